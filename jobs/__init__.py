@@ -1,0 +1,1 @@
+"""What people call: the `tsmnet` command, with one module for each job."""

@@ -1,0 +1,24 @@
+"""The `tsmnet` command. Jobs import their libraries when they run, so that help is instant."""
+
+from jobs.command import new_app, run_app
+from jobs.prepare import prepare
+from jobs.train import train
+
+app = new_app(no_args_is_help=True)
+
+
+@app.callback()
+def tsmnet() -> None:
+    """Change the speed of audio without changing its pitch, for one song or a million."""
+
+
+for job in (prepare, train):
+    app.command()(job)
+
+
+def main() -> None:
+    run_app(app)
+
+
+if __name__ == "__main__":
+    main()

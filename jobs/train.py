@@ -1,0 +1,53 @@
+"""`tsmnet train`"""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from jobs.command import run_job
+
+RECIPES = Path(__file__).with_name("recipes")
+NAMES = ", ".join(sorted(path.stem for path in RECIPES.glob("*.yaml")))
+
+
+def train(
+    recipe: Annotated[str, Argument(help=f"A YAML file, or one of {NAMES}.")],
+    out: Annotated[str, Option(metavar="RUN", help="The run's folder, local or s3://.")],
+    data: Annotated[
+        list[str] | None, Option(metavar="NAME=DEST", help="A prepared corpus that a stage names.")
+    ] = None,
+    workers: Annotated[
+        int | None, Option(min=1, show_default="one for each GPU, or 1", help="Workers to use.")
+    ] = None,
+    overrides: Annotated[
+        list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change a key of the recipe.")
+    ] = None,
+) -> None:
+    """Train a model and register it in MLflow. The same command resumes a run."""
+    from pipelines.console import say
+    from pipelines.storage import output_place, place
+    from pipelines.train.recipe_file import load_recipe
+    from tsmnet.errors import UsageError
+
+    corpora = {}
+    for pair in data or ():
+        name, _, location = pair.partition("=")
+        if not name or not location or name in corpora:
+            raise UsageError(f"--data {pair}: write NAME=DEST, once for each name")
+        corpora[name] = place(location)
+    settings = load_recipe(recipe, overrides or (), RECIPES)
+
+    from pipelines.train import run
+
+    summary = run.train(settings, corpora, output_place(out), workers)
+    say(f"Trained {settings.name} for {summary.steps:,} steps")
+    say(f"  model       {summary.model}")
+    if summary.best:
+        say(f"  best        {summary.best} (by validation)")
+    say(f"  registered  {summary.version}")
+    say(f"  MLflow      {summary.run}")
+
+
+if __name__ == "__main__":
+    run_job(train)

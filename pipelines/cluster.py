@@ -1,0 +1,113 @@
+"""Joins the Ray cluster that RAY_ADDRESS names, or starts a private one on loopback."""
+
+import logging
+import os
+import secrets
+import signal
+import site
+import socket
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from urllib.parse import urlsplit
+
+import ray
+from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+
+from pipelines.environment import cluster_address, without_secrets
+from pipelines.storage import LocalPlace, Place
+from tsmnet.errors import TsmnetError, UsageError, first_line
+
+PROBE_SECONDS = 60
+
+
+@contextmanager
+def ray_session(shared: Iterable[Place] = ()) -> Iterator[None]:
+    """Ray, for the length of the block. Every node must be able to see the `shared` places."""
+    owns_session = not ray.is_initialized()
+    on_termination = signal.getsignal(signal.SIGTERM)
+    try:
+        if owns_session:
+            address = cluster_address()
+            _join(address) if address else _start_embedded()
+            signal.signal(signal.SIGTERM, on_termination)  # Ray's handler would skip our clean-up
+        _check_visible([place for place in shared if isinstance(place, LocalPlace)])
+        yield
+    finally:
+        if owns_session:
+            ray.shutdown()
+
+
+def capacity() -> dict[str, float]:
+    """The most of each resource that the cluster has, or that its autoscaler may give it."""
+    present: dict[str, float] = ray.cluster_resources()
+    possible = ray._private.state.state.get_max_resources_from_cluster_config() or {}
+    return {name: max(present.get(name, 0), possible.get(name, 0)) for name in ("CPU", "GPU")}
+
+
+def _join(address: str) -> None:
+    shown = without_secrets(address)
+    if address.startswith(("http://", "https://", "ray://")):
+        raise UsageError(
+            f"RAY_ADDRESS is {shown}, an address for submitting: run this through"
+            " `ray job submit`, or unset RAY_ADDRESS to run on this machine"
+        )
+    try:
+        if address != "auto":  # Ray would keep trying for minutes
+            parts = urlsplit(f"//{address}")
+            socket.create_connection((parts.hostname, parts.port or 6379), timeout=5).close()
+        ray.init(address, logging_level=logging.ERROR, log_to_driver=False)
+    except (OSError, ValueError, ray.exceptions.RayError) as error:
+        raise TsmnetError(f"cannot join Ray at {shown}: {first_line(error)}") from None
+
+
+def _start_embedded() -> None:
+    if os.environ.get("RAY_AUTH_MODE") != "disabled":
+        os.environ.setdefault("RAY_AUTH_TOKEN", secrets.token_hex(32))
+    real_home = str(Path.home())
+    # Ray asks cloud metadata addresses at start-up unless it finds this file in its home. It gets
+    # a home of its own for that; the workers get the real one back, for the user's credentials.
+    home = Path(tempfile.gettempdir(), f"tsmnet-ray-home-{os.getuid()}")
+    home.mkdir(mode=0o700, exist_ok=True)
+    if home.lstat().st_uid != os.getuid():
+        raise TsmnetError(f"{home} belongs to another user; set TMPDIR to a folder of your own")
+    (home / "ray_bootstrap_config.yaml").write_text("{}\n")
+    os.environ.setdefault("PYTHONUSERBASE", site.getuserbase())
+    os.environ["HOME"] = str(home)
+    try:
+        ray.init(
+            "local",
+            include_dashboard=False,
+            logging_level=logging.ERROR,
+            log_to_driver=False,
+            runtime_env={"env_vars": {"HOME": real_home}},
+        )
+    finally:
+        os.environ["HOME"] = real_home
+
+
+def _check_visible(places: list[LocalPlace]) -> None:
+    """Another node may have a folder of the same name, so look there for one of our files."""
+    here = ray.get_runtime_context().get_node_id()
+    others = [node for node in ray.nodes() if node["Alive"] and node["NodeID"] != here]
+    if not places or not others:
+        return
+    marks = {}
+    for place in places:
+        entry = next(place.walk(hidden=True), None)
+        marks[place.url] = (place / entry.name).url if entry else place.url
+
+    @ray.remote(num_cpus=0)
+    def unseen() -> list[str]:
+        return [url for url, mark in marks.items() if not os.path.lexists(mark)]
+
+    pins = [NodeAffinitySchedulingStrategy(node["NodeID"], soft=False) for node in others]
+    answers = [unseen.options(scheduling_strategy=pin).remote() for pin in pins]
+    for node, answer in zip(others, answers, strict=True):
+        with suppress(ray.exceptions.RayError):  # a node that is leaving says nothing of the path
+            for url in ray.get(answer, timeout=PROBE_SECONDS):
+                raise UsageError(
+                    f"{url} is a local path that node {node['NodeManagerHostname']} cannot see;"
+                    " use s3://, or a file system that every node mounts at that path"
+                )

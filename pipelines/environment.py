@@ -1,0 +1,52 @@
+"""What the environment names, and defaults that keep every client off outside hosts."""
+
+import os
+import re
+import sys
+from pathlib import Path
+
+QUIET_CLIENTS = {
+    "RAY_USAGE_STATS_ENABLED": "0",
+    "MLFLOW_DISABLE_TELEMETRY": "true",
+    "MLFLOW_MODEL_CATALOG_URI": "",
+    "MLFLOW_DISABLE_AGENT_HINT": "1",
+    # MLflow's own defaults wait four minutes for a dead server.
+    "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "1",
+    "MLFLOW_HTTP_REQUEST_TIMEOUT": "30",
+    "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false",
+    "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
+    "MLFLOW_LOGGING_LEVEL": "ERROR",
+}
+THIS_MACHINE_ONLY = {
+    # Despite its name, on any system: take 127.0.0.1 instead of asking the network for an address.
+    "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+    "AWS_EC2_METADATA_DISABLED": "true",
+    "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
+}
+
+
+def cluster_address() -> str | None:
+    return os.environ.get("RAY_ADDRESS") or None
+
+
+def is_submitted_job() -> bool:
+    """Whether `ray job submit` started this process."""
+    return "RAY_JOB_CONFIG_JSON_ENV_VAR" in os.environ
+
+
+def tsmnet_home() -> Path:
+    """Where the embedded MLflow store and downloads are kept."""
+    return Path(os.environ.get("TSMNET_HOME") or "~/.tsmnet").expanduser().absolute()
+
+
+def keep_clients_quiet() -> None:
+    """Set the defaults that the user has not set. A real cluster keeps its instance roles."""
+    is_worker = "RAY_RAYLET_PID" in os.environ
+    embedded = not (cluster_address() or is_worker)
+    for name, value in (QUIET_CLIENTS | (THIS_MACHINE_ONLY if embedded else {})).items():
+        os.environ.setdefault(name, value)
+
+
+def without_secrets(text: str) -> str:
+    """`text` without the passwords of any URLs in it."""
+    return re.sub(r"(?<=://)[^/\s]*@", "", text)

@@ -1,0 +1,101 @@
+"""Fetches a corpus's official archive, with resume and a checksum."""
+
+import hashlib
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import requests
+from filelock import FileLock
+
+from pipelines.console import Report, progress
+from tsmnet.errors import TsmnetError, first_line
+
+CHUNK = 1 << 16
+TRIES_WITHOUT_PROGRESS = 4
+
+
+@dataclass(frozen=True)
+class Download:
+    url: str
+    algorithm: str
+    digest: str
+
+
+def _fma(name: str, sha1: str) -> Download:
+    return Download(f"https://os.unil.cloud.switch.ch/fma/fma_{name}.zip", "sha1", sha1)
+
+
+OFFICIAL = {
+    "fma-metadata": _fma("metadata", "f0df49ffe5f2a6008d7dc83c6915b31835dfe733"),
+    "fma-small": _fma("small", "ade154f733639d52e35e32f5593efe5be76c6d70"),
+    "fma-medium": _fma("medium", "c67b69ea232021025fca9231fc1c7c1a063ab50b"),
+    "fma-large": _fma("large", "497109f4dd721066b5ce5e5f250ec604dc78939e"),
+    "fma-full": _fma("full", "0f0ace23fbe9ba30ecb7e95f763e435ea802b8ab"),
+    "musicnet": Download(
+        "https://zenodo.org/records/5120004/files/musicnet.tar.gz",
+        "md5",
+        "844764911fa0d5b97c97da944a057590",
+    ),
+    "vctk": Download(
+        "https://datashare.ed.ac.uk/bitstream/handle/10283/3443/VCTK-Corpus-0.92.zip",
+        "sha256",
+        "f96258be9fdc2cbff6559541aae7ea4f59df3fcaf5cf963aae5ca647357e359c",
+    ),
+}
+
+
+def fetch(download: Download, folder: Path) -> Path:
+    """The file gets its name only once its checksum is right."""
+    target = folder / download.url.rpartition("/")[2]
+    partial = target.with_name(f"{target.name}.part")
+    folder.mkdir(parents=True, exist_ok=True)
+    with FileLock(folder / ".lock"):
+        if target.exists():
+            return target
+        partial.touch()
+        _complete(download.url, partial)
+        with partial.open("rb") as file:
+            digest = hashlib.file_digest(file, download.algorithm).hexdigest()
+        if digest != download.digest:
+            partial.unlink()
+            raise TsmnetError(
+                f"{download.url}: the checksum is {digest}, not {download.digest};"
+                " the download was discarded, so run the command again"
+            )
+        return partial.rename(target)
+
+
+def _complete(url: str, partial: Path) -> None:
+    failures = 0
+    while True:
+        before = partial.stat().st_size
+        try:
+            return _continue(url, partial, before)
+        except requests.RequestException as error:
+            failures = 0 if partial.stat().st_size > before else failures + 1
+            refused = error.response is not None and error.response.status_code < 500
+            if refused or failures >= TRIES_WITHOUT_PROGRESS:
+                raise TsmnetError(
+                    f"cannot download {url}: {first_line(error)}; a rerun resumes it"
+                ) from None
+            time.sleep(failures)
+
+
+def _continue(url: str, partial: Path, have: int) -> None:
+    headers = {"Range": f"bytes={have}-", "Accept-Encoding": "identity"}
+    with requests.get(url, headers=headers, stream=True, timeout=(10, 60)) as response:
+        if response.status_code == requests.codes.range_not_satisfiable:
+            return  # nothing is left
+        response.raise_for_status()
+        have = have if response.status_code == requests.codes.partial_content else 0
+        total = have + int(response.headers.get("Content-Length", 0))
+        with progress(partial.stem, total if total > have else None) as report:
+            _append(response, partial, have, report)
+
+
+def _append(response: requests.Response, partial: Path, have: int, report: Report) -> None:
+    with partial.open("ab" if have else "wb") as file:
+        for chunk in response.iter_content(CHUNK):
+            have += file.write(chunk)
+            report(have, f"{have / 2**30:.2f} GiB")

@@ -1,0 +1,204 @@
+"""Lists the files of a folder or an archive, without unpacking it."""
+
+import gzip
+import io
+import shutil
+import tarfile
+import uuid
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import IO, Any
+
+from pipelines.storage import Place
+from tsmnet.audio.decode import UndecodableError
+from tsmnet.audio.names import is_litter, is_named_as_audio, suffix
+from tsmnet.errors import TsmnetError, first_line
+
+CHUNK = 1 << 20
+LARGEST_IN_MEMORY = 128 << 20
+LARGEST_ZIP_INDEX = 64 << 20
+ARCHIVE_ERRORS = (zipfile.BadZipFile, tarfile.TarError, zlib.error, EOFError, OSError, RuntimeError)
+
+
+@dataclass(frozen=True)
+class Content:
+    """Where a worker gets a file: at `place`, as a `member` of the zip there, or from `data`."""
+
+    place: Place | None = None
+    member: str | None = None
+    data: bytes = b""
+    is_spooled: bool = False
+
+    @contextmanager
+    def as_file(self, name: str) -> Iterator[Path]:
+        try:
+            if self.place and not self.member:
+                with self.place.local_copy() as path:
+                    yield path
+                return
+        except FileNotFoundError:
+            raise UndecodableError(name, "unreadable", "it is no longer there") from None
+        with TemporaryDirectory(prefix="tsmnet-") as folder:
+            path = Path(folder, "member")
+            path.write_bytes(self.data)
+            if self.place and self.member:
+                _extract(self.place, self.member, path)
+            yield path
+
+
+@dataclass(frozen=True)
+class Input:
+    name: str
+    size: int
+    stamp: str
+    take: Callable[[], Content]  # to be called before the next input is listed
+
+
+def list_inputs(source: Place, spool: Place, only_here: bool = False) -> tuple[Iterator[Input], bool]:
+    """The files that are not litter, and whether they come from a stream that is read once.
+
+    `only_here` says that workers cannot reach the source; large members then go through `spool`.
+    """
+    if entry := source.stat():
+        with source.open() as file:
+            head = file.read(512)
+        if head.startswith(b"PK"):
+            with _explained(source):
+                return _zip_inputs(source, spool, only_here)
+        if head.startswith((b"\x1f\x8b", b"BZh", b"\xfd7zXZ")) or head[257:262] == b"ustar":
+            return _tar_inputs(source, head, spool), True
+        if not is_named_as_audio(source.name):
+            raise TsmnetError(f"{source} is not a folder, a zip or tar archive, or an audio file")
+        return iter([Input(*entry, partial(Content, source))]), False
+    if not source.is_folder():
+        raise TsmnetError(f"{source}: no such file or folder")
+    entries = (entry for entry in source.walk() if not is_litter(entry.name))
+    return (Input(*entry, partial(Content, source / entry.name)) for entry in entries), False
+
+
+@contextmanager
+def _explained(archive: Place) -> Iterator[None]:
+    try:
+        yield
+    except ARCHIVE_ERRORS as error:
+        raise TsmnetError(f"{archive} is damaged or cut off: {first_line(error)}") from None
+
+
+@lru_cache(maxsize=1)
+def _open_zip(place: Place) -> zipfile.ZipFile:
+    return zipfile.ZipFile(place.open())
+
+
+def _extract(archive: Place, member: str, path: Path) -> None:
+    with path.open("wb") as target:
+        target.writelines(_member_chunks(archive, member))
+
+
+def _member_chunks(archive: Place, member: str) -> Iterator[bytes]:
+    try:
+        with _open_zip(archive).open(member) as source:
+            yield from iter(partial(source.read, CHUNK), b"")
+    except ARCHIVE_ERRORS as error:
+        detail = f"damaged in the archive: {first_line(error)}"
+        raise UndecodableError(member, "undecodable", detail) from None
+
+
+def _members(archive: zipfile.ZipFile) -> list[zipfile.ZipInfo]:
+    by_name = {m.filename: m for m in archive.infolist() if not m.is_dir()}
+    members = (m for name, m in by_name.items() if not is_litter(name.removeprefix("./")))
+    return sorted(members, key=lambda member: member.header_offset)
+
+
+def _zip_input(member: zipfile.ZipInfo, take: Callable[[], Content]) -> Input:
+    return Input(member.filename, member.file_size, f"{member.file_size}-{member.CRC}", take)
+
+
+def _zip_inputs(source: Place, spool: Place, only_here: bool) -> tuple[Iterator[Input], bool]:
+    with source.open() as file:
+        members = _members(zipfile.ZipFile(file))
+    inner = [member for member in members if suffix(member.filename) == ".zip"]
+    if len(inner) == 1 and not any(is_named_as_audio(member.filename) for member in members):
+        return _streamed_zip(source, inner[0], spool), True
+    if only_here:
+        return _streamed_zip(source, None, spool), True
+    return (_zip_input(m, partial(Content, source, m.filename)) for m in members), False
+
+
+def _streamed_zip(source: Place, inner: zipfile.ZipInfo | None, spool: Place) -> Iterator[Input]:
+    def take(member: zipfile.ZipInfo) -> Content:
+        with _explained(source), archive.open(member) as stream:
+            return _taken(stream, member.file_size, spool)
+
+    with _explained(source), source.open() as file:
+        archive = zipfile.ZipFile(file)
+        if inner:
+            archive = zipfile.ZipFile(_InnerZip(archive.open(inner), inner.file_size))
+        for member in _members(archive):
+            yield _zip_input(member, partial(take, member))
+
+
+def _tar_inputs(source: Place, head: bytes, spool: Place) -> Iterator[Input]:
+    with _explained(source), source.open() as file:
+        # tarfile's own gzip reader takes a cut-off stream for a complete one.
+        stream: Any = gzip.GzipFile(fileobj=file) if head.startswith(b"\x1f\x8b") else file
+        with tarfile.open(fileobj=stream, mode="r|*", bufsize=1 << 16) as archive:
+            for member in archive:
+                name = member.name.removeprefix("./")
+                if not member.isfile() or is_litter(name):
+                    continue
+                stamp = f"{member.size}-{member.mtime}"
+                data = archive.extractfile(member)
+                assert data is not None
+                if member.size <= LARGEST_IN_MEMORY:
+                    content = data.read()
+                    stamp, data = f"{member.size}-{zlib.crc32(content)}", io.BytesIO(content)
+                yield Input(name, member.size, stamp, partial(_take_from, source, data, member, spool))
+        while stream.read(CHUNK):  # gzip's checksum is at the very end
+            pass
+
+
+def _take_from(source: Place, data: IO[bytes], member: tarfile.TarInfo, spool: Place) -> Content:
+    with _explained(source):
+        return _taken(data, member.size, spool)
+
+
+def _taken(stream: IO[bytes], size: int, spool: Place) -> Content:
+    if size <= LARGEST_IN_MEMORY:
+        return Content(data=stream.read())
+    spooled = spool / uuid.uuid4().hex
+    with spool.scratch() as folder:
+        with (folder / "member").open("wb") as file:
+            shutil.copyfileobj(stream, file, CHUNK)
+        spooled.publish(folder / "member")
+    return Content(spooled, is_spooled=True)
+
+
+class _InnerZip(io.RawIOBase):
+    """A zip inside a zip. Seeking back in it starts over, so its index is kept in memory."""
+
+    def __init__(self, stream: IO[bytes], size: int) -> None:
+        self._stream, self._size, self._position = stream, size, 0
+        self._tail_start = stream.seek(max(0, size - LARGEST_ZIP_INDEX))
+        self._tail = stream.read()
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        self._position = max(0, (0, self._position, self._size)[whence] + offset)
+        return self._position
+
+    def read(self, size: int = -1) -> bytes:
+        start = self._position
+        stop = self._position = self._size if size < 0 else min(start + size, self._size)
+        before = b""
+        if start < self._tail_start:
+            self._stream.seek(start)
+            before = self._stream.read(min(stop, self._tail_start) - start)
+        return before + self._tail[max(0, start - self._tail_start) : max(0, stop - self._tail_start)]

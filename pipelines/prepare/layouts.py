@@ -1,0 +1,71 @@
+"""What each corpus's file names say: which files belong to it, and what is known of each."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from tsmnet.audio.names import is_named_as_audio, without_suffix
+
+CC_BY = "CC BY 4.0"
+MUSICNET_TEST = {"1759", "1819", "2106", "2191", "2298", "2303", "2382", "2416", "2556", "2628"}
+TITLES = {"fma": "FMA", "musicnet": "MusicNet", "vctk": "VCTK", "folder": "audio"}
+PATTERNS = {
+    "fma": re.compile(r"(?:^|/)(\d{6})\.\w+$"),
+    "musicnet": re.compile(r"(?:^|(?:train|test)_data/)(\d{4})\.\w+$"),
+    "vctk": re.compile(r"(?:^|/)([ps]\d+)_\d+(?:_mic([12]))?\.\w+$"),
+}
+EXAMPLES = {
+    "fma": "fma_small/000/000002.mp3",
+    "musicnet": "musicnet/train_data/1727.wav",
+    "vctk": "wav48_silence_trimmed/p225/p225_001_mic1.flac",
+}
+
+
+@dataclass(frozen=True, slots=True)
+class Labels:
+    group: str  # recordings of one group share a split
+    split: str | None = None  # the official one
+    may_be_test: bool = True  # False where the official test set is complete
+    licence: str | None = None
+    genre: str | None = None
+    speaker: str | None = None
+
+
+@dataclass(frozen=True)
+class Layout:
+    corpus: str
+    microphone: str = "1"
+    tracks: Mapping[int, Labels] = field(default_factory=dict)  # FMA's metadata
+
+    def labels(self, name: str) -> Labels | None:
+        """None for a file that is no part of the corpus."""
+        if not is_named_as_audio(name):
+            return None
+        if self.corpus == "folder":
+            return Labels(without_suffix(name))
+        if not (match := PATTERNS[self.corpus].search(name)):
+            return None
+        if self.corpus == "fma":
+            return self.tracks.get(int(match[1]), Labels(match[1]))
+        if self.corpus == "musicnet":
+            is_test = match[1] in MUSICNET_TEST or "test_data/" in name
+            return Labels(match[1], "test" if is_test else None, False, CC_BY, "Classical")
+        return Labels(match[1], licence=CC_BY, speaker=match[1])
+
+    def is_other_microphone(self, name: str) -> bool:
+        match = PATTERNS["vctk"].search(name) if self.corpus == "vctk" else None
+        return bool(match and match[2] and self.microphone not in (match[2], "both"))
+
+    def mismatch(self, found: str | None) -> str:
+        """Why a source whose first file is `found` has nothing of this corpus."""
+        if found is None:
+            return "it holds no files"
+        if not is_named_as_audio(found):
+            return f"it holds no audio, only files such as {found}"
+        if self.is_other_microphone(found):
+            return f"it has no recordings from microphone {self.microphone}; see --microphone"
+        likely = next((name for name, rule in PATTERNS.items() if rule.search(found)), "folder")
+        return (
+            f"it holds {TITLES[likely]} files such as {found}, but {TITLES[self.corpus]} has names"
+            f" like {EXAMPLES[self.corpus]}; try `tsmnet prepare {likely}`"
+        )

@@ -1,0 +1,38 @@
+"""Local folders and S3 prefixes behind one interface."""
+
+import re
+from pathlib import Path
+
+from pipelines.environment import is_submitted_job, without_secrets
+from pipelines.storage.local import LocalPlace
+from pipelines.storage.place import Entry, Place, StorageError
+from tsmnet.errors import UsageError
+
+__all__ = ["Entry", "LocalPlace", "Place", "StorageError", "output_place", "place"]
+
+
+def place(location: str | Path) -> Place:
+    """A path or an `s3://` URL, in a form that means the same to every worker."""
+    text = str(location)
+    if not text:
+        raise UsageError("a path is empty")
+    if text.startswith("s3://"):
+        from pipelines.storage.s3 import S3Place
+
+        return S3Place.parse(text)
+    if re.match(r"[A-Za-z][A-Za-z0-9+.-]+://", text):
+        raise UsageError(f"{without_secrets(text)}: only local paths and s3:// are supported")
+    return LocalPlace(str(Path(text).expanduser().resolve()))
+
+
+def output_place(location: str) -> Place:
+    """`place` for results, which must outlast the job."""
+    found = place(location)
+    is_relative = isinstance(found, LocalPlace) and not Path(location).expanduser().is_absolute()
+    if is_relative and is_submitted_job():
+        raise UsageError(
+            f"{location}: a submitted job runs in a temporary folder, and a relative path would"
+            " vanish with it; give an s3:// URL or an absolute path"
+        )
+    found.check()
+    return found

@@ -1,0 +1,132 @@
+"""A place on a mounted file system."""
+
+import errno
+import os
+import shutil
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from stat import S_ISREG
+from typing import BinaryIO
+
+from pipelines.storage.place import Entry, Place, StorageError
+from tsmnet.files import atomic_path
+
+
+class LocalPlace(Place):
+    @property
+    def path(self) -> Path:
+        return Path(self.url)
+
+    def check(self) -> None:
+        nearest = next(folder for folder in self.path.parents or [self.path] if folder.exists())
+        if not nearest.is_dir():
+            raise StorageError(f"{self}: {nearest} is a file, not a folder")
+
+    def stat(self) -> Entry | None:
+        try:
+            status = os.stat(self.url)
+        except (OSError, ValueError):
+            return None
+        return _entry(self.name, status) if S_ISREG(status.st_mode) else None
+
+    def is_folder(self) -> bool:
+        return os.path.isdir(self.url)
+
+    def walk(self, hidden: bool = False) -> Iterator[Entry]:
+        if self.is_folder():
+            with self._explained("list"):
+                yield from _walk(self.url, "", hidden, frozenset())
+
+    def read(self, start: int = 0, stop: int | None = None) -> bytes:
+        with self._explained("read"), open(self.url, "rb") as file:
+            file.seek(start)
+            return file.read(-1 if stop is None else stop - start)
+
+    def open(self) -> BinaryIO:
+        with self._explained("read"):
+            return open(self.url, "rb")
+
+    @contextmanager
+    def local_copy(self) -> Iterator[Path]:
+        yield self.path
+
+    def write(self, content: bytes) -> None:
+        with self._explained("write"), atomic_path(self.path) as partial:
+            partial.write_bytes(content)
+
+    def create(self, content: bytes) -> bool:
+        with self._explained("write"):
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            try:
+                with open(self.url, "xb") as file:
+                    file.write(content)
+            except FileExistsError:
+                return False
+        return True
+
+    @contextmanager
+    def scratch(self) -> Iterator[Path]:
+        with self._explained("write"):
+            self.path.mkdir(parents=True, exist_ok=True)
+            folder = tempfile.mkdtemp(dir=self.url)
+        try:
+            yield Path(folder)
+        finally:
+            shutil.rmtree(folder, ignore_errors=True)
+
+    def publish(self, file: Path) -> Entry:
+        with self._explained("write"):
+            os.makedirs(os.path.dirname(self.url), exist_ok=True)
+            try:
+                os.replace(file, self.url)
+            except OSError as error:
+                if error.errno != errno.EXDEV:
+                    raise
+                with atomic_path(self.path) as partial:
+                    shutil.copyfile(file, partial)
+                file.unlink()
+            return _entry(self.name, os.stat(self.url))
+
+    def delete(self, names: Iterable[str]) -> None:
+        with self._explained("delete in"):
+            for name in names:
+                (self.path / name).unlink(missing_ok=True)
+
+    def clear(self) -> None:
+        shutil.rmtree(self.url, ignore_errors=True)
+
+    @contextmanager
+    def _explained(self, action: str) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            if action == "read" and error.errno in (errno.ENOENT, errno.ENOTDIR):
+                raise FileNotFoundError(errno.ENOENT, "no such file", self.url) from None
+            name = error.filename if action == "list" else self
+            raise StorageError(f"cannot {action} {name}: {error.strerror or error}") from None
+
+
+def _entry(name: str, status: os.stat_result) -> Entry:
+    return Entry(name, status.st_size, f"{status.st_size}-{status.st_mtime_ns}")
+
+
+def _walk(folder: str, prefix: str, hidden: bool, above: frozenset[str]) -> Iterator[Entry]:
+    real = os.path.realpath(folder)
+    if real in above:  # a link back to a parent
+        return
+    for name in sorted(os.listdir(folder)):
+        if (name.startswith(".") and not hidden) or name == "lost+found":
+            continue
+        path = f"{folder}/{name}"
+        try:
+            status = os.stat(path)
+        except OSError:
+            if os.path.islink(path):  # listed, so that the broken link is reported and not lost
+                yield Entry(prefix + name, 0, "broken link")
+            continue
+        if S_ISREG(status.st_mode):
+            yield _entry(prefix + name, status)
+        elif os.path.isdir(path):
+            yield from _walk(path, f"{prefix}{name}/", hidden, above | {real})

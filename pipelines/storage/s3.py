@@ -1,0 +1,205 @@
+"""A place in an S3 bucket. Calls wait out a short outage."""
+
+import io
+import itertools
+import os
+import shutil
+import tempfile
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+from typing import Any, BinaryIO, TypeVar
+
+import s3fs
+from botocore.exceptions import NoCredentialsError, ParamValidationError, PartialCredentialsError
+
+from pipelines.environment import without_secrets
+from pipelines.storage.place import Entry, Place, StorageError
+from tsmnet.errors import UsageError, first_line
+
+Result = TypeVar("Result")
+PATIENCE_SECONDS = 90.0
+READ_AHEAD = 8 << 20
+DELETE_BATCH = 1000  # the most that S3 takes in a request
+
+
+@cache
+def filesystem(quick: bool = False) -> s3fs.S3FileSystem:
+    timeouts = {"connect_timeout": 3, "read_timeout": 5 if quick else 30}
+    s3 = s3fs.S3FileSystem(
+        use_listings_cache=False,
+        skip_instance_cache=True,
+        config_kwargs={**timeouts, "retries": {"total_max_attempts": 1}},
+    )
+    s3.retries = 1 if quick else 2  # `_patiently` retries instead
+    return s3
+
+
+class S3Place(Place):
+    @classmethod
+    def parse(cls, url: str) -> "S3Place":
+        bucket = url.removeprefix("s3://").partition("/")[0]
+        if not bucket or "@" in bucket:
+            raise UsageError(
+                f"{without_secrets(url)}: write s3://BUCKET/PATH, with any credentials in"
+                " AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY"
+            )
+        return cls(url.rstrip("/"))
+
+    @property
+    def _bucket(self) -> str:
+        return self.url.removeprefix("s3://").partition("/")[0]
+
+    @property
+    def _key(self) -> str:
+        return self.url.removeprefix("s3://").partition("/")[2]
+
+    @property
+    def _prefix(self) -> str:
+        return f"{self._key}/" if self._key else ""
+
+    def check(self) -> None:
+        arguments = {"Bucket": self._bucket, "Prefix": self._prefix, "MaxKeys": 1}
+        try:
+            self._patiently(lambda: filesystem(True).call_s3("list_objects_v2", **arguments), 2)
+        except FileNotFoundError:
+            raise StorageError(f"{self}: there is no bucket {self._bucket!r}") from None
+
+    def stat(self) -> Entry | None:
+        try:
+            found = self._call("head_object", Key=self._key) if self._key else None
+        except FileNotFoundError:
+            return None
+        return found and _entry(self.name, found["ContentLength"], found["ETag"])
+
+    def is_folder(self) -> bool:
+        listing = self._call("list_objects_v2", Prefix=self._prefix, MaxKeys=1)
+        return bool(listing.get("Contents")) or not self._key
+
+    def walk(self, hidden: bool = False) -> Iterator[Entry]:
+        # Page by page: s3fs's own listing holds a kilobyte for each of a million objects.
+        onward: dict[str, str] = {}
+        while True:
+            page = self._call("list_objects_v2", Prefix=self._prefix, **onward)
+            for found in page.get("Contents", ()):
+                name = found["Key"][len(self._prefix) :]
+                if name and not name.endswith("/") and (hidden or "/." not in f"/{name}"):
+                    yield _entry(name, found["Size"], found["ETag"])
+            if not page.get("IsTruncated"):
+                return
+            onward = {"ContinuationToken": page["NextContinuationToken"]}
+
+    def read(self, start: int = 0, stop: int | None = None) -> bytes:
+        if start == stop:
+            return b""
+        span = {"start": start, "end": stop} if start or stop else {}
+        return self._patiently(lambda: filesystem().cat_file(self.url, **span))
+
+    def open(self) -> BinaryIO:
+        entry = self.stat()
+        if entry is None:
+            raise FileNotFoundError(2, "no such file", self.url)
+        return io.BufferedReader(_RangeReader(self, entry.size), READ_AHEAD)
+
+    @contextmanager
+    def local_copy(self) -> Iterator[Path]:
+        with self.scratch() as folder:
+            copy = folder / f"copy{Path(self.name).suffix[:16]}"
+            with self.open() as source:
+                try:
+                    with copy.open("wb") as target:
+                        shutil.copyfileobj(source, target, READ_AHEAD)
+                except OSError as error:
+                    raise StorageError(f"cannot copy {self} to {folder}: {error}") from None
+            yield copy
+
+    def write(self, content: bytes) -> None:
+        self._patiently(lambda: filesystem().pipe_file(self.url, content))
+
+    def create(self, content: bytes) -> bool:
+        try:
+            self._patiently(lambda: filesystem().pipe_file(self.url, content, mode="create"))
+        except FileExistsError:
+            return self.read_if_present() == content  # ours, if a retry met the first attempt
+        return True
+
+    @contextmanager
+    def scratch(self) -> Iterator[Path]:
+        with tempfile.TemporaryDirectory(prefix="tsmnet-") as folder:
+            yield Path(folder)
+
+    def publish(self, file: Path) -> Entry:
+        self._patiently(lambda: filesystem().put_file(str(file), self.url))
+        file.unlink()
+        entry = self.stat()
+        if entry is None:
+            raise StorageError(f"{self} was deleted as soon as it was written")
+        return entry
+
+    def delete(self, names: Iterable[str]) -> None:
+        keys = ({"Key": self._prefix + name} for name in names)
+        while batch := list(itertools.islice(keys, DELETE_BATCH)):
+            refused = self._call("delete_objects", Delete={"Objects": batch, "Quiet": True})
+            for error in refused.get("Errors", ()):
+                if error.get("Code") != "NoSuchKey":
+                    raise StorageError(f"cannot delete {error['Key']}: {error.get('Message')}")
+
+    def _call(self, method: str, **arguments: Any) -> Any:
+        return self._patiently(
+            lambda: filesystem().call_s3(method, Bucket=self._bucket, **arguments)
+        )
+
+    def _patiently(self, call: Callable[[], Result], patience: float = PATIENCE_SECONDS) -> Result:
+        deadline, pause = time.monotonic() + patience, 0.25
+        while True:
+            try:
+                return call()
+            except (FileNotFoundError, FileExistsError):
+                raise
+            except (NoCredentialsError, PartialCredentialsError):
+                raise StorageError(
+                    f"{self}: no AWS credentials; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY,"
+                    " or AWS_EC2_METADATA_DISABLED=false to use this machine's instance role"
+                ) from None
+            except PermissionError as error:
+                cause = first_line(error)
+                raise StorageError(f"{self}: S3 refused the credentials: {cause}") from None
+            except ParamValidationError:
+                raise UsageError(f"{self}: not a valid bucket name or key") from None
+            except Exception as error:  # aiohttp, botocore and s3fs each have their own types
+                if time.monotonic() + pause > deadline:
+                    server = os.environ.get("AWS_ENDPOINT_URL", "AWS")
+                    message = f"{self}: S3 at {server} is not working: {first_line(error)}"
+                    raise StorageError(without_secrets(message)) from None
+                time.sleep(pause)
+                pause = min(2 * pause, 5)
+
+
+def _entry(name: str, size: int, etag: str) -> Entry:
+    return Entry(name, size, f"{size}-" + etag.strip('"'))
+
+
+class _RangeReader(io.RawIOBase):
+    """Each read is a request of its own, so a stream that lasts hours survives an outage."""
+
+    def __init__(self, place: Place, size: int) -> None:
+        self._place, self._size, self._position = place, size, 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        self._position = max(0, (0, self._position, self._size)[whence] + offset)
+        return self._position
+
+    def readinto(self, buffer: Any) -> int:
+        stop = max(self._position, min(self._position + len(buffer), self._size))
+        content = self._place.read(self._position, stop)
+        buffer[: len(content)] = content
+        self._position += len(content)
+        return len(content)

@@ -1,0 +1,55 @@
+"""Parquet and JSON files that carry a format version."""
+
+import json
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from pipelines.storage import Place
+from tsmnet.errors import TsmnetError, first_line
+
+FORMAT_VERSION = 1
+VERSION_KEY = b"tsmnet.format_version"
+
+
+def write_table(file: Place, table: pa.Table) -> None:
+    sink = pa.BufferOutputStream()
+    versioned = table.replace_schema_metadata({VERSION_KEY: str(FORMAT_VERSION)})
+    pq.write_table(versioned.combine_chunks(), sink, compression="zstd")
+    file.write(sink.getvalue().to_pybytes())
+
+
+def read_table(file: Place, columns: list[str] | None = None) -> pa.Table:
+    try:
+        table = pq.ParquetFile(pa.BufferReader(file.read())).read(columns)
+    except FileNotFoundError:
+        raise TsmnetError(f"{file} is missing") from None
+    except (pa.ArrowException, OSError) as error:
+        raise TsmnetError(f"{file} is damaged: {first_line(error)}") from None
+    check_version(file, int((table.schema.metadata or {}).get(VERSION_KEY, FORMAT_VERSION)))
+    return table.replace_schema_metadata()
+
+
+def write_document(file: Place, document: dict[str, Any]) -> None:
+    text = json.dumps({"format_version": FORMAT_VERSION, **document}, indent=2)
+    file.write(f"{text}\n".encode())
+
+
+def read_document(file: Place) -> dict[str, Any] | None:
+    """None if there is no such file."""
+    content = file.read_if_present()
+    if content is None:
+        return None
+    try:
+        document: dict[str, Any] = json.loads(content)
+        version = int(document.pop("format_version"))
+    except (ValueError, KeyError, TypeError, AttributeError):
+        raise TsmnetError(f"{file} is damaged, or was not written by tsmnet") from None
+    check_version(file, version)
+    return document
+
+
+def check_version(file: Place, version: int) -> None:
+    if version > FORMAT_VERSION:
+        raise TsmnetError(f"{file} has format version {version}; upgrade tsmnet to open it")

@@ -1,0 +1,164 @@
+"""The MLflow server that the environment names, or an embedded SQLite store."""
+
+import os
+import sys
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cache
+from urllib.parse import quote
+
+import mlflow
+import requests
+from filelock import FileLock
+from mlflow import MlflowClient
+from mlflow.entities import Metric, Param
+
+from pipelines.console import note
+from pipelines.environment import is_submitted_job, tsmnet_home, without_secrets
+from tsmnet.errors import TsmnetError, UsageError, first_line
+
+PARAMS_PER_CALL, PARAM_LENGTH = 100, 6000  # MLflow's limits
+
+
+def tracking_uri() -> str:
+    return _NAMED_URI or f"sqlite:///{quote(str(tsmnet_home() / 'mlflow.db'))}"
+
+
+# Read once, because MLflow sets the variable itself when it is told of a store.
+_NAMED_URI = os.environ.get("MLFLOW_TRACKING_URI")
+
+
+@contextmanager
+def explained(action: str) -> Iterator[None]:
+    """Turns the errors of MLflow, and of the stores under it, into one line."""
+    try:
+        yield
+    except TsmnetError:
+        raise
+    except Exception as error:
+        message = f"cannot {action} (MLflow at {tracking_uri()}): {first_line(error)}"
+        raise TsmnetError(without_secrets(message)) from None
+
+
+@contextmanager
+def unless(error_code: str) -> Iterator[None]:
+    """Lets the block fail with this one error of MLflow's."""
+    try:
+        yield
+    except mlflow.MlflowException as error:
+        if error.error_code != error_code:
+            raise
+
+
+@cache
+def client() -> MlflowClient:
+    """A client whose store has answered."""
+    uri = tracking_uri()
+    _refuse_vanishing_store(uri)
+    with explained("connect"):
+        mlflow.set_tracking_uri(uri)
+        if uri.startswith(("http://", "https://")):
+            _check_listening(uri)
+        if _NAMED_URI:
+            return _answering(uri)
+        tsmnet_home().mkdir(parents=True, exist_ok=True)
+        with FileLock(tsmnet_home() / "mlflow.lock"):  # first use runs migrations, which race
+            return _answering(uri)
+
+
+def _answering(uri: str) -> MlflowClient:
+    connected = MlflowClient(uri)
+    connected.search_registered_models(max_results=1)
+    return connected
+
+
+def _check_listening(uri: str) -> None:
+    try:
+        requests.get(f"{uri.rstrip('/')}/health", timeout=5)
+    except requests.exceptions.SSLError:
+        pass  # it listens; MLflow has its own certificate settings
+    except requests.RequestException:
+        raise TsmnetError(f"no MLflow server answers at {without_secrets(uri)}") from None
+
+
+def _refuse_vanishing_store(uri: str) -> None:
+    unnamed = not _NAMED_URI and not os.path.isabs(os.environ.get("TSMNET_HOME", ""))
+    relative = uri.startswith("sqlite:///") and not uri.startswith("sqlite:////")
+    if is_submitted_job() and (unnamed or relative):
+        raise UsageError(
+            "the embedded MLflow store of a submitted job would vanish with its folder or node;"
+            " set MLFLOW_TRACKING_URI to a server, or TSMNET_HOME to an absolute path that lasts"
+        )
+
+
+@dataclass(frozen=True)
+class Run:
+    id: str
+
+    def __str__(self) -> str:
+        return f"run {self.id} at {without_secrets(tracking_uri())}"
+
+    def log_params(self, params: Mapping[str, object]) -> None:
+        rows = [Param(key, _plain(value)) for key, value in params.items()]
+        for start in range(0, len(rows), PARAMS_PER_CALL):
+            client().log_batch(self.id, params=rows[start : start + PARAMS_PER_CALL])
+
+    def log_summary(self, metrics: Mapping[str, float], params: Mapping[str, object] = {}) -> None:
+        """An outage at this point must not turn finished work into a failure."""
+        now = int(time.time() * 1000)
+        with _best_effort("log the summary"):
+            client().log_batch(self.id, [Metric(k, v, now, 0) for k, v in metrics.items()])
+            self.log_params(params)
+
+
+def start_run(job: str, name: str, params: Mapping[str, object]) -> Run:
+    with explained("start a run"):
+        run = Run(client().create_run(_experiment(job), run_name=_plain(name)).info.run_id)
+        run.log_params(params)
+    return run
+
+
+def reopen_run(run_id: str) -> Run | None:
+    """None if this store does not have the run any more."""
+    with explained("reopen the run"), unless("RESOURCE_DOES_NOT_EXIST"):
+        if client().get_run(run_id).info.lifecycle_stage == "active":
+            client().update_run(run_id, "RUNNING")
+            return Run(run_id)
+    note(f"warning: MLflow no longer has run {run_id}; continuing in a new one")
+    return None
+
+
+@contextmanager
+def ending(run: Run) -> Iterator[Run]:
+    """Gives the run the status with which the block ends."""
+    try:
+        yield run
+    finally:
+        error = sys.exception()
+        failed = "KILLED" if isinstance(error, KeyboardInterrupt) else "FAILED"
+        with _best_effort("end the run"):
+            client().set_terminated(run.id, failed if error else "FINISHED")
+
+
+def _experiment(job: str) -> str:
+    name = os.environ.get("MLFLOW_EXPERIMENT_NAME") or f"tsmnet-{job}"
+    if not client().get_experiment_by_name(name):
+        artifacts = None if _NAMED_URI else (tsmnet_home() / "artifacts").as_uri()
+        with unless("RESOURCE_ALREADY_EXISTS"):  # another job was quicker
+            client().create_experiment(name, artifacts)
+    return str(client().get_experiment_by_name(name).experiment_id)
+
+
+def _plain(value: object) -> str:
+    return without_secrets(str(value)).encode(errors="replace").decode()[:PARAM_LENGTH]
+
+
+@contextmanager
+def _best_effort(action: str) -> Iterator[None]:
+    try:
+        with explained(action):
+            yield
+    except TsmnetError as error:
+        note(f"warning: {error}")

@@ -1,0 +1,1 @@
+"""Training on Ray Train: recipes, data, checkpoints and tracking."""

@@ -1,0 +1,68 @@
+"""What training has to report, kept beside the run until MLflow has taken it.
+
+Workers only write here, so no state of the MLflow server can slow or end them.
+"""
+
+import base64
+import io
+import json
+import time
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+import soundfile
+
+from pipelines.storage import Place
+
+FLUSH_SECONDS = 2.0
+Event = dict[str, Any]  # `kind` is metrics, samples, alarm or note
+
+
+class JournalWriter:
+    def __init__(self, folder: Place) -> None:
+        self._folder = folder
+        self._events: list[Event] = []
+        self._thread = ThreadPoolExecutor(1, "journal")
+        self._writing: Future[None] | None = None
+        self._flushed = 0.0
+
+    def add(self, kind: str, step: int, **fields: Any) -> None:
+        self._events.append({"kind": kind, "step": step, "time": time.time(), **fields})
+        is_free = self._writing is None or self._writing.done()
+        if is_free and time.monotonic() - self._flushed > FLUSH_SECONDS:
+            self._start_writing()
+
+    def flush(self) -> None:
+        """Called before a checkpoint, so that a resumed run leaves no gap in the metrics."""
+        self._start_writing()
+        self._wait()
+
+    def _start_writing(self) -> None:
+        self._wait()
+        if self._events:
+            file, content = self._folder / f"{time.time_ns()}.json", json.dumps(self._events)
+            self._writing = self._thread.submit(file.write, content.encode())
+            self._events, self._flushed = [], time.monotonic()
+
+    def _wait(self) -> None:
+        if self._writing:
+            self._writing.result()
+
+
+def read_events(file: Place) -> list[Event]:
+    try:
+        return list(json.loads(file.read()))
+    except (FileNotFoundError, ValueError):  # a power cut can leave an empty file
+        return []
+
+
+def pack_audio(audio: np.ndarray, sample_rate: int) -> str:
+    buffer = io.BytesIO()
+    soundfile.write(buffer, np.nan_to_num(audio).clip(-1, 1), sample_rate, "PCM_16", format="WAV")
+    return base64.b64encode(buffer.getvalue()).decode()
+
+
+def unpack_audio(packed: str) -> bytes:
+    """A WAV file."""
+    return base64.b64decode(packed)

@@ -1,0 +1,101 @@
+"""What a recipe may hold. Defaults are the paper's."""
+
+from abc import abstractmethod
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from tsmnet.models.base import Settings
+from tsmnet.timemap import MAX_SPEED, MIN_SPEED
+from tsmnet.training.gan import GanLearner, GanSettings
+from tsmnet.training.guard import GuardSettings
+from tsmnet.training.learner import Learner, Machine
+
+Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_.-]*$", max_length=100)]
+Names = Annotated[
+    tuple[Name, ...], BeforeValidator(lambda v: [v] if isinstance(v, str) else v), Field(min_length=1)
+]
+
+
+class Stage(Settings):
+    name: Name
+    data: Names  # drawn from in turn; repeat a name to draw from it more often
+    steps: int = Field(ge=1)
+
+
+class Batches(Settings):
+    size: int = Field(16, ge=1)  # over all workers
+    samples: int = Field(8192, ge=256)
+    min_gain: float = Field(0.3, gt=0)
+    max_gain: float = Field(1.0, gt=0)
+
+
+class Recovery(Settings):
+    max_tries: int = Field(3, ge=0)  # in each stage
+    lookback: int = Field(1000, ge=0)  # trouble shows some steps after its cause
+    rate_factor: float = Field(0.5, gt=0, le=1)
+
+
+class Checkpoints(Settings):
+    every: int = Field(2000, ge=1)
+    keep: int = Field(3, ge=2)
+
+
+class Validation(Settings):
+    crops: int = Field(64, ge=1)
+    speeds: tuple[Annotated[float, Field(ge=MIN_SPEED, le=MAX_SPEED)], ...] = (0.5, 0.8, 1.5, 2.0)
+    samples_every: int = Field(5, ge=1)  # validations
+
+
+class Runtime(Settings):
+    device: Literal["auto", "cpu", "gpu"] = "auto"
+    precision: Literal["float32", "bfloat16"] = "float32"
+    compile: bool = False
+    pin_memory: bool = True
+    cpus_per_worker: int | None = Field(None, ge=1)
+    max_failures: int = Field(10, ge=0)
+    log_every: int = Field(50, ge=1)
+    tracking_patience: float = Field(600, ge=0)  # seconds to wait for MLflow at the end
+
+
+class Recipe(Settings):
+    """The part that every architecture shares."""
+
+    name: Name
+    model: Any
+    seed: int = Field(0, ge=0, lt=2**31)
+    start_from: str | None = None
+    stages: tuple[Stage, ...] = Field(min_length=1)
+    batch: Batches = Batches()
+    guard: GuardSettings = GuardSettings()
+    recovery: Recovery = Recovery()
+    checkpoints: Checkpoints = Checkpoints()
+    validation: Validation = Validation()
+    runtime: Runtime = Runtime()
+
+    @abstractmethod
+    def learner(self, machine: Machine, seed: int) -> Learner: ...
+
+    @model_validator(mode="after")
+    def _check_consistent(self) -> Self:
+        if len({stage.name for stage in self.stages}) < len(self.stages):
+            raise ValueError("stages: two stages have the same name")
+        if self.batch.min_gain > self.batch.max_gain:
+            raise ValueError("batch.min_gain is above batch.max_gain")
+        return self
+
+
+class GanRecipe(GanSettings, Recipe):
+    def learner(self, machine: Machine, seed: int) -> Learner:
+        return GanLearner(self, machine, seed)
+
+    @model_validator(mode="after")
+    def _check_crops(self) -> Self:
+        hop = self.model.hop
+        shortest = max(hop * self.model.min_frames, 8 << self.discriminator.scales)
+        if self.batch.samples % hop or self.batch.samples < shortest:
+            raise ValueError(f"batch.samples must be a multiple of {hop}, and at least {shortest}")
+        return self
+
+
+RECIPE_TYPES: dict[str, type[Recipe]] = {"neuralgram": GanRecipe}

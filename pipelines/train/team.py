@@ -1,0 +1,36 @@
+"""The workers of one run, and the little they say to each other."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar, cast
+
+import torch
+from torch import distributed
+
+Value = TypeVar("Value")
+
+
+@dataclass(frozen=True)
+class Team:
+    rank: int = 0
+    size: int = 1
+
+    @property
+    def is_leader(self) -> bool:
+        return self.rank == 0
+
+    def average(self, values: torch.Tensor) -> None:
+        distributed.all_reduce(values)
+        values /= self.size
+
+    def decided_by_leader(self, decide: Callable[[], Value]) -> Value:
+        box: list[Any] = [decide() if self.is_leader else None]
+        if self.size > 1:
+            distributed.broadcast_object_list(box)
+        return cast(Value, box[0])
+
+    def all_agree(self, value: object) -> bool:
+        values = [value] * self.size
+        if self.size > 1:
+            distributed.all_gather_object(values, value)
+        return all(other == value for other in values)

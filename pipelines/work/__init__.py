@@ -1,0 +1,1 @@
+"""The resumable work pool that preparing, catalogs and evaluation share."""

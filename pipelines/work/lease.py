@@ -1,0 +1,94 @@
+"""Keeps two jobs from writing to one destination, with nothing to unlock after a crash."""
+
+import _thread
+import json
+import os
+import socket
+import threading
+import time
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import psutil
+
+from pipelines.console import note
+from pipelines.storage import Place, StorageError
+from pipelines.storage.place import STATE_FOLDER
+from tsmnet.errors import TsmnetError
+
+BEAT_SECONDS = 2.0
+STALE_SECONDS = 20.0
+LEASE_FILE = "lease.json"
+
+
+@contextmanager
+def lease(destination: Place) -> Iterator[None]:
+    """Hold `destination`. The holder rewrites a file every few seconds to show that it lives."""
+    file = destination / STATE_FOLDER / LEASE_FILE
+    me = {"token": uuid.uuid4().hex, "host": socket.gethostname(), "pid": os.getpid()}
+    if not file.create(json.dumps(me).encode()):
+        _take_over(destination, file, me)
+    released, lost = threading.Event(), threading.Event()
+
+    def beat() -> None:
+        while not released.wait(BEAT_SECONDS):
+            with suppress(StorageError):  # the job's own writes report it
+                if _holder(file.read_if_present()).get("token", me["token"]) != me["token"]:
+                    lost.set()
+                    _thread.interrupt_main()
+                    return
+                file.write(json.dumps({**me, "beat": time.time()}).encode())
+
+    heart = threading.Thread(target=beat, name="lease", daemon=True)
+    heart.start()
+    try:
+        yield
+    except KeyboardInterrupt:
+        if lost.is_set():
+            raise TsmnetError(f"another job took over {destination}; this one stopped") from None
+        raise
+    finally:
+        released.set()
+        heart.join(2 * BEAT_SECONDS)
+        if not lost.is_set() and not heart.is_alive():  # else the storage is down; it goes stale
+            with suppress(StorageError):
+                file.parent.delete([LEASE_FILE])
+
+
+def _take_over(destination: Place, file: Place, me: dict[str, Any]) -> None:
+    seen = file.read_if_present()
+    holder = _holder(seen)
+    if seen is not None and not _has_died_here(holder):
+        note(f"{destination} has another job's lease; checking whether that job still runs")
+        deadline = time.monotonic() + STALE_SECONDS
+        while time.monotonic() < deadline and (now := file.read_if_present()) is not None:
+            if now != seen:
+                raise _busy(destination, _holder(now))
+            time.sleep(0.25)
+    file.write(json.dumps(me).encode())
+    time.sleep(0.5)  # of two jobs that take over at once, the later write wins
+    if (winner := _holder(file.read_if_present())) != me:
+        raise _busy(destination, winner)
+
+
+def _holder(content: bytes | None) -> dict[str, Any]:
+    try:
+        return dict(json.loads(content or b"{}"))
+    except (ValueError, TypeError):
+        return {}
+
+
+def _has_died_here(holder: dict[str, Any]) -> bool:
+    if holder.get("host") != socket.gethostname():
+        return False
+    try:
+        return bool(psutil.Process(holder["pid"]).status() == psutil.STATUS_ZOMBIE)
+    except psutil.NoSuchProcess:
+        return True
+
+
+def _busy(destination: Place, holder: dict[str, Any]) -> TsmnetError:
+    who = f"process {holder.get('pid')} on {holder.get('host')}"
+    return TsmnetError(f"another job ({who}) is writing to {destination}; wait for it or stop it")

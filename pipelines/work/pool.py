@@ -1,0 +1,218 @@
+"""Runs batches of items on Ray actors, and outlives the actors' deaths."""
+
+import errno
+import faulthandler
+import socket
+import sys
+import time
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
+from typing import Any, Generic, Self, TypeVar
+
+import ray
+
+from pipelines.cluster import capacity, ray_session
+from pipelines.console import note
+from pipelines.storage import Place, StorageError
+from pipelines.environment import cluster_address
+from tsmnet.errors import TsmnetError, first_line
+from tsmnet.prefetch import prefetch
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+Worker = Callable[[Iterable[Item]], Result]
+
+TRIES_ALONE = 3  # an innocent item can meet a dying node, even twice
+FAILED_STARTS = 10
+WAITING_NOTE_SECONDS = 60
+
+
+@dataclass(frozen=True)
+class Limits:
+    workers: int | None = None  # None takes the whole cluster
+    item_seconds: float = 3600
+    use_gpus: bool = False  # if the cluster has any
+
+
+@dataclass(frozen=True)
+class Lost(Generic[Item]):
+    """An item that no worker could get through."""
+
+    item: Item
+    timed_out: bool
+    cause: str
+
+
+def batched(
+    items: Iterable[Item], weight: Callable[[Item], float], max_weight: float, max_items: int
+) -> Iterator[list[Item]]:
+    """Batches that hide the cost of a call, yet lose little when they are interrupted."""
+    batch: list[Item] = []
+    total = 0.0
+    for item in items:
+        batch.append(item)
+        total += weight(item)
+        if total >= max_weight or len(batch) >= max_items:
+            yield batch
+            batch, total = [], 0.0
+    if batch:
+        yield batch
+
+
+class _Host:
+    """Lives in an actor and holds one worker."""
+
+    def start(self, make_worker: Callable[[], Worker[Any, Any]]) -> TsmnetError | None:
+        try:
+            self.worker = make_worker()
+        except TsmnetError as error:
+            return error
+        return None
+
+    def run(self, batch: list[Any], item_seconds: float) -> Any:
+        def timed() -> Iterator[Any]:
+            for item in batch:
+                # This watchdog needs no GIL, so it also ends a hang inside a C library.
+                faulthandler.dump_traceback_later(item_seconds, exit=True, file=sys.__stderr__ or 2)
+                yield item
+            faulthandler.cancel_dump_traceback_later()
+
+        try:
+            return self.worker(timed())
+        except TsmnetError as error:
+            return error
+        except OSError as error:
+            if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+                raise
+            return StorageError(f"the disk is full on {socket.gethostname()}: {error.strerror}")
+        finally:
+            faulthandler.cancel_dump_traceback_later()
+
+
+@dataclass
+class _Call:
+    actor: Any
+    batch: list[Any] | None  # None while the actor starts
+    tries: int = 0
+    sent: float = 0.0
+
+
+class Pool(Generic[Item, Result]):
+    """Each actor calls `make_worker` once, then the worker with one batch at a time.
+
+    A worker records what is wrong with an item itself; a TsmnetError that it raises ends the
+    job. If it dies, overruns or raises anything else, the batch's items are retried one by one.
+    """
+
+    def __init__(
+        self,
+        make_worker: Callable[[], Worker[Item, Result]],
+        limits: Limits,
+        shared: Iterable[Place] = (),
+    ) -> None:
+        self._make_worker, self._limits, self._shared = make_worker, limits, shared
+        self._session = ExitStack()
+        self._actor_type: Any = None
+        self._idle: list[Any] = []
+        self._calls: dict[Any, _Call] = {}
+        self._waiting: deque[tuple[list[Item], int]] = deque()
+        self._failed_starts = 0
+        self._size, self._sized = 0, -1e9
+
+    def run(self, batches: Iterable[list[Item]]) -> Iterator[Result | Lost[Item]]:
+        """Results as they come. Only a few batches for each worker are drawn ahead."""
+        with closing(prefetch(batches, 2)) as source:
+            if (batch := next(source, None)) is None:
+                return  # without starting Ray
+            self._connect()
+            self._waiting.append((batch, 0))
+            stalled_since = time.monotonic()
+            while True:
+                size = self._target_size()
+                while len(self._waiting) < max(1, size - self._working()):
+                    if (batch := next(source, None)) is None:
+                        break
+                    self._waiting.append((batch, 0))
+                    self._dispatch(size)
+                self._dispatch(size)
+                if self._working():
+                    stalled_since = time.monotonic()
+                elif not self._waiting:
+                    return
+                elif time.monotonic() - stalled_since > WAITING_NOTE_SECONDS:
+                    note(f"waiting for the cluster to free a {'GPU' if self._gpus else 'CPU'}")
+                    stalled_since = time.monotonic()
+                for finished in ray.wait(list(self._calls), timeout=1)[0]:
+                    yield from self._collect(finished)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        with self._session:
+            for actor in [*self._idle, *(call.actor for call in self._calls.values())]:
+                ray.kill(actor)
+
+    def _connect(self) -> None:
+        if self._actor_type is None:
+            self._session.enter_context(ray_session(self._shared))
+            self._gpus = self._limits.use_gpus and capacity()["GPU"] >= 1
+            self._actor_type = ray.remote(num_cpus=1, num_gpus=int(self._gpus))(_Host)
+            self._stored_maker = ray.put(self._make_worker)  # may hold a model: send it once a node
+
+    def _working(self) -> int:
+        return sum(call.batch is not None for call in self._calls.values())
+
+    def _target_size(self) -> int:
+        if time.monotonic() - self._sized > 5:
+            slots = int(ray.cluster_resources().get("GPU" if self._gpus else "CPU", 0))
+            # Actors that do not fit yet are what tells an autoscaler to add nodes.
+            spare = 1 + slots // 4 if cluster_address() else 0
+            self._size = max(1, min(slots + spare, self._limits.workers or sys.maxsize))
+            self._sized = time.monotonic()
+        return self._size
+
+    def _dispatch(self, size: int) -> None:
+        while self._idle and self._waiting:
+            actor, (batch, tries) = self._idle.pop(), self._waiting.popleft()
+            call = _Call(actor, batch, tries, time.monotonic())
+            self._calls[actor.run.remote(batch, self._limits.item_seconds)] = call
+        wanted = min(size, self._working() + len(self._waiting))
+        for _ in range(wanted - len(self._calls) - len(self._idle)):
+            actor = self._actor_type.remote()
+            self._calls[actor.start.remote(self._stored_maker)] = _Call(actor, None)
+
+    def _collect(self, finished: Any) -> Iterator[Result | Lost[Item]]:
+        call = self._calls.pop(finished)
+        try:
+            result = ray.get(finished)
+        except ray.exceptions.RayError as error:
+            ray.kill(call.actor)
+            yield from self._recover(call, error)
+            return
+        self._idle.append(call.actor)
+        if isinstance(result, TsmnetError):
+            raise result
+        if call.batch is None:
+            self._failed_starts = 0
+        else:
+            yield result
+
+    def _recover(self, call: _Call, error: Exception) -> Iterator[Lost[Item]]:
+        raised = getattr(error, "cause", None)
+        cause = f"{type(raised).__name__}: {first_line(raised)}" if raised else "its worker died"
+        limit = self._limits.item_seconds
+        if call.batch is None:
+            self._failed_starts += 1
+            if self._failed_starts >= FAILED_STARTS + self._size:
+                raise TsmnetError(f"workers cannot start: {first_line(raised or error)}")
+        elif len(call.batch) > 1:
+            self._waiting.extend(([item], 0) for item in call.batch)
+        elif not raised and time.monotonic() - call.sent >= limit:
+            yield Lost(call.batch[0], True, f"not done within the time limit of {limit:g} s")
+        elif call.tries + 1 < TRIES_ALONE:
+            self._waiting.append((call.batch, call.tries + 1))
+        else:
+            yield Lost(call.batch[0], False, f"{cause}, in each of {TRIES_ALONE} tries")

@@ -1,0 +1,197 @@
+"""Reads audio of any format, chosen by content, in blocks."""
+
+import io
+import itertools
+import os
+from operator import attrgetter
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+import av
+import numpy as np
+
+from tsmnet.arrays import Audio
+from tsmnet.audio.headers import inspect_header
+from tsmnet.audio.resample import resample_blocks
+from tsmnet.errors import AudioError
+
+BLOCK = 1 << 16
+# No playlists or scripts: those would make the decoder open other files, or the network.
+CONTAINERS = (
+    "aac,ac3,aiff,amr,ape,asf,au,avi,caf,dsf,dts,eac3,flac,flv,g722,matroska,mov,mp3,mpc,mpc8,"
+    "mpeg,mpegts,nistsphere,ogg,tak,tta,voc,w64,wav,wv"
+)
+EXACT_LENGTH = {"aiff", "flac", "mov"}  # containers whose stated duration can be trusted
+SHORTFALL_SECONDS = 0.1  # more than any codec's delay and padding
+
+
+@dataclass(frozen=True)
+class AudioInfo:
+    sample_rate: int
+    channels: int
+    layout: str = ""
+    container: str = ""
+    codec: str = ""
+    bits: int | None = None  # of a lossless source
+    bit_rate: int | None = None  # of a lossy source
+    seconds: float | None = None  # as stated or estimated by the container
+
+    @property
+    def is_float(self) -> bool:
+        return self.codec.startswith("pcm_f")
+
+
+class UndecodableError(AudioError):
+    """`reason` is one of empty, undecodable, unreadable and non-finite."""
+
+    def __init__(self, name: str, reason: str, detail: str) -> None:
+        super().__init__(name, reason, detail)
+        self.name, self.reason, self.detail = name, reason, detail
+
+    def __str__(self) -> str:
+        return f"{self.name}: {self.detail}"
+
+
+class AudioReader:
+    """Codec delay and padding are left out. After `blocks`, `damage` says what was wrong."""
+
+    def __init__(self, path: Path, name: str | None = None) -> None:
+        self.name = name or str(path)
+        self.damage: str | None = None
+        self.samples = 0
+        with ExitStack() as resources:
+            self._open(path, resources)
+            self._resources = resources.pop_all()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._resources.close()
+
+    def blocks(self) -> Iterator[Audio]:
+        info, limit = self.info, None
+        if info.container == "mov" and info.seconds and info.codec == "aac":
+            limit = round(info.seconds * info.sample_rate)  # FFmpeg leaves AAC's padding on
+        for block in self._conformed():
+            block = block if limit is None else block[:, : limit - self.samples]
+            if not np.isfinite(block).all():
+                raise UndecodableError(self.name, "non-finite", "it holds NaN or infinite samples")
+            self.samples += block.shape[1]
+            yield block
+        if not self.samples:
+            reason = "undecodable" if self.damage else "empty"
+            raise UndecodableError(self.name, reason, "it holds no audio that can be decoded")
+        seconds = self.samples / info.sample_rate
+        exact = info.container in EXACT_LENGTH or self._header.counts_frames
+        if self._header.cut_off or (exact and seconds < (info.seconds or 0) - SHORTFALL_SECONDS):
+            self.damage = f"cut off after {seconds:.2f} s"
+
+    def _open(self, path: Path, resources: ExitStack) -> None:
+        try:
+            # Opened by descriptor, so that FFmpeg sees no name and must go by the content.
+            descriptor = os.open(path, os.O_RDONLY)
+            resources.callback(os.close, descriptor)
+            file = io.BufferedReader(io.FileIO(descriptor, closefd=False))
+            self._header = inspect_header(file)
+        except OSError as error:
+            detail = f"cannot read it: {error.strerror}"
+            raise UndecodableError(self.name, "unreadable", detail) from None
+        if not (size := os.fstat(descriptor).st_size):
+            raise UndecodableError(self.name, "empty", "the file is empty")
+        options = {"format_whitelist": CONTAINERS, "protocol_whitelist": "none"}
+        options |= {"ignore_length": "1"} if self._header.understated else {}
+        headerless = "g722" if self.name.lower().endswith(".g722") else None
+        try:
+            container = av.open(file, "r", headerless, options, metadata_errors="ignore")
+        except (av.FFmpegError, OSError):
+            detail = "not audio in a format that can be read"
+            raise UndecodableError(self.name, "undecodable", detail) from None
+        self.container = resources.enter_context(container)
+        streams = [s for s in container.streams.audio if s.codec_context and s.rate and s.channels]
+        if not streams:
+            raise UndecodableError(self.name, "undecodable", "it has no audio that can be decoded")
+        self.stream = max(streams, key=lambda s: bool(s.disposition & s.disposition.default))
+        self.info = _describe(container, self.stream, size)
+
+    def _conformed(self) -> Iterator[Audio]:
+        """Joined files can change their rate or channels midway; all follow the stated ones."""
+        shape = attrgetter("sample_rate", "layout.name", "format.name")
+        for (rate, *_), frames in itertools.groupby(self._frames(), shape):
+            blocks = (_with_channels(b, self.info.channels) for b in _gathered(frames))
+            yield from resample_blocks(blocks, rate, self.info.sample_rate)
+
+    def _frames(self) -> Iterator[av.AudioFrame]:
+        skipped = 0
+        try:
+            for packet in self.container.demux(self.stream):
+                try:
+                    yield from self.stream.decode(packet)
+                except av.FFmpegError:
+                    skipped += 1
+                    self.damage = f"{skipped} damaged packet(s) left out"
+        except av.FFmpegError as error:
+            self.damage = f"cut off where it is damaged ({error.strerror})"
+
+
+def read_audio(path: Path, name: str | None = None) -> tuple[Audio, int]:
+    """A whole file and its sample rate."""
+    with AudioReader(path, name) as reader:
+        return np.concatenate(list(reader.blocks()), 1), reader.info.sample_rate
+
+
+def _describe(container: av.container.InputContainer, stream: av.AudioStream, size: int) -> AudioInfo:
+    codec, seconds = stream.codec_context.codec.canonical_name, None
+    if stream.duration and stream.time_base:
+        seconds = float(stream.duration * stream.time_base)
+    elif container.duration:
+        seconds = container.duration / av.time_base
+    bits = _bit_depth(stream, codec)
+    alone = len(container.streams) == 1 and seconds
+    bit_rate = stream.bit_rate or (round(8 * size / seconds) if alone and seconds else None)
+    kind = container.format.name.partition(",")[0]
+    layout, bit_rate = stream.layout.name, None if bits else bit_rate
+    return AudioInfo(stream.rate, stream.channels, layout, kind, codec, bits, bit_rate, seconds)
+
+
+def _bit_depth(stream: av.AudioStream, codec: str) -> int | None:
+    header = stream.codec_context.extradata or b""
+    if codec.startswith("pcm_"):
+        return int("".join(filter(str.isdigit, codec)) or 8)
+    if codec == "flac" and len(header) >= 14:
+        return (int.from_bytes(header[12:14]) >> 4 & 31) + 1
+    if codec == "alac" and len(header) >= 18:
+        return header[17]
+    if codec in ("ape", "tak", "tta", "wavpack", "wmalossless"):
+        return min(stream.format.bits, 24)
+    return None
+
+
+def _gathered(frames: Iterator[av.AudioFrame]) -> Iterator[Audio]:
+    """Converting each small frame by itself would cost as much as decoding it."""
+    fifo = av.AudioFifo()
+    for frame in frames:
+        frame.pts = None
+        fifo.write(frame)
+        if fifo.samples >= BLOCK:
+            yield _as_floats(fifo.read())
+    if fifo.samples:
+        yield _as_floats(fifo.read())
+
+
+def _as_floats(frame: av.AudioFrame | None) -> Audio:
+    assert frame is not None
+    samples = frame.to_ndarray()
+    if not frame.format.is_planar:
+        samples = samples.reshape(frame.samples, -1).T
+    audio = np.ascontiguousarray(samples, np.float32)
+    if samples.dtype.kind != "f":
+        audio /= 2 ** (8 * samples.itemsize - 1)
+    return audio - 1 if samples.dtype.kind == "u" else audio
+
+
+def _with_channels(audio: Audio, channels: int) -> Audio:
+    return audio if len(audio) == channels else np.tile(audio.mean(0), (channels, 1))

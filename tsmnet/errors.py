@@ -1,0 +1,48 @@
+"""Errors whose message is written for the user, each with its exit status."""
+
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from pydantic import ValidationError
+
+
+class TsmnetError(Exception):
+    """A failure that the message explains in full; the command prints it without a traceback."""
+
+    exit_status = 1
+
+
+class UsageError(TsmnetError, ValueError):
+    """An argument, option or setting cannot be used."""
+
+    exit_status = 2
+
+
+class AudioError(TsmnetError):
+    """A file cannot be decoded or encoded."""
+
+
+class ModelError(TsmnetError):
+    """A model is missing, damaged or of the wrong kind."""
+
+
+class DivergedError(TsmnetError):
+    """Training failed and no recovery helped."""
+
+    exit_status = 3
+
+
+def describe_invalid(error: "ValidationError") -> str:
+    """Each invalid key of a settings file, by its dotted name."""
+    problems = []
+    for problem in error.errors():
+        key = ".".join(str(part) for part in problem["loc"])
+        cause = "unknown key" if problem["type"] == "extra_forbidden" else problem["msg"]
+        problems.append(f"{key}: {cause}" if key else cause)
+    return "; ".join(problems)
+
+
+def first_line(error: BaseException) -> str:
+    """The gist of a library's error, for use inside one of ours."""
+    lines = str(error).strip().splitlines()
+    return lines[0][:300] if lines else type(error).__name__

@@ -1,0 +1,1 @@
+"""The architectures, their one interface and how they are stored."""

@@ -1,0 +1,61 @@
+"""From a model's name or path to a model that runs."""
+
+import os
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from tsmnet.errors import ModelError, describe_invalid
+from tsmnet.models.base import StretchModel, Weights
+from tsmnet.models.folder import CONFIG_FILE, WEIGHTS_FILE, parse_model_files, read_model_files
+
+# Named, not imported: each architecture brings libraries that take a second to load.
+ARCHITECTURES = {"neuralgram": "tsmnet.models.neuralgram:NeuralgramModel"}
+
+BUILT_IN_FOLDER = Path(__file__).with_name("built_in")
+DEFAULT_MODEL = "hybrid"
+
+
+def built_in_models() -> list[str]:
+    return sorted(path.parent.name for path in BUILT_IN_FOLDER.glob(f"*/{CONFIG_FILE}"))
+
+
+def load_model(model: str | os.PathLike[str] | None, device: object = None) -> StretchModel:
+    """A built-in name, a model folder, or an authors' checkpoint. None is the default model."""
+    model = DEFAULT_MODEL if model is None else model
+    built_in = isinstance(model, str) and model in built_in_models()
+    path = BUILT_IN_FOLDER / model if built_in else Path(model).expanduser()
+    try:
+        return build_model(*_read(path), device)
+    except ModelError as error:
+        raise ModelError(f"model {model}: {error}") from None
+
+
+def build_model(settings: dict[str, Any], weights: Weights, device: object = None) -> StretchModel:
+    name = settings.get("architecture")
+    if not isinstance(name, str) or name not in ARCHITECTURES:
+        raise ModelError(f"unknown architecture {name!r}; known: {', '.join(ARCHITECTURES)}")
+    module, _, attribute = ARCHITECTURES[name].partition(":")
+    architecture: type[StretchModel] = getattr(import_module(module), attribute)
+    try:
+        config = architecture.config_type.model_validate(settings)
+    except ValidationError as error:
+        raise ModelError(f"its settings are wrong: {describe_invalid(error)}") from None
+    return architecture(config, weights, None if device is None else str(device))
+
+
+def _read(path: Path) -> tuple[dict[str, Any], Weights]:
+    if not path.exists():
+        names = ", ".join(built_in_models()) or "none"
+        raise ModelError(f"no such file or folder, and not a built-in name ({names})")
+    folder = path.parent if path.name in (CONFIG_FILE, WEIGHTS_FILE) else path
+    if (folder / CONFIG_FILE).exists() or (folder / WEIGHTS_FILE).exists():
+        return parse_model_files(read_model_files(folder))
+    if path.is_file() or (path / "args.yml").exists():
+        from tsmnet.models.authors import read_checkpoint
+
+        return read_checkpoint(path)
+    hint = f"; did you mean {path / 'model'}?" if (path / "model" / CONFIG_FILE).exists() else ""
+    raise ModelError(f"the folder has neither {CONFIG_FILE} nor the authors' args.yml{hint}")

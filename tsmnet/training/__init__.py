@@ -1,0 +1,1 @@
+"""Losses, training steps and the divergence guard; nothing here knows of Ray."""

@@ -1,0 +1,117 @@
+"""The divergence guard: a pure state machine over each step's metrics.
+
+Workers see the same averaged metrics, so they reach the same verdict without talking.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from pydantic import Field
+
+from tsmnet.models.base import Settings
+
+DOMINANCE, COLLAPSE, NON_FINITE = "dominance", "collapse", "non-finite"
+WATCHED = ("discriminator", "ar", "nr", "spread")
+UNSUPPORTED_WAIT = 3  # times the patience, for a drop that AR and NR do not confirm
+CLEAN_STEPS_A_SKIP = 4  # how many finite steps make up for a skipped one
+
+
+class GuardSettings(Settings):
+    warmup: int = Field(2000, ge=0)
+    patience: int = Field(500, ge=1)
+    smoothing: int = Field(50, ge=1)  # steps that a present value is averaged over
+    memory: int = Field(5000, ge=1)  # steps that a running level is averaged over
+    dominance_ratio: float = Field(0.6, ge=0, lt=1)
+    dominance_floor: float = Field(1.5, ge=0)
+    evidence_ratio: float = Field(1.15, ge=1)
+    nr_floor: float = Field(1e-6, ge=0)
+    spread_floor: float = Field(1e-4, ge=0)
+    max_skipped: int = Field(5, ge=2)
+
+
+class GuardState(Settings):
+    steps: int = 0
+    present: dict[str, float] = Field(default_factory=dict)
+    level: dict[str, float] = Field(default_factory=dict)  # stands still during a suspicion
+    suspected: dict[str, int] = Field(default_factory=dict)  # the step at which each began
+    skipped: float = 0
+
+    @property
+    def onset(self) -> int | None:
+        return min(self.suspected.values(), default=None)
+
+
+@dataclass(frozen=True)
+class Alarm:
+    kind: str
+    onset: int
+    step: int
+    reason: str
+
+
+def observe(
+    state: GuardState, metrics: Mapping[str, float], settings: GuardSettings
+) -> tuple[GuardState, Alarm | None]:
+    """The state after one more step, and an alarm if a trouble has lasted."""
+    step = state.steps + 1
+    is_bad = bool(metrics.get("skipped")) or not all(map(math.isfinite, metrics.values()))
+    skipped = state.skipped + 1 if is_bad else max(0, state.skipped - 1 / CLEAN_STEPS_A_SKIP)
+    present, level = state.present, state.level
+    if not is_bad:
+        present = _averaged(present, metrics, min(step, settings.smoothing))
+    troubles = _troubles(present, level, settings, warm=step > settings.warmup)
+    if skipped:
+        troubles[NON_FINITE] = "the loss or its gradient keeps being NaN or infinite"
+    if DOMINANCE not in troubles:
+        # In warm-up the level keeps up with the losses, which are still finding their place.
+        span = min(settings.memory, max(settings.smoothing, step - settings.warmup // 2))
+        level = _averaged(level, present, min(step, span))
+    suspected = {kind: state.suspected.get(kind, step) for kind in troubles}
+    state = GuardState(
+        steps=step, present=present, level=level, suspected=suspected, skipped=skipped
+    )
+    for kind, onset in suspected.items():
+        if _has_lasted(kind, state, settings):
+            return state, Alarm(kind, onset, step, troubles[kind])
+    return state, None
+
+
+def is_undecided(state: GuardState, settings: GuardSettings) -> bool:
+    """Whether a suspicion is open that could still become an alarm."""
+    return state.skipped >= 1 or (state.steps > settings.warmup and bool(state.suspected))
+
+
+def _averaged(old: Mapping[str, float], new: Mapping[str, float], span: int) -> dict[str, float]:
+    moved = {k: old.get(k, new[k]) * (1 - 1 / span) + new[k] / span for k in WATCHED if k in new}
+    return {**old, **moved}
+
+
+def _troubles(
+    present: Mapping[str, float], level: Mapping[str, float], settings: GuardSettings, warm: bool
+) -> dict[str, str]:
+    troubles = {}
+    if "discriminator" in level:
+        now, usual = present["discriminator"], level["discriminator"]
+        # The floor catches a slide so slow, or so early, that the level has followed it down.
+        if now < settings.dominance_floor or (warm and now < settings.dominance_ratio * usual):
+            moves = (f"{k.upper()} {level[k]:.3g} to {present[k]:.3g}" for k in ("ar", "nr") if k in level)
+            fall = f"the discriminator's loss fell from {usual:.2f} to {now:.2f} and stayed there"
+            troubles[DOMINANCE] = ", ".join([fall, *moves])
+    if present.get("spread", math.inf) < settings.spread_floor:
+        troubles[COLLAPSE] = f"the network ignores its input: spread is {present['spread']:.2g}"
+    elif present.get("nr", math.inf) < settings.nr_floor:
+        troubles[COLLAPSE] = f"NR fell to {present['nr']:.2g}: the encoder ignores its input"
+    return troubles
+
+
+def _has_lasted(kind: str, state: GuardState, settings: GuardSettings) -> bool:
+    if kind == NON_FINITE:
+        return state.skipped >= settings.max_skipped
+    lasted = state.steps - max(state.suspected[kind] - 1, settings.warmup)
+    is_confirmed = kind == COLLAPSE or any(
+        state.present[key] > settings.evidence_ratio * state.level[key]
+        for key in ("ar", "nr")
+        if key in state.level
+    )
+    return lasted >= settings.patience * (1 if is_confirmed else UNSUPPORTED_WAIT)
