@@ -1,7 +1,10 @@
 """The `tsmnet` command. Jobs import their libraries when they run, so that help is instant."""
 
+from jobs import models
 from jobs.command import new_app, run_app
+from jobs.demo import demo
 from jobs.prepare import prepare
+from jobs.stretch import stretch
 from jobs.train import train
 
 app = new_app(no_args_is_help=True)
@@ -12,8 +15,9 @@ def tsmnet() -> None:
     """Change the speed of audio without changing its pitch, for one song or a million."""
 
 
-for job in (prepare, train):
+for job in (stretch, prepare, train, demo):
     app.command()(job)
+app.add_typer(models.app, name="models")
 
 
 def main() -> None:

@@ -36,7 +36,7 @@ def prepare(
     ] = "small",
     microphone: Annotated[Literal["1", "2", "both"], Option(help="Which of VCTK's.")] = "1",
     overwrite: Annotated[
-        bool, Option("--overwrite", help="Replace a corpus that has other settings.")
+        bool, Option("--overwrite", help="Replace other settings, and retry rejects.")
     ] = False,
     workers: Workers = None,
     time_limit: TimeLimit = 1800,

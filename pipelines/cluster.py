@@ -62,20 +62,31 @@ def _join(address: str) -> None:
         raise TsmnetError(f"cannot join Ray at {shown}: {first_line(error)}") from None
 
 
-def _start_embedded() -> None:
-    if os.environ.get("RAY_AUTH_MODE") != "disabled":
-        os.environ.setdefault("RAY_AUTH_TOKEN", secrets.token_hex(32))
+@contextmanager
+def offline_home() -> Iterator[str]:
+    """Ray asks cloud metadata addresses at start-up unless its home has a certain file.
+
+    So it is started with a home of its own. Yields the real one, which workers need back.
+    """
     real_home = str(Path.home())
-    # Ray asks cloud metadata addresses at start-up unless it finds this file in its home. It gets
-    # a home of its own for that; the workers get the real one back, for the user's credentials.
     home = Path(tempfile.gettempdir(), f"tsmnet-ray-home-{os.getuid()}")
     home.mkdir(mode=0o700, exist_ok=True)
     if home.lstat().st_uid != os.getuid():
         raise TsmnetError(f"{home} belongs to another user; set TMPDIR to a folder of your own")
-    (home / "ray_bootstrap_config.yaml").write_text("{}\n")
+    if not (marker := home / "ray_bootstrap_config.yaml").exists():
+        LocalPlace(str(marker)).write(b"{}\n")
     os.environ.setdefault("PYTHONUSERBASE", site.getuserbase())
     os.environ["HOME"] = str(home)
     try:
+        yield real_home
+    finally:
+        os.environ["HOME"] = real_home
+
+
+def _start_embedded() -> None:
+    if os.environ.get("RAY_AUTH_MODE") != "disabled":
+        os.environ.setdefault("RAY_AUTH_TOKEN", secrets.token_hex(32))
+    with offline_home() as real_home:
         ray.init(
             "local",
             include_dashboard=False,
@@ -83,8 +94,6 @@ def _start_embedded() -> None:
             log_to_driver=False,
             runtime_env={"env_vars": {"HOME": real_home}},
         )
-    finally:
-        os.environ["HOME"] = real_home
 
 
 def _check_visible(places: list[LocalPlace]) -> None:

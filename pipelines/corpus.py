@@ -1,9 +1,10 @@
 """The prepared corpus format, and how to open a finished one."""
 
 import io
-from collections.abc import Iterator
+import tarfile
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import pyarrow as pa
@@ -51,19 +52,20 @@ class Span:
 
     shard: Place
     start: int
-    stop: int
+    stop: int | None
+    count: int
 
-    def samples(self) -> Iterator[dict[str, Any]]:
+    def samples(self) -> list[dict[str, Any]]:
         from webdataset.tariterators import group_by_keys, tar_file_expander
 
         try:
-            content = self.shard.read(self.start, self.stop)
-        except FileNotFoundError:
-            content = b""
-        if len(content) < self.stop - self.start:
-            raise TsmnetError(f"{self.shard} is missing or cut off; run `tsmnet prepare` again")
-        stream = io.BytesIO(content + bytes(3 * TAR_BLOCK))
-        yield from group_by_keys(tar_file_expander([{"url": self.shard.name, "stream": stream}]))
+            stream = io.BytesIO(self.shard.read(self.start, self.stop))
+            samples = list(group_by_keys(tar_file_expander([{"url": "", "stream": stream}])))
+        except (FileNotFoundError, tarfile.TarError, ValueError):
+            samples = []
+        if sum("flac" in sample for sample in samples) != self.count:
+            raise TsmnetError(f"{self.shard} is missing or damaged; run `tsmnet prepare` again")
+        return samples
 
 
 @dataclass(frozen=True)
@@ -95,16 +97,13 @@ class Corpus:
     def spans(self, split: str, most_samples: int) -> list[Span]:
         """The split, cut into runs of about equal numbers of samples."""
         shards = (
-            self.split(split)
-            .group_by("shard", use_threads=False)
-            .aggregate([("offset", "list"), ("size", "list")])
+            self.split(split).group_by("shard", use_threads=False).aggregate([("offset", "list")])
         )
         spans = []
         for shard in shards.to_pylist():
-            offsets, sizes = shard["offset_list"], shard["size_list"]
-            parts = -(-len(offsets) // most_samples)
-            for part in range(parts):
-                first, last = len(offsets) * part // parts, len(offsets) * (part + 1) // parts - 1
-                start, stop = offsets[first] - TAR_BLOCK, offsets[last] + sizes[last]
-                spans.append(Span(self.place / shard["shard"], start, stop))
+            starts = [offset - TAR_BLOCK for offset in shard["offset_list"]]
+            parts, file = -(-len(starts) // most_samples), self.place / shard["shard"]
+            for first, last in pairwise(len(starts) * part // parts for part in range(parts + 1)):
+                stop = starts[last] if last < len(starts) else None
+                spans.append(Span(file, starts[first], stop, last - first))
         return spans

@@ -5,7 +5,14 @@ from dataclasses import dataclass
 from pipelines.storage import LocalPlace, Place, place
 from tsmnet.errors import ModelError
 from tsmnet.models.base import StretchModel
-from tsmnet.models.folder import CONFIG_FILE, WEIGHTS_FILE, files_digest, model_files, parse_model_files, save_model
+from tsmnet.models.folder import (
+    CONFIG_FILE,
+    WEIGHTS_FILE,
+    files_digest,
+    model_files,
+    parse_model_files,
+    save_model,
+)
 from tsmnet.models.loading import DEFAULT_MODEL, build_model, load_model
 
 

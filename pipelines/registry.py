@@ -1,10 +1,12 @@
 """Model folders as versions in MLflow's registry."""
 
+import io
 import re
 import tempfile
-import warnings
 from collections.abc import Iterator, Mapping
+from contextlib import redirect_stderr
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -67,7 +69,9 @@ def versions(name: str | None = None) -> list[Version]:
         aliases = {m.name: m.aliases for m in _pages(client.search_registered_models, query)}
         for version in _pages(client.search_model_versions, query):
             named = aliases.get(version.name, {})
-            found.append(_version(version, [a for a in named if int(named[a]) == int(version.version)]))
+            found.append(
+                _version(version, [a for a in named if int(named[a]) == int(version.version)])
+            )
     return sorted(found, key=lambda version: (version.name, version.number))
 
 
@@ -83,7 +87,24 @@ def find_version(uri: str) -> Version:
         if match["alias"] in version.aliases or match["number"] == str(version.number):
             return version
     aliases = ", ".join(alias for version in known for alias in version.aliases) or "none"
-    raise ModelError(f"{uri} does not exist; the newest version is {known[-1].number}, aliases: {aliases}")
+    raise ModelError(
+        f"{uri} does not exist; the newest version is {known[-1].number}, aliases: {aliases}"
+    )
+
+
+def check_alias(alias: str) -> str:
+    if not re.fullmatch(r"[\w-]+", alias, re.ASCII) or re.fullmatch(r"latest|v\d+", alias.lower()):
+        raise UsageError(f"{alias!r}: an alias is a word such as production, and not latest or v3")
+    return alias
+
+
+def set_alias(version: Version, alias: str, grounds: str) -> None:
+    """The grounds stay on the version as a tag, one for each promotion."""
+    client, number = tracking.client(), str(version.number)
+    with tracking.explained(f"promote {version.uri}"):
+        key = f"promoted.{check_alias(alias)}.{datetime.now(UTC):%Y%m%dT%H%M%S}"
+        client.set_model_version_tag(version.name, number, key, grounds)
+        client.set_registered_model_alias(version.name, alias, number)
 
 
 def download(version: Version) -> dict[str, bytes]:
@@ -101,8 +122,11 @@ def _package(files: Mapping[str, bytes], folder: Path) -> Path:
     (folder / "model").mkdir()
     for name, content in files.items():
         (folder / "model" / name).write_bytes(content)
-    params = ParamSchema([ParamSpec("speed", "double", 1.0), ParamSpec("sample_rate", "long", 22050)])
-    with warnings.catch_warnings(action="ignore"):
+    params = ParamSchema(
+        [ParamSpec("speed", "double", 1.0), ParamSpec("sample_rate", "long", 22050)]
+    )
+    # MLflow forces out a warning that asks for type hints, which would make it convert the audio.
+    with redirect_stderr(io.StringIO()):
         mlflow.pyfunc.save_model(
             str(folder / "pyfunc"),
             python_model=str(PYFUNC_CODE),
@@ -124,4 +148,6 @@ def _pages(search: Any, query: str | None) -> Iterator[Any]:
 
 def _version(found: Any, aliases: list[str] | None = None) -> Version:
     created = found.creation_timestamp / 1000
-    return Version(found.name, int(found.version), found.source, created, tuple(aliases or ()), found.tags)
+    return Version(
+        found.name, int(found.version), found.source, created, tuple(aliases or ()), found.tags
+    )

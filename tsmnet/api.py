@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any, TypeVar, cast
 
@@ -12,7 +13,7 @@ from tsmnet.arrays import Audio
 from tsmnet.errors import ModelError, UsageError
 from tsmnet.models.loading import load_model
 from tsmnet.models.neuralgram import NeuralgramModel
-from tsmnet.streaming import stretch_array, stretch_blocks
+from tsmnet.streaming import bandwidth_warning, stretch_array, stretch_blocks
 from tsmnet.timemap import TimeMap
 
 Samples = TypeVar("Samples", np.ndarray, torch.Tensor)
@@ -32,10 +33,11 @@ class Stretcher:
 
     def __init__(self, model: ModelName | None = None, device: Device = None) -> None:
         self._model = load_model(model, device)
+        self._has_warned = False
 
     def __call__(self, audio: Samples, rate: float, sample_rate: int = 22050) -> Samples:
         """Float audio, (channels, samples) or (samples,), as `round(samples / rate)` samples."""
-        time_map, sample_rate = TimeMap.constant(float(rate)), _checked_rate(sample_rate)
+        time_map, sample_rate = TimeMap.constant(float(rate)), self._accept(sample_rate)
         if time_map.is_identity:
             _as_audio(audio)
             return audio.clone() if isinstance(audio, torch.Tensor) else np.array(audio)
@@ -46,7 +48,16 @@ class Stretcher:
         self, blocks: Iterable[Samples], rate: float, sample_rate: int = 22050
     ) -> Iterator[Samples]:
         """The same result for audio that arrives in blocks of any size, in constant memory."""
-        return self._stream(iter(blocks), TimeMap.constant(float(rate)), _checked_rate(sample_rate))
+        return self._stream(iter(blocks), TimeMap.constant(float(rate)), self._accept(sample_rate))
+
+    def _accept(self, sample_rate: int) -> int:
+        if not MIN_SAMPLE_RATE <= sample_rate <= MAX_SAMPLE_RATE or sample_rate % 1:
+            limits = f"{MIN_SAMPLE_RATE:,} to {MAX_SAMPLE_RATE:,} Hz"
+            raise UsageError(f"sample_rate must be a whole number from {limits}, not {sample_rate}")
+        if not self._has_warned and (warning := bandwidth_warning(self._model, sample_rate)):
+            warnings.warn(warning, stacklevel=3)
+            self._has_warned = True
+        return int(sample_rate)
 
     def _stream(
         self, blocks: Iterator[Samples], time_map: TimeMap, sample_rate: int
@@ -79,13 +90,6 @@ class Neuralgram:
         if latent.ndim != 3 or latent.shape[1] != features or not latent.size:
             raise UsageError(f"a Neuralgram is (channels, {features}, frames), not {latent.shape}")
         return _like(neuralgram, self._model.decode(torch.tensor(latent)))
-
-
-def _checked_rate(sample_rate: int) -> int:
-    if not MIN_SAMPLE_RATE <= sample_rate <= MAX_SAMPLE_RATE or sample_rate != int(sample_rate):
-        limits = f"{MIN_SAMPLE_RATE:,} to {MAX_SAMPLE_RATE:,}"
-        raise UsageError(f"sample_rate must be a whole number from {limits} Hz, not {sample_rate}")
-    return int(sample_rate)
 
 
 def _as_floats(given: Any, what: str) -> Audio:

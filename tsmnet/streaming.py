@@ -20,10 +20,14 @@ def stretch_blocks(
     time_map: TimeMap,
     sample_rate: int,
     channels: int,
+    pitch_ratio: float = 1.0,
     block_seconds: float = BLOCK_SECONDS,
 ) -> Iterator[Audio]:
-    """The stretched audio. How the input is cut into blocks has no effect on it."""
-    if time_map.is_identity:
+    """The stretched audio. How the input is cut into blocks has no effect on it.
+
+    Pitch is raised by stretching further and playing the result faster.
+    """
+    if time_map.is_identity and pitch_ratio == 1:
         yield from blocks
         return
     taken = 0
@@ -36,10 +40,10 @@ def stretch_blocks(
 
     rate = model.sample_rate or sample_rate
     source = Tape(resample_blocks(counted(), sample_rate, rate), channels)
-    inner_map = time_map.scaled(rate / sample_rate, rate / sample_rate)
+    inner_map = time_map.scaled(pitch_ratio * rate / sample_rate, rate / sample_rate)
     passage = Passage(source, inner_map, rate, math.ceil(block_seconds * rate))
     given, pending = 0, np.zeros((channels, 0), np.float32)
-    for block in resample_blocks(_render(model, passage), rate, sample_rate):
+    for block in resample_blocks(_render(model, passage), rate * pitch_ratio, sample_rate):
         pending = np.concatenate([pending, block], 1) if pending.size else block
         ready, pending = np.split(pending, [time_map.output_length(taken) - given], 1)
         given += ready.shape[1]
@@ -53,6 +57,13 @@ def stretch_array(model: StretchModel, audio: Audio, time_map: TimeMap, sample_r
     """`stretch_blocks` for audio that is in memory as a whole."""
     blocks = stretch_blocks(model, [audio], time_map, sample_rate, len(audio))
     return np.concatenate([audio[:, :0], *blocks], 1)
+
+
+def bandwidth_warning(model: StretchModel, sample_rate: int) -> str | None:
+    if model.sample_rate and sample_rate > model.sample_rate:
+        rate = model.sample_rate
+        return f"this model works at {rate:,} Hz, so everything above {rate // 2:,} Hz is lost"
+    return None
 
 
 def _render(model: StretchModel, passage: Passage) -> Iterator[Audio]:

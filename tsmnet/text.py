@@ -16,7 +16,9 @@ def decode_text(content: bytes, name: str, only_ascii_matters: bool = False) -> 
     """UTF-8, or UTF-16 or UTF-32 as Windows saves them, with plain line ends."""
     encoding = next((kind for mark, kind in MARKS if content.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in content[:200]:  # UTF-16 without its mark
-        encoding = "utf-16-be" if content[:200:2].count(0) > content[1:200:2].count(0) else "utf-16-le"
+        encoding = (
+            "utf-16-be" if content[:200:2].count(0) > content[1:200:2].count(0) else "utf-16-le"
+        )
     try:
         text = content.decode(encoding, "replace" if only_ascii_matters else "strict")
     except UnicodeDecodeError as error:

@@ -9,10 +9,10 @@ optimiser: {learning_rate: 5.0e-4, discriminator_learning_rate: 2.0e-4}
 loss: {nr_every: 2}
 batch: {size: 4, samples: 4096}
 stages:
-  - {name: pretrain, data: musicnet, steps: 200}
-  - {name: finetune, data: fma, steps: 200}
+  - {name: pretrain, data: musicnet, steps: 150}
+  - {name: finetune, data: fma, steps: 150}
 guard: {warmup: 40, patience: 25, smoothing: 10, memory: 200}
 recovery: {lookback: 20}
 checkpoints: {every: 50}
-validation: {crops: 16, speeds: [0.8, 1.5], samples_every: 4}
+validation: {crops: 16, speeds: [0.8, 1.5], samples_every: 3}
 runtime: {log_every: 10, cpus_per_worker: 1}

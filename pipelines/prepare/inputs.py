@@ -60,7 +60,9 @@ class Input:
     take: Callable[[], Content]  # to be called before the next input is listed
 
 
-def list_inputs(source: Place, spool: Place, only_here: bool = False) -> tuple[Iterator[Input], bool]:
+def list_inputs(
+    source: Place, spool: Place, only_here: bool = False
+) -> tuple[Iterator[Input], bool]:
     """The files that are not litter, and whether they come from a stream that is read once.
 
     `only_here` says that workers cannot reach the source; large members then go through `spool`.
@@ -158,7 +160,9 @@ def _tar_inputs(source: Place, head: bytes, spool: Place) -> Iterator[Input]:
                 if member.size <= LARGEST_IN_MEMORY:
                     content = data.read()
                     stamp, data = f"{member.size}-{zlib.crc32(content)}", io.BytesIO(content)
-                yield Input(name, member.size, stamp, partial(_take_from, source, data, member, spool))
+                yield Input(
+                    name, member.size, stamp, partial(_take_from, source, data, member, spool)
+                )
         while stream.read(CHUNK):  # gzip's checksum is at the very end
             pass
 
@@ -201,4 +205,6 @@ class _InnerZip(io.RawIOBase):
         if start < self._tail_start:
             self._stream.seek(start)
             before = self._stream.read(min(stop, self._tail_start) - start)
-        return before + self._tail[max(0, start - self._tail_start) : max(0, stop - self._tail_start)]
+        return (
+            before + self._tail[max(0, start - self._tail_start) : max(0, stop - self._tail_start)]
+        )

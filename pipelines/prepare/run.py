@@ -93,13 +93,13 @@ class _Preparation:
     def run(self) -> Summary:
         request, space, summary = self.request, self.space, self.summary
         listing, is_stream = list_inputs(request.source, space.scratch, request.source_is_only_here)
-        todo: Iterable[Recording] = self._plan(listing, is_stream)
+        todo: Iterable[Recording] = self._plan(listing, is_stream, space.finished_inputs())
         todo = todo if is_stream else list(todo)
         params = {"source": request.source, "destination": request.destination, **request.settings}
         summary.run = tracking.start_run("prepare", request.destination.name, params)
 
         encoder = SegmentEncoder(
-            space.packs, space.ledger, request.sample_rate, request.segment_seconds
+            space.packs, space.ledger.for_workers(), request.sample_rate, request.segment_seconds
         )
         make_worker = partial(_Worker, encoder, ShardWriter(space.place, space.scratch))
         shared = [space.place] if is_stream else [space.place, request.source]
@@ -114,9 +114,11 @@ class _Preparation:
             self._log(summary.run)
         return summary
 
-    def _plan(self, listing: Iterable[Input], is_stream: bool) -> Iterator[Recording]:
+    def _plan(
+        self, listing: Iterable[Input], is_stream: bool, finished: dict[str, str]
+    ) -> Iterator[Recording]:
         layout, skipped = self.request.layout, self.summary.skipped
-        finished, settings, example = self.space.finished_inputs(), self.request.settings, None
+        settings, example = self.request.settings, None
         for found in listing:
             name = found.name.encode(errors="backslashreplace").decode()  # Parquet is UTF-8
             labels = layout.labels(name)
@@ -165,7 +167,9 @@ class _Preparation:
         if share == 1 or share > self.request.max_reject_share:
             self.space.mark_unfinished()
             reasons = ", ".join(f"{n} {reason}" for reason, n in summary.rejects.most_common())
-            advice = "" if share == 1 else f"; to accept that, add --max-rejects {share + 0.005:.2f}"
+            advice = (
+                "" if share == 1 else f"; to accept that, add --max-rejects {share + 0.005:.2f}"
+            )
             raise TsmnetError(
                 f"{len(rejects):,} of {count(summary.inputs, 'file')} were rejected ({reasons}),"
                 f" such as {rejects[0]['source']}; all are in {file}{advice}"

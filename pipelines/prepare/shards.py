@@ -114,7 +114,9 @@ class ShardWriter:
             return
         with ThreadPoolExecutor(PARALLEL_READS) as threads:
             for start in range(0, len(shard.members), 4 * PARALLEL_READS):
-                yield from threads.map(self._read, shard.members[start : start + 4 * PARALLEL_READS])
+                yield from threads.map(
+                    self._read, shard.members[start : start + 4 * PARALLEL_READS]
+                )
 
     def _read(self, member: Member) -> bytes:
         file = self.corpus / member.file

@@ -29,7 +29,7 @@ class Workspace:
         self.scratch = place / STATE_FOLDER / "scratch"
         self.ledger = Ledger(place / STATE_FOLDER, LEDGER)
         self._state = {"settings": settings, "command": command}
-        self._is_marked_unfinished = False
+        self._is_marked_unfinished, self._overwrite = False, overwrite
         self.shard_sizes = self._list_shards()
         if not overwrite:
             self._refuse_other_content(settings)
@@ -41,7 +41,7 @@ class Workspace:
         return {
             row["source"]: row["fingerprint"]
             for row in _rows(self.ledger.load())
-            if row["reason"] not in WORTH_RETRYING
+            if not (row["reason"] in WORTH_RETRYING or (row["reason"] and self._overwrite))
             and all(self._find(row, segment) for segment in row["segments"])
         }
 
@@ -63,7 +63,9 @@ class Workspace:
         splits, tables = assign_splits(accepted), [MANIFEST.empty_table()]
         for batch in ledger.to_batches(ROWS_AT_A_TIME):
             rows = (row for row in batch.to_pylist() if row["source"] in inputs)
-            segments = [s for row in rows for s in self._describe(row, inputs[row["source"]], splits)]
+            segments = [
+                s for row in rows for s in self._describe(row, inputs[row["source"]], splits)
+            ]
             tables.append(pa.Table.from_pylist(segments, MANIFEST))
         return pa.concat_tables(tables), sorted(rejects, key=lambda row: row["source"])
 

@@ -10,8 +10,10 @@ from pathlib import Path
 from stat import S_ISREG
 from typing import BinaryIO
 
-from pipelines.storage.place import Entry, Place, StorageError
+from pipelines.storage.place import Entry, Place, RefusedError, StorageError
 from tsmnet.files import atomic_path
+
+REFUSALS = (errno.EACCES, errno.EEXIST, errno.EISDIR, errno.ENOTDIR, errno.ENAMETOOLONG)
 
 
 class LocalPlace(Place):
@@ -105,7 +107,8 @@ class LocalPlace(Place):
             if action == "read" and error.errno in (errno.ENOENT, errno.ENOTDIR):
                 raise FileNotFoundError(errno.ENOENT, "no such file", self.url) from None
             name = error.filename if action == "list" else self
-            raise StorageError(f"cannot {action} {name}: {error.strerror or error}") from None
+            kind = RefusedError if error.errno in REFUSALS else StorageError
+            raise kind(f"cannot {action} {name}: {error.strerror or error}") from None
 
 
 def _entry(name: str, status: os.stat_result) -> Entry:

@@ -16,6 +16,10 @@ class StorageError(TsmnetError):
     """The storage failed, which is no fault of the item being worked on."""
 
 
+class RefusedError(StorageError):
+    """The storage works, but not for this one name: no permission, or a folder is in the way."""
+
+
 class Entry(NamedTuple):
     name: str  # below the folder that was listed, with forward slashes
     size: int

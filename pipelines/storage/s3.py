@@ -16,7 +16,7 @@ import s3fs
 from botocore.exceptions import NoCredentialsError, ParamValidationError, PartialCredentialsError
 
 from pipelines.environment import without_secrets
-from pipelines.storage.place import Entry, Place, StorageError
+from pipelines.storage.place import Entry, Place, RefusedError, StorageError
 from tsmnet.errors import UsageError, first_line
 
 Result = TypeVar("Result")
@@ -165,7 +165,7 @@ class S3Place(Place):
                 ) from None
             except PermissionError as error:
                 cause = first_line(error)
-                raise StorageError(f"{self}: S3 refused the credentials: {cause}") from None
+                raise RefusedError(f"{self}: S3 refused the credentials: {cause}") from None
             except ParamValidationError:
                 raise UsageError(f"{self}: not a valid bucket name or key") from None
             except Exception as error:  # aiohttp, botocore and s3fs each have their own types

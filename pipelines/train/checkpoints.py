@@ -100,7 +100,9 @@ class CheckpointFolder:
         header = json.loads(content[8 : 8 + int.from_bytes(content[:8], "little")])
         document = json.loads(header["__metadata__"]["tsmnet"])
         check_version(self.place / listed.name, document.pop("format_version"))
-        return Checkpoint(listed, Progress.model_validate(document), safetensors.numpy.load(content))
+        return Checkpoint(
+            listed, Progress.model_validate(document), safetensors.numpy.load(content)
+        )
 
     def first_intact(self, choices: Iterable[Listed], warn: Callable[[str], None]) -> Checkpoint:
         for listed in choices:

@@ -72,7 +72,9 @@ class Courier:
     def _deliver(self, events: list[Event]) -> None:
         client, metrics = tracking.client(), []
         for event in events:
-            values = {"guard/tries": event["try"]} if event["kind"] == "alarm" else event.get("values")
+            values = (
+                {"guard/tries": event["try"]} if event["kind"] == "alarm" else event.get("values")
+            )
             stamp = int(event["time"] * 1000)  # the same on a retry, so MLflow drops the repeat
             metrics += [Metric(k, v, stamp, event["step"]) for k, v in (values or {}).items()]
         for start in range(0, len(metrics), METRICS_PER_CALL):
@@ -83,7 +85,9 @@ class Courier:
             elif event["kind"] == "alarm":
                 name, text = f"{event['stage']}-{event['try']}", describe_alarm(event)
                 client.set_tag(self._run.id, f"guard.{name}", text)
-                self._upload(f"guard/{name}", {"reason.txt": text.encode(), "curves.png": _plot(event)})
+                self._upload(
+                    f"guard/{name}", {"reason.txt": text.encode(), "curves.png": _plot(event)}
+                )
 
     def _upload(self, folder: str, files: dict[str, bytes]) -> None:
         with tempfile.TemporaryDirectory(prefix="tsmnet-") as local:

@@ -68,7 +68,9 @@ class CropSource:
         segment, size = self._segments[self._choices[index]], self._batch.samples
         start = int(self._places[index] * (max(0, segment.samples - size) + 1))
         try:
-            audio, _ = soundfile.read(io.BytesIO(segment.flac), size, start, dtype="float32", fill_value=0)
+            audio, _ = soundfile.read(
+                io.BytesIO(segment.flac), size, start, dtype="float32", fill_value=0
+            )
         except soundfile.SoundFileError as error:
             raise TsmnetError(f"{segment.origin} is damaged: {first_line(error)}") from None
         return audio * self._gains[index]

@@ -73,7 +73,9 @@ class Trainer:
         with closing(prefetch(self._batches(), 4)) as stream:
             while True:
                 before, steps = self.progress, recipe.stages[self.progress.stage].steps
-                moment = Moment(before.step, steps, (*self._seed(), self.team.rank), before.rate_scales)
+                moment = Moment(
+                    before.step, steps, (*self._seed(), self.team.rank), before.rate_scales
+                )
                 audio = next(stream).to(self.machine.device, non_blocking=True)
                 window.append(self.learner.step(audio, moment))
                 guard, alarm = observe(before.guard, window[-1], recipe.guard)
@@ -94,7 +96,9 @@ class Trainer:
     def _batches(self) -> Iterator[torch.Tensor]:
         recipe, team = self.recipe, self.team
         sources = [
-            CropSource(self.plan.training[name], recipe.batch, (*self._seed(), i), team.rank, team.size)
+            CropSource(
+                self.plan.training[name], recipe.batch, (*self._seed(), i), team.rank, team.size
+            )
             for i, name in enumerate(recipe.stages[self.progress.stage].data)
         ]
         stream = batches(sources, math.ceil(recipe.batch.size / team.size), self.progress.step)
@@ -121,7 +125,12 @@ class Trainer:
         self._restore(self._shared(choose))
         self.progress, action = recovered(self.learner, self.progress, failed, alarm, self.recipe)
         stage = self.recipe.stages[failed.stage].name
-        details = {"alarm": asdict(alarm), "action": action, "stage": stage, "try": failed.tries + 1}
+        details = {
+            "alarm": asdict(alarm),
+            "action": action,
+            "stage": stage,
+            "try": failed.tries + 1,
+        }
         self._report("alarm", failed.total_step, curve=list(self._curve), **details)
         self._curve.clear()
         self._save()

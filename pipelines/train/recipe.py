@@ -9,11 +9,14 @@ from tsmnet.models.base import Settings
 from tsmnet.timemap import MAX_SPEED, MIN_SPEED
 from tsmnet.training.gan import GanLearner, GanSettings
 from tsmnet.training.guard import GuardSettings
+from tsmnet.training.hybrid.learner import HybridLearner, HybridSettings
 from tsmnet.training.learner import Learner, Machine
 
 Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_.-]*$", max_length=100)]
 Names = Annotated[
-    tuple[Name, ...], BeforeValidator(lambda v: [v] if isinstance(v, str) else v), Field(min_length=1)
+    tuple[Name, ...],
+    BeforeValidator(lambda v: [v] if isinstance(v, str) else v),
+    Field(min_length=1),
 ]
 
 
@@ -98,4 +101,15 @@ class GanRecipe(GanSettings, Recipe):
         return self
 
 
-RECIPE_TYPES: dict[str, type[Recipe]] = {"neuralgram": GanRecipe}
+class HybridRecipe(HybridSettings, Recipe):
+    def learner(self, machine: Machine, seed: int) -> Learner:
+        return HybridLearner(self, machine, seed)
+
+    @model_validator(mode="after")
+    def _check_runtime(self) -> Self:
+        if self.runtime.compile or self.runtime.precision != "float32":
+            raise ValueError("runtime.compile and runtime.precision are for the paper's network")
+        return self
+
+
+RECIPE_TYPES: dict[str, type[Recipe]] = {"neuralgram": GanRecipe, "hybrid": HybridRecipe}

@@ -44,7 +44,9 @@ def load_recipe(name: str, overrides: Iterable[str], built_in: Path) -> Recipe:
 
 def parse_recipe(document: Mapping[str, Any], origin: str) -> Recipe:
     model = document.get("model")
-    architecture = model.get("architecture", "neuralgram") if isinstance(model, dict) else "neuralgram"
+    architecture = (
+        model.get("architecture", "neuralgram") if isinstance(model, dict) else "neuralgram"
+    )
     if not isinstance(architecture, str) or architecture not in RECIPE_TYPES:
         raise UsageError(f"{origin}: model.architecture must be one of {', '.join(RECIPE_TYPES)}")
     for key, value in flatten(document).items():
@@ -119,7 +121,9 @@ def _apply(document: dict[str, Any], override: str) -> None:
     *path, last = key.strip().split(".")
     node: Any = document
     for part in path:
-        node = node.setdefault(part, {}) if isinstance(node, dict) else node[_index(node, part, key)]
+        node = (
+            node.setdefault(part, {}) if isinstance(node, dict) else node[_index(node, part, key)]
+        )
     node[last if isinstance(node, dict) else _index(node, last, key)] = value
 
 

@@ -22,7 +22,9 @@ def recovered(
     """Changes the restored learner for another try; returns its progress and what was done."""
     tries, factor = failed.tries + 1, recipe.recovery.rate_factor
     slowed = [OPPONENT] if alarm.kind == DOMINANCE else list(learner.networks)
-    scales = failed.rate_scales | {name: failed.rate_scales.get(name, 1) * factor for name in slowed}
+    scales = failed.rate_scales | {
+        name: failed.rate_scales.get(name, 1) * factor for name in slowed
+    }
     changes = ["new data order", *(f"{name} learning rate x{scales[name]:g}" for name in slowed)]
     # The guard keeps its levels, so that the same trouble is seen as quickly the next time.
     guard = restored.guard.model_copy(update={"suspected": {}, "skipped": 0})

@@ -95,7 +95,11 @@ def _follow(plan: Plan, scale: Scale, courier: Courier) -> None:
                 if event["kind"] in ("alarm", "note"):
                     note(f"warning: {event.get('text') or describe_alarm(event)}")
                 elif "stage" in values and values["stage"] < len(stages):
-                    shown = (f"{v} {values[f'train/{k}']:.3g}" for k, v in SHOWN.items() if f"train/{k}" in values)
+                    shown = (
+                        f"{v} {values[f'train/{k}']:.3g}"
+                        for k, v in SHOWN.items()
+                        if f"train/{k}" in values
+                    )
                     where = f"{stages[values['stage']].name}, step {event['step']:,} of {total:,}"
                     report(event["step"], ", ".join([where, *shown]))
     outcome.result()
@@ -131,6 +135,8 @@ def _export_best(plan: Plan, last: Checkpoint) -> Place | None:
     best = last.progress.best.get(last.progress.stage)
     for listed in plan.checkpoints.listing():
         if best and listed.serial == best.serial and (checkpoint := plan.checkpoints.load(listed)):
-            write_model_folder(plan.out / "best", model_files(plan.recipe.model, checkpoint.model_weights))
+            write_model_folder(
+                plan.out / "best", model_files(plan.recipe.model, checkpoint.model_weights)
+            )
             return plan.out / "best"
     return None

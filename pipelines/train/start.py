@@ -23,7 +23,9 @@ from tsmnet.training.learner import Machine
 RUN_FILE = "run.json"
 
 
-def start_or_resume(plan: Plan, corpora: Mapping[str, Corpus]) -> tuple[Plan, tracking.Run, Progress]:
+def start_or_resume(
+    plan: Plan, corpora: Mapping[str, Corpus]
+) -> tuple[Plan, tracking.Run, Progress]:
     """The plan with its final recipe, the MLflow run, and how far training has come."""
     stored = read_document(plan.out / RUN_FILE)
     fingerprints = {name: corpus.fingerprint for name, corpus in corpora.items()}
@@ -68,7 +70,9 @@ def _with_starting_model(recipe: Recipe) -> tuple[Recipe, Weights | None]:
     return parse_recipe(document, f"the recipe, starting from {recipe.start_from}"), model.weights
 
 
-def _resumed(plan: Plan, stored: dict[str, Any], fingerprints: dict[str, str]) -> tuple[Plan, Progress]:
+def _resumed(
+    plan: Plan, stored: dict[str, Any], fingerprints: dict[str, str]
+) -> tuple[Plan, Progress]:
     old, recipe = parse_recipe(stored["recipe"], str(plan.out / RUN_FILE)), plan.recipe
     if recipe.start_from and type(old) is type(recipe):  # an alias may have moved since
         recipe = recipe.model_copy(update={"model": old.model})
@@ -92,4 +96,6 @@ def _resumed(plan: Plan, stored: dict[str, Any], fingerprints: dict[str, str]) -
 
 def _write_run_file(plan: Plan, fingerprints: dict[str, str], run_id: str | None) -> None:
     recipe = plan.recipe.model_dump(mode="json")
-    write_document(plan.out / RUN_FILE, {"mlflow_run": run_id, "corpora": fingerprints, "recipe": recipe})
+    write_document(
+        plan.out / RUN_FILE, {"mlflow_run": run_id, "corpora": fingerprints, "recipe": recipe}
+    )

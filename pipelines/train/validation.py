@@ -36,5 +36,7 @@ class Validator:
         model = build_model(learner.config.model_dump(), learner.weights(), learner.machine.device)
         rate, clips = self._recipe.model.sample_rate, {"original": self._sample}
         for speed in self._recipe.validation.speeds:
-            clips[f"speed-{speed:g}"] = stretch_array(model, self._sample, TimeMap.constant(speed), rate)
+            clips[f"speed-{speed:g}"] = stretch_array(
+                model, self._sample, TimeMap.constant(speed), rate
+            )
         return {name: pack_audio(audio[0], rate) for name, audio in clips.items()}

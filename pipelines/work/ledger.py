@@ -56,6 +56,10 @@ class Ledger:
         """The newest row of each key. Rows recorded after this call outrank them all."""
         return self._load()[0]
 
+    def for_workers(self) -> "Ledger":
+        """A copy to send away, without what the driver has yet to merge."""
+        return Ledger(self.folder, self.schema, self.serial)
+
     def record(self, rows: Sequence[Row], provisional: bool = False) -> Receipt:
         """A provisional row gives way to any other row of the same run."""
         name = f"{uuid.uuid4().hex}.parquet"

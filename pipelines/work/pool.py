@@ -15,8 +15,8 @@ import ray
 
 from pipelines.cluster import capacity, ray_session
 from pipelines.console import note
-from pipelines.storage import Place, StorageError
 from pipelines.environment import cluster_address
+from pipelines.storage import Place, StorageError
 from tsmnet.errors import TsmnetError, first_line
 from tsmnet.prefetch import prefetch
 

@@ -3,15 +3,17 @@
 import io
 import itertools
 import os
-from operator import attrgetter
+import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from operator import attrgetter
 from pathlib import Path
-from typing import Self
+from typing import BinaryIO, Self
 
 import av
 import numpy as np
+import soundfile
 
 from tsmnet.arrays import Audio
 from tsmnet.audio.headers import inspect_header
@@ -19,6 +21,7 @@ from tsmnet.audio.resample import resample_blocks
 from tsmnet.errors import AudioError
 
 BLOCK = 1 << 16
+NO_AUDIO_STREAM = "it has no audio stream that can be decoded"
 # No playlists or scripts: those would make the decoder open other files, or the network.
 CONTAINERS = (
     "aac,ac3,aiff,amr,ape,asf,au,avi,caf,dsf,dts,eac3,flac,flv,g722,matroska,mov,mp3,mpc,mpc8,"
@@ -72,6 +75,12 @@ class AudioReader:
     def __exit__(self, *_: object) -> None:
         self._resources.close()
 
+    @property
+    def metadata(self) -> dict[str, str]:
+        """The text tags under FFmpeg's names. Ogg keeps them on the stream."""
+        streams = self.stream.metadata if self.info.container == "ogg" else {}
+        return {key.lower(): value for key, value in (streams | self.container.metadata).items()}
+
     def blocks(self) -> Iterator[Audio]:
         info, limit = self.info, None
         if info.container == "mov" and info.seconds and info.codec == "aac":
@@ -108,14 +117,39 @@ class AudioReader:
         try:
             container = av.open(file, "r", headerless, options, metadata_errors="ignore")
         except (av.FFmpegError, OSError):
+            if self._open_by_libsndfile(file, size, resources):
+                return
             detail = "not audio in a format that can be read"
             raise UndecodableError(self.name, "undecodable", detail) from None
         self.container = resources.enter_context(container)
         streams = [s for s in container.streams.audio if s.codec_context and s.rate and s.channels]
         if not streams:
-            raise UndecodableError(self.name, "undecodable", "it has no audio that can be decoded")
+            raise UndecodableError(self.name, "undecodable", NO_AUDIO_STREAM)
         self.stream = max(streams, key=lambda s: bool(s.disposition & s.disposition.default))
         self.info = _describe(container, self.stream, size)
+
+    def _open_by_libsndfile(self, file: BinaryIO, size: int, resources: ExitStack) -> bool:
+        """FFmpeg refuses an Ogg file whose comments are malformed, though its audio is sound."""
+        file.seek(0)
+        if file.read(4) != b"OggS":
+            return False
+        file.seek(0)
+        copy = resources.enter_context(tempfile.TemporaryFile())
+        try:
+            with soundfile.SoundFile(file) as ogg:
+                shape, codec = (ogg.samplerate, ogg.channels, "FLOAT"), ogg.subtype.lower()
+                with soundfile.SoundFile(copy, "w", *shape, format="W64") as plain:
+                    while len(block := ogg.read(BLOCK, "float32")):
+                        plain.write(block)
+        except soundfile.SoundFileError:
+            return False
+        copy.seek(0)
+        self.container = resources.enter_context(av.open(copy, "r", "w64"))
+        self.stream = self.container.streams.audio[0]
+        info = _describe(self.container, self.stream, size)
+        bit_rate = round(8 * size / (info.seconds or 1))
+        self.info = replace(info, container="ogg", codec=codec, bits=None, bit_rate=bit_rate)
+        return True
 
     def _conformed(self) -> Iterator[Audio]:
         """Joined files can change their rate or channels midway; all follow the stated ones."""
@@ -143,7 +177,9 @@ def read_audio(path: Path, name: str | None = None) -> tuple[Audio, int]:
         return np.concatenate(list(reader.blocks()), 1), reader.info.sample_rate
 
 
-def _describe(container: av.container.InputContainer, stream: av.AudioStream, size: int) -> AudioInfo:
+def _describe(
+    container: av.container.InputContainer, stream: av.AudioStream, size: int
+) -> AudioInfo:
     codec, seconds = stream.codec_context.codec.canonical_name, None
     if stream.duration and stream.time_base:
         seconds = float(stream.duration * stream.time_base)

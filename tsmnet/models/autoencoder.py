@@ -8,7 +8,7 @@ from pydantic import Field
 from torch import Tensor, nn
 
 from tsmnet.models.base import Settings
-from tsmnet.models.layers import NormedConv, NormedConvTranspose
+from tsmnet.models.layers import NormedConv, NormedConvTranspose, WeightNormed
 
 Interpolation = Literal["cubic", "linear", "nearest"]
 
@@ -88,6 +88,18 @@ class Autoencoder(nn.Module):
             width //= 2
             self.decoder.extend(ResidualBlock(width, d) for d in config.dilations)
         self.decoder.extend([nn.Tanh(), nn.ReflectionPad1d(3), NormedConv(width, 1, 7), nn.Tanh()])
+        self._initialise()
+
+    def _initialise(self) -> None:
+        """Each layer starts by passing on its input's level.
+
+        torch's default shrinks the signal at every layer until the biases drown it, and a network
+        that starts out deaf to its input tends to stay so: the collapse that the paper reports.
+        """
+        for name, layer in self.named_modules():
+            if isinstance(layer, WeightNormed):
+                is_one_of_two_paths = name.endswith(("shortcut", "block.4"))
+                layer.initialise(0.5**0.5 if is_one_of_two_paths else 1.0)
 
     def forward(self, audio: Tensor) -> Tensor:
         return self.decoder(self.encoder(audio))

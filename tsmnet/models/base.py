@@ -43,6 +43,7 @@ class StretchModel(ABC):
     """Maps audio and a time map to audio. It keeps no state between passages."""
 
     config_type: ClassVar[type[Settings]]  # has an `architecture` field that names the class
+    uses_gpu: ClassVar[bool] = False
     sample_rate: int | None = None  # the only rate it works at, if it has one
 
     def __init__(self, config: Any, weights: Weights, device: str | None = None) -> None:

@@ -16,6 +16,7 @@ class WeightNormed(nn.Module):
     def __init__(self, plain: nn.Conv1d | nn.ConvTranspose1d) -> None:
         super().__init__()
         direction = plain.weight.detach()
+        assert plain.bias is not None
         self.bias = plain.bias
         self.weight_g = nn.Parameter(torch.linalg.vector_norm(direction, dim=(1, 2), keepdim=True))
         self.weight_v = nn.Parameter(direction)
@@ -26,6 +27,17 @@ class WeightNormed(nn.Module):
         if self._folded is not None:
             return self._folded
         return torch._weight_norm(self.weight_v, self.weight_g, 0)
+
+    @property
+    def fan_in(self) -> int:
+        return self.weight_v.shape[1] * self.weight_v.shape[2]
+
+    @torch.no_grad()
+    def initialise(self, gain: float) -> None:
+        """Random weights that scale a signal's level by `gain`, and no bias."""
+        self.weight_v.normal_(0, gain / math.sqrt(self.fan_in))
+        self.weight_g.copy_(torch.linalg.vector_norm(self.weight_v, dim=(1, 2), keepdim=True))
+        self.bias.zero_()
 
     def fold(self) -> None:
         """Compute the weight once, for a network that is no longer trained or moved."""
@@ -57,6 +69,10 @@ class NormedConvTranspose(WeightNormed):
     def __init__(self, inputs: int, outputs: int, stride: int) -> None:
         super().__init__(nn.ConvTranspose1d(inputs, outputs, 2 * stride))
         self.geometry = (stride, math.ceil(stride / 2), stride % 2)
+
+    @property
+    def fan_in(self) -> int:
+        return 2 * self.weight_v.shape[0]  # two kernels overlap at each output sample
 
     def forward(self, signal: Tensor) -> Tensor:
         return conv_transpose1d(signal, self.weight, self.bias, *self.geometry)

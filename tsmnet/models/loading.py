@@ -12,7 +12,12 @@ from tsmnet.models.base import StretchModel, Weights
 from tsmnet.models.folder import CONFIG_FILE, WEIGHTS_FILE, parse_model_files, read_model_files
 
 # Named, not imported: each architecture brings libraries that take a second to load.
-ARCHITECTURES = {"neuralgram": "tsmnet.models.neuralgram:NeuralgramModel"}
+ARCHITECTURES = {
+    "neuralgram": "tsmnet.models.neuralgram:NeuralgramModel",
+    "hybrid": "tsmnet.models.hybrid.model:HybridModel",
+    "wsola": "tsmnet.models.baselines:Wsola",
+    "phase-vocoder": "tsmnet.models.baselines:PhaseVocoder",
+}
 
 BUILT_IN_FOLDER = Path(__file__).with_name("built_in")
 DEFAULT_MODEL = "hybrid"

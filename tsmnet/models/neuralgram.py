@@ -22,6 +22,7 @@ class NeuralgramModel(StretchModel):
     """Each channel goes through the network by itself."""
 
     config_type = NeuralgramConfig
+    uses_gpu = True
     config: NeuralgramConfig
 
     def __init__(

@@ -85,7 +85,9 @@ class GanLearner(Learner):
         neuralgram = self.autoencoder.encoder(audio)
         output = self.autoencoder.decoder(neuralgram)
         measures = self._watch(audio, neuralgram, output, Moment(0, 1))
-        measures["mel_distance"] = losses.mel_distance(audio, output, self.settings.model.sample_rate)
+        measures["mel_distance"] = losses.mel_distance(
+            audio, output, self.settings.model.sample_rate
+        )
         return {name: float(value) for name, value in measures.items()}
 
     def _adopt(self, name: str, network: nn.Module, *hot_parts: nn.Module) -> None:
@@ -122,6 +124,8 @@ class GanLearner(Learner):
             count = max(model.min_frames, round(frames * 2 ** moment.random().uniform(-1, 1)))
             positions = (torch.arange(count) + 0.5) * frames / count - 0.5
             with self._autocast():
-                stretched = self.autoencoder.decoder(resize(neuralgram, positions, model.interpolation))
+                stretched = self.autoencoder.decoder(
+                    resize(neuralgram, positions, model.interpolation)
+                )
             terms["stretch"] = losses.mel_distance(audio, stretched, model.sample_rate)
         return terms

@@ -24,9 +24,10 @@ class GuardSettings(Settings):
     memory: int = Field(5000, ge=1)  # steps that a running level is averaged over
     dominance_ratio: float = Field(0.6, ge=0, lt=1)
     dominance_floor: float = Field(1.5, ge=0)
+    loss_ceiling: float = Field(7.5, gt=0)  # or a spike would make the usual loss look like a drop
     evidence_ratio: float = Field(1.15, ge=1)
     nr_floor: float = Field(1e-6, ge=0)
-    spread_floor: float = Field(1e-4, ge=0)
+    spread_floor: float = Field(5e-3, ge=0)
     max_skipped: int = Field(5, ge=2)
 
 
@@ -59,6 +60,8 @@ def observe(
     skipped = state.skipped + 1 if is_bad else max(0, state.skipped - 1 / CLEAN_STEPS_A_SKIP)
     present, level = state.present, state.level
     if not is_bad:
+        if metrics.get("discriminator", 0) > settings.loss_ceiling:
+            metrics = {**metrics, "discriminator": settings.loss_ceiling}
         present = _averaged(present, metrics, min(step, settings.smoothing))
     troubles = _troubles(present, level, settings, warm=step > settings.warmup)
     if skipped:
@@ -95,7 +98,11 @@ def _troubles(
         now, usual = present["discriminator"], level["discriminator"]
         # The floor catches a slide so slow, or so early, that the level has followed it down.
         if now < settings.dominance_floor or (warm and now < settings.dominance_ratio * usual):
-            moves = (f"{k.upper()} {level[k]:.3g} to {present[k]:.3g}" for k in ("ar", "nr") if k in level)
+            moves = (
+                f"{k.upper()} {level[k]:.3g} to {present[k]:.3g}"
+                for k in ("ar", "nr")
+                if k in level
+            )
             fall = f"the discriminator's loss fell from {usual:.2f} to {now:.2f} and stayed there"
             troubles[DOMINANCE] = ", ".join([fall, *moves])
     if present.get("spread", math.inf) < settings.spread_floor:

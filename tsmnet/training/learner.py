@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -93,8 +93,9 @@ class Learner(ABC):
             )
 
     def _autocast(self) -> Any:
-        mixed = self.machine.precision == "bfloat16"
-        return torch.autocast(self.machine.device.type, torch.bfloat16, enabled=mixed)
+        if self.machine.precision == "float32":
+            return nullcontext()
+        return torch.autocast(self.machine.device.type, torch.bfloat16)
 
     def _update(
         self,

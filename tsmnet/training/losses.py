@@ -14,7 +14,9 @@ MEL_RESOLUTIONS = ((256, 20), (1024, 80), (2048, 128))  # window, bands
 def discriminator_loss(real: Verdicts, fake: Verdicts) -> Tensor:
     """The hinge loss. An undecided discriminator scores 2 for each scale."""
     scales = zip(real, fake, strict=True)
-    return _total([(1 - r[-1].float()).relu().mean() + (1 + f[-1].float()).relu().mean() for r, f in scales])
+    return _total(
+        [(1 - r[-1].float()).relu().mean() + (1 + f[-1].float()).relu().mean() for r, f in scales]
+    )
 
 
 def adversarial_loss(fake: Verdicts) -> Tensor:
@@ -52,7 +54,9 @@ def mel_filters(sample_rate: int, window: int, bands: int) -> Tensor:
 
 def _log_mel(audio: Tensor, window: int, bands: int, sample_rate: int) -> Tensor:
     taper = torch.hann_window(window, device=audio.device) / window
-    spectra = torch.stft(audio[:, 0], window, window=taper, pad_mode="constant", return_complex=True)
+    spectra = torch.stft(
+        audio[:, 0], window, window=taper, pad_mode="constant", return_complex=True
+    )
     power = torch.view_as_real(spectra).square().sum(-1)
     return (mel_filters(sample_rate, window, bands).to(power) @ power + 1e-10).log10() / 2
 

@@ -1,0 +1,1 @@
+"""Ways to run a cluster. Not part of the installed package."""

@@ -1,0 +1,92 @@
+"""Several Ray nodes, an MLflow server and an S3 server on loopback, until Ctrl-C."""
+
+import argparse
+import logging
+import os
+import secrets
+import shlex
+import signal
+import sys
+import time
+from contextlib import ExitStack, suppress
+from pathlib import Path
+
+from pipelines.environment import QUIET_CLIENTS, THIS_MACHINE_ONLY
+
+BUCKET = "tsmnet"
+
+
+def serve(folder: Path, nodes: int, cpus: int) -> None:
+    # Whatever this shell has exported for another cluster must not reach this one.
+    for name in [name for name in os.environ if name.startswith(("RAY_", "AWS_", "MLFLOW_"))]:
+        del os.environ[name]
+    os.environ.update(QUIET_CLIENTS | THIS_MACHINE_ONLY)
+    os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+
+    from infra import services
+
+    with ExitStack() as stack:
+        s3, mlflow = services.s3_server(folder), services.mlflow_server(folder)
+        for server in (s3, mlflow):
+            stack.callback(server.start().stop)
+        variables = {
+            "RAY_AUTH_MODE": "token",
+            "RAY_AUTH_TOKEN": secrets.token_hex(32),
+            "MLFLOW_TRACKING_URI": mlflow.url,
+            "AWS_ENDPOINT_URL": s3.url,
+            "AWS_EC2_METADATA_DISABLED": "true",
+            **services.LOCAL_S3_CREDENTIALS,
+        }
+        os.environ.update(variables)
+
+        from ray.cluster_utils import Cluster
+
+        from pipelines.cluster import offline_home
+
+        logging.getLogger("ray").setLevel(logging.ERROR)
+        cluster = Cluster()
+        stack.callback(cluster.shutdown)
+        ports = {"dashboard_port": services.free_port(), "dashboard_agent_listen_port": 0}
+        with offline_home():
+            cluster.add_node(
+                num_cpus=0, include_dashboard=True, dashboard_host=services.HOST, **ports
+            )
+        for _ in range(nodes):
+            cluster.add_node(num_cpus=cpus)
+        services.make_bucket(s3.wait(), BUCKET)
+        mlflow.wait()
+        variables["RAY_API_SERVER_ADDRESS"] = f"http://{cluster.webui_url}"
+        _announce(variables, folder / "env")
+        stack.callback((folder / "env").unlink)
+        while True:  # a node that dies is replaced, as an autoscaler would replace it
+            time.sleep(1)
+            for node in list(cluster.worker_nodes):
+                if "raylet" in dict(node.dead_processes()):
+                    cluster.remove_node(node, allow_graceful=False)
+                    cluster.add_node(num_cpus=cpus)
+
+
+def _announce(variables: dict[str, str], file: Path) -> None:
+    exports = "".join(f"export {name}={shlex.quote(value)}\n" for name, value in variables.items())
+    partial = file.with_suffix(".partial")
+    partial.touch(0o600)
+    partial.write_text(exports)
+    partial.rename(file)
+    print(f"{exports}# Ready, with the bucket s3://{BUCKET}. In another shell: source {file}")
+    print("# Ctrl-C stops the cluster and empties the bucket.", flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--folder", type=Path, default=Path(".cluster"), help="for logs and MLflow")
+    parser.add_argument("--nodes", type=int, default=2, help="worker nodes, besides the head")
+    parser.add_argument("--cpus", type=int, default=1, help="for each worker node")
+    options = parser.parse_args()
+    for stop in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        signal.signal(stop, signal.default_int_handler)
+    with suppress(KeyboardInterrupt):
+        serve(options.folder.absolute(), options.nodes, options.cpus)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,84 @@
+"""`tsmnet models`"""
+
+from typing import Annotated
+
+from typer import Argument
+
+from jobs.command import new_app, run_app
+
+app = new_app(no_args_is_help=True, help="List, import, promote and export registered models.")
+Model = Annotated[str, Argument(help="A built-in name, a path, s3:// or models:/NAME/NUMBER.")]
+
+
+@app.command("list")
+def list_models(name: Annotated[str | None, Argument(help="Only this model.")] = None) -> None:
+    """Show the built-in models and the registry's versions."""
+    from datetime import datetime
+
+    from pipelines import registry
+    from pipelines.console import say
+    from tsmnet.models.loading import built_in_models
+
+    versions = registry.versions(name)
+    if name is None:
+        say(f"built in: {', '.join(built_in_models())}")
+    width = max((len(version.uri) for version in versions), default=0)
+    for version in versions:
+        aliases = "".join(f"  @{alias}" for alias in version.aliases)
+        say(
+            f"{version.uri:{width}}  {datetime.fromtimestamp(version.created):%Y-%m-%d %H:%M}{aliases}"
+        )
+    if not versions:
+        say("nothing registered; `tsmnet train` and `tsmnet models import` add versions")
+
+
+@app.command("import")
+def import_model(
+    model: Model, name: Annotated[str, Argument(help="The name to register it under.")]
+) -> None:
+    """Register a model folder, an authors' checkpoint or a built-in model as a new version."""
+    from pipelines import registry, tracking
+    from pipelines.console import say
+    from pipelines.model_source import resolve_model
+
+    registry.check_name(name)
+    pinned = resolve_model(model)
+    pinned.load("cpu")
+    with tracking.ending(tracking.start_run("import", name, {"model": pinned.version})) as run:
+        say(f"Registered {pinned.version} as {registry.register(name, pinned.files, run).uri}")
+
+
+@app.command("export")
+def export_model(
+    model: Model, dest: Annotated[str, Argument(help="A new folder, local or s3://.")]
+) -> None:
+    """Write any model as a model folder."""
+    from pipelines.console import say
+    from pipelines.model_source import resolve_model, write_model_folder
+    from pipelines.storage import output_place
+    from tsmnet.errors import UsageError
+
+    folder = output_place(dest)
+    if folder.stat() or any(folder.walk(hidden=True)):
+        raise UsageError(f"{folder} already exists; name a new folder")
+    pinned = resolve_model(model)
+    write_model_folder(folder, pinned.files)
+    say(f"Wrote {pinned.version} to {folder}")
+
+
+@app.command("promote")
+def promote_model(
+    version: Annotated[str, Argument(help="models:/NAME/NUMBER")],
+    alias: Annotated[str, Argument(help="Such as production.")],
+) -> None:
+    """Point an alias at a version."""
+    from pipelines import registry
+    from pipelines.console import say
+
+    found = registry.find_version(version)
+    registry.set_alias(found, alias, "without an evaluation")
+    say(f"models:/{found.name}@{alias} is now {found.uri}")
+
+
+if __name__ == "__main__":
+    run_app(app)

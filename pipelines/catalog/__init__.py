@@ -1,0 +1,1 @@
+"""Stretching one file, or every file of a folder, a bucket or a manifest."""

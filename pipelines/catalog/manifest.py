@@ -1,0 +1,164 @@
+"""Reads a catalog's manifest: CSV, TSV, JSON Lines or Parquet."""
+
+import difflib
+import json
+from collections.abc import Iterable, Iterator, Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from pipelines.storage import Place
+from tsmnet.audio.names import suffix
+from tsmnet.change import parse_speed
+from tsmnet.delimited import column_name, find_delimiter, read_rows
+from tsmnet.errors import UsageError, first_line
+from tsmnet.text import decode_text
+
+COLUMNS = {
+    "path": ("path", "file path", "filepath", "file", "file name", "filename", "source", "input"),
+    "speed": ("speed",),
+    "output": ("output", "output path", "dest", "destination"),
+}
+SHOWN_PROBLEMS = 10
+Cells = Iterator[tuple[int, Sequence[Any] | str]]  # by line: path, speed and output, or a problem
+
+
+class Line(NamedTuple):
+    number: int
+    path: str
+    speed: float | None
+    output: str | None
+
+
+class Problems:
+    """Collects bad rows, so that one attempt names them all."""
+
+    def __init__(self, origin: Place) -> None:
+        self._origin, self._shown, self._count = origin, list[str](), 0
+
+    def add(self, line: int, text: str) -> None:
+        self._count += 1
+        unit = "row" if suffix(self._origin.name) == ".parquet" else "line"
+        if len(self._shown) < SHOWN_PROBLEMS:
+            self._shown.append(f"{self._origin}{f', {unit} {line}' if line else ''}: {text}")
+
+    def raise_any(self) -> None:
+        if self._shown:
+            more = self._count - len(self._shown)
+            raise UsageError("\n".join(self._shown + [f"and {more:,} more"] * bool(more)))
+
+
+def read_manifest(file: Place, problems: Problems) -> Iterator[Line]:
+    content, kind = file.read(), suffix(file.name)
+    if kind == ".parquet":
+        rows = _parquet(content, str(file))
+    else:
+        reader = _json_lines if kind in (".jsonl", ".ndjson") else _delimited
+        rows = reader(decode_text(content, str(file)), str(file))
+    del content
+    for number, cells in rows:
+        try:
+            if isinstance(cells, str):
+                raise UsageError(cells)
+            if any(cell not in (None, "") for cell in cells):
+                yield _line(number, *cells)
+        except UsageError as error:
+            problems.add(number, str(error))
+
+
+def _line(number: int, path: Any, speed: Any, output: Any) -> Line:
+    if not isinstance(path, str) or not path.strip():
+        raise UsageError("the row has no path")
+    if not isinstance(output, str | None):
+        raise UsageError(f"the output must be text, not {output!r}")
+    if any(c in path or c in (output or "") for c in "\0\n"):
+        raise UsageError("a name holds a line break or a NUL; is a quote left open?")
+    is_blank = speed is None or speed == ""
+    return Line(
+        number,
+        path.strip(),
+        None if is_blank else _speed(str(speed)),
+        (output or "").strip() or None,
+    )
+
+
+_speed = lru_cache(maxsize=4096)(parse_speed)
+
+
+@lru_cache(maxsize=64)
+def _positions(header: tuple[str, ...]) -> tuple[int | None, ...]:
+    """Where the path, the speed and the output are. Other columns are the user's own."""
+    names, positions = [column_name(cell) for cell in header], []
+    for spellings in COLUMNS.values():
+        found = next((spelling for spelling in spellings if spelling in names), None)
+        if found and names.count(found) > 1:
+            raise UsageError(f"there are two columns named {found}")
+        for close in () if found else difflib.get_close_matches(spellings[0], names, 1, 0.8):
+            raise UsageError(f"the column {close!r} looks like a mistyped {spellings[0]!r}")
+        positions.append(names.index(found) if found else None)
+    return tuple(positions)
+
+
+def _picked(cells: Sequence[Any], positions: Iterable[int | None]) -> list[Any]:
+    return [cells[at] if at is not None and at < len(cells) else None for at in positions]
+
+
+def _delimited(text: str, name: str) -> Cells:
+    found = find_delimiter(
+        text, lambda cells: any(column_name(c) in COLUMNS["path"] for c in cells)
+    )
+    if found is None:
+        raise UsageError(f"{name}: no header row with a `path` column (then `speed` and `output`)")
+    rows = read_rows(text, name, *found)
+    line, header = next(rows)
+    try:
+        positions = _positions(tuple(header))
+    except UsageError as error:
+        raise UsageError(f"{name}, line {line}: {error}") from None
+    for line, cells in rows:
+        if len(cells) > len(header):
+            yield (
+                line,
+                f"{len(cells)} cells under {len(header)} columns; quote values that hold {found[0]!r}",
+            )
+        elif cells != header:  # files that were joined repeat it
+            yield line, _picked(cells, positions)
+
+
+def _json_lines(text: str, name: str) -> Cells:
+    for number, line in enumerate(text.split("\n"), 1):
+        try:
+            if line.strip():
+                row = json.loads(line)
+                positions = _positions(tuple(row.keys()))
+                yield (
+                    number,
+                    "the row has no path"
+                    if positions[0] is None
+                    else _picked(list(row.values()), positions),
+                )
+        except UsageError as error:
+            yield number, str(error)
+        except (ValueError, AttributeError):
+            yield number, 'not a JSON object such as {"path": "a.mp3", "speed": 0.8}'
+
+
+def _parquet(content: bytes, name: str) -> Cells:
+    try:
+        file = pq.ParquetFile(pa.BufferReader(content))
+        names = file.schema_arrow.names
+        wanted = _picked(names, _positions(tuple(names)))
+        if wanted[0] is None:
+            raise UsageError("it has no `path` column")
+        batches = file.iter_batches(columns=[column for column in wanted if column])
+        for number, row in enumerate((row for batch in batches for row in batch.to_pylist()), 1):
+            path, speed, output = (row.get(column) for column in wanted)
+            # pandas writes a blank as NaN, and float32 turns 0.8 into 0.800000011920929.
+            speed = (
+                (None if speed != speed else f"{speed:.7g}") if isinstance(speed, float) else speed
+            )
+            yield number, (path, speed, output)
+    except (pa.ArrowException, OSError, UsageError) as error:
+        raise UsageError(f"{name}: {first_line(error)}") from None

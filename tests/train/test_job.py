@@ -1,0 +1,147 @@
+"""The whole job, on Ray Train and MLflow."""
+
+import json
+import signal
+
+import mlflow
+import numpy as np
+import pytest
+
+from infra.services import mlflow_server
+from pipelines import registry, tracking
+from pipelines.corpus import Corpus
+from pipelines.storage import place
+from pipelines.train.checkpoints import CheckpointFolder
+from tests.support.archives import upload
+from tests.support.audio import AUTHORS, noise
+from tests.support.processes import contents, kill_job, output_of, started, wait_for
+from tests.train.support import make_plan, run_loop, train_words
+from tsmnet import Stretcher
+from tsmnet.models.loading import load_model
+
+LONGER = ["stages.0.steps=40", "stages.1.steps=120"]
+
+
+def run_id(out):
+    return json.loads((out / "run.json").read())["mlflow_run"]
+
+
+def reached(out, stage, step):
+    listing = CheckpointFolder(out / "checkpoints").listing()
+    return any((listed.stage, listed.step) >= (stage, step) for listed in listing)
+
+
+def weights(out):
+    return (out / "model/model.safetensors").read()
+
+
+def test_a_killed_run_resumes_exactly_and_is_tracked_and_registered(
+    tsmnet, corpus, tmp_path, ray_cluster
+):
+    out = place(tmp_path / "run")
+    words = train_words(corpus, out, *LONGER, "name=resumed")
+    with started(*words, RAY_ADDRESS=ray_cluster) as job:
+        wait_for(lambda: reached(out, 0, 10), "the pretraining", alive=job)
+        job.send_signal(signal.SIGTERM)
+        assert job.wait(60) == 130
+        assert "Traceback" not in output_of(job)
+        kill_job(job)
+    first_run = run_id(out)
+    assert tracking.client().get_run(first_run).info.status == "KILLED"
+    with started(*words, RAY_ADDRESS=ray_cluster) as job:
+        wait_for(lambda: reached(out, 1, 20), "the finetuning", alive=job)
+        kill_job(job)
+    assert not reached(out, 1, 120)
+    assert "batch.size: 4 -> 2" in tsmnet(*words, "--set", "batch.size=2", status=2).err
+    assert "models:/resumed/1" in tsmnet(*words).out
+    assert "models:/resumed/1" in tsmnet(*words).out  # nothing is left, and nothing is repeated
+
+    expected, _ = run_loop(make_plan(corpus, place(tmp_path / "uninterrupted"), *LONGER))
+    for key, value in load_model(tmp_path / "run/model").weights.items():
+        assert (value == expected.model_weights[key]).all()
+
+    client, run = tracking.client(), tracking.client().get_run(run_id(out))
+    assert (run.info.run_id, run.info.status) == (first_run, "FINISHED")
+    assert run.data.params["corpus.fma.fingerprint"] == Corpus.open(corpus).fingerprint
+    assert {
+        "train/discriminator",
+        "train/feature_matching",
+        "train/nr",
+        "validation/mel_distance",
+    } <= run.data.metrics.keys()
+    assert {m.step for m in client.get_metric_history(first_run, "train/ar")} == set(
+        range(10, 161, 10)
+    )
+    samples = {
+        a.path.split("/")[-1] for a in client.list_artifacts(first_run, "samples/step-00000160")
+    }
+    assert samples == {"original.wav", "speed-1.5.wav", "spectrograms.png"}
+    assert "recipe.yaml" in {artifact.path for artifact in client.list_artifacts(first_run)}
+    stretched = mlflow.pyfunc.load_model("models:/resumed/1").predict(noise(), {"speed": 0.8})
+    np.testing.assert_array_equal(stretched, Stretcher(tmp_path / "run/model")(noise(), 0.8))
+
+
+def test_two_workers_resume_exactly_from_s3_and_one_may_take_over(
+    tsmnet, corpus, bucket, tmp_path, ray_cluster
+):
+    remote, out = upload(bucket / "corpus", contents(corpus)), bucket / "run"
+    words = train_words(remote, out, *LONGER)
+    with started(*words, "--workers", 2, RAY_ADDRESS=ray_cluster) as job:
+        wait_for(lambda: reached(out, 0, 20), "a checkpoint", alive=job)
+        kill_job(job)
+    assert not reached(out, 1, 120)
+    tsmnet(*words, "--workers", 2)
+    tsmnet(*train_words(corpus, tmp_path / "clean", *LONGER), "--workers", 2)
+    assert weights(out) == weights(place(tmp_path / "clean"))
+    assert "170 steps" in tsmnet(*words, "--set", "stages.1.steps=130", "--workers", 1).out
+
+
+def test_a_hopeless_run_exits_3_keeps_a_healthy_model_and_registers_nothing(
+    tsmnet, corpus, tmp_path
+):
+    out = place(tmp_path)
+    settings = ["name=hopeless", f"start_from={AUTHORS / '256x'}", "optimiser.learning_rate=1e38"]
+    limits = ["recovery={max_tries: 2, rate_factor: 1}", "runtime.max_failures=0"]
+    result = tsmnet(*train_words(corpus, out, *settings, *limits), status=3)
+    assert "a fresh discriminator" in result.err and "Nothing was registered" in result.err
+    assert registry.versions("hopeless") == []
+    kept, start = load_model(tmp_path / "model"), load_model(AUTHORS / "256x")
+    assert all((value == kept.weights[key]).all() for key, value in start.weights.items())
+    run = tracking.client().get_run(run_id(out))
+    assert run.info.status == "FAILED" and "non-finite" in run.data.tags["guard.pretrain-3"]
+    assert len(tracking.client().list_artifacts(run_id(out), "guard/pretrain-1")) == 2
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["--workers", 999], "999 CPU(s), but the cluster can have at most"),
+        (["--set", "runtime.device=gpu", "--workers", 999], "999 GPU(s)"),
+        (["--set", "model.sample_rate=16000"], "is at 22050 Hz"),
+        (["--set", "stages.1.data=vctk"], "--data vctk=DEST"),
+    ],
+)
+def test_impossible_requests_are_refused(tsmnet, corpus, tmp_path, words, message):
+    assert message in tsmnet(*train_words(corpus, tmp_path), *words, status=2).err
+    assert not (tmp_path / "run.json").exists()
+
+
+def test_training_goes_on_through_an_mlflow_outage_and_no_metric_is_lost(
+    corpus, tmp_path, ray_cluster
+):
+    server, out = mlflow_server(tmp_path / "mlflow"), place(tmp_path / "run")
+    words = train_words(corpus, out, *LONGER, "runtime.log_every=1")
+    try:
+        server.start().wait()
+        with started(*words, RAY_ADDRESS=ray_cluster, MLFLOW_TRACKING_URI=server.url) as job:
+            wait_for(lambda: reached(out, 0, 20), "a checkpoint", alive=job)
+            server.stop()
+            assert not reached(out, 1, 60)
+            wait_for(lambda: reached(out, 1, 120), "the end of training", alive=job)
+            wait_for(lambda: "will be sent later" in output_of(job), "a warning", alive=job)
+            server.start().wait()
+            assert job.wait(180) == 0, output_of(job)
+        history = mlflow.MlflowClient(server.url).get_metric_history(run_id(out), "train/ar")
+        assert sorted(metric.step for metric in history) == list(range(1, 161))
+    finally:
+        server.stop()

@@ -1,0 +1,94 @@
+"""Real small runs of the workers' loop."""
+
+import numpy as np
+import pytest
+
+from pipelines.storage import place
+from pipelines.train import loop
+from tests.train.support import make_plan, run_loop
+from tsmnet.training.learner import Machine
+
+ONE_STAGE = "stages=[{name: only, data: fma, steps: %d}]"
+
+
+def test_the_finetune_starts_from_the_autoencoder_and_a_fresh_discriminator(corpus, tmp_path):
+    plan = make_plan(corpus, place(tmp_path), "checkpoints.keep=99")
+    run_loop(plan)
+    saved = {
+        (c.stage, c.step): plan.checkpoints.load(c).tensors for c in plan.checkpoints.listing()
+    }
+    pretrained, start, fresh = saved[0, 20], saved[1, 0], plan.new_learner(Machine(), 1).state()
+    assert start.keys() == fresh.keys()  # so the optimisers are fresh too
+    for key, value in start.items():
+        wanted, unwanted = (pretrained, fresh) if key.startswith("model/") else (fresh, pretrained)
+        assert (value == wanted[key]).all()
+        assert (value != unwanted[key]).any()
+
+
+def test_a_damaged_checkpoint_falls_back_and_the_run_ends_the_same(corpus, anywhere):
+    plan = make_plan(corpus, anywhere)
+    expected, _ = run_loop(plan)
+    file = plan.checkpoints.place / expected.listed.name
+    file.write(file.read()[:-4] + b"oops")
+    warnings = []
+    assert plan.checkpoints.latest(warnings.append).progress.step == 10
+    assert expected.listed.name in warnings[0]
+    resumed, _ = run_loop(plan)
+    assert all((resumed.tensors[key] == value).all() for key, value in expected.tensors.items())
+
+
+def test_pruning_keeps_the_newest_the_best_and_a_way_back(corpus, tmp_path, monkeypatch):
+    scores = iter([5, 1, *[3] * 9])
+    monkeypatch.setattr(loop.Validator, "measure", lambda *_: {"mel_distance": next(scores)})
+    plan = make_plan(
+        corpus,
+        place(tmp_path),
+        ONE_STAGE % 50,
+        "checkpoints={every: 5, keep: 2}",
+        "recovery.lookback=12",
+    )
+    run_loop(plan)
+    assert [listed.step for listed in plan.checkpoints.listing()] == [0, 10, 35, 40, 45, 50]
+
+
+@pytest.mark.parametrize(
+    ("kind", "steps", "settings"),
+    [
+        ("dominance", 300, "optimiser={learning_rate: 1e-6, discriminator_learning_rate: 1e-2}"),
+        ("collapse", 150, "optimiser={learning_rate: 0.1}"),
+    ],
+)
+def test_bad_settings_are_caught_rolled_back_and_finished(corpus, tmp_path, kind, steps, settings):
+    plan = make_plan(
+        corpus, place(tmp_path), ONE_STAGE % steps, settings, "recovery.rate_factor=0.01"
+    )
+    last, alarms = run_loop(plan)
+    assert [event["alarm"]["kind"] for event in alarms] == [kind]
+    print(alarms[0]["alarm"], alarms[0]["action"])
+    back_to = int(alarms[0]["action"].split()[3].rstrip(";"))
+    assert back_to < max(1, alarms[0]["alarm"]["onset"] - plan.recipe.recovery.lookback)
+    assert (last.progress.step, last.progress.tries) == (steps, 1)
+    assert not last.progress.guard.suspected
+
+
+@pytest.mark.parametrize(("bad_steps", "kinds"), [({45}, []), (set(range(45, 99)), ["non-finite"])])
+def test_non_finite_data_never_reaches_the_weights(corpus, tmp_path, monkeypatch, bad_steps, kinds):
+    real = loop.batches
+
+    def poisoned(sources, size, first):
+        for step, batch in enumerate(real(sources, size, first), first):
+            yield batch * np.float32("nan") if first == 0 and step in bad_steps else batch
+
+    monkeypatch.setattr(loop, "batches", poisoned)
+    last, alarms = run_loop(make_plan(corpus, place(tmp_path), ONE_STAGE % 60))
+    assert [event["alarm"]["kind"] for event in alarms] == kinds
+    assert all("back to step 20" in event["action"] for event in alarms)
+    assert last.progress.step == 60
+    assert all(np.isfinite(tensor).all() for tensor in last.tensors.values())
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_healthy_runs_raise_no_alarm(corpus, tmp_path, seed):
+    settings = [f"seed={seed}", "stages.0.steps=90", "stages.1.steps=90", "checkpoints.every=90"]
+    last, alarms = run_loop(make_plan(corpus, place(tmp_path), *settings))
+    assert (alarms, last.progress.total_step) == ([], 180)

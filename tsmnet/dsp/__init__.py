@@ -1,0 +1,1 @@
+"""Signal processing without parameters, compiled by numba. Nothing here needs torch."""

@@ -1,0 +1,91 @@
+"""Continues audio past both its ends, so that frames there see no artificial silence."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tsmnet.arrays import Audio
+from tsmnet.dsp.compiled import compiled
+from tsmnet.tape import Tape
+
+MAX_ORDER = 768
+BLOCK = 1 << 16
+Precise = NDArray[np.float64]
+
+
+def continued(source: Tape, reach: int) -> Iterator[Audio]:
+    """The source with `reach` predicted samples before it and after it."""
+    position = source.reach(reach)
+    recent = source.read(0, position)
+    yield np.ascontiguousarray(predict(recent[:, ::-1], reach)[:, ::-1])
+    yield recent
+    while (stop := source.reach(position + BLOCK)) > position:
+        block, position = source.read(position, stop), stop
+        recent = np.concatenate([recent, block], 1)[:, -reach:]
+        yield block
+    yield predict(recent, reach)
+
+
+def predict(audio: Audio, samples: int) -> Audio:
+    """What could follow: tones ring on in phase, noise is mirrored, and all of it fades out.
+
+    One predictor serves all channels, so what they have in common is kept.
+    """
+    known, peak = audio.astype(np.float64), np.abs(audio).max(initial=0)
+    order = min(samples // 24, MAX_ORDER, known.shape[1] // 3)
+    if not peak or not order:
+        return np.zeros((len(audio), samples), np.float32)
+    future = _ring_on(known, _burg(known, order), samples)
+    fade = np.sin(np.pi / 2 * np.linspace(2, 0, samples).clip(0, 1)) ** 2
+    return (future.clip(-2 * peak, 2 * peak) * fade).astype(np.float32)
+
+
+@compiled
+def _burg(audio: Precise, order: int) -> Precise:
+    """Weights of the `order` samples before the predicted one, oldest first. Always stable."""
+    forward, backward, length = audio.copy(), audio.copy(), audio.shape[1]
+    polynomial, previous = np.zeros(order + 1), np.zeros(order + 1)
+    polynomial[0], floor = 1.0, -1.0
+    for stage in range(1, order + 1):
+        cross = energy = 0.0
+        for channel in range(len(audio)):
+            ahead, behind = forward[channel, stage:], backward[channel, : length - stage]
+            for i in range(len(ahead)):
+                cross += ahead[i] * behind[i]
+                energy += ahead[i] * ahead[i] + behind[i] * behind[i]
+        if floor < 0:
+            floor = 1e-9 * energy  # keeps rounding noise from being modelled
+        reflection = -2 * cross / (energy + floor + 1e-300)
+        for channel in range(len(audio)):
+            ahead, behind = forward[channel, stage:], backward[channel, : length - stage]
+            for i in range(len(ahead)):
+                one, other = ahead[i], behind[i]
+                ahead[i], behind[i] = one + reflection * other, other + reflection * one
+        for i in range(stage + 1):
+            previous[i] = polynomial[i]
+        for i in range(stage + 1):
+            polynomial[i] += reflection * previous[stage - i]
+    weights = np.empty(order)
+    for i in range(order):
+        weights[i] = -polynomial[order - i]
+    return weights
+
+
+@compiled
+def _ring_on(audio: Precise, weights: Precise, samples: int) -> Precise:
+    order, length = len(weights), audio.shape[1]
+    whole, errors = np.empty((len(audio), length + samples)), np.empty(length - order)
+    for channel in range(len(audio)):
+        row = whole[channel]
+        for i in range(length):
+            row[i] = audio[channel, i]
+        for i in range(order, length + samples):
+            past, guess = row[i - order : i], 0.0
+            for j in range(order):
+                guess += weights[j] * past[j]
+            if i < length:
+                errors[length - 1 - i] = row[i] - guess
+            else:
+                row[i] = guess + errors[(i - length) % len(errors)]
+    return whole[:, length:]

@@ -1,0 +1,151 @@
+"""Moves each frame to where the waveform best continues the frame before it, as in WSOLA."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from tsmnet.arrays import Audio
+from tsmnet.dsp.compiled import compiled
+from tsmnet.dsp.frames import Positions
+from tsmnet.dsp.timeline import Excerpt
+
+SEARCH_RATE = 11025  # the coarse search; its best place is then refined at the full rate
+
+
+@dataclass
+class Splicer:
+    """All channels move together. Lengths are in samples."""
+
+    sample_rate: int
+    hop: int
+    compared: int
+    reach: int
+    distance_cost: float  # in units of correlation, at the end of the reach
+    least_fit: float  # below this a frame stays where the time map puts it
+
+    def __post_init__(self) -> None:
+        self._step = max(1, round(self.sample_rate / SEARCH_RATE))
+        self._state = np.full(3, np.inf)  # the last frame's place, its delay and its fit
+
+    @property
+    def margin(self) -> int:
+        """How much source it needs around the frames, at speeds up to 4."""
+        return self.compared + 2 * self.reach + 5 * self.hop + 4 * self._step
+
+    def __call__(self, wanted: Positions, source: Excerpt) -> tuple[Positions, Audio, Audio]:
+        """For each frame: its place, the fraction of a sample to delay it by, and its fit."""
+        if math.isinf(self._state[0]):
+            self._state[:] = wanted[0] - self.hop, 0, 0
+        self._state[0] -= source.start
+        shape = (self.hop, self.compared // self._step, self.reach // self._step, self._step)
+        limits = (self.distance_cost, self.least_fit)
+        places, delays, fits = _splice(
+            source.audio, wanted - source.start, self._state, *shape, *limits
+        )
+        self._state[0] += source.start
+        return places + source.start, delays, fits
+
+
+@compiled
+def _splice(
+    audio: Audio,
+    wanted: Positions,
+    state: np.ndarray,
+    hop: int,
+    size: int,
+    reach: int,
+    step: int,
+    distance_cost: float,
+    least_fit: float,
+) -> tuple[Positions, Audio, Audio]:
+    places, delays = wanted.copy(), np.zeros(len(wanted), np.float32)
+    # Compared where the two frames cross over; anywhere else a glide would come out early or late.
+    fits, half = np.zeros(len(wanted), np.float32), (size * step + hop) // 2
+    model, around = np.empty(size, np.float32), np.empty(size + 2 * reach + 1, np.float32)
+    dots, energies = np.empty(2 * reach + 1, np.float32), np.empty(2 * reach + 1)
+    for frame in range(len(wanted)):
+        natural, first = int(state[0]) + hop, wanted[frame] - reach * step
+        dots[:], energies[:], own = 0, 0, 0.0
+        for row in audio:
+            _decimate(row[natural - half :], step, model)
+            _decimate(row[first - half :], step, around)
+            own += _correlate(model, around, dots, energies)
+        best, best_score = reach, -9.0
+        for lag in range(2 * reach + 1):
+            score = dots[lag] / math.sqrt(own * max(energies[lag], 1e-6 * own) + 1e-100)
+            score -= distance_cost * abs(lag - reach) / reach
+            if score > best_score:
+                best, best_score = lag, score
+        place, delay, fit = first + best * step, state[1], state[2]
+        if abs(place - natural) <= step:
+            place = natural  # an unbroken continuation fits perfectly, and proves nothing new
+        else:
+            place, offset, fit = _refine(audio, natural - half, place - half, size * step, step)
+            shift = round(delay - offset)
+            place, delay = place + half - shift, delay - offset - shift
+            if fit < least_fit:
+                place, delay = wanted[frame], 0.0
+        places[frame], delays[frame], fits[frame] = place, delay, fit
+        state[0], state[1], state[2] = place, delay, fit
+    return places, delays, fits
+
+
+@compiled
+def _decimate(audio: Audio, step: int, out: Audio) -> None:
+    for i in range(len(out)):
+        total = np.float32(0)
+        for j in range(step):
+            total += audio[i * step + j]
+        out[i] = total
+
+
+@compiled
+def _correlate(model: Audio, around: Audio, dots: Audio, energies: np.ndarray) -> float:
+    """Adds each lag's product and energy; returns the model's energy."""
+    size, own, energy = len(model), 0.0, 0.0
+    for i in range(size):
+        own += model[i] * model[i]
+        energy += around[i] * around[i]
+    for lag in range(len(dots)):
+        part, dot = around[lag : lag + size], np.float32(0)
+        for i in range(size):
+            dot += model[i] * part[i]
+        dots[lag] += dot
+        energies[lag] += energy
+        energy += around[lag + size] * around[lag + size] - around[lag] * around[lag]
+    return own
+
+
+@compiled
+def _refine(audio: Audio, model: int, start: int, size: int, step: int) -> tuple[int, float, float]:
+    """The best whole place near `start`, the fraction beyond it, and the fit there.
+
+    Whole samples alone would make a voice's pitch jitter by a few cents.
+    """
+    below, here, above = (
+        _fit(audio, model, start - 1, size),
+        _fit(audio, model, start, size),
+        _fit(audio, model, start + 1, size),
+    )
+    for _ in range(step):
+        if above > here and above >= below:
+            start += 1
+            below, here, above = here, above, _fit(audio, model, start + 1, size)
+        elif below > here:
+            start -= 1
+            below, here, above = _fit(audio, model, start - 1, size), below, here
+    bend = 2 * here - below - above
+    return start, min(0.5, max(-0.5, (above - below) / (2 * bend))) if bend > 1e-7 else 0.0, here
+
+
+@compiled
+def _fit(audio: Audio, first: int, second: int, size: int) -> float:
+    dot = one = other = np.float32(0)
+    for row in audio:
+        a, b = row[first : first + size], row[second : second + size]
+        for i in range(size):
+            dot += a[i] * b[i]
+            one += a[i] * a[i]
+            other += b[i] * b[i]
+    return dot / math.sqrt(np.float64(one) * np.float64(other) + 1e-100)

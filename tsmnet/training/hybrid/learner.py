@@ -1,0 +1,89 @@
+"""One training step of the hybrid."""
+
+import zlib
+from typing import Annotated
+
+import numpy as np
+import torch
+from pydantic import Field
+from torch import Tensor
+
+from tsmnet.models.base import Settings
+from tsmnet.models.hybrid.config import HybridConfig
+from tsmnet.models.hybrid.evidence import Evidence
+from tsmnet.training.hybrid.examples import Example, real_example, scene_example
+from tsmnet.training.hybrid.module import HybridModule
+from tsmnet.training.hybrid.objective import HybridLosses, measure
+from tsmnet.training.learner import MODEL, Learner, Machine, Metrics, Moment, seeded
+
+
+class HybridOptimiser(Settings):
+    learning_rate: float = Field(6e-3, gt=0)
+    warmup: int = Field(40, ge=1)
+    max_gradient_norm: float = Field(0.5, gt=0)
+
+
+class ExampleSettings(Settings):
+    scenes: int = Field(1, ge=0)  # for each real crop
+    # Steps take these in turn.
+    sample_rates: tuple[Annotated[int, Field(ge=8000, le=96000)], ...] = Field(
+        (22050,), min_length=1
+    )
+
+
+class HybridSettings(Settings):
+    model: HybridConfig = HybridConfig()
+    loss: HybridLosses = HybridLosses()
+    optimiser: HybridOptimiser = HybridOptimiser()
+    examples: ExampleSettings = ExampleSettings()
+
+
+class HybridLearner(Learner):
+    def __init__(self, settings: HybridSettings, machine: Machine, seed: int) -> None:
+        super().__init__(settings.model, machine)
+        self.settings = settings
+        with seeded(seed):
+            self.networks[MODEL] = self.module = HybridModule(settings.model).to(machine.device)
+        self.optimisers[MODEL] = torch.optim.AdamW(
+            self.module.parameters(), betas=(0.9, 0.98), fused=True
+        )
+
+    def step(self, audio: Tensor, moment: Moment) -> Metrics:
+        optimiser, rates = self.settings.optimiser, self.settings.examples.sample_rates
+        examples = self._examples(audio, rates[moment.step % len(rates)], moment.random())
+        measures = self._measure(examples)
+        # Up quickly, level, then straight down to almost nothing.
+        shape = min((moment.step + 1) / optimiser.warmup, 1, 1.5 * (1 - moment.step / moment.steps))
+        rate = optimiser.learning_rate * max(shape, 0.01) * moment.rate_scales.get(MODEL, 1)
+        return self._update(MODEL, measures["loss"], measures, rate, optimiser.max_gradient_norm)
+
+    @torch.no_grad()
+    def validate(self, audio: Tensor) -> Metrics:
+        examples = self._examples(
+            audio, self.settings.model.sample_rate, np.random.default_rng(_seed(audio))
+        )
+        return {name: float(value) for name, value in self._measure(examples).items()}
+
+    def _examples(self, audio: Tensor, rate: int, random: np.random.Generator) -> list[Example]:
+        examples = []
+        for crop in audio[:, 0].cpu().numpy():
+            real = real_example(crop, self.settings.model.sample_rate, rate, random)
+            examples.append(real or scene_example(rate, random))
+            examples += [scene_example(rate, random) for _ in range(self.settings.examples.scenes)]
+        return examples
+
+    def _measure(self, examples: list[Example]) -> dict[str, Tensor]:
+        output, logits = self.module(
+            [Evidence(e.material, self.settings.model.survey) for e in examples]
+        )
+        terms = measure(output, logits, examples)
+        loss = torch.stack([getattr(self.settings.loss, k) * v for k, v in terms.items()]).sum()
+        share = logits.detach().sigmoid()
+        # A dead gate gives every example the same blend.
+        spread = share.std(0, correction=0).mean()
+        return {"loss": loss, **terms, "short_share": share.mean(), "spread": spread}
+
+
+def _seed(audio: Tensor) -> int:
+    """The same crops always meet the same speeds and scenes."""
+    return zlib.crc32(audio.cpu().numpy().tobytes())

@@ -1,0 +1,127 @@
+"""Random scenes that can be played at any speed, and so have a true stretched version.
+
+Slowing a scene slows its score and its gestures. Pitches and the shapes of hits stay as they are.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.signal import lfilter
+
+Random = np.random.Generator
+TAU = 2 * np.pi
+
+
+@dataclass(frozen=True)
+class Playback:
+    """`seconds` is the scene's own time at each sample."""
+
+    seconds: np.ndarray
+    speed: float
+    sample_rate: int
+    span: tuple[float, float]  # of the scene, for placing events
+
+    def phase(self, hertz: np.ndarray | float) -> np.ndarray:
+        cycles = np.cumsum(np.broadcast_to(hertz, self.seconds.shape)) / self.sample_rate
+        return (TAU * (cycles % 1)).astype(np.float32)
+
+
+def drone(random: Random, play: Playback) -> np.ndarray:
+    """Steady partials, far enough apart not to beat, in which any warble stands out."""
+    audio, pitch = np.zeros(len(play.seconds), np.float32), 35 * 2 ** random.uniform(0, 3)
+    growth, slope = random.uniform(0.1, 0.7), random.uniform(0, 0.7)
+    for count in range(1, random.integers(2, 18)):
+        if pitch < 0.45 * play.sample_rate:
+            level = random.uniform(0.4, 1) / count**slope
+            audio += level * np.sin(play.phase(pitch) + random.uniform(0, TAU))
+        pitch += max(random.uniform(40, 90), pitch * growth * random.uniform(0.3, 1.5))
+    return audio
+
+
+def notes(random: Random, play: Playback) -> np.ndarray:
+    """Held and struck notes, from pure tones to bright strings, a few with vibrato."""
+    audio, time = np.zeros(len(play.seconds), np.float32), play.seconds.astype(np.float32)
+    is_held, top = random.random() < 0.2, 0.45 * play.sample_rate
+    for _ in range(random.integers(1, 9)):
+        pitch = 41 * 2 ** random.uniform(0, 6 if random.random() < 0.9 else np.log2(top / 41))
+        age = np.maximum(
+            time - np.float32(-2 if is_held else random.uniform(play.span[0] - 0.4, play.span[1])),
+            0,
+        )
+        attack, decay = 10 ** random.uniform(-3, -1), 0 if is_held else random.uniform(0, 5)
+        envelope = random.uniform(0.2, 1) * -np.expm1(-age / attack) * np.exp(-decay * age)
+        depth = random.uniform(0, 0.012) * (random.random() < 0.12)
+        phase = play.phase(pitch * (1 + depth * np.sin(TAU * random.uniform(4, 7) * time)))
+        slope, count = random.uniform(0.6, 2), min(random.choice([1, 1, 2, 4, 9]), top // pitch)
+        for k in range(1, int(count) + 1):
+            audio += envelope * np.sin(k * phase + random.uniform(0, TAU)) / k**slope
+    return audio
+
+
+def hits(random: Random, play: Playback) -> np.ndarray:
+    """Clicks, snares and thumps."""
+    rate, audio = play.sample_rate, np.zeros(len(play.seconds))
+    for _ in range(1 + random.poisson(2.5 * (play.span[1] - play.span[0]))):
+        ring = 10 ** random.uniform(-3.4, -1.6)
+        age = np.arange(round(8 * ring * rate)) / rate
+        sound = lfilter([1], [1, -random.uniform(-0.6, 0.9)], random.normal(size=len(age)))
+        if random.random() < 0.2:
+            sound += 4 * np.sin(TAU * 50 * 2 ** random.uniform(0, 5) * age)
+        sound *= np.exp(-age / ring) * random.uniform(0.3, 1) / sound.std()
+        start = int(np.searchsorted(play.seconds, random.uniform(*play.span)))
+        audio[start : start + len(sound)] += sound[: len(audio) - start]
+    return audio
+
+
+def voice(random: Random, play: Playback) -> np.ndarray:
+    """Glottal pulses with intonation and syllables, through a vocal tract."""
+    time, rate, pitch = play.seconds, play.sample_rate, 75 * 2 ** random.uniform(0, 2.4)
+    knots = np.arange(play.span[0] - 1, play.span[1] + 1, random.uniform(0.08, 0.4))
+    contour = CubicSpline(knots, random.normal(0, random.uniform(0.02, 0.16), len(knots)))(time)
+    loudness = np.interp(
+        time, knots, (random.normal(random.uniform(0.5, 3), 0.8, len(knots))).clip(0, 1)
+    )
+    phase = play.phase(pitch * 2**contour).astype(np.float64)
+    # A geometric series of harmonics in closed form: no aliasing, and no loop over them.
+    count = int(min(random.uniform(2500, 9000), 0.36 * rate) / pitch)
+    term = random.uniform(0.85, 0.999) * np.exp(1j * phase)
+    audio = (term * (1 - np.abs(term[0]) ** count * np.exp(1j * count * phase)) / (1 - term)).real
+    audio = loudness * (audio + 10 ** random.uniform(-3, -0.7) * random.normal(size=len(time)))
+    for centre in np.array([550, 1500, 2600]) * 2 ** (random.uniform(-1, 1, 3) * [0.8, 0.55, 0.3]):
+        radius = np.exp(-np.pi * random.uniform(60, 260) / rate)
+        angle = TAU * centre / rate
+        poles = [1, -2 * radius * np.cos(angle), radius**2]
+        # At high rates bare resonators would leave nothing above them.
+        audio = lfilter([1] if rate < 30_000 else [1, -0.4], poles, audio)
+    return audio
+
+
+def wind(random: Random, play: Playback) -> np.ndarray:
+    """Noise of any colour, steady or swelling."""
+    pole, depth = random.choice([-0.5, 0, 0, 0.6, 0.95]), random.choice([0, 0, 1.0])
+    swell = np.exp(depth * np.sin(TAU * random.uniform(0.5, 5) * play.seconds))
+    return swell * lfilter([1], [1, -pole], random.normal(size=len(play.seconds)))
+
+
+Instrument = Callable[[Random, Playback], np.ndarray]
+ODDS: dict[Instrument, float] = {drone: 0.22, notes: 0.16, hits: 0.26, voice: 0.26, wind: 0.1}
+
+
+def choose_instruments(random: Random) -> list[Instrument]:
+    count = random.choice([1, 2, 3], p=[0.45, 0.4, 0.15])
+    return [list(ODDS)[index] for index in random.choice(len(ODDS), count, p=list(ODDS.values()))]
+
+
+def perform(
+    instruments: list[Instrument], random: Random, *playbacks: Playback
+) -> list[np.ndarray]:
+    """One scene for each playback."""
+    mixes = [np.zeros(len(play.seconds), np.float32) for play in playbacks]
+    for instrument in instruments:
+        seed, level = random.integers(2**62), 10 ** random.uniform(-1.1, 0)
+        parts = [instrument(np.random.default_rng(seed), play) for play in playbacks]
+        for mix, part in zip(mixes, parts, strict=True):
+            mix += part * (level / (parts[0].std() + 1e-9))
+    return mixes
