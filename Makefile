@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: setup demo test lint
+.PHONY: setup demo test lint cluster faults weights
 
 setup: $(READY)
 
@@ -16,6 +16,15 @@ demo: $(READY)
 
 test: $(READY)
 	$(BIN)/python -m pytest
+
+faults: $(READY)
+	$(BIN)/python -m pytest -m 'full or not full' tests/cluster/test_faults.py
+
+cluster: $(READY)
+	@$(BIN)/python -m infra.local_cluster
+
+weights: $(READY)
+	PATH="$(CURDIR)/$(BIN):$$PATH" infra/train-shipped-model.sh build/weights
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -3,6 +3,8 @@
 from jobs import models
 from jobs.command import new_app, run_app
 from jobs.demo import demo
+from jobs.evaluate import evaluate
+from jobs.mos import mos
 from jobs.prepare import prepare
 from jobs.stretch import stretch
 from jobs.train import train
@@ -15,7 +17,7 @@ def tsmnet() -> None:
     """Change the speed of audio without changing its pitch, for one song or a million."""
 
 
-for job in (stretch, prepare, train, demo):
+for job in (stretch, prepare, train, evaluate, mos, demo):
     app.command()(job)
 app.add_typer(models.app, name="models")
 

@@ -7,18 +7,36 @@ from typing import Annotated, Literal
 from typer import Option
 
 from jobs.command import run_job
+from tsmnet.errors import UsageError
 
 SPEEDS = ("0.7", "1.4")
 MARKER = ".tsmnet-demo"
+CORPORA = {"hybrid": ("music", "speech"), "tiny": ("musicnet", "fma")}
+SHORTENED = {
+    "hybrid": [
+        "stages.0.steps=80",
+        "batch.size=2",
+        "optimiser.warmup=10",
+        "validation.crops=4",
+        "runtime.log_every=10",
+    ],
+    "tiny": [],
+}
+CAVEATS = {
+    "hybrid": "This hybrid trained for under a minute; the built-in one is its fully trained twin.\n"
+    "The paper's network (recipe tiny) needs a GPU-week before it sounds good.",
+    "tiny": "A minute of CPU training does not make the paper's network sound good.\n"
+    "It needs a GPU-week; the built-in hybrid is there to compare.",
+}
 
 
 def demo(
-    recipe: Annotated[Literal["tiny"], Option(help="What to train.")] = "tiny",
+    recipe: Annotated[
+        Literal["hybrid", "tiny"], Option(help="What to train; tiny is the paper's network.")
+    ] = "hybrid",
     out: Annotated[Path, Option(help="Where everything goes.")] = Path("tsmnet-demo"),
 ) -> None:
     """Make a small corpus, then prepare, train and stretch, all on this machine."""
-    from tsmnet.errors import UsageError
-
     out = out.absolute()
     if out.exists() and not (out / MARKER).exists() and (out.is_file() or any(out.iterdir())):
         raise UsageError(f"{out} already has other content; choose another --out")
@@ -28,7 +46,11 @@ def demo(
     for name in ("RAY_ADDRESS", "MLFLOW_TRACKING_URI", "MLFLOW_REGISTRY_URI"):
         os.environ.pop(name, None)
     os.environ["TSMNET_HOME"] = str(out / "mlflow")
+    _run_jobs(out, recipe)
+    _show(out, recipe)
 
+
+def _run_jobs(out: Path, recipe: str) -> None:
     from jobs.prepare import prepare
     from jobs.stretch import stretch
     from jobs.train import train
@@ -36,22 +58,21 @@ def demo(
     from pipelines.console import say
     from pipelines.demo_corpus import write_tunes
 
-    corpora = {"musicnet": "plucked", "fma": "band"}
-    write_tunes(out / "audio" / "plucked", 16, 1, drums=False, voice=False)
-    write_tunes(out / "audio" / "band", 16, 2, drums=True, voice=True)
+    say("1/3 Preparing two small corpora of synthetic tunes")
+    write_tunes(out / "audio" / "played", 24, 1, drums=True, voice=False)
+    write_tunes(out / "audio" / "sung", 24, 2, drums=False, voice=True)
     write_tunes(out / "original", 2, 3, drums=True, voice=True)
     with ray_session():
-        say("1/3 Preparing two small corpora of synthetic tunes")
-        for name in corpora.values():
-            prepare("folder", str(out / "audio" / name), str(out / "shards" / name))
-        say(f"\n2/3 Training the recipe `{recipe}`")
-        data = [f"{name}={out / 'shards' / folder}" for name, folder in corpora.items()]
-        train(recipe, str(out / f"run-{recipe}"), data)
-        say("\n3/3 Stretching a folder with the registered model")
-        stretch(
-            str(out / "original"), str(out / recipe), list(SPEEDS), model=f"models:/{recipe}/latest"
-        )
-    _show(out, recipe)
+        data = []
+        for name, kind in zip(CORPORA[recipe], ("played", "sung"), strict=True):
+            prepare("folder", str(out / "audio" / kind), str(out / "shards" / kind))
+            data.append(f"{name}={out / 'shards' / kind}")
+        say(f"\n2/3 Training the recipe {recipe}")
+        train(recipe, str(out / f"run-{recipe}"), data, overrides=SHORTENED[recipe])
+        say("\n3/3 Stretching a folder with the model from the registry")
+        model = f"models:/{recipe}/latest"
+        stretch(str(out / "original"), str(out / recipe), list(SPEEDS), model=model)
+    stretch(str(out / "original" / "tune-1.wav"), str(out / "built-in.wav"), [SPEEDS[0]])
 
 
 def _show(out: Path, recipe: str) -> None:
@@ -62,16 +83,14 @@ def _show(out: Path, recipe: str) -> None:
     from pipelines.pictures import spectrograms
 
     files = {"original": out / "original" / "tune-1.wav"}
-    files |= {f"{recipe}, speed {s}": out / recipe / f"{s}x" / "tune-1.wav" for s in SPEEDS}
+    files |= {f"just trained, speed {s}": out / recipe / f"{s}x" / "tune-1.wav" for s in SPEEDS}
+    files[f"built-in hybrid, speed {SPEEDS[0]}"] = out / "built-in.wav"
     picture = out / f"spectrograms-{recipe}.png"
     picture.write_bytes(spectrograms({k: soundfile.read(v)[0] for k, v in files.items()}, RATE))
     say("\nPlay")
     for file in files.values():
         say(f"  {file}")
-    say(f"Look at\n  {picture}")
-    say(
-        "A minute of CPU training does not make the paper's network sound good: it needs a GPU-week."
-    )
+    say(f"Look at\n  {picture}\n{CAVEATS[recipe]}")
 
 
 if __name__ == "__main__":

@@ -2,7 +2,7 @@
 
 from typing import Annotated
 
-from typer import Argument
+from typer import Argument, Option
 
 from jobs.command import new_app, run_app
 
@@ -25,9 +25,8 @@ def list_models(name: Annotated[str | None, Argument(help="Only this model.")] =
     width = max((len(version.uri) for version in versions), default=0)
     for version in versions:
         aliases = "".join(f"  @{alias}" for alias in version.aliases)
-        say(
-            f"{version.uri:{width}}  {datetime.fromtimestamp(version.created):%Y-%m-%d %H:%M}{aliases}"
-        )
+        created = datetime.fromtimestamp(version.created)
+        say(f"{version.uri:{width}}  {created:%Y-%m-%d %H:%M}{aliases}")
     if not versions:
         say("nothing registered; `tsmnet train` and `tsmnet models import` add versions")
 
@@ -70,14 +69,21 @@ def export_model(
 def promote_model(
     version: Annotated[str, Argument(help="models:/NAME/NUMBER")],
     alias: Annotated[str, Argument(help="Such as production.")],
+    evaluation: Annotated[
+        str | None,
+        Option(metavar="REPORT", help="Refuse if this shows it worse than the alias's version."),
+    ] = None,
+    force: Annotated[bool, Option("--force", help="Promote anyway, and record that.")] = False,
 ) -> None:
-    """Point an alias at a version."""
+    """Point an alias at a version. Once given an evaluation, the alias always requires one."""
     from pipelines import registry
     from pipelines.console import say
+    from pipelines.evaluate.gate import promote
+    from pipelines.storage import place
 
     found = registry.find_version(version)
-    registry.set_alias(found, alias, "without an evaluation")
-    say(f"models:/{found.name}@{alias} is now {found.uri}")
+    grounds = promote(found, alias, place(evaluation) if evaluation else None, force)
+    say(f"models:/{found.name}@{alias} is now {found.uri} ({grounds})")
 
 
 if __name__ == "__main__":

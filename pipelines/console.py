@@ -38,6 +38,14 @@ def duration(seconds: float) -> str:
     return f"{seconds / 60:.1f} min" if seconds < 3600 else f"{seconds / 3600:,.2f} h"
 
 
+def table(header: list[str], rows: list[list[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+    lines = (
+        [row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in (header, *rows)
+    )
+    return "".join("  ".join(cells) + "\n" for cells in lines)
+
+
 @contextmanager
 def progress(title: str, total: float | None) -> Iterator[Report]:
     """A bar on a terminal; in a log, a line every few seconds."""

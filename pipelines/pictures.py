@@ -1,11 +1,13 @@
 """Spectrograms and curves as PNG files."""
 
 import io
+import warnings
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 from librosa.filters import mel
 from matplotlib.figure import Figure
+from matplotlib.image import imsave
 from scipy.fft import rfft
 
 WINDOW, BANDS, RANGE_DB = 1024, 96, 70
@@ -19,6 +21,15 @@ def mel_levels(audio: np.ndarray, sample_rate: int, columns: int) -> np.ndarray:
     chosen = frames[np.linspace(0, len(frames) - 1, columns).astype(int)]
     power = np.abs(rfft(chosen * np.hanning(window))) ** 2
     return 10 * np.log10(mel(sr=sample_rate, n_fft=window, n_mels=BANDS) @ power.T + 1e-12)
+
+
+def bare_spectrogram(audio: np.ndarray, sample_rate: int) -> bytes:
+    """A JPEG without axes, on a fixed scale, of (channels, samples) at the common loudness."""
+    levels = np.max([mel_levels(channel, sample_rate, 900) for channel in audio], 0)
+    top, buffer = 15 + 10 * np.log10(max(1, round(sample_rate / 22050)) ** 2), io.BytesIO()
+    scale = {"vmin": top - RANGE_DB, "vmax": top, "cmap": "magma", "origin": "lower"}
+    imsave(buffer, levels, format="jpeg", pil_kwargs={"quality": 88}, **scale)  # type: ignore[arg-type]
+    return buffer.getvalue()
 
 
 def spectrograms(clips: Mapping[str, np.ndarray], sample_rate: int) -> bytes:
@@ -54,7 +65,8 @@ def curves(rows: Sequence[Mapping[str, float]], title: str, marks: Mapping[str, 
     return png(figure)
 
 
-def png(figure: Figure) -> bytes:
+def png(figure: Figure, dpi: int = 100) -> bytes:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=100)
+    with warnings.catch_warnings(action="ignore"):  # of glyphs that the font lacks
+        figure.savefig(buffer, format="png", dpi=dpi)
     return buffer.getvalue()

@@ -98,12 +98,19 @@ def check_alias(alias: str) -> str:
     return alias
 
 
-def set_alias(version: Version, alias: str, grounds: str) -> None:
+def is_gated(name: str, alias: str) -> bool:
+    with tracking.explained(f"look up {name}"):
+        return f"gated.{alias}" in tracking.client().get_registered_model(name).tags
+
+
+def set_alias(version: Version, alias: str, grounds: str, gated: bool) -> None:
     """The grounds stay on the version as a tag, one for each promotion."""
     client, number = tracking.client(), str(version.number)
     with tracking.explained(f"promote {version.uri}"):
-        key = f"promoted.{check_alias(alias)}.{datetime.now(UTC):%Y%m%dT%H%M%S}"
-        client.set_model_version_tag(version.name, number, key, grounds)
+        key = f"promoted.{check_alias(alias)}.{datetime.now(UTC):%Y%m%dT%H%M%S.%f}"
+        client.set_model_version_tag(version.name, number, key, grounds[:4000])
+        if gated:
+            client.set_registered_model_tag(version.name, f"gated.{alias}", "true")
         client.set_registered_model_alias(version.name, alias, number)
 
 

@@ -13,6 +13,11 @@ FORMAT_VERSION = 1
 VERSION_KEY = b"tsmnet.format_version"
 
 
+def storable(name: str) -> str:
+    """Parquet holds only UTF-8, and file names need not be."""
+    return name if name.isascii() else name.encode(errors="backslashreplace").decode()
+
+
 def write_table(file: Place, table: pa.Table) -> None:
     sink = pa.BufferOutputStream()
     versioned = table.replace_schema_metadata({VERSION_KEY: str(FORMAT_VERSION)})

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -38,7 +39,7 @@ class TimeMap:
             raise UsageError("a time map starts at 0 and needs at least one later, rising anchor")
         return cls(anchors[0], anchors[1])
 
-    @property
+    @cached_property
     def speeds(self) -> NDArray[np.float64]:
         """The speed from each anchor to the next."""
         return np.diff(self.source) / np.diff(self.output)

@@ -8,6 +8,7 @@ import pyarrow as pa
 
 from pipelines.catalog.listing import Wanted
 from pipelines.storage import Entry
+from pipelines.tables import storable
 from pipelines.work.ledger import Row, fingerprint
 
 DONE, FAILED, SKIPPED, PUBLISHING = "done", "failed", "skipped", "publishing"
@@ -40,8 +41,8 @@ class Task:
         """Unless `fields` say otherwise, the row goes on vouching for the earlier output."""
         wanted, old = self.wanted, self.replaces
         return {
-            "output": as_key(wanted.output),
-            "source": as_key(wanted.source),
+            "output": storable(wanted.output),
+            "source": storable(wanted.source),
             "fingerprint": self.fingerprint,
             "model_version": version,
             "speed": None if wanted.change.needs_length else wanted.change.speed,
@@ -60,19 +61,14 @@ class Plan:
     not_audio: int = 0
 
 
-def as_key(name: str) -> str:
-    """Parquet holds only UTF-8, and file names need not be."""
-    return name if name.isascii() else name.encode(errors="backslashreplace").decode()
-
-
 def make_plan(
     wanted: list[Wanted], ledger: pa.Table, present: Iterable[Entry], settings: str, overwrite: bool
 ) -> Plan:
     """Works on positions in `wanted`, because a dict for each of a million rows is too large."""
-    index = {as_key(item.output): position for position, item in enumerate(wanted)}
+    index = {storable(item.output): position for position, item in enumerate(wanted)}
     existing: list[Entry | None] = [None] * len(wanted)
     for entry in present:
-        if (position := index.get(as_key(entry.name))) is not None:
+        if (position := index.get(storable(entry.name))) is not None:
             existing[position] = Entry("", entry.size, entry.stamp)
     plan, is_settled, is_ours = Plan(), [False] * len(wanted), [False] * len(wanted)
     describe = cache(repr)

@@ -8,12 +8,13 @@ from functools import partial
 
 from pipelines import tracking
 from pipelines.catalog.listing import Wanted
-from pipelines.catalog.plan import DONE, FAILED, LEDGER, SKIPPED, Plan, as_key, make_plan
+from pipelines.catalog.plan import DONE, FAILED, LEDGER, SKIPPED, Plan, make_plan
 from pipelines.catalog.worker import CatalogWorker, Group, Job
 from pipelines.console import count, duration, note, progress
 from pipelines.model_source import PinnedModel
 from pipelines.storage import LocalPlace, Place
 from pipelines.storage.place import STATE_FOLDER
+from pipelines.tables import storable
 from pipelines.work.lease import lease
 from pipelines.work.ledger import Ledger, Receipt
 from pipelines.work.pool import Limits, Lost, Pool, batched
@@ -110,10 +111,10 @@ def _work(plan: Plan, job: Job, limits: Limits, ledger: Ledger, summary: Summary
 
     for refused in batched(plan.refused, lambda _: 0, 1, 10_000):
         account(
-            ledger.record([task.row(version, FAILED, error=as_key(why)) for task, why in refused])
+            ledger.record([task.row(version, FAILED, error=storable(why)) for task, why in refused])
         )
     tasks.sort(key=lambda task: task.wanted.source)
-    sizes = {as_key(task.wanted.output): task.wanted.size + 1 for task in tasks}
+    sizes = {storable(task.wanted.output): task.wanted.size + 1 for task in tasks}
     most = min(BATCH_FILES, 1 + len(tasks) // BATCHES_AT_LEAST)
     batches = batched(_groups(plan), lambda g: g[0].wanted.size * len(g), BATCH_BYTES, most)
     local = (LocalPlace(t.wanted.source) for t in tasks if t.wanted.source.startswith("/"))
@@ -125,7 +126,7 @@ def _work(plan: Plan, job: Job, limits: Limits, ledger: Ledger, summary: Summary
     ):
         for outcome in pool.run(batches):
             if isinstance(outcome, Lost):
-                error = as_key(f"{outcome.item[0].wanted.source}: {outcome.cause}")
+                error = storable(f"{outcome.item[0].wanted.source}: {outcome.cause}")
                 outcome = ledger.record(
                     [task.row(version, FAILED, error=error) for task in outcome.item]
                 )

@@ -5,10 +5,11 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
-from pipelines.catalog.plan import DONE, FAILED, PUBLISHING, SKIPPED, Task, as_key
+from pipelines.catalog.plan import DONE, FAILED, PUBLISHING, SKIPPED, Task
 from pipelines.model_source import PinnedModel
 from pipelines.storage import LocalPlace, Place, place
 from pipelines.storage.place import RefusedError
+from pipelines.tables import storable
 from pipelines.work.ledger import Ledger, Receipt, Row
 from tsmnet.audio.decode import NO_AUDIO_STREAM, UndecodableError
 from tsmnet.audio.formats import format_named_by
@@ -44,7 +45,7 @@ class CatalogWorker:
                 except (AudioError, UsageError) as error:
                     status = SKIPPED if _is_not_audio(tasks[0], error) else FAILED
                     rows += [
-                        task.row(job.model.version, status, error=as_key(str(error)))
+                        task.row(job.model.version, status, error=storable(str(error)))
                         for task in tasks
                     ]
                     continue
@@ -74,7 +75,7 @@ class CatalogWorker:
         return task.row(
             self.job.model.version,
             PUBLISHING,
-            notes=[as_key(note) for note in result.notes],
+            notes=[storable(note) for note in result.notes],
             source_seconds=result.source_seconds,
             output_seconds=result.seconds,
             work_seconds=seconds,
@@ -85,7 +86,7 @@ class CatalogWorker:
         try:
             entry = (self.job.destination / task.wanted.output).publish(file)
         except RefusedError as error:
-            return task.row(self.job.model.version, FAILED, error=as_key(str(error)))
+            return task.row(self.job.model.version, FAILED, error=storable(str(error)))
         return row | {"status": DONE, "output_stamp": entry.stamp}
 
 

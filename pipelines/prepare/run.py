@@ -18,7 +18,7 @@ from pipelines.prepare.segments import Recording, SegmentEncoder
 from pipelines.prepare.shards import Shard, ShardWriter, deal
 from pipelines.prepare.workspace import Workspace
 from pipelines.storage import Place
-from pipelines.tables import write_table
+from pipelines.tables import storable, write_table
 from pipelines.work.lease import lease
 from pipelines.work.ledger import Row, fingerprint
 from pipelines.work.pool import Limits, Lost, Pool, batched
@@ -120,7 +120,7 @@ class _Preparation:
         layout, skipped = self.request.layout, self.summary.skipped
         settings, example = self.request.settings, None
         for found in listing:
-            name = found.name.encode(errors="backslashreplace").decode()  # Parquet is UTF-8
+            name = storable(found.name)
             labels = layout.labels(name)
             if example is None or (is_named_as_audio(name) and not is_named_as_audio(example)):
                 example = name

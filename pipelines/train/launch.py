@@ -1,8 +1,10 @@
 """Puts the training loop on Ray Train's workers."""
 
 import logging
+import signal
 import uuid
 from dataclasses import dataclass
+from typing import Any
 
 import ray
 import ray.train.torch
@@ -55,7 +57,7 @@ def fit(plan: Plan, scale: Scale) -> None:
     logging.getLogger("ray.train").setLevel(logging.ERROR)
     trainer = TorchTrainer(
         _work,
-        train_loop_config={"plan": plan, "threads": scale.cpus},
+        train_loop_config={"plan": ray.put(plan), "threads": scale.cpus},
         scaling_config=ScalingConfig(
             num_workers=scale.workers,
             use_gpu=scale.on_gpus,
@@ -69,20 +71,24 @@ def fit(plan: Plan, scale: Scale) -> None:
             failure_config=FailureConfig(max_failures=plan.recipe.runtime.max_failures),
         ),
     )
+    on_interrupt = signal.getsignal(signal.SIGINT)
     try:
         trainer.fit()
+    except SystemExit:  # how Ray answers Ctrl-C, with status 0
+        raise KeyboardInterrupt from None
     except (ray.train.TrainingFailedError, ray.exceptions.RayError) as error:
         causes = list(getattr(error, "worker_failures", {}).values()) or [error]
         cause = next((cause for cause in causes if isinstance(cause, TsmnetError)), causes[0])
         raise TsmnetError(
             f"training stopped: {first_line(cause)}; the same command resumes it"
         ) from None
+    finally:
+        signal.signal(signal.SIGINT, on_interrupt)
     scratch.clear()
 
 
-def _work(config: dict[str, object]) -> None:
-    plan, threads, context = config["plan"], config["threads"], ray.train.get_context()
-    assert isinstance(plan, Plan) and isinstance(threads, int)
-    torch.set_num_threads(threads)
+def _work(config: dict[str, Any]) -> None:
+    plan, context = ray.get(config["plan"]), ray.train.get_context()
+    torch.set_num_threads(config["threads"])
     team = Team(context.get_world_rank(), context.get_world_size())
     Trainer(plan, team, ray.train.torch.get_device()).run()

@@ -1,10 +1,8 @@
 """The train job on the driver: check, start or resume, follow, export and register."""
 
 import threading
-import time
 from collections.abc import Mapping
-from concurrent.futures import Future
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass
 
 from pipelines import registry, tracking
@@ -12,10 +10,11 @@ from pipelines.cluster import ray_session
 from pipelines.console import count, note, progress
 from pipelines.corpus import Corpus
 from pipelines.model_source import write_model_folder
-from pipelines.storage import Place
+from pipelines.storage import Place, StorageError
 from pipelines.train.checkpoints import Checkpoint
 from pipelines.train.courier import Courier, describe_alarm
 from pipelines.train.crops import Split
+from pipelines.train.journal import Event
 from pipelines.train.launch import Scale, choose_scale, fit
 from pipelines.train.loop import Plan
 from pipelines.train.recipe import Recipe
@@ -24,7 +23,7 @@ from pipelines.work.lease import lease
 from tsmnet.errors import DivergedError, TsmnetError, UsageError
 from tsmnet.models.folder import model_files
 
-SHOWN = {"discriminator": "D", "loss": "loss", "ar": "AR", "nr": "NR"}
+SHOWN = {"train/discriminator": "D", "train/loss": "loss", "train/ar": "AR", "train/nr": "NR"}
 
 
 @dataclass(frozen=True)
@@ -72,37 +71,34 @@ def _open_corpora(recipe: Recipe, data: Mapping[str, Place]) -> dict[str, Corpus
 
 
 def _follow(plan: Plan, scale: Scale, courier: Courier) -> None:
-    """Ray's trainer gets a thread, because on the main one it turns Ctrl-C into exit status 0."""
-    outcome: Future[None] = Future()
+    stages, is_over = plan.recipe.stages, threading.Event()
+    total = sum(stage.steps for stage in stages)
 
-    def run_trainer() -> None:
-        try:
-            fit(plan, scale)
-            outcome.set_result(None)
-        except BaseException as error:
-            outcome.set_exception(error)
+    def show(events: list[Event]) -> None:
+        for event in events:
+            values = event.get("values", {})
+            if event["kind"] in ("alarm", "note"):
+                note(f"warning: {event.get('text') or describe_alarm(event)}")
+            elif values.get("stage", len(stages)) < len(stages):
+                shown = (f"{v} {values[k]:.3g}" for k, v in SHOWN.items() if k in values)
+                where = f"{stages[values['stage']].name}, step {event['step']:,} of {total:,}"
+                report(event["step"], ", ".join([where, *shown]))
+
+    def watch() -> None:
+        while not is_over.wait(1):
+            with suppress(StorageError):  # the workers report it, if it lasts
+                show(courier.poll())
 
     note(f"Training with {count(scale.workers, 'GPU worker' if scale.on_gpus else 'CPU worker')}")
-    threading.Thread(target=run_trainer, name="trainer", daemon=True).start()
-    stages, is_done = plan.recipe.stages, False
-    total = sum(stage.steps for stage in stages)
     with progress("Training", total) as report:
-        while not is_done:
-            time.sleep(0.5)
-            is_done = outcome.done()
-            for event in courier.poll():
-                values = event.get("values", {})
-                if event["kind"] in ("alarm", "note"):
-                    note(f"warning: {event.get('text') or describe_alarm(event)}")
-                elif "stage" in values and values["stage"] < len(stages):
-                    shown = (
-                        f"{v} {values[f'train/{k}']:.3g}"
-                        for k, v in SHOWN.items()
-                        if f"train/{k}" in values
-                    )
-                    where = f"{stages[values['stage']].name}, step {event['step']:,} of {total:,}"
-                    report(event["step"], ", ".join([where, *shown]))
-    outcome.result()
+        watcher = threading.Thread(target=watch, name="progress", daemon=True)
+        watcher.start()
+        try:
+            fit(plan, scale)
+        finally:
+            is_over.set()
+        watcher.join()
+        show(courier.poll())
 
 
 def _conclude(plan: Plan, run: tracking.Run, courier: Courier) -> Summary:

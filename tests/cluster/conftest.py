@@ -1,15 +1,22 @@
+import json
 import os
 import shlex
 import subprocess
 import sys
+import uuid
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+import psutil
 import pytest
+import s3fs
 
-from tests.support.processes import started, wait_for
+from tests.cluster.proxy import FaultyS3
+from tests.support.processes import output_of, started, wait_for
 
 ROOT = Path(__file__).parents[2]
+RAY = Path(sys.executable).with_name("ray")
 
 
 @dataclass
@@ -17,23 +24,62 @@ class LocalCluster:
     process: subprocess.Popen
     variables: dict[str, str]
 
-    def words(self, job, *arguments, options=()):
-        """The line that the docs give for submitting."""
-        submit = [Path(sys.executable).with_name("ray"), "job", "submit", "--working-dir", ROOT]
-        return [*submit, *options, "--", "python", "-m", f"jobs.{job}", *map(str, arguments)]
+    def __post_init__(self):
+        self.s3 = s3fs.S3FileSystem(
+            endpoint_url=self.variables["AWS_ENDPOINT_URL"], use_listings_cache=False
+        )
 
-    def run(self, words, status=0):
-        environment = os.environ | self.variables
-        done = subprocess.run(words, env=environment, capture_output=True, text=True)
-        assert done.returncode == status, done.stdout + done.stderr
-        assert "Traceback" not in done.stdout + done.stderr
-        return done.stdout + done.stderr
+    def start(self, job, *arguments, name=None, **environment):
+        """The line that the docs give, with the job's own environment if it has one."""
+        options = ["--submission-id", name or uuid.uuid4().hex]
+        options += ["--runtime-env-json", json.dumps({"env_vars": environment})] * bool(environment)
+        words = [
+            "job",
+            "submit",
+            "--working-dir",
+            ROOT,
+            *options,
+            "--",
+            "python",
+            "-m",
+            f"jobs.{job}",
+        ]
+        return started(*words, *arguments, command=[RAY], **self.variables)
 
-    def submit(self, job, *arguments, status=0):
-        return self.run(self.words(job, *arguments), status)
+    def submit(self, job, *arguments, status=0, **environment):
+        with self.start(job, *arguments, **environment) as client:
+            return self.outcome(client, status)
+
+    def outcome(self, client, status=0):
+        assert client.wait(380) == status, output_of(client)
+        assert "Traceback" not in output_of(client), output_of(client)
+        assert self.variables["AWS_SECRET_ACCESS_KEY"] not in output_of(client)
+        return output_of(client)
+
+    @property
+    def address(self):
+        words = self.processes("ray::", "/")
+        return next(
+            w.partition("=")[2]
+            for p in words
+            for w in p.cmdline()
+            if w.startswith("--gcs-address=")
+        )
+
+    def stop(self, name):
+        subprocess.run([RAY, "job", "stop", name], env=os.environ | self.variables, check=True)
+
+    def processes(self, *titles):
+        """Only ever among this cluster's own descendants."""
+        found = []
+        for process in psutil.Process(self.process.pid).children(recursive=True):
+            with suppress(psutil.Error):
+                if " ".join(process.cmdline()).startswith(titles):
+                    found.append(process)
+        return found
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture(scope="package")
 def cluster(tmp_path_factory):
     folder = tmp_path_factory.mktemp("cluster")
     with started(
@@ -44,5 +90,20 @@ def cluster(tmp_path_factory):
             pairs = (word.split("=", 1) for word in shlex.split((folder / "env").read_text())[1::2])
             yield LocalCluster(process, dict(pairs))
         finally:
+            children = (
+                psutil.Process(process.pid).children(recursive=True)
+                if process.poll() is None
+                else []
+            )
             process.terminate()
             process.wait(60)
+    alive = psutil.wait_procs(children, 20)[1]
+    assert not [child for child in alive if child.status() != psutil.STATUS_ZOMBIE]
+
+
+@pytest.fixture
+def proxy(cluster):
+    with FaultyS3(cluster.variables["AWS_ENDPOINT_URL"]) as server:
+        yield server
+        server.writable.set()
+        server.shutdown()

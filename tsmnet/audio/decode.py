@@ -129,7 +129,7 @@ class AudioReader:
         self.info = _describe(container, self.stream, size)
 
     def _open_by_libsndfile(self, file: BinaryIO, size: int, resources: ExitStack) -> bool:
-        """FFmpeg refuses an Ogg file whose comments are malformed, though its audio is sound."""
+        """FFmpeg refuses an Ogg file whose headers come twice, though its audio is sound."""
         file.seek(0)
         if file.read(4) != b"OggS":
             return False

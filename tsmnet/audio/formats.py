@@ -7,8 +7,13 @@ from tsmnet.audio.names import suffix
 
 BY_SUFFIX = {
     **{f".{name}": name for name in ("wav", "flac", "aiff", "mp3", "m4a", "ogg", "opus")},
-    ".wave": "wav", ".rf64": "wav", ".aif": "aiff", ".aifc": "aiff",
-    ".m4b": "m4a", ".mp4": "m4a", ".oga": "ogg",
+    ".wave": "wav",
+    ".rf64": "wav",
+    ".aif": "aiff",
+    ".aifc": "aiff",
+    ".m4b": "m4a",
+    ".mp4": "m4a",
+    ".oga": "ogg",
 }
 BY_CONTAINER = {
     "wav": "wav",

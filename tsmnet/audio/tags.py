@@ -21,7 +21,10 @@ from tsmnet.errors import first_line
 # FFmpeg's names for what it finds where mutagen does not look (RIFF INFO, Matroska).
 FALLBACK_FIELDS = {
     **{name: name for name in ("title", "artist", "album", "genre", "composer", "copyright")},
-    "album_artist": "albumartist", "comment": "comments", "date": "year", "track": "track",
+    "album_artist": "albumartist",
+    "comment": "comments",
+    "date": "year",
+    "track": "track",
 }
 # These describe the source's bytes, and would make a player cut or seek the output wrongly.
 STALE = re.compile(r"itunsmpb|^(tlen|tsiz|mllt|aspi|seek|etco|cuesheet)$", re.IGNORECASE)

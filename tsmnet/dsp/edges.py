@@ -9,7 +9,7 @@ from tsmnet.arrays import Audio
 from tsmnet.dsp.compiled import compiled
 from tsmnet.tape import Tape
 
-MAX_ORDER = 768
+MAX_ORDER, DITHER = 768, 6e-4
 BLOCK = 1 << 16
 Precise = NDArray[np.float64]
 
@@ -36,7 +36,9 @@ def predict(audio: Audio, samples: int) -> Audio:
     order = min(samples // 24, MAX_ORDER, known.shape[1] // 3)
     if not peak or not order:
         return np.zeros((len(audio), samples), np.float32)
-    future = _ring_on(known, _burg(known, order), samples)
+    # Burg's method goes astray on perfectly clean tones, so it is shown a faint, fixed noise too.
+    dither = DITHER * peak * np.random.default_rng(0).standard_normal(known.shape[1])
+    future = _ring_on(known, _burg(known + dither, order), samples)
     fade = np.sin(np.pi / 2 * np.linspace(2, 0, samples).clip(0, 1)) ** 2
     return (future.clip(-2 * peak, 2 * peak) * fade).astype(np.float32)
 
@@ -46,7 +48,7 @@ def _burg(audio: Precise, order: int) -> Precise:
     """Weights of the `order` samples before the predicted one, oldest first. Always stable."""
     forward, backward, length = audio.copy(), audio.copy(), audio.shape[1]
     polynomial, previous = np.zeros(order + 1), np.zeros(order + 1)
-    polynomial[0], floor = 1.0, -1.0
+    polynomial[0] = 1.0
     for stage in range(1, order + 1):
         cross = energy = 0.0
         for channel in range(len(audio)):
@@ -54,9 +56,7 @@ def _burg(audio: Precise, order: int) -> Precise:
             for i in range(len(ahead)):
                 cross += ahead[i] * behind[i]
                 energy += ahead[i] * ahead[i] + behind[i] * behind[i]
-        if floor < 0:
-            floor = 1e-9 * energy  # keeps rounding noise from being modelled
-        reflection = -2 * cross / (energy + floor + 1e-300)
+        reflection = -2 * cross / (energy + 1e-300)
         for channel in range(len(audio)):
             ahead, behind = forward[channel, stage:], backward[channel, : length - stage]
             for i in range(len(ahead)):

@@ -11,6 +11,7 @@ from tsmnet.dsp.frames import OVERLAP, Positions, analyse, scaled, synthesise, t
 from tsmnet.dsp.timeline import Excerpt, Overlap, Timeline
 
 LONG = 2048
+QUIET = 1e-8
 
 
 class Vocoder:
@@ -80,11 +81,16 @@ def _turn(now: Audio, onward: Audio, guide: Audio, pulls: Audio, turns: Audio) -
                 sums[1, b] += aim_y * x - aim_x * y
                 sums[2, b] += x * x + y * y
         count = _sum_by_peak(real, imag, power, peaks, totals)
+        # Far below the frame's level there is only rounding noise, which must not set a turn
+        # that a note starting there later would inherit.
+        rest = 1e-60
+        for peak in range(count):
+            rest += QUIET * totals[2, peak]
         for peak in range(count):
             weight = np.float64(totals[2, peak]) + 1e-300
             angle = -math.pi * delay * totals[3, peak] / weight / (bins - 1)
             square = angle * angle  # of half a sample at most, so a short series will do
-            x_sum = totals[0, peak] + keep * weight * (1 - square / 2 * (1 - square / 12)) + 1e-60
+            x_sum = totals[0, peak] + keep * weight * (1 - square / 2 * (1 - square / 12)) + rest
             y_sum = totals[1, peak] + keep * weight * angle * (1 - square / 6 * (1 - square / 20))
             scale = 1 / math.sqrt(x_sum * x_sum + y_sum * y_sum + 1e-200)
             totals[0, peak], totals[1, peak] = x_sum * scale, y_sum * scale

@@ -33,15 +33,22 @@ class Splicer:
         """How much source it needs around the frames, at speeds up to 4."""
         return self.compared + 2 * self.reach + 5 * self.hop + 4 * self._step
 
-    def __call__(self, wanted: Positions, source: Excerpt) -> tuple[Positions, Audio, Audio]:
+    def __call__(
+        self, wanted: Positions, pinned: np.ndarray, source: Excerpt
+    ) -> tuple[Positions, Audio, Audio]:
         """For each frame: its place, the fraction of a sample to delay it by, and its fit."""
         if math.isinf(self._state[0]):
             self._state[:] = wanted[0] - self.hop, 0, 0
         self._state[0] -= source.start
-        shape = (self.hop, self.compared // self._step, self.reach // self._step, self._step)
+        shape = (
+            self.hop,
+            self.compared // self._step // 8 * 8,
+            self.reach // self._step,
+            self._step,
+        )
         limits = (self.distance_cost, self.least_fit)
         places, delays, fits = _splice(
-            source.audio, wanted - source.start, self._state, *shape, *limits
+            source.audio, wanted - source.start, pinned, self._state, *shape, *limits
         )
         self._state[0] += source.start
         return places + source.start, delays, fits
@@ -51,6 +58,7 @@ class Splicer:
 def _splice(
     audio: Audio,
     wanted: Positions,
+    pinned: np.ndarray,
     state: np.ndarray,
     hop: int,
     size: int,
@@ -65,6 +73,9 @@ def _splice(
     model, around = np.empty(size, np.float32), np.empty(size + 2 * reach + 1, np.float32)
     dots, energies = np.empty(2 * reach + 1, np.float32), np.empty(2 * reach + 1)
     for frame in range(len(wanted)):
+        if pinned[frame]:
+            state[0], state[1], state[2] = wanted[frame], 0, 0
+            continue
         natural, first = int(state[0]) + hop, wanted[frame] - reach * step
         dots[:], energies[:], own = 0, 0, 0.0
         for row in audio:
@@ -73,10 +84,11 @@ def _splice(
             own += _correlate(model, around, dots, energies)
         best, best_score = reach, -9.0
         for lag in range(2 * reach + 1):
-            score = dots[lag] / math.sqrt(own * max(energies[lag], 1e-6 * own) + 1e-100)
-            score -= distance_cost * abs(lag - reach) / reach
-            if score > best_score:
-                best, best_score = lag, score
+            dots[lag] /= math.sqrt(own * max(energies[lag], 1e-6 * own) + 1e-100)
+            dots[lag] -= distance_cost / reach * abs(lag - reach)
+        for lag in range(2 * reach + 1):
+            if dots[lag] > best_score:
+                best, best_score = lag, dots[lag]
         place, delay, fit = first + best * step, state[1], state[2]
         if abs(place - natural) <= step:
             place = natural  # an unbroken continuation fits perfectly, and proves nothing new
@@ -93,11 +105,10 @@ def _splice(
 
 @compiled
 def _decimate(audio: Audio, step: int, out: Audio) -> None:
-    for i in range(len(out)):
-        total = np.float32(0)
-        for j in range(step):
-            total += audio[i * step + j]
-        out[i] = total
+    out[:] = 0
+    for j in range(step):
+        for i in range(len(out)):
+            out[i] += audio[np.uint64(i * step + j)]
 
 
 @compiled
@@ -107,11 +118,14 @@ def _correlate(model: Audio, around: Audio, dots: Audio, energies: np.ndarray) -
     for i in range(size):
         own += model[i] * model[i]
         energy += around[i] * around[i]
+    # Along the lags, eight samples at a time: a sum for each lag would spend its time finishing.
+    for i in range(0, size - 7, 8):
+        a, b, c, d, e, f, g, h = model[i : i + 8]
+        x = around[i:]
+        for j in range(len(dots)):
+            near = a * x[j] + b * x[j + 1] + c * x[j + 2] + d * x[j + 3]
+            dots[j] += near + e * x[j + 4] + f * x[j + 5] + g * x[j + 6] + h * x[j + 7]
     for lag in range(len(dots)):
-        part, dot = around[lag : lag + size], np.float32(0)
-        for i in range(size):
-            dot += model[i] * part[i]
-        dots[lag] += dot
         energies[lag] += energy
         energy += around[lag + size] * around[lag + size] - around[lag] * around[lag]
     return own

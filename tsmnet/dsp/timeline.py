@@ -13,6 +13,7 @@ from tsmnet.dsp.frames import Positions, scaled
 from tsmnet.models.base import Passage, StretchModel
 from tsmnet.tape import Tape
 
+RUN_SAMPLES = 1 << 17
 LEAD, CONTINUATION = 3072, 6144  # in samples at 22,050 Hz
 
 
@@ -39,6 +40,11 @@ class Timeline:
         mapped = self.passage.time_map.to_source(positions - self.lead)
         return np.rint(mapped).astype(np.int64) + self._continuation
 
+    def position_of(self, places: Positions) -> Positions:
+        """The inverse of `source_at`."""
+        mapped = self.passage.time_map.to_output(places - self._continuation)
+        return np.rint(mapped).astype(np.int64) + self.lead
+
     def speed_at(self, positions: Positions) -> Audio:
         return self.passage.time_map.speed_at(positions - self.lead).astype(np.float32)
 
@@ -52,8 +58,8 @@ class Timeline:
         self._source.release(int(self.source_at(np.array(position))) - self._continuation)
 
     def frame_runs(self, hop: int) -> Iterator[Positions]:
-        """The centres of all frames, about a second of them at a time."""
-        span = max(1, min(self.passage.block, self.sample_rate) // hop) * hop
+        """The centres of all frames, a few seconds of them at a time."""
+        span = max(1, min(self.passage.block, RUN_SAMPLES // self.channels) // hop) * hop
         for start in itertools.count(0, span):
             if (stop := self.until(start + span)) <= start:
                 return

@@ -47,7 +47,7 @@ class Wsola(TimelineModel):
         for centres in timeline.frame_runs(hop):
             wanted = timeline.source_at(centres)
             source = timeline.excerpt(wanted, splicer.margin)
-            starts = splicer(wanted, source)[0] - source.start - hop
+            starts = splicer(wanted, np.zeros(len(wanted), bool), source)[0] - source.start - hop
             audio, places = overlap.open(centres)
             add_frames(
                 cut_frames(source.audio, starts, np.ones(size, np.float32)),

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +14,8 @@ from tsmnet.models.hybrid.config import BANDS, Framing
 
 CORNER_HZ = 250  # bands are evenly spaced below this, and logarithmically above
 CELLS_A_BAND = 4
+FEW = 24  # with so few bands, a dense product is faster than looking two of them up
+SMALL_PRODUCT = 1 << 18  # multiplications; BLAS would start threads of its own for more
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,11 +34,18 @@ class Places:
 
     def interpolate(self, values: Audio) -> Audio:
         """(rows, coarse) -> (rows, points)"""
+        if self.coarse <= FEW:
+            return small_products(values, self.matrix)
         return _interpolate(np.ascontiguousarray(values), self.below, self.fraction)
 
     def gather(self, values: Audio) -> Audio:
         """(rows, points) -> (rows, coarse): each point is shared between its two neighbours."""
-        return _gather(values, self.below, self.fraction, self.coarse)
+        return small_products(values, self.matrix.T)
+
+    @cached_property
+    def matrix(self) -> Audio:
+        """(coarse, points)"""
+        return _interpolate(np.eye(self.coarse, dtype=np.float32), self.below, self.fraction)
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,13 +103,16 @@ def _interpolate(values: Audio, below: NDArray[np.uint32], fraction: Audio) -> A
     return out
 
 
-@compiled
-def _gather(values: Audio, below: NDArray[np.uint32], fraction: Audio, coarse: int) -> Audio:
-    out = np.zeros((len(values), coarse), np.float32)
-    for index in range(len(values)):
-        row, result = values[index], out[index]
-        for i in range(len(below)):
-            upper = row[i] * fraction[i]
-            result[below[i]] += row[i] - upper
-            result[below[i] + np.uint32(1)] += upper
+def small_products(rows: Audio, matrix: Audio) -> Audio:
+    out, step = (
+        np.empty((len(rows), matrix.shape[1]), np.float32),
+        max(1, SMALL_PRODUCT // matrix.size),
+    )
+    whole = len(rows) // step * step
+    np.matmul(
+        rows[:whole].reshape(-1, step, len(matrix)),
+        matrix,
+        out[:whole].reshape(-1, step, matrix.shape[1]),
+    )
+    np.matmul(rows[whole:], matrix, out[whole:])
     return out

@@ -8,7 +8,7 @@ from tsmnet.models.base import Settings
 
 Window = Literal[128, 256, 512, 1024, 2048, 4096]
 BANDS = {128: 6, 256: 9, 512: 13, 1024: 21, 2048: 28, 4096: 37}  # up to 11,025 Hz, for each window
-GATE_FEATURES, REFINER_FEATURES, REFINER_OUTPUTS = 15, 14, 4
+GATE_FEATURES, REFINER_FEATURES, REFINER_OUTPUTS = 16, 15, 4
 
 
 class Framing(NamedTuple):
@@ -37,10 +37,8 @@ class HybridConfig(Settings):
     gate: NetworkConfig = NetworkConfig(window=512, overlap=4, dilations=(1, 3, 9))
     refiners: tuple[NetworkConfig, ...] = Field(
         (
-            NetworkConfig(window=128, overlap=2, dilations=(1, 3)),
-            NetworkConfig(window=4096, overlap=2, dilations=(1, 1)),
-            NetworkConfig(window=1024, overlap=2, dilations=(1, 2)),
-            NetworkConfig(window=512, overlap=4, dilations=(1, 3)),
+            NetworkConfig(window=4096, overlap=4, dilations=(1, 2)),
+            NetworkConfig(window=1024, overlap=4, dilations=(1, 3)),
         ),
         min_length=1,
         max_length=12,
@@ -58,7 +56,7 @@ class HybridConfig(Settings):
             f"refiners.{index}": (refiner, REFINER_FEATURES, REFINER_OUTPUTS)
             for index, refiner in enumerate(self.refiners)
         }
-        return {"gate": (self.gate, GATE_FEATURES, 1), **refiners}
+        return {"gate": (self.gate, GATE_FEATURES, REFINER_OUTPUTS + 1), **refiners}
 
     @property
     def shapes(self) -> dict[str, tuple[int, ...]]:

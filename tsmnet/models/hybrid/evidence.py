@@ -14,7 +14,7 @@ from tsmnet.dsp.compiled import compiled
 from tsmnet.dsp.frames import Positions, Spectra, analyse, as_pairs, tiles
 from tsmnet.models.hybrid.bands import Layout, Places, layout
 from tsmnet.models.hybrid.config import Framing
-from tsmnet.models.hybrid.renderings import Material
+from tsmnet.models.hybrid.renderings import ATTACK_MARK, Material
 
 TINY = np.float32(1e-30)
 FLOOR = np.float32(1e-7)  # of the local power: what lies further below counts as silence
@@ -43,14 +43,19 @@ class Target:
     layout: Layout
     centres: Positions  # of the frames, in the output
     magnitudes: Audio  # (frames, bins), over all channels
+    spectra: list[Spectra]  # by tile, and only for several channels
     cell_power: Audio
     power: Audio  # (frames, bands), with the floor added
     floor: Audio
     features: dict[str, Audio]
 
+    def cell_sums(self, magnitudes: Audio) -> Audio:
+        """(2, frames, cells): a candidate's power, and that of its error."""
+        return _compare(self.magnitudes, magnitudes, self.layout.edges)
+
     def compare(self, magnitudes: Audio) -> tuple[Audio, list[Audio]]:
         """A candidate's power by cell, and two features: how loud it is and how far off."""
-        cell_power, cell_error = _compare(self.magnitudes, magnitudes, self.layout.edges)
+        cell_power, cell_error = self.cell_sums(magnitudes)
         power = self.layout.band_means(cell_power) + self.floor
         error = self.layout.band_means(cell_error) / (power + self.power)
         return cell_power, [
@@ -86,8 +91,11 @@ def _target(material: Material, bands: Layout) -> Target:
     every = bands.hop // material.step
     taken = np.ascontiguousarray(material.centres[::every])
     magnitudes = np.empty((len(taken), bands.size // 2 + 1), np.float32)
+    kept = []
     for tile in tiles(len(taken), bands.size):
-        total_magnitudes(analyse(material.source, taken[tile], bands.size), magnitudes[tile])
+        spectra = analyse(material.source, taken[tile], bands.size)
+        total_magnitudes(spectra, magnitudes[tile])
+        kept += [spectra] * (len(spectra) > 1)
     cells = _describe(magnitudes, bands.edges)
     power, level, change = map(bands.band_means, cells)
     total = power.mean(1, keepdims=True)
@@ -95,6 +103,7 @@ def _target(material: Material, bands: Layout) -> Target:
     floor = FLOOR * local + TINY
     power, total = power + floor, total + floor
     octaves = np.log2(material.speeds[::every, None])
+    attacks = material.fits == ATTACK_MARK
     features = {
         "level": np.log(power / local) / 6 + 0.5,
         "prominence": np.log(
@@ -107,10 +116,21 @@ def _target(material: Material, bands: Layout) -> Target:
         "height": 2 * np.minimum(bands.height, 1) - 1,
         "speed": octaves,
         "strain": np.sqrt(np.abs(octaves)) - 0.5,
-        "fit": 4 * material.fits[::every, None].clip(0.5, 1) - 3,
+        "fit": 4 * np.where(attacks, 0, material.fits)[::every, None].clip(0.5, 1) - 3,
+        "attack": 2 * np.sqrt(_share_of_frame(attacks, every, bands.framing.overlap))[:, None],
     }
     centres = np.arange(len(taken)) * bands.hop
-    return Target(bands, centres, magnitudes, cells[0], power, floor, features)
+    return Target(bands, centres, magnitudes, kept, cells[0], power, floor, features)
+
+
+def _share_of_frame(flags: np.ndarray, hop: int, overlap: int) -> Audio:
+    counts, centres, half = (
+        np.r_[0, flags.cumsum()],
+        np.arange(0, len(flags), hop),
+        hop * overlap // 2,
+    )
+    inside = counts[(centres + half).clip(max=len(flags))] - counts[(centres - half).clip(0)]
+    return (inside / (2 * half)).astype(np.float32)
 
 
 @compiled
@@ -134,13 +154,12 @@ def total_magnitudes(spectra: Spectra, out: Audio) -> None:
 
 @compiled
 def _total_magnitudes(pairs: Audio, out: Audio) -> None:
-    out[:] = 0
     for channel in range(len(pairs)):
-        row = pairs[channel]
+        row, is_first, is_last = pairs[channel], channel == 0, channel == len(pairs) - 1
         for i in range(len(out)):
-            out[i] += row[2 * i] * row[2 * i] + row[2 * i + 1] * row[2 * i + 1]
-    for i in range(len(out)):
-        out[i] = math.sqrt(out[i])
+            power = row[2 * i] * row[2 * i] + row[2 * i + 1] * row[2 * i + 1]
+            power = power if is_first else power + out[i]
+            out[i] = math.sqrt(power) if is_last else power
 
 
 @compiled

@@ -10,15 +10,47 @@ from numpy.typing import NDArray
 
 from tsmnet.arrays import Audio
 from tsmnet.dsp.compiled import compiled
-from tsmnet.dsp.frames import Spectra, analyse, synthesise, tiles
+from tsmnet.dsp.frames import Spectra, analyse, as_pairs, synthesise, tiles
 from tsmnet.models.hybrid.bands import layout
 from tsmnet.models.hybrid.config import Framing
 from tsmnet.models.hybrid.renderings import Material
 
 FRAMING = Framing(1024, 2)
-SMOOTHING = 1  # frames on each side
-CELLS_AT_A_TIME = 4
-MOST_GAIN = 2.0
+SMOOTHING = 3  # frames on each side
+CELLS_AT_A_TIME = 8
+MOST_GAIN = 4.0
+
+
+def steer(spectra: Spectra, wanted: Spectra, steps: Audio) -> None:
+    """Moves each bin's mix of channels toward the source's, and keeps its size and phase."""
+    _steer(as_pairs(spectra), as_pairs(wanted), steps.reshape(-1))
+
+
+@compiled
+def _steer(got: Audio, wanted: Audio, steps: Audio) -> None:
+    count, one, tiny = len(steps), np.float32(1), np.float32(1e-30)
+    sums = np.zeros((4, count), np.float32)
+    for channel in range(len(got)):
+        x, w = got[channel], wanted[channel]
+        for i in range(count):
+            sums[0, i] += w[2 * i] * x[2 * i] + w[2 * i + 1] * x[2 * i + 1]
+            sums[1, i] += w[2 * i] * x[2 * i + 1] - w[2 * i + 1] * x[2 * i]
+            sums[2, i] += x[2 * i] * x[2 * i] + x[2 * i + 1] * x[2 * i + 1]
+            sums[3, i] += w[2 * i] * w[2 * i] + w[2 * i + 1] * w[2 * i + 1]
+    for i in range(count):
+        size, ideal = np.sqrt(sums[2, i] + tiny), np.sqrt(sums[3, i] + tiny)
+        real, imag = sums[0, i] / (size * ideal), sums[1, i] / (size * ideal)
+        likeness, step = np.sqrt(real * real + imag * imag + tiny), min(steps[i], np.float32(0.99))
+        stay = one - step
+        norm = np.sqrt(stay * stay + step * step + (stay + stay) * step * likeness)
+        pull = step * size / (ideal * likeness * norm)
+        sums[0, i], sums[1, i], sums[2, i] = real * pull, imag * pull, stay / norm
+    for channel in range(len(got)):
+        x, w = got[channel], wanted[channel]
+        for i in range(count):
+            real, imag, stay = sums[0, i], sums[1, i], sums[2, i]
+            x[2 * i] = stay * x[2 * i] + real * w[2 * i] - imag * w[2 * i + 1]
+            x[2 * i + 1] = stay * x[2 * i + 1] + real * w[2 * i + 1] + imag * w[2 * i]
 
 
 def restore_image(audio: Audio, material: Material) -> Audio:

@@ -76,8 +76,9 @@ class HybridModel(TimelineModel):
         size = -(-min(BLOCKS_AT_ONCE * timeline.passage.block, most) // grid) * grid
         renderings = Renderings(timeline)
         for start in itertools.count(0, size):
-            low, high = max(0, start - margin), timeline.until(start + size + margin)
-            if high < start + size + margin:  # the rest fits in this block
-                yield renderings.material(low, high), slice(start - low, None)
+            low, far = max(0, start - margin), start + size + size // 3 + margin
+            if (end := timeline.until(far)) < far:  # a short rest is not worth two more margins
+                yield renderings.material(low, end), slice(start - low, None)
                 return
-            yield renderings.material(low, high), slice(start - low, start - low + size)
+            kept = slice(start - low, start - low + size)
+            yield renderings.material(low, start + size + margin), kept

@@ -11,52 +11,66 @@ from tsmnet.arrays import Audio
 from tsmnet.dsp.compiled import compiled
 from tsmnet.dsp.frames import Spectra, analyse, as_pairs, synthesise, tiles
 from tsmnet.models.hybrid.config import Framing
+from tsmnet.models.hybrid.image import steer
 from tsmnet.models.hybrid.evidence import TINY, Evidence, Plane, Target, total_magnitudes
 
 Network = Callable[[Audio], Audio]
+
 BIN_FLOOR = 1e-4  # of a frame's whole magnitude
 MOST_DOWN, MOST_UP = -6.0, 2.0  # natural logarithms of a gain
 MOST_STEP, MOST_LIFT = 2.5, 0.5
 
 
 def blend(evidence: Evidence, framing: Framing, network: Network) -> tuple[Audio, Plane]:
-    """The two renderings as one, and the short one's share by frame and band."""
+    """The two renderings as one, refined once already; and the short one's share of it."""
     target, material = evidence.target(framing), evidence.material
-    (long, long_levels), (short, short_levels) = (
-        _spectra(audio, target) for audio in (material.long, material.short)
-    )
-    seen = [*target.compare(long_levels)[1], *target.compare(short_levels)[1]]
-    share = 0.5 + 0.5 * np.tanh(network(evidence.features(target, *seen))[0])
-    audio = np.zeros_like(material.long)
+    (long, levels), (short, others) = (_spectra(x, target) for x in (material.long, material.short))
+    seen = [*target.compare(levels)[1], *target.compare(others)[1]]
+    outputs = np.tanh(network(evidence.features(target, *seen)))
+    share = 0.5 + 0.5 * outputs[-1]
     for tile, one, other in zip(_tiles(target), long, short, strict=True):
         shares = target.layout.bins_in_bands.interpolate(share[tile])
         _mix(as_pairs(one), as_pairs(other), shares.reshape(-1))
-        synthesise(one, target.centres[tile], audio, framing.overlap)
+        total_magnitudes(one, levels[tile])
+    audio = np.zeros_like(material.long)
+    _correct(long, levels, target.cell_sums(levels)[0], target, outputs, audio)
     return audio, Plane(share, target.layout)
 
 
 def refine(
     audio: Audio, evidence: Evidence, share: Plane, framing: Framing, network: Network
 ) -> Audio:
-    """Moves each bin, and each cell as a whole, toward the source's level, by learned steps."""
-    target = evidence.target(framing)
-    spectra, magnitudes = _spectra(audio, target)
-    cell_power, seen = target.compare(magnitudes)
-    chosen = 2 * share.seen_from(target.layout, len(magnitudes)) - 1
+    target, output = evidence.target(framing), np.zeros_like(audio)
+    spectra, levels = _spectra(audio, target)
+    cell_power, seen = target.compare(levels)
+    chosen = 2 * share.seen_from(target.layout, len(levels)) - 1
     outputs = np.tanh(network(evidence.features(target, *seen, chosen)))
-    up, down = MOST_STEP / 2 * (1 + outputs[:2])
-    bands, output = target.layout, np.zeros_like(audio)
-    step, lift = (bands.cells_in_bands.interpolate(values) for values in outputs[2:])
+    _correct(spectra, levels, cell_power, target, outputs, output)
+    return output
+
+
+def _correct(
+    spectra: list[Spectra],
+    levels: Audio,
+    cell_power: Audio,
+    target: Target,
+    outputs: Audio,
+    audio: Audio,
+) -> None:
+    """Moves each bin, and each cell as a whole, toward the source's level; adds into `audio`."""
+    bands, (up, down) = target.layout, MOST_STEP / 2 * (1 + outputs[:2])
+    step, lift = (bands.cells_in_bands.interpolate(values) for values in outputs[2:4])
     off = np.log((target.cell_power + target.floor) / (cell_power + target.floor)) / 2
     envelope = (1 + step) * (off.clip(-MOST_UP, MOST_UP) + MOST_LIFT * lift)
-    for tile, spectrum in zip(_tiles(target), spectra, strict=True):
-        gains = _ratios(target.magnitudes[tile], magnitudes[tile])
+    for index, (tile, spectrum) in enumerate(zip(_tiles(target), spectra, strict=True)):
+        gains = _ratios(target.magnitudes[tile], levels[tile])
         np.log(gains, out=gains)
-        steps = (bands.bins_in_bands.interpolate(values[tile]) for values in (up, down))
-        _exponents(gains, *steps, bands.bins_in_cells.interpolate(envelope[tile]))
+        ups, downs = (bands.bins_in_bands.interpolate(values[tile]) for values in (up, down))
+        _exponents(gains, ups, downs, bands.bins_in_cells.interpolate(envelope[tile]))
+        if target.spectra:
+            steer(spectrum, target.spectra[index], (ups + downs) / 2)
         _scale(as_pairs(spectrum), np.exp(gains, out=gains).reshape(-1))
-        synthesise(spectrum, target.centres[tile], output, framing.overlap)
-    return output
+        synthesise(spectrum, target.centres[tile], audio, bands.framing.overlap)
 
 
 def _tiles(target: Target) -> list[slice]:

@@ -7,15 +7,17 @@ import numpy as np
 
 from tsmnet.arrays import Audio
 from tsmnet.dsp.frames import Positions, scaled
+from tsmnet.dsp.onsets import pin_to_attacks
 from tsmnet.dsp.rotation import Vocoder, vocoded
 from tsmnet.dsp.splice import Splicer
 from tsmnet.dsp.timeline import Excerpt, Timeline
 from tsmnet.tape import Tape
 
-LONG, SHORT, COMPARED, REACH = 2560, 384, 320, 160  # the reach covers the period of a 70 Hz voice
+LONG, SHORT, COMPARED, REACH = 2304, 384, 320, 160  # the reach covers the period of a 70 Hz voice
 FINEST_HOP, LONGEST_WINDOW = 32, 4096
 APERIODIC, PERIODIC = 0.7, 0.9  # fits between which a frame goes from following to keeping shape
-KEEP_SHAPE = 0.5
+KEEP_SHAPE, KEEP_ATTACK = 0.5, 8.0  # against 1 for continuing the last frame
+ATTACK_MARK = 2.0
 
 
 @dataclass(frozen=True)
@@ -29,7 +31,7 @@ class Material:
     step: int  # of the three arrays below, in samples
     centres: Positions  # in `source`
     speeds: Audio
-    fits: Audio  # how periodic the source is, up to 1
+    fits: Audio  # how periodic the source is, up to 1; ATTACK_MARK at an attack
 
 
 class Renderings:
@@ -70,11 +72,14 @@ class Renderings:
         splicer = Splicer(rate, *lengths, distance_cost=0.3, least_fit=0.6)
         waiting = np.zeros(0, np.float32)
         for centres in timeline.frame_runs(vocoder.hop):
-            wanted = timeline.source_at(centres)
-            source = timeline.excerpt(wanted, splicer.margin + vocoder.size)
-            taken, delays, fits = splicer(wanted, source)
+            source = timeline.excerpt(
+                timeline.source_at(centres), splicer.margin + 2 * vocoder.size
+            )
+            wanted, pinned, attacks = pin_to_attacks(timeline, centres, source, vocoder.size)
+            taken, delays, fits = splicer(wanted, pinned, source)
             periodic = ((fits - APERIODIC) / (PERIODIC - APERIODIC)).clip(0, 1)
             pulls = np.stack([1 - periodic, KEEP_SHAPE * periodic, delays], 1)
+            pulls[attacks], fits[attacks] = (0, KEEP_ATTACK, 0), ATTACK_MARK
             first = int(centres[0]) - vocoder.size // 2
             guide = Excerpt(self._long.read(first, int(centres[-1]) + vocoder.size // 2), first)
             audio = vocoder.run(centres, taken, source, guide, pulls)

@@ -25,7 +25,7 @@ RETUNING = 0.3  # octaves up or down, so that a few recordings give many pitches
 class Example:
     material: Material
     truth: Audio | None = None  # for a scene; real audio has only its own magnitudes to match
-    short_share: float | None = None  # where it is plain which rendering is right
+    instruments: frozenset[scenes.Instrument] = frozenset()
 
 
 def draw_speed(random: np.random.Generator) -> float:
@@ -60,8 +60,7 @@ def scene_example(rate: int, random: np.random.Generator) -> Example:
     instruments = scenes.choose_instruments(random)
     source, truth = scenes.perform(instruments, random, original, stretched)
     gain = np.float32(LEVEL / (source.std() + 1e-6))
-    share = {(scenes.voice,): 1.0, (scenes.drone,): 0.0}.get(tuple(instruments))
-    return Example(_material(gain * source, speed, rate), gain * truth, share)
+    return Example(_material(gain * source, speed, rate), gain * truth, frozenset(instruments))
 
 
 def _material(source: Audio, speed: float, rate: int) -> Material:

@@ -18,7 +18,7 @@ from tsmnet.training.learner import MODEL, Learner, Machine, Metrics, Moment, se
 
 
 class HybridOptimiser(Settings):
-    learning_rate: float = Field(6e-3, gt=0)
+    learning_rate: float = Field(8e-3, gt=0)
     warmup: int = Field(40, ge=1)
     max_gradient_norm: float = Field(0.5, gt=0)
 
@@ -50,8 +50,7 @@ class HybridLearner(Learner):
 
     def step(self, audio: Tensor, moment: Moment) -> Metrics:
         optimiser, rates = self.settings.optimiser, self.settings.examples.sample_rates
-        examples = self._examples(audio, rates[moment.step % len(rates)], moment.random())
-        measures = self._measure(examples)
+        measures = self._measure(audio, rates[moment.step % len(rates)], moment.random())
         # Up quickly, level, then straight down to almost nothing.
         shape = min((moment.step + 1) / optimiser.warmup, 1, 1.5 * (1 - moment.step / moment.steps))
         rate = optimiser.learning_rate * max(shape, 0.01) * moment.rate_scales.get(MODEL, 1)
@@ -59,10 +58,10 @@ class HybridLearner(Learner):
 
     @torch.no_grad()
     def validate(self, audio: Tensor) -> Metrics:
-        examples = self._examples(
-            audio, self.settings.model.sample_rate, np.random.default_rng(_seed(audio))
-        )
-        return {name: float(value) for name, value in self._measure(examples).items()}
+        # The same crops always meet the same speeds and scenes.
+        random = np.random.default_rng(zlib.crc32(audio.cpu().numpy().tobytes()))
+        measures = self._measure(audio, self.settings.model.sample_rate, random)
+        return {name: float(value) for name, value in measures.items()}
 
     def _examples(self, audio: Tensor, rate: int, random: np.random.Generator) -> list[Example]:
         examples = []
@@ -72,18 +71,14 @@ class HybridLearner(Learner):
             examples += [scene_example(rate, random) for _ in range(self.settings.examples.scenes)]
         return examples
 
-    def _measure(self, examples: list[Example]) -> dict[str, Tensor]:
+    def _measure(self, audio: Tensor, rate: int, random: np.random.Generator) -> dict[str, Tensor]:
+        examples = self._examples(audio, rate, random)
         output, logits = self.module(
             [Evidence(e.material, self.settings.model.survey) for e in examples]
         )
-        terms = measure(output, logits, examples)
+        terms = measure(output, logits, examples, random)
         loss = torch.stack([getattr(self.settings.loss, k) * v for k, v in terms.items()]).sum()
         share = logits.detach().sigmoid()
         # A dead gate gives every example the same blend.
         spread = share.std(0, correction=0).mean()
         return {"loss": loss, **terms, "short_share": share.mean(), "spread": spread}
-
-
-def _seed(audio: Tensor) -> int:
-    """The same crops always meet the same speeds and scenes."""
-    return zlib.crc32(audio.cpu().numpy().tobytes())

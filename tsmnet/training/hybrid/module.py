@@ -10,7 +10,7 @@ from torch.nn.functional import conv2d, pad
 
 from tsmnet.models.hybrid.bands import Layout, Places
 from tsmnet.models.hybrid.config import HybridConfig, NetworkConfig
-from tsmnet.models.hybrid.evidence import TINY, Evidence, Plane
+from tsmnet.models.hybrid.evidence import TINY, Evidence, Plane, Target
 from tsmnet.models.hybrid.passes import BIN_FLOOR, MOST_DOWN, MOST_LIFT, MOST_STEP, MOST_UP
 from tsmnet.training.hybrid.transforms import istft, magnitude, stft
 
@@ -27,8 +27,7 @@ class BandModule(nn.Module):
         with torch.no_grad():
             self.exit.weight.mul_(0.1)
             self.exit.bias.zero_()
-            if outputs > 1:
-                self.exit.bias[:3] = -1  # a refiner starts with small steps
+            self.exit.bias[:3] = -0.8  # small steps to begin with
 
     def forward(self, features: Tensor) -> Tensor:
         hidden = self.entry(features.movedim(1, -1)).relu()
@@ -56,32 +55,24 @@ class HybridModule(nn.Module):
 
     def forward(self, batch: Sequence[Evidence]) -> tuple[Tensor, Tensor]:
         """Mono material of one length and rate -> (batch, samples), and the gate's logits."""
-        audio, logits = self._blend(batch)
-        bands = batch[0].target(self.gate.framing).layout
-        shares = [Plane(share, bands) for share in _numbers(0.5 + 0.5 * logits.tanh())]
-        for refiner in self.refiners:
-            assert isinstance(refiner, BandModule)
-            audio = self._refine(audio, batch, shares, refiner)
-        return audio, 2 * logits
-
-    def _blend(self, batch: Sequence[Evidence]) -> tuple[Tensor, Tensor]:
         targets = [evidence.target(self.gate.framing) for evidence in batch]
-        bands = targets[0].layout
-        long = stft(
-            self._stacked([e.material.long[0] for e in batch]), bands.size, bands.framing.overlap
-        )
-        short = stft(
-            self._stacked([e.material.short[0] for e in batch]), bands.size, bands.framing.overlap
-        )
+        bands, samples = targets[0].layout, batch[0].material.long.shape[1]
+        shape = bands.size, bands.framing.overlap
+        long = stft(self._stacked([e.material.long[0] for e in batch]), *shape)
+        short = stft(self._stacked([e.material.short[0] for e in batch]), *shape)
         levels = zip(
             batch, targets, _numbers(magnitude(long)), _numbers(magnitude(short)), strict=True
         )
         features = [e.features(t, *t.compare(a)[1], *t.compare(b)[1]) for e, t, a, b in levels]
-        logits = self.gate(self._stacked(features))[..., 0]
-        share = _interpolate(0.5 + 0.5 * logits.tanh(), bands.bins_in_bands)
-        return istft(
-            long + (short - long) * share, batch[0].material.long.shape[1], bands.framing.overlap
-        ), logits
+        outputs = self.gate(self._stacked(features))
+        logits = 2 * outputs[..., -1]
+        spectra = long + (short - long) * _interpolate(logits.sigmoid(), bands.bins_in_bands)
+        audio = self._correct(spectra, magnitude(spectra), targets, outputs, samples)
+        shares = [Plane(share, bands) for share in _numbers(logits.sigmoid())]
+        for refiner in self.refiners:
+            assert isinstance(refiner, BandModule)
+            audio = self._refine(audio, batch, shares, refiner)
+        return audio, logits
 
     def _refine(
         self, audio: Tensor, batch: Sequence[Evidence], shares: list[Plane], network: BandModule
@@ -89,28 +80,34 @@ class HybridModule(nn.Module):
         targets = [evidence.target(network.framing) for evidence in batch]
         bands = targets[0].layout
         spectra = stft(audio, bands.size, bands.framing.overlap)
-        got, wanted = magnitude(spectra), self._stacked([t.magnitudes for t in targets])
+        got = magnitude(spectra)
         features = [
             evidence.features(t, *t.compare(levels)[1], 2 * share.seen_from(bands, len(levels)) - 1)
             for evidence, t, levels, share in zip(
                 batch, targets, _numbers(got), shares, strict=True
             )
         ]
-        outputs = network(self._stacked(features)).tanh().movedim(-1, 0)
+        return self._correct(
+            spectra, got, targets, network(self._stacked(features)), audio.shape[-1]
+        )
+
+    def _correct(
+        self, spectra: Tensor, got: Tensor, targets: list[Target], outputs: Tensor, samples: int
+    ) -> Tensor:
+        bands, outputs = targets[0].layout, outputs.tanh().movedim(-1, 0)
         up, down = _interpolate(MOST_STEP / 2 * (1 + outputs[:2]), bands.bins_in_bands)
-        step, lift = _interpolate(outputs[2:], bands.cells_in_bands)
+        step, lift = _interpolate(outputs[2:4], bands.cells_in_bands)
         floor = self._stacked([t.floor for t in targets])
         cell_power = self._stacked([t.cell_power for t in targets])
         off = ((cell_power + floor).log() - (_cell_sums(got.square(), bands) + floor).log()) / 2
         envelope = (1 + step) * (off.clamp(-MOST_UP, MOST_UP) + MOST_LIFT * lift)
+        wanted = self._stacked([t.magnitudes for t in targets])
         floor = BIN_FLOOR * wanted.norm(dim=-1, keepdim=True) + float(TINY) ** 0.5
         ratio = ((wanted + floor).log() - (got + floor).log()).clamp(MOST_DOWN, MOST_UP)
         exponent = (
             down * ratio + (up - down) * ratio.relu() + _interpolate(envelope, bands.bins_in_cells)
         )
-        return istft(
-            spectra * exponent.clamp(max=MOST_UP).exp(), audio.shape[-1], bands.framing.overlap
-        )
+        return istft(spectra * exponent.clamp(max=MOST_UP).exp(), samples, bands.framing.overlap)
 
     def _stacked(self, arrays: list[np.ndarray]) -> Tensor:
         return torch.from_numpy(np.stack(arrays)).to(self.gate.exit.weight.device)
@@ -118,7 +115,7 @@ class HybridModule(nn.Module):
 
 @cache
 def _interpolation(places: Places, device: torch.device) -> Tensor:
-    return torch.from_numpy(places.interpolate(np.eye(places.coarse, dtype=np.float32))).to(device)
+    return torch.from_numpy(places.matrix).to(device)
 
 
 def _interpolate(values: Tensor, places: Places) -> Tensor:

@@ -1,7 +1,8 @@
-"""The hybrid's losses. Each is a mean over examples of equal weight."""
+"""The hybrid's losses. Each applies to the examples whose ideal it can know."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
+import numpy as np
 import torch
 from pydantic import Field
 from torch import Tensor
@@ -9,61 +10,93 @@ from torch.nn.functional import avg_pool2d, binary_cross_entropy_with_logits
 
 from tsmnet.dsp.frames import OVERLAP, analyse, scaled
 from tsmnet.models.base import Settings
-from tsmnet.models.hybrid.config import BANDS
+from tsmnet.training.hybrid import scenes
 from tsmnet.training.hybrid.examples import Example
 from tsmnet.training.hybrid.transforms import magnitude, stft
 from tsmnet.training.losses import mel_filters
 
-MEL_BANDS = {128: 6, 512: 44, 1024: 88, 4096: 240}
+MEL_BANDS = {128: 6, 512: 44, 1024: 88, 4096: 240}  # by window
 EDGE = 2048  # samples at each end of an example, where its frames lack neighbours
+RIGHT_SHARE = {frozenset([scenes.voice]): 1.0, frozenset([scenes.drone]): 0.0}
 
 
 class HybridLosses(Settings):
-    mel_distance: float = Field(1.0, ge=0)
-    partials: float = Field(0.3, ge=0)
+    mel_distance: float = Field(3.0, ge=0)
+    scene_distance: float = Field(0.5, ge=0)
+    partials: float = Field(0.2, ge=0)
+    harmonics: float = Field(2.0, ge=0)
     purity: float = Field(0.03, ge=0)
-    pulses: float = Field(0.3, ge=0)
-    attacks: float = Field(1.0, ge=0)
-    level: float = Field(0.3, ge=0)
+    pulses: float = Field(0.6, ge=0)
+    attacks: float = Field(2.0, ge=0)
+    level: float = Field(1.0, ge=0)
     gate: float = Field(0.2, ge=0)
 
 
-def measure(audio: Tensor, logits: Tensor, examples: Sequence[Example]) -> dict[str, Tensor]:
-    rate = examples[0].material.sample_rate
-    is_scene = torch.tensor([example.truth is not None for example in examples]).to(audio)
+def measure(
+    audio: Tensor, logits: Tensor, examples: Sequence[Example], random: np.random.Generator
+) -> dict[str, Tensor]:
+    def over(values: Tensor, applies: Callable[[Example], object]) -> Tensor:
+        return (values * torch.tensor([bool(applies(e)) for e in examples]).to(values)).mean()
+
+    # Frames that always fell on the refiners' own would reward fitting those and no others.
+    rate, shift = examples[0].material.sample_rate, int(random.integers(32))
+    audio = audio[:, shift * examples[0].material.step :]
     got, wanted, got_mel, wanted_mel = {}, {}, {}, {}
     for window, bands in MEL_BANDS.items():
-        size, inner = scaled(window, rate), slice(4 * EDGE // window, -4 * EDGE // window)
+        size, inner = (
+            scaled(window, rate),
+            slice(OVERLAP * EDGE // window, -OVERLAP * EDGE // window),
+        )
         got[window] = magnitude(stft(audio, size)[:, inner])
-        wanted[window] = torch.stack([_wanted(e, size) for e in examples])[:, inner].to(audio)
+        wanted[window] = torch.stack([_wanted(e, size, shift) for e in examples])[:, inner].to(
+            audio
+        )
         filters = mel_filters(rate, size, bands).T.to(audio)
         ideal = wanted[window].square() @ filters
         floor = 1e-6 * ideal.amax((1, 2), keepdim=True) + 1e-9
         got_mel[window], wanted_mel[window] = got[window].square() @ filters + floor, ideal + floor
-    distances = [(got_mel[w] / wanted_mel[w]).log().abs().mean() for w in (512, 1024, 4096)]
+    distance = (
+        sum((got_mel[w] / wanted_mel[w]).log().abs().mean((1, 2)) for w in (512, 1024, 4096)) / 3
+    )
+    assert isinstance(distance, Tensor)
+    fine, quick = (got[4096], wanted[4096]), (got_mel[128], wanted_mel[128])
     return {
-        "mel_distance": torch.stack(distances).mean(),
-        "partials": _relative((got[4096] - wanted[4096]).square(), wanted[4096].square())
-        .sqrt()
-        .mean(),
-        "purity": (_spill(got[4096], wanted[4096]) * is_scene).mean(),
-        "pulses": _pulse_contrast(got_mel[128], wanted_mel[128]),
-        "attacks": (_attack_error(got_mel[128], wanted_mel[128]) * is_scene).mean(),
-        "level": (got_mel[512].mean(1) / wanted_mel[512].mean(1)).log().abs().mean(),
+        "mel_distance": over(distance, lambda e: not e.instruments),
+        "scene_distance": over(distance, lambda e: e.instruments),
+        "partials": _mismatch(*fine).mean(),
+        "harmonics": over(
+            _mismatch(got[1024], wanted[1024]), lambda e: e.instruments == {scenes.voice}
+        ),
+        "purity": over(_spill(*fine), lambda e: e.instruments & {scenes.drone, scenes.notes}),
+        "pulses": over(
+            _pulse_contrast(*quick), lambda e: not e.instruments or scenes.voice in e.instruments
+        ),
+        "attacks": over(
+            _attack_error(*quick),
+            lambda e: e.instruments & {scenes.hits, scenes.voice} == {scenes.hits},
+        ),
+        "level": over(
+            _level_error(got_mel[512], wanted_mel[512]), lambda e: scenes.hits not in e.instruments
+        ),
         "gate": _gate_error(logits, examples),
     }
 
 
-def _wanted(example: Example, size: int) -> Tensor:
+def _wanted(example: Example, size: int, shift: int) -> Tensor:
+    material = example.material
     if example.truth is None:
-        material = example.material
-        centres = material.centres[:: size // OVERLAP // material.step]
+        centres = material.centres[shift :: size // OVERLAP // material.step]
         return magnitude(torch.from_numpy(analyse(material.source, centres, size)[0]))
-    return magnitude(stft(torch.from_numpy(example.truth), size))
+    return magnitude(stft(torch.from_numpy(example.truth[shift * material.step :]), size))
 
 
 def _relative(power: Tensor, whole: Tensor) -> Tensor:
-    return power.sum((1, 2)) / (whole.sum((1, 2)) + 1e-3) + 1e-6
+    return (power.sum((1, 2)) / (whole.sum((1, 2)) + 1)).clamp(max=4) + 1e-6
+
+
+def _mismatch(got: Tensor, wanted: Tensor) -> Tensor:
+    """Bin by bin, so that a partial must be at its exact pitch."""
+    return _relative((got - wanted).square(), wanted.square()).sqrt()
 
 
 def _spill(got: Tensor, wanted: Tensor) -> Tensor:
@@ -74,23 +107,30 @@ def _spill(got: Tensor, wanted: Tensor) -> Tensor:
 
 
 def _pulse_contrast(got: Tensor, wanted: Tensor) -> Tensor:
-    """Sorted over time: a voice's pulses must be as sharp, but need not fall at the same moments."""
-    return (got.sort(1).values / wanted.sort(1).values).log().abs().mean()
+    """Sorted over time: a voice's pulses must be as sharp, but need not fall at the same times."""
+    return (got.sort(1).values / wanted.sort(1).values).log().abs().mean((1, 2))
 
 
 def _attack_error(got: Tensor, wanted: Tensor) -> Tensor:
     """Amplitude over a few milliseconds, so that what counts is loud sound in the wrong place."""
-    scale = wanted.mean(1, keepdim=True)
-    one, other = (avg_pool2d(power / scale, (6, 1), (2, 1)).sqrt() for power in (got, wanted))
+    scale = (wanted + got.detach()).mean(1, keepdim=True) / 2
+    one, other = (avg_pool2d(power / scale, (2, 1), 1).sqrt() for power in (got, wanted))
     return (one - other).abs().mean((1, 2))
+
+
+def _level_error(got: Tensor, wanted: Tensor) -> Tensor:
+    """Of each band over the whole example, with the loud bands counting most."""
+    weights = wanted.mean(1).sqrt()
+    return ((got.mean(1) / wanted.mean(1)).log().abs() * weights).sum(1) / weights.sum(1)
 
 
 def _gate_error(logits: Tensor, examples: Sequence[Example]) -> Tensor:
     """Keeps the gate alive. Once it saturates, the other losses no longer reach it."""
     error = 0.1 * (logits.abs() - 7).relu().square().mean()
     for row, example in zip(logits, examples, strict=True):
-        if example.short_share is not None:
-            low = row[:, : 2 * BANDS[512] // 3]  # where these scenes have most of their sound
-            wanted = torch.full_like(low, example.short_share)
-            error = error + binary_cross_entropy_with_logits(low, wanted) / len(examples)
+        if (share := RIGHT_SHARE.get(example.instruments)) is not None:
+            low = row[:, : 2 * row.shape[1] // 3]  # where these scenes have most of their sound
+            error = error + binary_cross_entropy_with_logits(
+                low, torch.full_like(low, share)
+            ) / len(examples)
     return error

@@ -88,7 +88,10 @@ def voice(random: Random, play: Playback) -> np.ndarray:
     count = int(min(random.uniform(2500, 9000), 0.36 * rate) / pitch)
     term = random.uniform(0.85, 0.999) * np.exp(1j * phase)
     audio = (term * (1 - np.abs(term[0]) ** count * np.exp(1j * count * phase)) / (1 - term)).real
-    audio = loudness * (audio + 10 ** random.uniform(-3, -0.7) * random.normal(size=len(time)))
+    # Breath has a generator of its own: its length must not change the draws that follow.
+    audio = loudness * (
+        audio + 10 ** random.uniform(-3, -0.7) * random.spawn(1)[0].normal(size=len(time))
+    )
     for centre in np.array([550, 1500, 2600]) * 2 ** (random.uniform(-1, 1, 3) * [0.8, 0.55, 0.3]):
         radius = np.exp(-np.pi * random.uniform(60, 260) / rate)
         angle = TAU * centre / rate

@@ -1,0 +1,99 @@
+"""python -m benchmarks.prepare [throughput] [scaling] [long_file]"""
+
+import io
+import multiprocessing
+import uuid
+from functools import partial
+from pathlib import Path
+
+import av
+import numpy as np
+import soundfile
+import soxr
+
+from benchmarks.common import (
+    CORES,
+    best_times,
+    copies,
+    measured,
+    music,
+    run_parts,
+    warm_cluster,
+    write_file,
+)
+
+HOURS = 6
+
+
+def _flac(audio: np.ndarray) -> bytes:
+    buffer = io.BytesIO()
+    soundfile.write(buffer, audio, 22050, "PCM_16", format="FLAC")
+    return buffer.getvalue()
+
+
+def _bare(file: Path) -> int:
+    """Decode, resample and encode; nothing is checked or stored."""
+    with av.open(file) as container:
+        audio = np.concatenate([frame.to_ndarray() for frame in container.decode(audio=0)], 1)
+    return len(_flac(soxr.resample(audio.mean(0), 44100, 22050)))
+
+
+def _usual(out: Path, files: list[Path]) -> None:
+    import librosa
+    import webdataset
+
+    with webdataset.TarWriter(str(out / f"{uuid.uuid4().hex}.tar")) as shard:
+        for file in files:
+            audio, _ = librosa.load(file, sr=22050)
+            shard.write({"__key__": file.stem, "flac": _flac(audio), "json": {"source": file.name}})
+
+
+def throughput(folder: Path) -> None:
+    from pipelines.prepare.layouts import Layout
+    from pipelines.prepare.run import Request, prepare
+    from pipelines.storage import place
+
+    source = copies(write_file(folder / "clip.mp3", music(30, 44100, 2), 44100), HOURS * 120)
+    files, spawn = sorted(source.iterdir()), multiprocessing.get_context("spawn")
+
+    def pooled(function: object, items: list) -> None:
+        with spawn.Pool(CORES) as pool:
+            pool.map(function, items)
+
+    with warm_cluster():
+        ours, bare, usual = best_times(
+            2,
+            lambda: prepare(
+                Request(Layout("folder"), place(source), place(folder / uuid.uuid4().hex))
+            ),
+            lambda: pooled(_bare, files),
+            lambda: pooled(partial(_usual, folder), [files[n::CORES] for n in range(CORES)]),
+        )
+    print(
+        f"{HOURS} h of MP3: ours {ours:.1f} s ({HOURS * 3600 / ours / CORES:.0f}x real time a core)"
+    )
+    print(
+        f"  {bare / ours:.0%} of a bare pool's speed, {usual / ours:.0%} of librosa and TarWriter's"
+    )
+
+
+def scaling(folder: Path) -> None:
+    file = write_file(folder / "short.flac", music(1, 48000, 1), 48000)
+    with warm_cluster() as address:
+        for count in (2_000, 20_000):
+            words = ("prepare", "folder", copies(file, count), folder / f"out-{count}")
+            seconds, driver, worker = measured(*words, address=address)
+            print(
+                f"{count:,} files: {1000 * seconds / count:.2f} ms each, driver {driver:.0f} MB, worker {worker:.0f} MB"
+            )
+
+
+def long_file(folder: Path) -> None:
+    source = copies(write_file(folder / "long.wav", music(60, 44100, 2), 44100, 120), 1)
+    with warm_cluster() as address:
+        worker = measured("prepare", "folder", source, folder / "long", address=address)[2]
+    print(f"a two-hour stereo file: worker {worker:.0f} MB")
+
+
+if __name__ == "__main__":
+    run_parts(throughput, scaling, long_file)

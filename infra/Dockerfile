@@ -1,0 +1,32 @@
+# Build from the repository's root:
+#   docker build -f infra/Dockerfile --target cuda -t tsmnet:cuda .
+#   docker build -f infra/Dockerfile --target cpu -t tsmnet:cpu --build-arg TORCH_CPU_INDEX=URL .
+# URL is the index of CPU wheels that PyTorch's install page gives, or your mirror of it.
+FROM python:3.11-slim AS base
+# KubeRay's health probes call wget.
+RUN apt-get update && apt-get install -y --no-install-recommends wget && rm -rf /var/lib/apt/lists/*
+RUN useradd --create-home --uid 1000 tsmnet
+ENV PIP_NO_CACHE_DIR=1 PIP_CONSTRAINT=/opt/constraints.txt \
+    RAY_USAGE_STATS_ENABLED=0 MLFLOW_DISABLE_TELEMETRY=true
+COPY constraints.txt /opt/constraints.txt
+
+FROM base AS cpu
+ARG TORCH_CPU_INDEX
+RUN pip install --no-deps --index-url "${TORCH_CPU_INDEX:?see the top of infra/Dockerfile}" torch
+COPY . /opt/tsmnet
+RUN pip install /opt/tsmnet psycopg2-binary
+USER 1000
+WORKDIR /home/tsmnet
+CMD ["tsmnet", "--help"]
+
+# The default torch wheel carries CUDA; the host needs only NVIDIA's driver and container toolkit.
+FROM base AS cuda
+# torch.compile builds its kernels at run time.
+RUN apt-get update && apt-get install -y --no-install-recommends g++ && rm -rf /var/lib/apt/lists/*
+RUN pip install torch
+COPY . /opt/tsmnet
+RUN pip install /opt/tsmnet
+ENV NVIDIA_DRIVER_CAPABILITIES=compute,utility
+USER 1000
+WORKDIR /home/tsmnet
+CMD ["tsmnet", "--help"]

@@ -1,0 +1,75 @@
+"""`tsmnet evaluate`"""
+
+from typing import Annotated
+
+from typer import Argument, Option
+
+from jobs.command import TimeLimit, Workers, run_job
+from tsmnet.errors import TsmnetError, UsageError
+
+SPEEDS = [0.5, 0.8, 1.5, 2.0]
+PAPER_SPEEDS = [n / 100 for n in (*range(50, 100, 5), *range(110, 210, 10))]
+
+
+def evaluate(
+    clips: Annotated[str, Argument(help="A folder of audio, or a prepared corpus's test split.")],
+    out: Annotated[str, Option(metavar="REPORT", help="The report's folder, local or s3://.")],
+    model: Annotated[
+        list[str] | None,
+        Option(help="Any MODEL, or librosa, rubberband or sox. The first is the baseline."),
+    ] = None,
+    outputs: Annotated[
+        list[str] | None,
+        Option(metavar="NAME=FOLDER", help="Another tool's results, as FOLDER/SPEED/CLIP."),
+    ] = None,
+    speed: Annotated[
+        list[str] | None,
+        Option(metavar="S", show_default="0.5, 0.8, 1.5, 2", help="Repeat it, or give `paper`."),
+    ] = None,
+    max_clips: Annotated[int, Option(min=1, help="Choose this many at most.")] = 60,
+    seconds: Annotated[float, Option(min=1, max=60, help="How much of each clip to use.")] = 10,
+    workers: Workers = None,
+    time_limit: TimeLimit = 3600,
+) -> None:
+    """Compare models: measures, a report to look at and listen to, and a blind listening test."""
+    from pipelines.console import say, table
+    from pipelines.evaluate.clips import choose_clips
+    from pipelines.evaluate.systems import folder_system, named_system
+    from pipelines.storage import output_place, place
+    from tsmnet.change import parse_speed
+
+    given = [PAPER_SPEEDS if text == "paper" else [parse_speed(text)] for text in speed or ()]
+    speeds = sorted({number for numbers in given for number in numbers}) or SPEEDS
+    pairs = [text.partition("=")[::2] for text in outputs or ()]
+    if not all(name and folder for name, folder in pairs):
+        raise UsageError("write --outputs NAME=FOLDER")
+    names = [*(model or ()), *(name for name, _ in pairs)]
+    if not names or len(set(names)) < len(names):
+        raise UsageError("name what to compare with --model or --outputs, each only once")
+    source, report = place(clips), output_place(out)
+    chosen = choose_clips(source, max_clips, [report, *(place(folder) for _, folder in pairs)])
+    systems = [named_system(name) for name in model or ()]
+    systems += [folder_system(name, place(folder), speeds) for name, folder in pairs]
+
+    from pipelines.evaluate import run
+    from pipelines.work.pool import Limits
+    from tsmnet.quality.measures import MEASURES
+
+    request = run.Request(
+        source, report, chosen, systems, speeds, seconds, Limits(workers, time_limit)
+    )
+    results, tracked = run.evaluate(request)
+    rows = [
+        [f"{m.title}, {m.unit}", *(results.mean(name, key).text() for name in results.models)]
+        for key, m in MEASURES.items()
+    ]
+    say(table(["Lower is better", *results.models], rows))
+    say(f"Report          {report / 'index.html'}")
+    say(f"Listening test  {report / 'listening/index.html'}")
+    say(f"MLflow          {tracked}")
+    if failed := sum(bool(row["error"]) for row in results.rows):
+        raise TsmnetError(f"{failed:,} of {len(results.rows):,} trials failed; see the report")
+
+
+if __name__ == "__main__":
+    run_job(evaluate)

@@ -1,0 +1,1 @@
+"""Comparing stretchers: measures, a report, a listening test and the promotion gate."""

@@ -1,0 +1,83 @@
+"""Merges the listening test's saved ratings into mean opinion scores."""
+
+import json
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+from pydantic import BaseModel, Field, ValidationError
+
+from pipelines.console import count, note
+from pipelines.evaluate.results import Results
+from pipelines.storage import Place
+from pipelines.tables import check_version
+from pipelines.work.ledger import Row
+from tsmnet.errors import UsageError, describe_invalid
+from tsmnet.quality.intervals import Estimate, estimate
+from tsmnet.text import decode_text
+
+
+class Rating(BaseModel):
+    round: int
+    id: str
+    rating: int = Field(ge=1, le=5, strict=True)
+
+
+class RatingsFile(BaseModel):
+    format_version: int
+    test: str
+    rater: str
+    ratings: list[Rating]
+
+
+@dataclass(frozen=True)
+class Opinions:
+    rows: list[Row]  # rows of the evaluation, each with a `rater` and a `rating`
+
+    def scores(self, column: str | None = None) -> dict[tuple[str, object], Estimate]:
+        """By model and by the values of `column`."""
+        groups = defaultdict(list)
+        for row in self.rows:
+            groups[row["model"], column and row[column]].append(row["rating"])
+        return {key: estimate(ratings) for key, ratings in groups.items()}
+
+
+def merge_ratings(results: Results, locations: Iterable[Place]) -> Opinions:
+    """A rater's later file repeats the earlier one; each rating counts once."""
+    trials, merged, unknown = {row["id"]: row for row in results.rows}, {}, 0
+    files = [_read(file, results.facts["test"]) for file in _files(locations)]
+    for file in sorted(files, key=lambda file: len(file.ratings)):
+        for given in file.ratings:
+            unknown += given.id not in trials
+            if given.id in trials:
+                opinion = {"rater": file.rater, "rating": given.rating}
+                merged[file.rater, given.round, given.id] = trials[given.id] | opinion
+    if unknown:
+        note(f"warning: left out {count(unknown, 'rating')} of audio that the report no longer has")
+    if not merged:
+        raise UsageError("the files hold no ratings for this report")
+    return Opinions(list(merged.values()))
+
+
+def _files(locations: Iterable[Place]) -> Iterator[Place]:
+    for location in locations:
+        inside = [location / e.name for e in location.walk() if e.name.lower().endswith(".json")]
+        if not inside and not location.stat():
+            raise UsageError(f"{location}: no such file, and no folder of .json files")
+        yield from inside or [location]
+
+
+def _read(file: Place, test: str) -> RatingsFile:
+    text = decode_text(file.read(), str(file))
+    try:
+        found = RatingsFile.model_validate(json.loads(text))
+    except ValidationError as error:
+        raise UsageError(
+            f"{file} is not a file of ratings: {describe_invalid(error)[:300]}"
+        ) from None
+    except ValueError as error:
+        raise UsageError(f"{file} is not JSON: {error}") from None
+    check_version(file, found.format_version)
+    if found.test != test:
+        raise UsageError(f"{file} has ratings from the listening test of another report")
+    return found

@@ -1,0 +1,79 @@
+"""A finished evaluation as it is stored, and the statistics that are drawn from it."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from pipelines.storage import Place
+from pipelines.tables import read_document, read_table, write_document, write_table
+from pipelines.work.ledger import Row
+from tsmnet.errors import TsmnetError
+from tsmnet.quality.intervals import Estimate, estimate
+from tsmnet.quality.measures import MEASURES
+
+SUMMARY_FILE, ROWS_FILE, SWEEP_FILE = "evaluation.json", "rows.parquet", "pitch_sweep.parquet"
+ROWS = pa.schema(
+    {
+        **dict.fromkeys(("id", "original_id", "clip", "dataset", "model"), pa.string()),
+        **dict.fromkeys(("speed", *MEASURES), pa.float64()),
+        "error": pa.string(),
+    }
+)
+SWEEP = pa.schema(
+    {"model": pa.string(), **dict.fromkeys(("speed", "hertz", "cents"), pa.float64())}
+)
+
+
+@dataclass(frozen=True)
+class Results:
+    facts: dict[str, Any]  # `models` maps each name to its identity
+    rows: list[Row]
+    sweep: list[Row]
+
+    @classmethod
+    def read(cls, report: Place) -> "Results":
+        report.check()
+        if (facts := read_document(report / SUMMARY_FILE)) is None:
+            raise TsmnetError(f"{report} is not a finished report of `tsmnet evaluate`")
+        return cls(facts, *(read_table(report / f).to_pylist() for f in (ROWS_FILE, SWEEP_FILE)))
+
+    def write_tables(self, report: Place) -> None:
+        write_table(report / ROWS_FILE, pa.Table.from_pylist(self.rows, ROWS))
+        write_table(report / SWEEP_FILE, pa.Table.from_pylist(self.sweep, SWEEP))
+
+    def mark_finished(self, report: Place) -> None:
+        write_document(report / SUMMARY_FILE, self.facts)
+
+    @property
+    def models(self) -> list[str]:
+        return list(self.facts["models"])
+
+    def values(self, model: str, measure: str, **where: object) -> dict[tuple[str, float], float]:
+        """By clip and speed."""
+        return {
+            (row["clip"], row["speed"]): row[measure]
+            for row in self.rows
+            if row["model"] == model
+            and row.get(measure) is not None
+            and where.items() <= row.items()
+        }
+
+    def mean(self, model: str, measure: str, **where: object) -> Estimate:
+        return _over_clips(self.values(model, measure, **where).items())
+
+    def difference(self, model: str, other: str, measure: str) -> Estimate:
+        """Paired: `model` less `other`, on the clips and speeds that both have."""
+        ours, theirs = self.values(model, measure), self.values(other, measure)
+        return _over_clips((key, ours[key] - theirs[key]) for key in ours if key in theirs)
+
+
+def _over_clips(values: Iterable[tuple[tuple[str, float], float]]) -> Estimate:
+    """A clip counts once: its results at several speeds are not independent."""
+    by_clip = defaultdict(list)
+    for (clip, _), value in values:
+        by_clip[clip].append(value)
+    return estimate([np.mean(values) for values in by_clip.values()])

@@ -1,0 +1,95 @@
+import shutil
+
+import pytest
+
+from pipelines import registry, tracking
+from pipelines.evaluate.results import Results
+from pipelines.storage import place
+
+
+def test_rows_go_to_parquet_and_the_summary_to_mlflow(report):
+    results = Results.read(place(report))
+    assert len(results.rows) == 12 * 3 * 2 and len(results.sweep) == 17 * 3 * 2
+    assert results.difference("wsola", "hybrid", "spectral_db").is_above_zero
+    assert results.mean("hybrid", "spectral_db").count == 12
+    assert results.mean("wsola", "ms_per_second").mean > 0
+    logged = tracking.client().get_run(results.facts["mlflow_run"]).data.metrics
+    assert logged["model_1/spectral_db"] == pytest.approx(
+        results.mean("hybrid", "spectral_db").mean
+    )
+
+
+def test_the_gate_refuses_an_untrained_model_and_accepts_the_reverse(tsmnet, report, untrained):
+    for model in (untrained, "hybrid", "phase-vocoder"):
+        tsmnet("models", "import", model, "gated")
+
+    def promote(number, *words, status=0):
+        return tsmnet("models", "promote", f"models:/gated/{number}", "live", *words, status=status)
+
+    promote(1)
+    promote(2, "--evaluation", report)
+    assert "spectral distance is worse" in promote(1, "--evaluation", report, status=1).err
+    assert "does not include models:/gated/3" in promote(3, "--evaluation", report, status=1).err
+    assert "requires --evaluation" in promote(1, status=1).err
+    assert registry.find_version("models:/gated@live").number == 2
+    promote(1, "--evaluation", report, "--force")
+    forced = registry.find_version("models:/gated@live")
+    assert forced.number == 1 and any(
+        tag.startswith("forced, although") for tag in forced.tags.values()
+    )
+
+
+@pytest.mark.skipif(not shutil.which("sox"), reason="needs sox")
+def test_peers_and_a_folder_of_outputs_and_a_rerun(tsmnet, clips, tmp_path, ray_cluster):
+    source, out = clips / "sung", tmp_path / "report"
+    tsmnet(
+        "stretch",
+        source,
+        tmp_path / "theirs/2",
+        "--speed",
+        2,
+        "--model",
+        "wsola",
+        "--format",
+        "flac",
+    )
+    missing = sorted((tmp_path / "theirs/2").glob("*.flac"))[0]
+    missing.rename(tmp_path / "aside")
+    models = ["--model", "wsola", "--model", "sox", "--model", "librosa"]
+    words = [
+        "evaluate",
+        source,
+        *models,
+        "--outputs",
+        f"theirs={tmp_path}/theirs",
+        "--speed",
+        2,
+        "--out",
+        out,
+    ]
+    assert "theirs has no output at speed 2" in tsmnet(*words, status=1).err
+    before = Results.read(place(out))
+    (tmp_path / "aside").rename(missing)
+    tsmnet(*words)
+    after = Results.read(place(out))
+    assert after.values("wsola", "ms_per_second") == before.values(
+        "wsola", "ms_per_second"
+    )  # not run again
+    assert after.difference("theirs", "wsola", "spectral_db").mean == pytest.approx(0, abs=0.01)
+    assert [after.mean(model, "pitch_cents").mean < 10 for model in after.models] == [True] * 4
+
+
+def test_a_corpus_gives_its_test_split_and_the_report_can_go_to_s3(tsmnet, corpus, bucket):
+    from pipelines.corpus import Corpus
+
+    tsmnet("evaluate", corpus, "--model", "wsola", "--speed", 2, "--out", bucket)
+    held_out = set(Corpus.open(corpus).split("test")["source"].to_pylist())
+    assert {row["clip"] for row in Results.read(bucket).rows} == held_out
+    assert (bucket / "listening/index.html").stat()
+
+
+def test_another_folder_is_not_taken_for_the_report(tsmnet, clips):
+    assert (
+        "other content"
+        in tsmnet("evaluate", clips, "--model", "wsola", "--out", clips / "sung", status=2).err
+    )

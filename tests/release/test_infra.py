@@ -1,0 +1,108 @@
+"""The deployment files, checked as far as that goes without Docker or Kubernetes."""
+
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import kubernetes_validate
+import pytest
+import typer
+import yaml
+from dockerfile_parse import DockerfileParser
+
+from jobs.cli import app
+
+ROOT = Path(__file__).parents[2]
+COMPOSE = yaml.safe_load((ROOT / "infra/compose.yaml").read_text())
+CLUSTER = yaml.safe_load((ROOT / "infra/kuberay/cluster.yaml").read_text())["spec"]
+
+
+def parse(command, words):
+    """Raises if the words are no valid use of the command; runs nothing."""
+    while hasattr(command, "commands") and words and words[0] != "--help":
+        command, words = command.commands[words[0]], words[1:]
+    return command.make_context("test", words).params if words != ["--help"] else {"help": True}
+
+
+def test_compose_fits_its_schema():
+    words = [
+        "-m",
+        "check_jsonschema",
+        "--builtin-schema",
+        "vendor.compose-spec",
+        ROOT / "infra/compose.yaml",
+    ]
+    assert subprocess.run([sys.executable, *words]).returncode == 0
+
+
+def test_compose_publishes_on_loopback_only_and_holds_no_secret():
+    for name, service in COMPOSE["services"].items():
+        assert all(port.startswith("127.0.0.1:") for port in service.get("ports", []))
+        for key, value in service["environment"].items():
+            assert not re.search("SECRET|PASSWORD|TOKEN", key) or re.fullmatch(
+                r"\$\{\w+:\?.*\}", value
+            )
+        assert not name.startswith("ray") or service["environment"]["RAY_AUTH_MODE"] == "token"
+
+
+def test_compose_starts_ray_and_mlflow_with_flags_that_they_have():
+    from mlflow.cli import cli as mlflow
+    from ray.scripts.scripts import cli as ray
+
+    for name in ("ray-head", "ray-worker", "ray-gpu-worker", "mlflow"):
+        program, *words = re.sub(
+            r"\$\{\w+:-(\w+)\}", r"\1", COMPOSE["services"][name]["command"]
+        ).split()
+        assert parse({"ray": ray, "mlflow": mlflow}[program], words)
+
+
+def test_both_images_end_as_a_user_other_than_root():
+    with (ROOT / "infra/Dockerfile").open("rb") as file:
+        steps = DockerfileParser(fileobj=file).structure
+    users = {}
+    for step in steps:
+        if step["instruction"] == "FROM":
+            stage = step["value"].split()[-1]
+        elif step["instruction"] == "USER":
+            users[stage] = step["value"]
+        elif step["instruction"] == "COPY":
+            assert (ROOT / step["value"].split()[0]).exists()
+        elif step["instruction"] == "RUN":
+            subprocess.run(["sh", "-n", "-c", step["value"]], check=True)
+    assert users == {"cpu": "1000", "cuda": "1000"}
+
+
+@pytest.mark.parametrize("group", [CLUSTER["headGroupSpec"], *CLUSTER["workerGroupSpecs"]])
+def test_each_pod_fits_the_kubernetes_schema(group):
+    pod = {"apiVersion": "v1", "kind": "Pod", "metadata": {"name": "ray"}, **group["template"]}
+    kubernetes_validate.validate(pod, "1.32", strict=True)
+    assert pod["spec"]["securityContext"]["runAsNonRoot"]
+
+
+def test_the_cluster_is_private_and_runs_the_pinned_ray():
+    assert (CLUSTER["authOptions"], CLUSTER["headGroupSpec"]["serviceType"]) == (
+        {"mode": "token"},
+        "ClusterIP",
+    )
+    assert f"ray=={CLUSTER['rayVersion']}\n" in (ROOT / "constraints.txt").read_text()
+
+
+@pytest.mark.parametrize("job", ["prepare", "train", "evaluate", "stretch"])
+def test_each_ray_job_is_a_command_of_ours(job):
+    words = yaml.safe_load((ROOT / f"infra/kuberay/{job}.yaml").read_text())["spec"][
+        "entrypoint"
+    ].split()
+    assert words[:3] == ["python", "-m", f"jobs.{job}"]
+    assert parse(typer.main.get_command(app), [job, *words[3:]])
+
+
+@pytest.mark.parametrize(
+    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name
+)
+def test_the_docs_use_only_our_commands_and_link_to_files_that_exist(page):
+    text = page.read_text().replace("\\\n", " ")
+    for line in re.findall(r"(?m)(?:^tsmnet |python -m jobs\.)([a-z][^|#`\n]*)", text):
+        assert parse(typer.main.get_command(app), shlex.split(line)), line
+    assert all((page.parent / link).exists() for link in re.findall(r"\]\((?!http)([^)#]+)", text))

@@ -1,0 +1,42 @@
+"""How sharp the source's attacks stay, and whether they land on time."""
+
+import numpy as np
+from scipy.signal import find_peaks
+
+from tsmnet.arrays import Audio
+
+STEPS_A_SECOND = 2000
+HIT, GAP, BEFORE, SEARCH = 20, 4, 50, 80  # in steps: 10, 2, 25 and 40 ms
+LEAST_RISE_DB, MOST_RISE_DB = 12, 40
+
+
+def attack_errors(source: Audio, output: Audio, speed: float, rate: int) -> tuple[float, float]:
+    """The dB of rise that attacks lose, and how many ms they are off. NaN if there are none."""
+    wanted, wanted_rise = _rises(source, rate)
+    got, got_rise = _rises(output, rate)
+    onsets = find_peaks(wanted, height=0.01 * wanted.max(), distance=STEPS_A_SECOND // 8)[0]
+    smears, offsets = [], []
+    for onset in onsets[wanted_rise[onsets] >= LEAST_RISE_DB]:
+        low = round(onset / speed) - SEARCH
+        if low >= BEFORE and onset > BEFORE and low + 2 * SEARCH + HIT < len(got):
+            found = low + int(got[low : low + 2 * SEARCH + 1].argmax())
+            smears.append(max(0, wanted_rise[onset] - got_rise[found]))
+            offsets.append(abs(found - onset / speed) * 1000 / STEPS_A_SECOND)
+    return (float(np.mean(smears)), float(np.mean(offsets))) if smears else (np.nan, np.nan)
+
+
+def _rises(audio: Audio, rate: int) -> tuple[np.ndarray, np.ndarray]:
+    """At each step: how much the treble's power jumps there, and its rise in dB over just before."""
+    power = np.r_[0, np.cumsum(np.square(np.diff(audio, prepend=0), dtype=np.float64).sum(0))]
+    total = power[
+        np.arange(0, len(power), rate / STEPS_A_SECOND).astype(int).clip(max=len(power) - 1)
+    ]
+
+    def mean(start: int, stop: int) -> np.ndarray:
+        first, last = (
+            (np.arange(len(total)) + edge).clip(0, len(total) - 1) for edge in (start, stop)
+        )
+        return np.asarray(total[last] - total[first]) / (stop - start) + 1e-20
+
+    rise = 10 * np.log10(mean(0, HIT) / mean(-BEFORE, -GAP))
+    return mean(0, HIT) - mean(-HIT, 0), rise.clip(max=MOST_RISE_DB)

@@ -1,0 +1,66 @@
+"""Every measure of one output, with the names and units under which they are reported."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tsmnet.arrays import Audio
+from tsmnet.quality.attacks import attack_errors
+from tsmnet.quality.spectra import find_lag, pitch_error, spectral_distance
+
+
+@dataclass(frozen=True)
+class Measure:
+    title: str
+    unit: str
+    tolerance: float | None  # a loss this small does not block a promotion; None never does
+
+
+MEASURES = {
+    "spectral_db": Measure("Spectral distance", "dB", 0.02),
+    "pitch_cents": Measure("Pitch error", "cents", 1.0),
+    "smear_db": Measure("Attack smear", "dB", 0.5),
+    "timing_ms": Measure("Attack timing", "ms", 0.5),
+    "level_db": Measure("Level", "dB", 0.2),
+    "stereo_db": Measure("Stereo image", "dB", 0.2),
+    "length_samples": Measure("Length", "samples", 1),
+    "ms_per_second": Measure("Time taken", "ms per s", None),
+}
+
+
+def measure(source: Audio, output: Audio, speed: float, rate: int) -> dict[str, float]:
+    """All but the time taken. NaN marks one that does not apply, such as stereo for mono."""
+    length = abs(output.shape[1] - round(source.shape[1] / speed))
+    output = output if output.size else np.zeros((len(source), 1), np.float32)
+    if len(output) != len(source):
+        output = np.tile(output.mean(0), (len(source), 1))
+    level = _decibels(_power(output), _power(source))
+    matched = output * np.float32(10 ** (-level / 20))  # so that level is counted only once
+    lag = find_lag(source, matched, speed, rate)
+    smear, timing = attack_errors(source, matched, speed, rate)
+    return {
+        "spectral_db": spectral_distance(source, matched, speed, rate, lag),
+        "pitch_cents": pitch_error(source, matched, speed, rate, lag),
+        "smear_db": smear,
+        "timing_ms": timing,
+        "level_db": abs(level),
+        "stereo_db": float(np.abs(_image(output) - _image(source)).max())
+        if len(source) > 1
+        else np.nan,
+        "length_samples": length,
+    }
+
+
+def _power(audio: np.ndarray) -> float:
+    return float(np.mean(np.square(audio, dtype=np.float64))) + 1e-20
+
+
+def _decibels(power: float, reference: float) -> float:
+    return float(10 * np.log10(power / reference))
+
+
+def _image(audio: Audio) -> np.ndarray:
+    """Side over mid, and left over right, down to -40 dB."""
+    left, right, floor = audio[0], audio[1], 1e-4 * _power(audio[:2])
+    pairs = (((left - right) / 2, (left + right) / 2), (left, right))
+    return np.array([_decibels(_power(one) + floor, _power(other) + floor) for one, other in pairs])

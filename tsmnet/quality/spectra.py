@@ -1,0 +1,96 @@
+"""Measures that compare the two spectra, moment by moment along the time map."""
+
+from functools import cache
+
+import numpy as np
+from scipy.fft import next_fast_len, rfft
+from scipy.ndimage import uniform_filter1d
+
+from tsmnet.arrays import Audio
+
+RESOLUTIONS = ((0.02, 32), (0.05, 80), (0.16, 160))  # seconds a window, and mel bands
+TOP_HZ, RANGE_DB = 8000, 60
+MAX_LAG_SECONDS = 0.08  # covers any codec's delay
+CENTS_A_BIN, MAX_CENTS = 5, 2500
+
+
+def power_spectra(audio: Audio, centres: np.ndarray, size: int, padded: int = 0) -> np.ndarray:
+    """(frames, bins), summed over the channels."""
+    starts = np.rint(centres).astype(int).clip(-size // 2, audio.shape[1] + size // 2) + size // 2
+    frames = np.lib.stride_tricks.sliding_window_view(
+        np.pad(audio, ((0, 0), (size, size))), size, 1
+    )
+    spectra = rfft(frames[:, starts] * np.hanning(size).astype(np.float32), padded or size)
+    return np.asarray((spectra.real**2 + spectra.imag**2).sum(0))
+
+
+def find_lag(source: Audio, output: Audio, speed: float, rate: int) -> float:
+    """By how many samples the whole output is late."""
+    size, step = _size(0.02, rate), rate / 400
+    moments, reach = _moments(source, 0.02, rate), round(MAX_LAG_SECONDS * 400)
+    wanted = _levels(source, moments, size, 16, rate)
+    got = _levels(output, np.arange(0, output.shape[1] + 1, step), size, 16, rate)
+    floor, lags = wanted.max() - RANGE_DB, sorted(range(-reach, reach + 1), key=abs)
+    rows = np.rint(moments / speed / step).astype(int)
+    errors = [
+        np.abs(got[(rows + lag).clip(0, len(got) - 1)].clip(floor) - wanted.clip(floor)).mean()
+        for lag in lags
+    ]
+    return lags[int(np.argmin(errors))] * step
+
+
+def spectral_distance(source: Audio, output: Audio, speed: float, rate: int, lag: float) -> float:
+    """The mean difference of mel levels in dB, over three window lengths."""
+    moments, distances = _moments(source, 0.0125, rate), []
+    for seconds, bands in RESOLUTIONS:
+        wanted = _levels(source, moments, _size(seconds, rate), bands, rate)
+        got = _levels(output, moments / speed + lag, _size(seconds, rate), bands, rate)
+        floor = wanted.max() - RANGE_DB
+        distances.append(np.abs(wanted.clip(floor) - got.clip(floor)).mean())
+    return float(np.mean(distances))
+
+
+def pitch_error(source: Audio, output: Audio, speed: float, rate: int, lag: float) -> float:
+    """The median shift in cents that best lines the two spectra up. It works for chords too."""
+    size, moments = _size(0.09, rate), _moments(source, 0.05, rate)
+    wanted = _on_log_axis(power_spectra(source, moments, size, 4 * size), rate)
+    got = _on_log_axis(power_spectra(output, moments / speed + lag, size, 4 * size), rate)
+    strength, reach = np.linalg.norm(wanted, axis=1), MAX_CENTS // CENTS_A_BIN
+    audible, length = strength >= 0.3 * strength.max(), 2 * wanted.shape[1]
+    products = np.fft.rfft(got[audible], length) * np.fft.rfft(wanted[audible], length).conj()
+    fits = np.roll(np.fft.irfft(products), reach, 1)[:, : 2 * reach + 1]
+    best, rows = fits[:, 1:-1].argmax(1) + 1, np.arange(len(fits))
+    below, here, above = (fits[rows, best + side] for side in (-1, 0, 1))
+    fraction = (above - below) / np.maximum(2 * (2 * here - below - above), 1e-30)
+    return float(np.median(np.abs(best - reach + fraction.clip(-1, 1))) * CENTS_A_BIN)
+
+
+def _size(seconds: float, rate: int) -> int:
+    return int(next_fast_len(round(seconds * rate / 2), real=True)) * 2
+
+
+def _moments(source: Audio, seconds: float, rate: int) -> np.ndarray:
+    """Away from the ends, where a window would hold mostly silence."""
+    edge = min(0.1 * rate, source.shape[1] / 4)
+    return np.arange(edge, source.shape[1] - edge, seconds * rate)
+
+
+def _levels(audio: Audio, centres: np.ndarray, size: int, bands: int, rate: int) -> np.ndarray:
+    return 10 * np.log10(power_spectra(audio, centres, size) @ _filters(rate, size, bands) + 1e-20)
+
+
+@cache
+def _filters(rate: int, size: int, bands: int) -> np.ndarray:
+    from librosa.filters import mel
+
+    return np.asarray(
+        mel(sr=rate, n_fft=size, n_mels=bands, fmax=min(TOP_HZ, rate / 2), norm=None).T
+    )
+
+
+def _on_log_axis(power: np.ndarray, rate: int) -> np.ndarray:
+    """Only the peaks: the broad shape of a spectrum says nothing of its pitch."""
+    hertz = 2 ** np.arange(np.log2(60), np.log2(min(4000, rate / 2.1)), CENTS_A_BIN / 1200)
+    bins = np.linspace(0, rate / 2, power.shape[1])
+    shaped = np.stack([np.interp(hertz, bins, row) for row in power**0.25])
+    return np.asarray(shaped - uniform_filter1d(shaped, 400 // CENTS_A_BIN + 1, axis=1)).clip(0)
