@@ -15,7 +15,7 @@ demo: $(READY)
 	$(BIN)/tsmnet demo $(if $(RECIPE),--recipe $(RECIPE))
 
 test: $(READY)
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest -q --numprocesses 2 --dist loadgroup --no-loadscope-reorder
 
 faults: $(READY)
 	$(BIN)/python -m pytest -m 'full or not full' tests/cluster/test_faults.py

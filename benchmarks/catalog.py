@@ -52,7 +52,8 @@ def throughput(folder: Path) -> None:
         )
     pace = FILES * 30 / ours / CORES
     print(
-        f"{FILES} MP3s: {ours:.1f} s ({pace:.1f}x real time a core), {bare / ours:.0%} of a bare pool's speed"
+        f"{FILES} MP3s: {ours:.1f} s ({pace:.1f}x real time a core),"
+        f" {bare / ours:.0%} of a bare pool's speed"
     )
 
 
@@ -115,7 +116,8 @@ def million(folder: Path) -> None:
         manifest.write("path,speed\n")
         for n in range(ROWS):
             manifest.write(
-                f"s3://catalog/music/Artist {n // 120}/Album {n // 12}/{n % 12:02d} Title {n}.mp3,0.8\n"
+                f"s3://catalog/music/Artist {n // 120}/Album {n // 12}/"
+                f"{n % 12:02d} Title {n}.mp3,0.8\n"
             )
     for is_rerun in (False, True):
         with ProcessPoolExecutor(1, SPAWN) as fresh:

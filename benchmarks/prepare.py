@@ -84,7 +84,8 @@ def scaling(folder: Path) -> None:
             words = ("prepare", "folder", copies(file, count), folder / f"out-{count}")
             seconds, driver, worker = measured(*words, address=address)
             print(
-                f"{count:,} files: {1000 * seconds / count:.2f} ms each, driver {driver:.0f} MB, worker {worker:.0f} MB"
+                f"{count:,} files: {1000 * seconds / count:.2f} ms each,"
+                f" driver {driver:.0f} MB, worker {worker:.0f} MB"
             )
 
 

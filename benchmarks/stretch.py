@@ -38,7 +38,8 @@ def hybrid(_: Path) -> None:
             1, *(lambda n=n, s=song, r=rate: ours(s, r, n) for n in (1, CORES))
         )
         print(
-            f"{rate} Hz x {channels}: hybrid {25 * one:.1f} ms/s, R3 {25 * peer:.1f}: {peer / one:.2f}x;"
+            f"{rate} Hz x {channels}: hybrid {25 * one:.1f} ms/s, R3 {25 * peer:.1f}:"
+            f" {peer / one:.2f}x;"
             f" {CORES} threads on 60 s: {alone / together:.2f}x one"
         )
     del os.environ["OMP_NUM_THREADS"]
@@ -65,7 +66,8 @@ def paper(_: Path) -> None:
         2, lambda: stretch_array(model, audio, TimeMap.constant(0.8), 22050), plain
     )
     print(
-        f"the paper's model on 60 s: ours {ours / 0.06:.0f} ms/s, whole file {whole / 0.06:.0f}: {whole / ours:.2f}x"
+        f"the paper's model on 60 s: ours {ours / 0.06:.0f} ms/s,"
+        f" whole file {whole / 0.06:.0f}: {whole / ours:.2f}x"
     )
 
 

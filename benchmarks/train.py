@@ -31,7 +31,8 @@ def step(_: Path) -> None:
     fast, slow = min(t[0] for t in times[1:]) + nr, min(t[1] for t in times[1:])
     gap = max(abs(a[k] - b[k]) for a, b in zip(*history, strict=True) for k in a.keys() & b.keys())
     print(
-        f"a step: ours {fast:.2f} s, plain {slow:.2f} s: {slow / fast:.2f}x; losses differ by {gap:.0e}"
+        f"a step: ours {fast:.2f} s, plain {slow:.2f} s: {slow / fast:.2f}x;"
+        f" losses differ by {gap:.0e}"
     )
 
 

@@ -10,6 +10,7 @@ import sys
 import time
 from contextlib import ExitStack, suppress
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from pipelines.environment import QUIET_CLIENTS, THIS_MACHINE_ONLY
 
@@ -29,6 +30,8 @@ def serve(folder: Path, nodes: int, cpus: int) -> None:
         s3, mlflow = services.s3_server(folder), services.mlflow_server(folder)
         for server in (s3, mlflow):
             stack.callback(server.start().stop)
+        # Jobs find their cluster through a file in here, which another Ray would overwrite.
+        os.environ["RAY_TMPDIR"] = stack.enter_context(TemporaryDirectory(prefix="ray-"))
         variables = {
             "RAY_AUTH_MODE": "token",
             "RAY_AUTH_TOKEN": secrets.token_hex(32),

@@ -23,7 +23,7 @@ SHORTENED = {
     "tiny": [],
 }
 CAVEATS = {
-    "hybrid": "This hybrid trained for under a minute; the built-in one is its fully trained twin.\n"
+    "hybrid": "This hybrid trained for under a minute; the built-in one is fully trained.\n"
     "The paper's network (recipe tiny) needs a GPU-week before it sounds good.",
     "tiny": "A minute of CPU training does not make the paper's network sound good.\n"
     "It needs a GPU-week; the built-in hybrid is there to compare.",

@@ -15,7 +15,8 @@ Report = Callable[[float, str], None]  # how much is done, and a few words about
 
 def say(text: str) -> None:
     """A result, on standard output."""
-    print(printable(text), flush=True)
+    encoding = sys.stdout.encoding or "utf-8"
+    print(printable(text).encode(encoding, "backslashreplace").decode(encoding), flush=True)
 
 
 def note(text: str) -> None:

@@ -28,7 +28,7 @@ def bare_spectrogram(audio: np.ndarray, sample_rate: int) -> bytes:
     levels = np.max([mel_levels(channel, sample_rate, 900) for channel in audio], 0)
     top, buffer = 15 + 10 * np.log10(max(1, round(sample_rate / 22050)) ** 2), io.BytesIO()
     scale = {"vmin": top - RANGE_DB, "vmax": top, "cmap": "magma", "origin": "lower"}
-    imsave(buffer, levels, format="jpeg", pil_kwargs={"quality": 88}, **scale)  # type: ignore[arg-type]
+    imsave(buffer, levels, format="jpeg", pil_kwargs={"quality": 88}, **scale)
     return buffer.getvalue()
 
 

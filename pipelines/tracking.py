@@ -7,7 +7,8 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
-from urllib.parse import quote
+from pathlib import Path
+from urllib.parse import quote, unquote
 
 import mlflow
 import requests
@@ -22,12 +23,12 @@ from tsmnet.errors import TsmnetError, UsageError, first_line
 PARAMS_PER_CALL, PARAM_LENGTH = 100, 6000  # MLflow's limits
 
 
-def tracking_uri() -> str:
-    return _NAMED_URI or f"sqlite:///{quote(str(tsmnet_home() / 'mlflow.db'))}"
-
-
 # Read once, because MLflow sets the variable itself when it is told of a store.
 _NAMED_URI = os.environ.get("MLFLOW_TRACKING_URI")
+
+
+def tracking_uri() -> str:
+    return _NAMED_URI or f"sqlite:///{quote(str(tsmnet_home() / 'mlflow.db'))}"
 
 
 @contextmanager
@@ -145,7 +146,9 @@ def ending(run: Run) -> Iterator[Run]:
 def _experiment(job: str) -> str:
     name = os.environ.get("MLFLOW_EXPERIMENT_NAME") or f"tsmnet-{job}"
     if not client().get_experiment_by_name(name):
-        artifacts = None if _NAMED_URI else (tsmnet_home() / "artifacts").as_uri()
+        # Beside a SQLite file; MLflow would put them in whatever folder the job runs in.
+        _, is_file, path = unquote(tracking_uri()).partition("sqlite:///")
+        artifacts = Path(path).absolute().with_name("artifacts").as_uri() if is_file else None
         with unless("RESOURCE_ALREADY_EXISTS"):  # another job was quicker
             client().create_experiment(name, artifacts)
     return str(client().get_experiment_by_name(name).experiment_id)

@@ -14,6 +14,7 @@ for name in [name for name in os.environ if name.startswith(("RAY_", "MLFLOW_", 
 HOME = tempfile.TemporaryDirectory(prefix="tsmnet-tests-")
 os.environ["TSMNET_HOME"] = HOME.name
 os.environ["OMP_NUM_THREADS"] = "1"  # the driver shares the cores with Ray's workers
+os.environ["RAY_worker_niceness"] = "0"  # noqa: SIM112 (or busy tests would starve them)
 
 import pipelines  # noqa: E402, F401
 from infra import services  # noqa: E402
@@ -30,6 +31,16 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Tests that share costly fixtures go to the same process, and the longest start first."""
+    slowest = ["cluster", "train", "demo", "evaluate", "catalog", "prepare", "release", "library"]
+    for item in items:
+        item.group = "demo" if "demo" in item.path.name else item.path.parent.name
+        item.add_marker(pytest.mark.xdist_group(item.group))
+    items.sort(key=lambda item: slowest.index(item.group))
 
 
 @pytest.fixture(scope="session")
@@ -100,7 +111,7 @@ def corpus(ray_cluster, tmp_path_factory):
     from pipelines.storage import place
 
     folder = tmp_path_factory.mktemp("corpus")
-    write_tunes(folder / "audio", 24, 0, drums=True, voice=False)
+    write_tunes(folder / "audio", 36, 0, drums=True, voice=False)
     shards = place(folder / "shards")
     prepare(Request(Layout("folder"), place(folder / "audio"), shards, shard_megabytes=1))
     return shards

@@ -50,11 +50,11 @@ class TimeMap:
 
     def to_source(self, positions: ArrayLike) -> NDArray[np.float64]:
         line = _line(self.output, positions)
-        return self.source[line] + (positions - self.output[line]) * self.speeds[line]
+        return self.source[line] + (np.asarray(positions) - self.output[line]) * self.speeds[line]
 
     def to_output(self, positions: ArrayLike) -> NDArray[np.float64]:
         line = _line(self.source, positions)
-        return self.output[line] + (positions - self.source[line]) / self.speeds[line]
+        return self.output[line] + (np.asarray(positions) - self.source[line]) / self.speeds[line]
 
     def speed_at(self, positions: ArrayLike) -> NDArray[np.float64]:
         """The speed at positions of the output."""

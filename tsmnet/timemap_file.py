@@ -17,7 +17,7 @@ Pairs = Iterator[tuple[int, list[str]]]
 
 def parse_time_map(content: bytes, name: str) -> Anchors:
     text = decode_text(content, name, only_ascii_matters=True)
-    text = re.sub(r"(?m)^[ \t]*#.*$", "", text)
+    text = re.sub(r"(?m)^[ \t]*#(?![A-Z/0]{3,}[!?,;\t]).*$", "", text)  # but #DIV/0! is no comment
     in_samples = bool(re.search(r"(?m)^ *\d+ +\d+ *$", text))
     source, output = [0.0], [0.0]
     for line, cells in _sample_pairs(text) if in_samples else _second_pairs(text, name):

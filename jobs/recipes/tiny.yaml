@@ -11,7 +11,7 @@ batch: {size: 4, samples: 4096}
 stages:
   - {name: pretrain, data: musicnet, steps: 150}
   - {name: finetune, data: fma, steps: 150}
-guard: {warmup: 40, patience: 25, smoothing: 10, memory: 200}
+guard: {warmup: 40, patience: 25, smoothing: 10, memory: 500}
 recovery: {lookback: 20}
 checkpoints: {every: 50}
 validation: {crops: 16, speeds: [0.8, 1.5], samples_every: 3}

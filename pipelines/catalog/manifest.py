@@ -121,7 +121,7 @@ def _delimited(text: str, name: str) -> Cells:
         if len(cells) > len(header):
             yield (
                 line,
-                f"{len(cells)} cells under {len(header)} columns; quote values that hold {found[0]!r}",
+                f"{len(cells)} cells under {len(header)} columns; quote any {found[0]!r}",
             )
         elif cells != header:  # files that were joined repeat it
             yield line, _picked(cells, positions)

@@ -133,10 +133,8 @@ def _work(plan: Plan, job: Job, limits: Limits, ledger: Ledger, summary: Summary
             account(outcome)
             done += sum(sizes[row["output"]] for row in outcome.rows)
             finished += len(outcome.rows)
-            report(
-                done,
-                f"{finished:,} of {len(tasks):,} files, {duration(summary.source_seconds)} of audio",
-            )
+            audio = duration(summary.source_seconds)
+            report(done, f"{finished:,} of {len(tasks):,} files, {audio} of audio")
 
 
 def _groups(plan: Plan) -> Iterator[Group]:

@@ -151,7 +151,7 @@ def _delete_unused_media(out: Place, tasks: list[Task]) -> None:
 
 def _log(results: Results, run: tracking.Run) -> None:
     """By number, because MLflow allows few characters in a metric's name."""
-    metrics, params = {}, {}
+    metrics, params = dict[str, float](), dict[str, object]()
     for number, (model, identity) in enumerate(results.facts["models"].items(), 1):
         params |= {f"model_{number}": model, f"model_{number}.identity": identity}
         means = {name: results.mean(model, name) for name in MEASURES}

@@ -4,7 +4,6 @@ import csv
 import io
 import sys
 import zipfile
-from contextlib import ExitStack
 from typing import IO
 
 from pipelines.prepare.layouts import Labels
@@ -31,10 +30,9 @@ def read_tracks(location: Place) -> dict[int, Labels]:
     if file is None:
         raise TsmnetError(f"{location}: found no tracks.csv or fma_metadata.zip there")
     try:
-        with ExitStack() as stack:
-            stream: IO[bytes] = stack.enter_context(file.open())
-            if file.name.lower().endswith(".zip"):
-                stream = zipfile.ZipFile(stream).open(NAMES[0])
+        with file.open() as raw:
+            is_zip = file.name.lower().endswith(".zip")
+            stream = zipfile.ZipFile(raw).open(NAMES[0]) if is_zip else raw  # noqa: SIM115
             return _parse(io.TextIOWrapper(stream, "utf-8-sig", "replace", newline=""))
     except (zipfile.BadZipFile, csv.Error, KeyError, ValueError, OSError, EOFError) as error:
         raise TsmnetError(f"{file} is not FMA's metadata: {first_line(error)}") from None

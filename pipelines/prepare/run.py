@@ -4,7 +4,6 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import chain
 from typing import Any
 
 import pyarrow as pa
@@ -16,6 +15,7 @@ from pipelines.prepare.inputs import Input, list_inputs
 from pipelines.prepare.layouts import Labels, Layout
 from pipelines.prepare.segments import Recording, SegmentEncoder
 from pipelines.prepare.shards import Shard, ShardWriter, deal
+from pipelines.prepare.worker import PrepareWorker
 from pipelines.prepare.workspace import Workspace
 from pipelines.storage import Place
 from pipelines.tables import storable, write_table
@@ -63,19 +63,6 @@ class Summary:
     run: tracking.Run | None = None
 
 
-@dataclass(frozen=True)
-class _Worker:
-    """Does both passes, so that the actors of the first also serve the second."""
-
-    encode: SegmentEncoder
-    write: ShardWriter
-
-    def __call__(self, items: Iterable[Any]) -> Any:
-        items = iter(items)
-        first = next(items)
-        return (self.write if isinstance(first, Shard) else self.encode)(chain([first], items))
-
-
 def prepare(request: Request) -> Summary:
     request.source.check()
     with lease(request.destination):
@@ -101,7 +88,7 @@ class _Preparation:
         encoder = SegmentEncoder(
             space.packs, space.ledger.for_workers(), request.sample_rate, request.segment_seconds
         )
-        make_worker = partial(_Worker, encoder, ShardWriter(space.place, space.scratch))
+        make_worker = partial(PrepareWorker, encoder, ShardWriter(space.place, space.scratch))
         shared = [space.place] if is_stream else [space.place, request.source]
         with tracking.ending(summary.run), Pool(make_worker, request.limits, shared) as pool:
             self._encode(pool, todo)

@@ -28,7 +28,7 @@ class Workspace:
         self.place, self.packs = place, place / PACKS
         self.scratch = place / STATE_FOLDER / "scratch"
         self.ledger = Ledger(place / STATE_FOLDER, LEDGER)
-        self._state = {"settings": settings, "command": command}
+        self._state: dict[str, Any] = {"settings": settings, "command": command}
         self._is_marked_unfinished, self._overwrite = False, overwrite
         self.shard_sizes = self._list_shards()
         if not overwrite:

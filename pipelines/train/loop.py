@@ -4,7 +4,7 @@ import hashlib
 import math
 import time
 from collections import deque
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -50,6 +50,9 @@ class Plan:
 
 class Trainer:
     """Always starts from a checkpoint: a new run is given its first by the driver."""
+
+    progress: Progress
+    learner: Learner
 
     def __init__(self, plan: Plan, team: Team, device: torch.device) -> None:
         self.plan, self.recipe, self.team = plan, plan.recipe, team
@@ -135,11 +138,11 @@ class Trainer:
         self._curve.clear()
         self._save()
 
-    def _shared(self, choose: Any) -> Checkpoint:
+    def _shared(self, choose: Callable[[], Checkpoint]) -> Checkpoint:
         """The leader's choice, which the others read for themselves."""
         chosen = choose() if self.team.is_leader else None
-        listed = self.team.decided_by_leader(lambda: chosen and chosen.listed)
-        return chosen or self.plan.checkpoints.first_intact([listed], lambda _: None)
+        listed = self.team.from_leader([chosen.listed] if chosen else [])
+        return chosen or self.plan.checkpoints.first_intact(listed, lambda _: None)
 
     def _restore(self, checkpoint: Checkpoint) -> None:
         self.progress = checkpoint.progress

@@ -9,7 +9,7 @@ from tsmnet.models.base import Settings
 from tsmnet.timemap import MAX_SPEED, MIN_SPEED
 from tsmnet.training.gan import GanLearner, GanSettings
 from tsmnet.training.guard import GuardSettings
-from tsmnet.training.hybrid.learner import HybridLearner, HybridSettings
+from tsmnet.training.hybrid.settings import HybridSettings
 from tsmnet.training.learner import Learner, Machine
 
 Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_.-]*$", max_length=100)]
@@ -103,6 +103,9 @@ class GanRecipe(GanSettings, Recipe):
 
 class HybridRecipe(HybridSettings, Recipe):
     def learner(self, machine: Machine, seed: int) -> Learner:
+        # Here, because its signal processing takes a second to import in each of Ray's processes.
+        from tsmnet.training.hybrid.learner import HybridLearner
+
         return HybridLearner(self, machine, seed)
 
     @model_validator(mode="after")

@@ -1,8 +1,7 @@
 """The workers of one run, and the little they say to each other."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeVar, cast
+from typing import TypeVar
 
 import torch
 from torch import distributed
@@ -23,11 +22,11 @@ class Team:
         distributed.all_reduce(values)
         values /= self.size
 
-    def decided_by_leader(self, decide: Callable[[], Value]) -> Value:
-        box: list[Any] = [decide() if self.is_leader else None]
+    def from_leader(self, value: Value) -> Value:
+        box = [value]
         if self.size > 1:
             distributed.broadcast_object_list(box)
-        return cast(Value, box[0])
+        return box[0]
 
     def all_agree(self, value: object) -> bool:
         values = [value] * self.size

@@ -24,11 +24,25 @@ def wanted(folder, content, name="list.csv", default=(2.0,)):
     ("name", "text", "encoding"),
     [
         ("a.csv", 'path,speed,output\n"café, live.wav",0.8,\nsub/b.wav,,x/fast.mp3', "utf-8"),
-        ("a.CSV", "sep=;\r\nMy list;;\r\n\r\n Path ;SPEED;Output\r\ncafé, live.wav;0,8;\r\n;;\r\nsub\\b.wav;200%;x\\fast.mp3\r\n", "utf-8-sig"),
-        ("a.txt", "Notes\tFile name\tOutput\tSpeed\nhi\t./café, live.wav\t\t80%\n\tsub/b.wav\tx/fast.mp3", "utf-16"),
-        ("a.jsonl", '{"Path": "café, live.wav", "speed": 0.8}\n\n{"output": "x/fast.mp3", "path": "sub/b.wav", "speed": null}\n', "utf-8"),
+        (
+            "a.CSV",
+            "sep=;\r\nMy list;;\r\n\r\n Path ;SPEED;Output\r\n"
+            "café, live.wav;0,8;\r\n;;\r\nsub\\b.wav;200%;x\\fast.mp3\r\n",
+            "utf-8-sig",
+        ),
+        (
+            "a.txt",
+            "Notes\tFile name\tOutput\tSpeed\nhi\t./café, live.wav\t\t80%\n\tsub/b.wav\tx/fast.mp3",
+            "utf-16",
+        ),
+        (
+            "a.jsonl",
+            '{"Path": "café, live.wav", "speed": 0.8}\n\n'
+            '{"output": "x/fast.mp3", "path": "sub/b.wav", "speed": null}\n',
+            "utf-8",
+        ),
     ],
-)  # fmt: skip
+)
 def test_manifests_as_spreadsheets_save_them(tmp_path, name, text, encoding):
     assert wanted(tmp_path, text.encode(encoding), name) == CLEAN
 

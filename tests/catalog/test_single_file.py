@@ -133,6 +133,7 @@ def test_time_maps_as_people_save_them(content):
         (b"1,2\n1,5,2,5", "line 2: expected two times"),
         (b"2,2\n1,3", "line 2: both times must be later"),
         (b"1,1\n2,9", "line 2: speed must be"),
+        (b"1,2\n#DIV/0!,3", "line 2: expected two times"),
         (b"10 20", "separate seconds with a comma"),
         (b"", "found no rows"),
     ],

@@ -5,7 +5,8 @@ from jobs.evaluate import evaluate
 from pipelines.demo_corpus import tune
 from tests.support.audio import write
 from tsmnet.models.folder import model_files, save_model
-from tsmnet.training.hybrid.learner import HybridLearner, HybridSettings
+from tsmnet.training.hybrid.learner import HybridLearner
+from tsmnet.training.hybrid.settings import HybridSettings
 from tsmnet.training.learner import Machine
 
 HOSTILE = "<img src=x onerror=alert(1)> $a_b$ 曲"

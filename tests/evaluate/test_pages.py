@@ -47,7 +47,8 @@ def test_the_report_plays_and_switches_at_the_same_place(page, report):
     page.locator(".take .play").first.press("Enter")
     page.wait_for_function("player.currentTime > 0.1")
     page.evaluate(
-        "player.pause(); player.currentTime = 1; player.onplaying = () => (window.at = player.currentTime)"
+        "player.pause(); player.currentTime = 1;"
+        "player.onplaying = () => (window.at = player.currentTime)"
     )
     page.keyboard.press("1")
     page.wait_for_function("window.at > 0")

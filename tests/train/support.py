@@ -29,9 +29,10 @@ def train_words(corpus, out, *overrides):
     return ["train", "tiny", *data, "--out", out, *settings]
 
 
-def make_plan(corpus, out, *overrides):
+def make_plan(corpus, out, *overrides, recipe="tiny"):
     splits = dict.fromkeys(["musicnet", "fma"], Split.of(Corpus.open(corpus), "train"))
-    plan = Plan(load_recipe("tiny", [*QUICK, *overrides], RECIPES), out, splits, splits)
+    overrides = [*QUICK, *overrides] if recipe == "tiny" else overrides
+    plan = Plan(load_recipe(recipe, overrides, RECIPES), out, splits, splits)
     if not plan.checkpoints.listing():
         plan.checkpoints.save(1, Progress(), plan.new_learner(Machine(), 0).state())
     return plan

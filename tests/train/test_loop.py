@@ -54,13 +54,13 @@ def test_pruning_keeps_the_newest_the_best_and_a_way_back(corpus, tmp_path, monk
 @pytest.mark.parametrize(
     ("kind", "steps", "settings"),
     [
-        ("dominance", 300, "optimiser={learning_rate: 1e-6, discriminator_learning_rate: 1e-2}"),
-        ("collapse", 150, "optimiser={learning_rate: 0.1}"),
+        ("dominance", 300, "optimiser={learning_rate: 1e-6, discriminator_learning_rate: 2e-2}"),
+        ("collapse", 100, "optimiser={learning_rate: 0.05}"),
     ],
 )
 def test_bad_settings_are_caught_rolled_back_and_finished(corpus, tmp_path, kind, steps, settings):
     plan = make_plan(
-        corpus, place(tmp_path), ONE_STAGE % steps, settings, "recovery.rate_factor=0.01"
+        corpus, place(tmp_path), ONE_STAGE % steps, settings, "recovery.rate_factor=0.004"
     )
     last, alarms = run_loop(plan)
     assert [event["alarm"]["kind"] for event in alarms] == [kind]
@@ -85,6 +85,20 @@ def test_non_finite_data_never_reaches_the_weights(corpus, tmp_path, monkeypatch
     assert all("back to step 20" in event["action"] for event in alarms)
     assert last.progress.step == 60
     assert all(np.isfinite(tensor).all() for tensor in last.tensors.values())
+
+
+def test_a_dead_gate_is_caught_and_the_hybrid_finishes(corpus, tmp_path):
+    settings = [
+        ONE_STAGE % 24,
+        "batch={size: 1, samples: 30000}",
+        "validation={crops: 1, speeds: []}",
+    ]
+    settings += ["optimiser={learning_rate: 0.5, warmup: 1}", "loss.gate=0", "model.width=8"]
+    settings += ["guard={warmup: 12, patience: 6, smoothing: 3, spread_floor: 0.003}"]
+    settings += ["examples={scenes: 2}", "recovery.rate_factor=0.02"]
+    last, alarms = run_loop(make_plan(corpus, place(tmp_path), *settings, recipe="hybrid"))
+    assert [event["alarm"]["kind"] for event in alarms] == ["collapse"]
+    assert last.progress.step == 24 and last.progress.guard.present["spread"] > 0.003
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -134,7 +134,7 @@ class AudioReader:
         if file.read(4) != b"OggS":
             return False
         file.seek(0)
-        copy = resources.enter_context(tempfile.TemporaryFile())
+        copy = resources.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
         try:
             with soundfile.SoundFile(file) as ogg:
                 shape, codec = (ogg.samplerate, ogg.channels, "FLOAT"), ogg.subtype.lower()

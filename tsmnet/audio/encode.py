@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from fractions import Fraction
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Protocol, cast
 
 import av
 import numpy as np
@@ -146,7 +146,9 @@ class _FfmpegWriter:
             self._layout = {4: "4.0", 7: "6.1(back)", 8: "7.1(wide)"}.get(
                 encoding.channels, self._layout
             )
-        self._stream: Any = self._container.add_stream(codec, rate, layout=self._layout)
+        self._stream = cast(
+            av.AudioStream, self._container.add_stream(codec, rate, layout=self._layout)
+        )
         if encoding.bit_rate:
             self._stream.bit_rate = encoding.bit_rate
         else:

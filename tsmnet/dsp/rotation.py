@@ -48,7 +48,8 @@ class Vocoder:
             now = analyse(source.audio, taken[tile] - source.start, self.size)
             onward = analyse(source.audio, before[tile] + self.hop - source.start, self.size)
             leading = analyse(guide.audio, centres[tile] - guide.start, self.size) if guide else now
-            _turn(*(x.view(np.float32) for x in (now, onward, leading)), pulls[tile], self._turns)
+            here, ahead, lead = (spectra.view(np.float32) for spectra in (now, onward, leading))
+            _turn(here, ahead, lead, pulls[tile], self._turns)
             synthesise(now, places[tile], audio)
         return self._overlap.close()
 

@@ -162,4 +162,4 @@ def _fit(audio: Audio, first: int, second: int, size: int) -> float:
             dot += a[i] * b[i]
             one += a[i] * a[i]
             other += b[i] * b[i]
-    return dot / math.sqrt(np.float64(one) * np.float64(other) + 1e-100)
+    return np.float64(dot) / math.sqrt(np.float64(one) * np.float64(other) + 1e-100)

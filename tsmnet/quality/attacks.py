@@ -26,7 +26,7 @@ def attack_errors(source: Audio, output: Audio, speed: float, rate: int) -> tupl
 
 
 def _rises(audio: Audio, rate: int) -> tuple[np.ndarray, np.ndarray]:
-    """At each step: how much the treble's power jumps there, and its rise in dB over just before."""
+    """At each step: the jump in the treble's power, and its rise in dB over just before."""
     power = np.r_[0, np.cumsum(np.square(np.diff(audio, prepend=0), dtype=np.float64).sum(0))]
     total = power[
         np.arange(0, len(power), rate / STEPS_A_SECOND).astype(int).clip(max=len(power) - 1)

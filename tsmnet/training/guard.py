@@ -22,8 +22,8 @@ class GuardSettings(Settings):
     patience: int = Field(500, ge=1)
     smoothing: int = Field(50, ge=1)  # steps that a present value is averaged over
     memory: int = Field(5000, ge=1)  # steps that a running level is averaged over
-    dominance_ratio: float = Field(0.6, ge=0, lt=1)
-    dominance_floor: float = Field(1.5, ge=0)
+    dominance_ratio: float = Field(0.7, ge=0, lt=1)
+    dominance_floor: float = Field(2.5, ge=0)
     loss_ceiling: float = Field(7.5, gt=0)  # or a spike would make the usual loss look like a drop
     evidence_ratio: float = Field(1.15, ge=1)
     nr_floor: float = Field(1e-6, ge=0)
@@ -67,9 +67,7 @@ def observe(
     if skipped:
         troubles[NON_FINITE] = "the loss or its gradient keeps being NaN or infinite"
     if DOMINANCE not in troubles:
-        # In warm-up the level keeps up with the losses, which are still finding their place.
-        span = min(settings.memory, max(settings.smoothing, step - settings.warmup // 2))
-        level = _averaged(level, present, min(step, span))
+        level = _averaged(level, present, min(step, settings.memory))
     suspected = {kind: state.suspected.get(kind, step) for kind in troubles}
     state = GuardState(
         steps=step, present=present, level=level, suspected=suspected, skipped=skipped

@@ -74,7 +74,7 @@ class Learner(ABC):
 
     def state(self) -> dict[str, np.ndarray]:
         """Every tensor of the networks and optimisers, by name."""
-        tensors = {}
+        tensors: dict[str, Tensor] = {}
         for name, network in self.networks.items():
             tensors |= {f"{name}/{key}": value for key, value in network.state_dict().items()}
             for key, parameter in network.named_parameters():

@@ -60,7 +60,7 @@ class Target:
         error = self.layout.band_means(cell_error) / (power + self.power)
         return cell_power, [
             np.log(power / self.power).clip(-8, 8) / 2,
-            np.log(error + 1e-4) / 2 + 2,
+            np.log(error + np.float32(1e-4)) / 2 + 2,
         ]
 
 

@@ -11,8 +11,8 @@ from tsmnet.arrays import Audio
 from tsmnet.dsp.compiled import compiled
 from tsmnet.dsp.frames import Spectra, analyse, as_pairs, synthesise, tiles
 from tsmnet.models.hybrid.config import Framing
-from tsmnet.models.hybrid.image import steer
 from tsmnet.models.hybrid.evidence import TINY, Evidence, Plane, Target, total_magnitudes
+from tsmnet.models.hybrid.image import steer
 
 Network = Callable[[Audio], Audio]
 

@@ -1,41 +1,17 @@
 """One training step of the hybrid."""
 
 import zlib
-from typing import Annotated
 
 import numpy as np
 import torch
-from pydantic import Field
 from torch import Tensor
 
-from tsmnet.models.base import Settings
-from tsmnet.models.hybrid.config import HybridConfig
 from tsmnet.models.hybrid.evidence import Evidence
 from tsmnet.training.hybrid.examples import Example, real_example, scene_example
 from tsmnet.training.hybrid.module import HybridModule
-from tsmnet.training.hybrid.objective import HybridLosses, measure
+from tsmnet.training.hybrid.objective import measure
+from tsmnet.training.hybrid.settings import HybridSettings
 from tsmnet.training.learner import MODEL, Learner, Machine, Metrics, Moment, seeded
-
-
-class HybridOptimiser(Settings):
-    learning_rate: float = Field(8e-3, gt=0)
-    warmup: int = Field(40, ge=1)
-    max_gradient_norm: float = Field(0.5, gt=0)
-
-
-class ExampleSettings(Settings):
-    scenes: int = Field(1, ge=0)  # for each real crop
-    # Steps take these in turn.
-    sample_rates: tuple[Annotated[int, Field(ge=8000, le=96000)], ...] = Field(
-        (22050,), min_length=1
-    )
-
-
-class HybridSettings(Settings):
-    model: HybridConfig = HybridConfig()
-    loss: HybridLosses = HybridLosses()
-    optimiser: HybridOptimiser = HybridOptimiser()
-    examples: ExampleSettings = ExampleSettings()
 
 
 class HybridLearner(Learner):

@@ -4,12 +4,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
-from pydantic import Field
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, binary_cross_entropy_with_logits
 
 from tsmnet.dsp.frames import OVERLAP, analyse, scaled
-from tsmnet.models.base import Settings
 from tsmnet.training.hybrid import scenes
 from tsmnet.training.hybrid.examples import Example
 from tsmnet.training.hybrid.transforms import magnitude, stft
@@ -17,19 +15,10 @@ from tsmnet.training.losses import mel_filters
 
 MEL_BANDS = {128: 6, 512: 44, 1024: 88, 4096: 240}  # by window
 EDGE = 2048  # samples at each end of an example, where its frames lack neighbours
-RIGHT_SHARE = {frozenset([scenes.voice]): 1.0, frozenset([scenes.drone]): 0.0}
-
-
-class HybridLosses(Settings):
-    mel_distance: float = Field(3.0, ge=0)
-    scene_distance: float = Field(0.5, ge=0)
-    partials: float = Field(0.2, ge=0)
-    harmonics: float = Field(2.0, ge=0)
-    purity: float = Field(0.03, ge=0)
-    pulses: float = Field(0.6, ge=0)
-    attacks: float = Field(2.0, ge=0)
-    level: float = Field(1.0, ge=0)
-    gate: float = Field(0.2, ge=0)
+RIGHT_SHARE: dict[frozenset[scenes.Instrument], float] = {
+    frozenset([scenes.voice]): 1.0,
+    frozenset([scenes.drone]): 0.0,
+}
 
 
 def measure(

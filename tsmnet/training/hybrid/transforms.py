@@ -22,7 +22,7 @@ def istft(spectra: Tensor, samples: int, overlap: int) -> Tensor:
 
 
 class _Analysis(torch.autograd.Function):
-    """Its gradient is an inverse transform; autograd's own takes a complex one of twice the size."""
+    """Its gradient is an inverse real transform, where autograd would take a complex one."""
 
     @staticmethod
     def forward(context: Any, audio: Tensor, size: int, overlap: int) -> Tensor:

@@ -1,0 +1,41 @@
+"""The hybrid's part of a recipe."""
+
+from typing import Annotated
+
+from pydantic import Field
+
+from tsmnet.models.base import Settings
+from tsmnet.models.hybrid.config import HybridConfig
+
+
+class HybridLosses(Settings):
+    mel_distance: float = Field(3.0, ge=0)
+    scene_distance: float = Field(0.5, ge=0)
+    partials: float = Field(0.2, ge=0)
+    harmonics: float = Field(2.0, ge=0)
+    purity: float = Field(0.03, ge=0)
+    pulses: float = Field(0.6, ge=0)
+    attacks: float = Field(2.0, ge=0)
+    level: float = Field(1.0, ge=0)
+    gate: float = Field(0.2, ge=0)
+
+
+class HybridOptimiser(Settings):
+    learning_rate: float = Field(8e-3, gt=0)
+    warmup: int = Field(40, ge=1)
+    max_gradient_norm: float = Field(0.5, gt=0)
+
+
+class ExampleSettings(Settings):
+    scenes: int = Field(1, ge=0)  # for each real crop
+    # Steps take these in turn.
+    sample_rates: tuple[Annotated[int, Field(ge=8000, le=96000)], ...] = Field(
+        (22050,), min_length=1
+    )
+
+
+class HybridSettings(Settings):
+    model: HybridConfig = HybridConfig()
+    loss: HybridLosses = HybridLosses()
+    optimiser: HybridOptimiser = HybridOptimiser()
+    examples: ExampleSettings = ExampleSettings()
