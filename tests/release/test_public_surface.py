@@ -1,6 +1,7 @@
 """What programs may rely on. A line may be added to the fixture; none may change or go."""
 
 import inspect
+import typing
 from pathlib import Path
 
 import typer
@@ -33,7 +34,10 @@ def commands(command, path):
         is_argument = parameter.param_type_name == "argument"
         shown = f"{path} {f'<{next(positions)}>' if is_argument else parameter.opts[0]}"
         yield f"{shown} {'required' if parameter.required else parameter.default}"
-        yield from (f"{shown} may be {choice}" for choice in getattr(parameter.type, "choices", ()))
+        hint = typing.get_type_hints(inspect.unwrap(command.callback))[parameter.name]
+        for kind in (hint, *typing.get_args(hint)):
+            if typing.get_origin(kind) is typing.Literal:
+                yield from (f"{shown} may be {choice}" for choice in typing.get_args(kind))
 
 
 def surface():

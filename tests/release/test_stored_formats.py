@@ -30,7 +30,8 @@ def stored(request, tmp_path):
 
 def test_a_corpus_opens_and_needs_no_work(tsmnet, stored):
     corpus, before = Corpus.open(stored / "corpus"), contents(stored / "corpus")
-    samples = [sample for span in corpus.spans("train", 2) for sample in span.samples()]
+    spans = corpus.spans("train", 2) + corpus.spans("validation", 2)
+    samples = [sample for span in spans for sample in span.samples()]
     assert [soundfile.info(io.BytesIO(sample["flac"])).frames for sample in samples] == [4800] * 5
     assert read_table(stored / "corpus/rejects.parquet")["reason"].to_pylist() == ["empty"]
     words = ["--sample-rate", 8000, "--max-rejects", 0.2]
