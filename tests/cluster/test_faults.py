@@ -61,7 +61,7 @@ TRAIN = Job("train", "checkpoints", "model")
 @pytest.fixture(scope="module")
 def clean(cluster):
     """The result of each job without faults."""
-    song, results = encoded(noise(4.2, 96000, 2), 96000, "WAV", "DOUBLE"), {}  # a batch by itself
+    song, results = encoded(noise(8.4, 96000, 2), 96000, "WAV", "PCM_32"), {}  # a batch by itself
     for number in range(24):
         cluster.s3.pipe_file(f"{AUDIO}/{number}.wav", song)
 
@@ -153,7 +153,9 @@ def small_disk(tmp_path):
 def test_a_full_disk_is_a_clear_error_and_a_rerun_finishes(cluster, clean, small_disk, job):
     expected, dest = clean(job), str(small_disk / "out")
     assert "No space left" in cluster.submit(*job.words(dest), status=1)
-    assert job.result(cluster, dest).items() <= expected.items()
+    left = job.result(cluster, dest)
+    assert b'"finished": true' not in left.pop("corpus.json", b"")
+    assert left.items() <= expected.items()
     subprocess.run(["mount", "-o", "remount,size=500m", small_disk], check=True)
     cluster.submit(*job.words(dest))
     assert job.result(cluster, dest) == expected
