@@ -22,7 +22,7 @@ from benchmarks.common import (
     write_file,
 )
 
-HOURS = 6
+HOURS = 4
 
 
 def _flac(audio: np.ndarray) -> bytes:
@@ -62,7 +62,7 @@ def throughput(folder: Path) -> None:
 
     with warm_cluster():
         ours, bare, usual = best_times(
-            2,
+            1,
             lambda: prepare(
                 Request(Layout("folder"), place(source), place(folder / uuid.uuid4().hex))
             ),

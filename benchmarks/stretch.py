@@ -26,9 +26,9 @@ def hybrid(_: Path) -> None:
         return [stretcher(audio, speed, rate) for speed in SPEEDS]
 
     for rate, channels in ((22050, 1), (44100, 2)):
-        clip, song = music(10, rate, channels), music(60, rate, channels)
+        clip, song = music(10, rate, channels), music(40, rate, channels)
         one, peer = best_times(
-            4,
+            3,
             lambda clip=clip, rate=rate: ours(clip, rate, 1),
             lambda c=clip, r=rate: [
                 pedalboard.time_stretch(c, r, s, high_quality=True) for s in SPEEDS
@@ -40,7 +40,7 @@ def hybrid(_: Path) -> None:
         print(
             f"{rate} Hz x {channels}: hybrid {25 * one:.1f} ms/s, R3 {25 * peer:.1f}:"
             f" {peer / one:.2f}x;"
-            f" {CORES} threads on 60 s: {alone / together:.2f}x one"
+            f" {CORES} threads on 40 s: {alone / together:.2f}x one"
         )
     del os.environ["OMP_NUM_THREADS"]
 
@@ -63,7 +63,7 @@ def paper(_: Path) -> None:
         return network.decoder(torch.nn.functional.interpolate(neuralgram, size, mode="bicubic")[0])
 
     ours, whole = best_times(
-        2, lambda: stretch_array(model, audio, TimeMap.constant(0.8), 22050), plain
+        1, lambda: stretch_array(model, audio, TimeMap.constant(0.8), 22050), plain
     )
     print(
         f"the paper's model on 60 s: ours {ours / 0.06:.0f} ms/s,"

@@ -17,7 +17,7 @@ def step(_: Path) -> None:
     batch = torch.from_numpy(music(6, 22050, 1)[0, : 16 * 8192]).view(16, 1, 8192)
     ours, theirs = (GanLearner(GanSettings(), Machine(), 0) for _ in range(2))
     plain, history, times = PlainGan(theirs), ([], []), []
-    for number in range(4):
+    for number in range(3):
         moment = Moment(number, 4)
         times.append(
             best_times(

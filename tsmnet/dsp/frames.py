@@ -26,7 +26,7 @@ def scaled(samples: int, sample_rate: int) -> int:
     All lengths are multiples of one unit with small prime factors, so that transforms are fast
     and the frames of different window lengths line up.
     """
-    units = [factor << shift for factor in (1, 3, 5, 9) for shift in range(12)]
+    units = [factor << shift for factor in (1, 3, 5, 9) for shift in range(1, 12)]
     ideal = 32 * sample_rate / REFERENCE_RATE
     return samples // 32 * min(units, key=lambda unit: abs(math.log(unit / ideal)))
 
