@@ -10,6 +10,8 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
 from pathlib import Path
 
+import pyarrow.parquet as pq
+
 from benchmarks.common import (
     CORES,
     best_times,
@@ -50,6 +52,8 @@ def throughput(folder: Path) -> None:
         ours, bare = best_times(
             1, lambda: stretch(str(source), str(folder / uuid.uuid4().hex), ["0.8"]), pooled
         )
+    ledger = pq.read_table(next(folder.glob("*/.tsmnet/ledger.parquet")))
+    print(f"the workers were busy for {sum(ledger['work_seconds'].to_pylist()) / CORES:.1f} s each")
     pace = FILES * 30 / ours / CORES
     print(
         f"{FILES} MP3s: {ours:.1f} s ({pace:.1f}x real time a core),"

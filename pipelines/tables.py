@@ -1,6 +1,7 @@
 """Parquet and JSON files that carry a format version."""
 
 import json
+from collections.abc import Iterator
 from typing import Any
 
 import pyarrow as pa
@@ -10,12 +11,19 @@ from pipelines.storage import Place
 from tsmnet.errors import TsmnetError, first_line
 
 FORMAT_VERSION = 1
+ROWS_AT_A_TIME = 1024
 VERSION_KEY = b"tsmnet.format_version"
 
 
 def storable(name: str) -> str:
     """Parquet holds only UTF-8, and file names need not be."""
     return name if name.isascii() else name.encode(errors="backslashreplace").decode()
+
+
+def iterate_rows(table: pa.Table) -> Iterator[dict[str, Any]]:
+    """As dicts, a few at a time: all at once they take ten times the table's memory."""
+    for batch in table.to_batches(ROWS_AT_A_TIME):
+        yield from batch.to_pylist()
 
 
 def write_table(file: Place, table: pa.Table) -> None:

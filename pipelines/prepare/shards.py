@@ -22,7 +22,7 @@ from pipelines.corpus import DESCRIPTION, MANIFEST, SPLITS, TAR_BLOCK
 from pipelines.prepare.segments import content_digest
 from pipelines.prepare.splits import stable_fraction
 from pipelines.storage import LocalPlace, Place
-from pipelines.work.ledger import Row
+from pipelines.tables import iterate_rows
 from tsmnet.audio.names import without_suffix
 from tsmnet.errors import TsmnetError
 
@@ -67,21 +67,24 @@ def deal(segments: pa.Table, shard_bytes: float) -> Iterator[tuple[Shard, pa.Tab
         table = table.combine_chunks()
         for number, rows in enumerate(np.split(order, edges)):
             if len(rows):
-                yield _lay_out(f"{split}/{number:06d}", table.take(rows).to_pylist())
+                yield _lay_out(f"{split}/{number:06d}", table.take(rows))
 
 
-def _lay_out(prefix: str, rows: list[Row]) -> tuple[Shard, pa.Table]:
-    members, position, digest = [], 0, hashlib.sha256()
-    for row in rows:
+def _lay_out(prefix: str, table: pa.Table) -> tuple[Shard, pa.Table]:
+    members, offsets, position, digest = [], [], 0, hashlib.sha256()
+    for row in iterate_rows(table):
         description = json.dumps({name: row[name] for name in DESCRIPTION.names}).encode()
         members.append(
             Member(row["key"], description, row["shard"], row["offset"], row["size"], row["digest"])
         )
         digest.update(description + row["digest"].encode())
-        row["offset"] = position + TAR_BLOCK
+        offsets.append(position + TAR_BLOCK)
         position += 2 * TAR_BLOCK + _padded(row["size"]) + _padded(len(description))
     name = f"{prefix}-{digest.hexdigest()[:12]}.tar"
-    manifest = pa.Table.from_pylist([row | {"shard": name} for row in rows], MANIFEST)
+    moved = {"shard": pa.repeat(name, len(table)), "offset": pa.array(offsets)}
+    manifest = pa.table(
+        [moved.get(column, table[column]) for column in MANIFEST.names], MANIFEST.names
+    )
     return Shard(name, _padded(position + 2 * TAR_BLOCK, tarfile.RECORDSIZE), members), manifest
 
 

@@ -12,13 +12,19 @@ from pipelines.prepare.shards import SHARD_NAME, segment_key
 from pipelines.prepare.splits import assign_splits
 from pipelines.storage import Place
 from pipelines.storage.place import STATE_FOLDER
-from pipelines.tables import read_document, read_table, write_document, write_table
+from pipelines.tables import (
+    ROWS_AT_A_TIME,
+    iterate_rows,
+    read_document,
+    read_table,
+    write_document,
+    write_table,
+)
 from pipelines.work.ledger import Ledger, Row
 from tsmnet.errors import UsageError
 
 PACKS = f"{STATE_FOLDER}/packs"
 WORTH_RETRYING = ("crashed", "timed out", "unreadable")  # may be the machine's fault
-ROWS_AT_A_TIME = 1024
 
 
 class Workspace:
@@ -40,7 +46,7 @@ class Workspace:
         """The fingerprint of each input that needs no work."""
         return {
             row["source"]: row["fingerprint"]
-            for row in _rows(self.ledger.load())
+            for row in iterate_rows(self.ledger.load())
             if not (row["reason"] in WORTH_RETRYING or (row["reason"] and self._overwrite))
             and all(self._find(row, segment) for segment in row["segments"])
         }
@@ -55,7 +61,7 @@ class Workspace:
         """The segments of these inputs with their present locations, and the rejects."""
         self._locate()
         ledger, rejects, accepted = self.ledger.compact(), [], []
-        for row in _rows(ledger.select(["source", "reason", "detail"])):
+        for row in iterate_rows(ledger.select(["source", "reason", "detail"])):
             if row["source"] in inputs and row["reason"]:
                 rejects.append(row)
             elif row["source"] in inputs:
@@ -102,7 +108,7 @@ class Workspace:
         if self.shard_sizes and (self.place / MANIFEST_FILE).stat():
             names = {name: name for name in self.shard_sizes}  # one string for a shard's rows
             columns = ["digest", "shard", "offset", "size"]
-            for row in _rows(read_table(self.place / MANIFEST_FILE, columns)):
+            for row in iterate_rows(read_table(self.place / MANIFEST_FILE, columns)):
                 if row["offset"] + row["size"] <= self.shard_sizes.get(row["shard"], -1):
                     self._in_shards[row["digest"]] = names[row["shard"]], row["offset"]
 
@@ -135,8 +141,3 @@ class Workspace:
         changes = [f"{k} {old.get(k)}, not {v}" for k, v in settings.items() if old.get(k) != v]
         if changes:
             raise UsageError(f"{self.place} was prepared with {'; '.join(changes)}; {advice}")
-
-
-def _rows(table: pa.Table) -> Iterator[Row]:
-    for batch in table.to_batches(ROWS_AT_A_TIME):
-        yield from batch.to_pylist()

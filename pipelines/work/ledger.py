@@ -16,7 +16,7 @@ from pipelines.storage import Place
 from pipelines.tables import read_table, write_table
 
 Row = dict[str, Any]
-PARTS_PER_MERGE = 256
+PARTS_PER_MERGE, ROWS_PER_MERGE = 256, 2048
 
 
 def fingerprint(*parts: object) -> str:
@@ -70,7 +70,8 @@ class Ledger:
     def absorb(self, receipt: Receipt) -> None:
         """On the driver: merge small parts now and then, so that a rerun has few to read."""
         self._unmerged.append(receipt)
-        if len(self._unmerged) >= PARTS_PER_MERGE:
+        rows = sum(len(receipt.rows) for receipt in self._unmerged)
+        if len(self._unmerged) >= PARTS_PER_MERGE or rows >= ROWS_PER_MERGE:
             receipts, self._unmerged = self._unmerged, []
             self.record([row for receipt in receipts for row in receipt.rows])
             self._parts.delete(part for receipt in receipts for part in receipt.parts)

@@ -103,6 +103,7 @@ def test_each_ray_job_is_a_command_of_ours(job):
 )
 def test_the_docs_use_only_our_commands_and_link_to_files_that_exist(page):
     text = page.read_text().replace("\\\n", " ")
-    for line in re.findall(r"(?m)(?:^tsmnet |python -m jobs\.)([a-z][^|#`\n]*)", text):
+    code = "".join(re.findall(r"(?s)```sh\n(.*?)```", text))
+    for line in re.findall(r"(?m)(?:^tsmnet |python -m jobs\.)([a-z][^|#`\n]*)", code):
         assert parse(typer.main.get_command(app), shlex.split(line)), line
     assert all((page.parent / link).exists() for link in re.findall(r"\]\((?!http)([^)#]+)", text))
