@@ -57,7 +57,7 @@ class Target:
         """A candidate's power by cell, and two features: how loud it is and how far off."""
         cell_power, cell_error = self.cell_sums(magnitudes)
         power = self.layout.band_means(cell_power) + self.floor
-        error: Audio = self.layout.band_means(cell_error) / (power + self.power)
+        error: np.ndarray = self.layout.band_means(cell_error) / (power + self.power)
         return cell_power, [
             np.log(power / self.power).clip(-8, 8) / 2,
             np.log(error + np.float32(1e-4)) / 2 + 2,
