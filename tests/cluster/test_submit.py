@@ -18,22 +18,20 @@ def test_from_audio_to_a_stretched_catalog_through_ray_job_submit(cluster, tmp_p
     cluster.submit("prepare", "folder", "s3://tsmnet/my audio", "s3://tsmnet/corpus")
     words = train_words("s3://tsmnet/corpus", "s3://tsmnet/run")[1:]
     assert "models:/tiny/1" in cluster.submit("train", *words, "--workers", 2)
-    report = ["--model", "models:/tiny/1", "--speed", 2, "--out", "s3://tsmnet/report"]
-    cluster.submit("evaluate", "s3://tsmnet/my audio", *report)
-    cluster.submit(
-        "models", "promote", "models:/tiny/1", "live", "--evaluation", "s3://tsmnet/report"
-    )
-    cluster.submit(
-        "stretch",
-        "s3://tsmnet/my audio",
-        "s3://tsmnet/fast",
-        "--speed",
-        2,
-        "--model",
-        "models:/tiny@live",
-    )
+    options = ["--speed", 2, "--model", "models:/tiny/1"]
+    cluster.submit("stretch", "s3://tsmnet/my audio", "s3://tsmnet/fast", *options)
     outputs = cluster.s3.cat("tsmnet/fast/*.wav").values()
     assert [soundfile.info(io.BytesIO(output)).duration for output in outputs] == [3] * 5
+
+
+@pytest.mark.full
+def test_a_model_is_evaluated_and_promoted_through_ray_job_submit(cluster, tmp_path):
+    write_tunes(tmp_path, 2, 0, drums=True, voice=False)
+    cluster.submit("models", "import", "wsola", "baseline")
+    report = ["--model", "models:/baseline/1", "--speed", 2, "--out", "s3://tsmnet/report"]
+    cluster.submit("evaluate", tmp_path, *report)
+    words = ["promote", "models:/baseline/1", "live", "--evaluation", "s3://tsmnet/report"]
+    assert "passed the evaluation" in cluster.submit("models", *words)
 
 
 def test_what_would_vanish_with_a_submitted_job_is_refused(cluster, tmp_path):

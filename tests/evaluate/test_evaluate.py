@@ -28,7 +28,8 @@ def test_the_gate_refuses_an_untrained_model_and_accepts_the_reverse(tsmnet, rep
 
     promote(1)
     promote(2, "--evaluation", report)
-    assert "spectral distance is worse" in promote(1, "--evaluation", report, status=1).err
+    refusal = promote(1, "--evaluation", report, status=1).err
+    assert "attack smear is worse than hybrid's by" in refusal
     assert "does not include models:/gated/3" in promote(3, "--evaluation", report, status=1).err
     assert "requires --evaluation" in promote(1, status=1).err
     assert registry.find_version("models:/gated@live").number == 2

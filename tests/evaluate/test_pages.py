@@ -48,7 +48,7 @@ def test_the_report_plays_and_switches_at_the_same_place(page, report):
     page.wait_for_function("player.currentTime > 0.1")
     page.evaluate(
         "player.pause(); player.currentTime = 1;"
-        "player.onplaying = () => (window.at = player.currentTime)"
+        "player.onplaying = () => player.duration > 3 && (window.at = player.currentTime)"
     )
     page.keyboard.press("1")
     page.wait_for_function("window.at > 0")

@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pytest
 import soundfile
+import soxr
 import webdataset
 from hypothesis import given
 from hypothesis import strategies as st
@@ -68,8 +69,9 @@ def test_bad_files_are_rejected_by_reason_and_a_loud_one_is_not_clipped(tsmnet, 
     assert len(rejects) == 6
     (sample,) = Corpus.open(dest).spans("train", 9)[0].samples()
     audio = soundfile.read(io.BytesIO(sample["flac"]))[0]
-    assert json.loads(sample["json"])["gain"] < 0.9
-    assert (np.abs(audio) > 0.9995).mean() < 0.002
+    unclipped = soxr.resample(soundfile.read(source / "loud.wav")[0], 44100, 22050)
+    assert unclipped.max() > 1.1
+    np.testing.assert_allclose(audio, unclipped * json.loads(sample["json"])["gain"], atol=1e-4)
 
 
 def test_a_rerun_follows_the_source_and_mends_the_corpus(tsmnet, tmp_path):

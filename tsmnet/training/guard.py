@@ -27,7 +27,7 @@ class GuardSettings(Settings):
     loss_ceiling: float = Field(7.5, gt=0)  # or a spike would make the usual loss look like a drop
     evidence_ratio: float = Field(1.15, ge=1)
     nr_floor: float = Field(1e-6, ge=0)
-    spread_floor: float = Field(5e-3, ge=0)
+    spread_floor: float = Field(0.02, ge=0)
     max_skipped: int = Field(5, ge=2)
 
 
