@@ -93,7 +93,7 @@ def measured(*words: object, address: str = "") -> tuple[float, float, float]:
         own = max(own, _peak_megabytes(job.pid))
         for child in psutil.Process().children(recursive=True) if address else ():
             with suppress(psutil.Error):
-                if child.name().startswith("ray::_Host"):
+                if child.name().startswith("ray::PoolHost"):
                     workers = max(workers, _peak_megabytes(child.pid))
         time.sleep(0.25)
     if job.returncode:

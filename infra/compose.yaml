@@ -11,9 +11,13 @@ x-s3: &s3-client
   AWS_DEFAULT_REGION: us-east-1
   AWS_EC2_METADATA_DISABLED: "true"
 
-x-ray: &ray
+x-tsmnet: &tsmnet
   image: tsmnet:cpu
+  pull_policy: never  # built from the Dockerfile here; no registry has it
   init: true
+
+x-ray: &ray
+  <<: *tsmnet
   shm_size: 4gb
   restart: unless-stopped
   environment:
@@ -48,8 +52,7 @@ services:
     depends_on: [ray-head]
 
   mlflow:
-    image: tsmnet:cpu
-    init: true
+    <<: *tsmnet
     restart: unless-stopped
     command: >-
       mlflow server --host 0.0.0.0 --port 5000
@@ -89,7 +92,7 @@ services:
     volumes: ["s3:/data"]
 
   bucket:
-    image: tsmnet:cpu
+    <<: *tsmnet
     command:
       - python
       - -c

@@ -11,7 +11,11 @@ import time
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
+from filelock import FileLock, Timeout
+
+from infra import services
 from pipelines.environment import QUIET_CLIENTS, THIS_MACHINE_ONLY
 
 BUCKET = "tsmnet"
@@ -23,15 +27,10 @@ def serve(folder: Path, nodes: int, cpus: int) -> None:
         del os.environ[name]
     os.environ.update(QUIET_CLIENTS | THIS_MACHINE_ONLY)
     os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-
-    from infra import services
-
     with ExitStack() as stack:
         s3, mlflow = services.s3_server(folder), services.mlflow_server(folder)
         for server in (s3, mlflow):
             stack.callback(server.start().stop)
-        # Jobs find their cluster through a file in here, which another Ray would overwrite.
-        os.environ["RAY_TMPDIR"] = stack.enter_context(TemporaryDirectory(prefix="ray-"))
         variables = {
             "RAY_AUTH_MODE": "token",
             "RAY_AUTH_TOKEN": secrets.token_hex(32),
@@ -41,32 +40,47 @@ def serve(folder: Path, nodes: int, cpus: int) -> None:
             **services.LOCAL_S3_CREDENTIALS,
         }
         os.environ.update(variables)
-
-        from ray.cluster_utils import Cluster
-
-        from pipelines.cluster import offline_home
-
-        logging.getLogger("ray").setLevel(logging.ERROR)
-        cluster = Cluster()
-        stack.callback(cluster.shutdown)
-        ports = {"dashboard_port": services.free_port(), "dashboard_agent_listen_port": 0}
-        with offline_home():
-            cluster.add_node(
-                num_cpus=0, include_dashboard=True, dashboard_host=services.HOST, **ports
-            )
-        for _ in range(nodes):
-            cluster.add_node(num_cpus=cpus)
+        cluster = _start_ray(stack, nodes, cpus)
         services.make_bucket(s3.wait(), BUCKET)
         mlflow.wait()
         variables["RAY_API_SERVER_ADDRESS"] = f"http://{cluster.webui_url}"
+        stack.callback((folder / "env").unlink, missing_ok=True)
         _announce(variables, folder / "env")
-        stack.callback((folder / "env").unlink)
-        while True:  # a node that dies is replaced, as an autoscaler would replace it
+        while True:
             time.sleep(1)
-            for node in list(cluster.worker_nodes):
-                if "raylet" in dict(node.dead_processes()):
-                    cluster.remove_node(node, allow_graceful=False)
-                    cluster.add_node(num_cpus=cpus)
+            _replace_dead_nodes(cluster, cpus)
+
+
+def _start_ray(stack: ExitStack, nodes: int, cpus: int) -> Any:
+    # Jobs find their cluster through a file in here, which another Ray would overwrite.
+    os.environ["RAY_TMPDIR"] = stack.enter_context(TemporaryDirectory(prefix="ray-"))
+    # Only now, because Ray reads the environment when it is imported.
+    from ray.cluster_utils import Cluster
+
+    from pipelines.cluster import offline_home
+
+    logging.getLogger("ray").setLevel(logging.ERROR)
+    cluster = Cluster()
+    stack.callback(cluster.shutdown)
+    ports = {"dashboard_port": services.free_port(), "dashboard_agent_listen_port": 0}
+    with offline_home():
+        cluster.add_node(num_cpus=0, include_dashboard=True, dashboard_host=services.HOST, **ports)
+    for _ in range(nodes):
+        _add_worker_node(cluster, cpus)
+    return cluster
+
+
+def _add_worker_node(cluster: Any, cpus: int) -> None:
+    # In a shared folder, each node would delete and unpack again the code that others are running.
+    cluster.add_node(num_cpus=cpus, runtime_env_dir_name=f"runtime-{secrets.token_hex(4)}")
+
+
+def _replace_dead_nodes(cluster: Any, cpus: int) -> None:
+    """As an autoscaler would."""
+    for node in list(cluster.worker_nodes):
+        if "raylet" in dict(node.dead_processes()):
+            cluster.remove_node(node, allow_graceful=False)
+            _add_worker_node(cluster, cpus)
 
 
 def _announce(variables: dict[str, str], file: Path) -> None:
@@ -87,8 +101,17 @@ def main() -> None:
     options = parser.parse_args()
     for stop in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         signal.signal(stop, signal.default_int_handler)
-    with suppress(KeyboardInterrupt):
-        serve(options.folder.absolute(), options.nodes, options.cpus)
+    if min(options.nodes, options.cpus) < 1:
+        parser.error("--nodes and --cpus must be at least 1")
+    folder = options.folder.absolute()
+    try:
+        with suppress(KeyboardInterrupt), FileLock(folder / "lock", timeout=0):
+            (folder / "env").unlink(missing_ok=True)  # of a cluster that was killed
+            serve(folder, options.nodes, options.cpus)
+    except Timeout:
+        sys.exit(f"error: a cluster is already running in {folder}; source {folder / 'env'}")
+    except (OSError, RuntimeError) as error:
+        sys.exit(f"error: {error}")
 
 
 if __name__ == "__main__":

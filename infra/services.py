@@ -38,9 +38,7 @@ class Server:
 
     def start(self) -> Self:
         self._log.parent.mkdir(parents=True, exist_ok=True)
-        quiet = {
-            "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"
-        }  # several processes that we never use
+        quiet = {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}  # or it starts idle processes
         with self._log.open("ab") as log:
             self._process = subprocess.Popen(
                 self._command,

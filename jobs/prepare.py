@@ -69,7 +69,7 @@ def prepare(
             tracks = read_tracks(found)
         else:
             note("No FMA metadata beside SOURCE: splitting by hash, without licences or genres.")
-    arguments = sys.argv[1:]
+    arguments = sys.argv[2:] if sys.argv[1:2] == ["prepare"] else sys.argv[1:]
     request = run.Request(
         Layout(corpus, microphone, tracks),
         origin,
@@ -81,7 +81,7 @@ def prepare(
         overwrite=overwrite,
         source_is_only_here=source == "download",
         limits=Limits(workers, time_limit),
-        command=shlex.join(["tsmnet", "prepare", *arguments[arguments[:1] == ["prepare"] :]]),
+        command=shlex.join(["tsmnet", "prepare", *arguments]),
     )
     _print_summary(run.prepare(request), str(destination))
 

@@ -8,7 +8,7 @@ from jobs.command import TimeLimit, Workers, run_job
 from tsmnet.errors import TsmnetError, UsageError
 
 if TYPE_CHECKING:
-    from pipelines.catalog.run import Request, Summary
+    from pipelines.catalog.run import Request
     from tsmnet.change import Change
 
 MANIFEST_SUFFIXES = (".csv", ".tsv", ".txt", ".jsonl", ".ndjson", ".parquet")
@@ -85,7 +85,7 @@ def stretch(
     request = Request(
         origin, destination, wanted, pinned, format, overwrite, Limits(workers, time_limit)
     )
-    _show_plan(request) if dry_run else _run(request)
+    _run_catalog(request, dry_run)
 
 
 def _changes(
@@ -115,47 +115,21 @@ def _changes(
         return [Change(anchors=parse_time_map(file.read(), time_map), semitones=semitones)], shift
     numbers = [parse_speed(text) for text in speeds] if bpm is None else [parse_tempo_change(bpm)]
     changes = [Change(number, semitones=semitones) for number in dict.fromkeys(numbers)]
-    return changes or [shift] * (pitch is not None), shift
+    return changes if changes or pitch is None else [shift], shift
 
 
-def _show_plan(request: "Request") -> None:
-    from pipelines.catalog.run import plan_catalog
-    from pipelines.console import count, say
+def _run_catalog(request: "Request", dry_run: bool) -> None:
+    from pipelines.catalog.display import show_plan, show_summary
+    from pipelines.catalog.run import FilesFailedError, plan_catalog, stretch_catalog
 
-    plan = plan_catalog(request, request.ledger())
-    for wanted in (task.wanted for task in plan.tasks):
-        at = "" if wanted.change.needs_length else f" at speed {wanted.change.speed:g}"
-        say(f"{wanted.source} -> {request.destination / wanted.output}{at}")
-    for _, cause in plan.refused:
-        say(f"would fail: {cause}")
-    say(
-        f"Would write {count(len(plan.tasks), 'file')} with {request.model.version};"
-        f" {plan.up_to_date:,} up to date, {len(plan.refused):,} would fail"
-    )
-
-
-def _run(request: "Request") -> None:
-    from pipelines.catalog.run import FilesFailedError, stretch_catalog
-
+    if dry_run:
+        show_plan(plan_catalog(request, request.ledger()), request)
+        return
     try:
-        _print_summary(stretch_catalog(request), request)
+        show_summary(stretch_catalog(request), request)
     except FilesFailedError as error:
-        _print_summary(error.summary, request)
+        show_summary(error.summary, request)
         raise
-
-
-def _print_summary(summary: "Summary", request: "Request") -> None:
-    from pipelines.console import count, duration, say
-
-    files, audio = count(summary.statuses["done"], "file"), duration(summary.source_seconds)
-    say(f"Stretched {files} ({audio}) into {request.destination}")
-    others = f"{summary.statuses['failed']:,} failed, {summary.statuses['skipped']:,} not audio"
-    say(f"  others  {summary.up_to_date:,} up to date, {others}")
-    for text, number in summary.notes.most_common(5):
-        say(f"  note    {text} ({count(number, 'file')})")
-    say(f"  model   {request.model.version}")
-    say(f"  ledger  {request.ledger().file}")
-    say(f"  MLflow  {summary.run}")
 
 
 if __name__ == "__main__":

@@ -8,32 +8,37 @@ import site
 import socket
 import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import chdir, contextmanager
 from pathlib import Path
 from urllib.parse import urlsplit
 
 import ray
-from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from pipelines.environment import cluster_address, without_secrets
 from pipelines.storage import LocalPlace, Place
+from pipelines.visibility import SharedPaths
 from tsmnet.errors import TsmnetError, UsageError, first_line
 
-PROBE_SECONDS = 60
+CODE_FOLDER = Path(__file__).parents[1]
 
 
 @contextmanager
-def ray_session(shared: Iterable[Place] = ()) -> Iterator[None]:
+def ray_session(shared: Iterable[Place] = ()) -> Iterator[SharedPaths]:
     """Ray, for the length of the block. Every node must be able to see the `shared` places."""
     owns_session = not ray.is_initialized()
     on_termination = signal.getsignal(signal.SIGTERM)
     try:
         if owns_session:
-            address = cluster_address()
-            _join(address) if address else _start_embedded()
+            # Workers import from the driver's folder first, which may have a `pipelines` too.
+            with chdir(CODE_FOLDER):
+                if address := cluster_address():
+                    _join(address)
+                else:
+                    _start_embedded()
             signal.signal(signal.SIGTERM, on_termination)  # Ray's handler would skip our clean-up
-        _check_visible([place for place in shared if isinstance(place, LocalPlace)])
-        yield
+        paths = SharedPaths.of(shared)
+        paths.check_running_nodes()
+        yield paths
     finally:
         if owns_session:
             ray.shutdown()
@@ -94,29 +99,3 @@ def _start_embedded() -> None:
             log_to_driver=False,
             runtime_env={"env_vars": {"HOME": real_home}},
         )
-
-
-def _check_visible(places: list[LocalPlace]) -> None:
-    """Another node may have a folder of the same name, so look there for one of our files."""
-    here = ray.get_runtime_context().get_node_id()
-    others = [node for node in ray.nodes() if node["Alive"] and node["NodeID"] != here]
-    if not places or not others:
-        return
-    marks = {}
-    for place in places:
-        entry = next(place.walk(hidden=True), None)
-        marks[place.url] = (place / entry.name).url if entry else place.url
-
-    @ray.remote(num_cpus=0)
-    def unseen() -> list[str]:
-        return [url for url, mark in marks.items() if not os.path.lexists(mark)]
-
-    pins = [NodeAffinitySchedulingStrategy(node["NodeID"], soft=False) for node in others]
-    answers = [unseen.options(scheduling_strategy=pin).remote() for pin in pins]
-    for node, answer in zip(others, answers, strict=True):
-        with suppress(ray.exceptions.RayError):  # a node that is leaving says nothing of the path
-            for url in ray.get(answer, timeout=PROBE_SECONDS):
-                raise UsageError(
-                    f"{url} is a local path that node {node['NodeManagerHostname']} cannot see;"
-                    " use s3://, or a file system that every node mounts at that path"
-                )

@@ -26,6 +26,8 @@ def note(text: str) -> None:
 
 def printable(text: str) -> str:
     """File names may hold escape sequences, and bytes that are not UTF-8."""
+    if text.replace("\n", "").isprintable():
+        return text
     return "".join(c if c.isprintable() or c.isspace() else ascii(c)[1:-1] for c in text)
 
 

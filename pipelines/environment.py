@@ -48,5 +48,6 @@ def keep_clients_quiet() -> None:
 
 
 def without_secrets(text: str) -> str:
-    """`text` without the passwords of any URLs in it."""
+    """`text` without the passwords and tokens of any URLs in it."""
+    text = re.sub(r"(?i)([?&;][\w-]*(?:password|pwd|secret|token)=)[^&;\s)]+", r"\1***", text)
     return re.sub(r"(?<=://)[^/\s]*@", "", text)

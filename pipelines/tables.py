@@ -11,8 +11,12 @@ from pipelines.storage import Place
 from tsmnet.errors import TsmnetError, first_line
 
 FORMAT_VERSION = 1
-ROWS_AT_A_TIME = 1024
+ROWS_AT_A_TIME, ROWS_A_GROUP = 1024, 65536
 VERSION_KEY = b"tsmnet.format_version"
+
+
+class DamagedError(TsmnetError):
+    """A stored file is there, but cannot be read."""
 
 
 def storable(name: str) -> str:
@@ -28,18 +32,23 @@ def iterate_rows(table: pa.Table) -> Iterator[dict[str, Any]]:
 
 def write_table(file: Place, table: pa.Table) -> None:
     sink = pa.BufferOutputStream()
-    versioned = table.replace_schema_metadata({VERSION_KEY: str(FORMAT_VERSION)})
-    pq.write_table(versioned.combine_chunks(), sink, compression="zstd")
+    schema = table.schema.with_metadata({VERSION_KEY: str(FORMAT_VERSION)})
+    with pq.ParquetWriter(sink, schema, compression="zstd") as writer:
+        for start in range(0, len(table), ROWS_A_GROUP):
+            # Combined, so that the bytes do not depend on how the table was put together.
+            writer.write_table(table.slice(start, ROWS_A_GROUP).combine_chunks())
     file.write(sink.getvalue().to_pybytes())
 
 
 def read_table(file: Place, columns: list[str] | None = None) -> pa.Table:
     try:
-        table = pq.ParquetFile(pa.BufferReader(file.read())).read(columns)
+        stored = pq.ParquetFile(pa.BufferReader(file.read()))
+        # Each thread would keep buffers of its own.
+        table = stored.read(columns, use_threads=False)
     except FileNotFoundError:
         raise TsmnetError(f"{file} is missing") from None
     except (pa.ArrowException, OSError) as error:
-        raise TsmnetError(f"{file} is damaged: {first_line(error)}") from None
+        raise DamagedError(f"{file} is damaged: {first_line(error)}") from None
     check_version(file, int((table.schema.metadata or {}).get(VERSION_KEY, FORMAT_VERSION)))
     return table.replace_schema_metadata()
 

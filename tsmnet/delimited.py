@@ -1,11 +1,12 @@
 """Rows of CSV and TSV text, as spreadsheets save them."""
 
 import csv
-import io
+import itertools
 import re
 from collections.abc import Callable, Iterator
 
 from tsmnet.errors import UsageError
+from tsmnet.text import iterate_lines
 
 DELIMITERS = "\t;,|"
 LINES_BEFORE_HEADER = 20
@@ -13,22 +14,17 @@ LINES_BEFORE_HEADER = 20
 
 def find_delimiter(text: str, is_first_row: Callable[[list[str]], bool]) -> tuple[str, int] | None:
     """The delimiter and the line of the first row that fits; titles above it are passed over."""
-    for number, line in enumerate(text.split("\n", LINES_BEFORE_HEADER)[:LINES_BEFORE_HEADER], 1):
+    for number, line in enumerate(itertools.islice(iterate_lines(text), LINES_BEFORE_HEADER), 1):
         for delimiter in sorted(DELIMITERS, key=lambda candidate: candidate not in line):
-            if is_first_row(
-                _trimmed(
-                    next(
-                        csv.reader([line[:10_000]], delimiter=delimiter, skipinitialspace=True), []
-                    )
-                )
-            ):
+            reader = csv.reader([line[:10_000]], delimiter=delimiter, skipinitialspace=True)
+            if is_first_row(_trimmed(next(reader, []))):
                 return delimiter, number
     return None
 
 
 def read_rows(text: str, name: str, delimiter: str, first: int) -> Iterator[tuple[int, list[str]]]:
     """Each row that is not empty, with the line on which it starts, from line `first` on."""
-    lines = io.StringIO(text.split("\n", first - 1)[-1])
+    lines = itertools.islice(iterate_lines(text), first - 1, None)
     reader, line = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), first
     try:
         for cells in reader:

@@ -1,6 +1,8 @@
 """Decodes text files that people write, and refuses to guess."""
 
 import codecs
+import re
+from collections.abc import Iterator
 
 from tsmnet.errors import UsageError
 
@@ -29,3 +31,8 @@ def decode_text(content: bytes, name: str, only_ascii_matters: bool = False) -> 
         ) from None
     text = text.lstrip("\ufeff").rstrip("\x1a")
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def iterate_lines(text: str) -> Iterator[str]:
+    """With their ends. Splitting would hold a second copy of a large file."""
+    return (match[0] for match in re.finditer(r".*\n|.+", text))

@@ -2,34 +2,24 @@
 
 import os
 import posixpath
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
-from typing import NamedTuple
 
+from pipelines.catalog.conflicts import check_outputs
+from pipelines.catalog.lookup import look_up
 from pipelines.catalog.manifest import Line, Problems, read_manifest
 from pipelines.catalog.naming import output_name, speed_label
-from pipelines.storage import Entry, LocalPlace, Place, place
+from pipelines.catalog.wanted import Wanted, collector_paused
+from pipelines.storage import Place, place
 from pipelines.storage.place import STATE_FOLDER
 from tsmnet.audio.formats import BY_SUFFIX, format_named_by
 from tsmnet.audio.names import OTHER_SUFFIXES, is_litter, is_named_as_audio, suffix
 from tsmnet.change import Change
 from tsmnet.errors import UsageError
 
-LOOKUPS_BEFORE_LISTING = 2000  # beyond this, listing a bucket is cheaper than asking for each
 
-
-class Wanted(NamedTuple):
-    output: str  # below the destination
-    source: str  # a path or URL
-    change: Change
-    line: int = 0
-    size: int = 0
-    stamp: str | None = None  # None if the source is missing
-
-
+@collector_paused()
 def list_folder(
     source: Place, destination: Place, changes: Sequence[Change], format: str | None
 ) -> list[Wanted]:
@@ -53,10 +43,11 @@ def list_folder(
         for change in changes:
             labelled = f"{speed_label(change)}/{output}" if len(changes) > 1 else output
             wanted.append(Wanted(labelled, f"{root}/{name}", change, 0, entry.size, entry.stamp))
-    _check(wanted, destination, Problems(source))
+    check_outputs(wanted, destination, Problems(source))
     return wanted
 
 
+@collector_paused()
 def list_manifest(
     manifest: Place, destination: Place, changes: Sequence[Change], base: Change, format: str | None
 ) -> list[Wanted]:
@@ -76,8 +67,8 @@ def list_manifest(
                 wanted.append(Wanted(labelled, source, change, line.number))
         except UsageError as error:
             problems.add(line.number, str(error))
-    _check(wanted, destination, problems)
-    found = _look_up({item.source for item in wanted})
+    check_outputs(wanted, destination, problems)
+    found = look_up(dict.fromkeys(item.source for item in wanted))  # in order, as a disk likes it
     for index, item in enumerate(wanted):
         if facts := found.get(item.source):
             wanted[index] = Wanted(*item[:4], *facts)
@@ -113,73 +104,3 @@ def _output(line: Line, source: str, folder: str, root: str, format: str | None)
     if not format and not format_named_by(output) and is_named_as_audio(output):
         raise UsageError(f"cannot write {suffix(output)}; use one of {' '.join(BY_SUFFIX)}")
     return output_name(output, format) if format else output
-
-
-def _check(wanted: list[Wanted], destination: Place, problems: Problems) -> None:
-    """Also drops rows that only repeat another."""
-    first: dict[str, Wanted] = {}
-    for item in wanted:
-        other = first.setdefault(item.output, item)
-        if (other.source, other.change) != (item.source, item.change):
-            where = f"line {other.line}" if other.line else other.source
-            problems.add(
-                item.line, f"{item.source} and {where} would both be written to {item.output}"
-            )
-    wanted[:] = first.values()
-    real = _real_paths(isinstance(destination, LocalPlace))
-    root = destination.url.rstrip("/") + "/"
-    sources = {path for item in wanted if (path := real(item.source, True)).startswith(root)}
-    for folder in _folders(first) & first.keys():
-        problems.add(first[folder].line, f"{folder} would be both a file and a folder")
-    for item in wanted:
-        target = real(root + item.output, False)
-        if not target.startswith(root):
-            problems.add(item.line, f"{item.output} leads outside {root} through a link")
-        elif target in sources:
-            problems.add(item.line, f"{target} is a source, and sources are never overwritten")
-    problems.raise_any()
-
-
-def _real_paths(is_local: bool) -> Callable[[str, bool], str]:
-    """Resolves links, looking at each folder only once."""
-    folders = cache(os.path.realpath)
-
-    def real(path: str, follow: bool) -> str:
-        if not is_local or not path.startswith("/"):
-            return path
-        if follow and os.path.islink(path):
-            return os.path.realpath(path)
-        folder, _, name = path.rpartition("/")
-        return f"{folders(folder or '/').rstrip('/')}/{name}"
-
-    return real
-
-
-def _folders(names: Iterable[str]) -> set[str]:
-    folders: set[str] = set()
-    for name in names:
-        while (name := name.rpartition("/")[0]) and name not in folders:
-            folders.add(name)
-    return folders
-
-
-def _look_up(sources: set[str]) -> dict[str, tuple[int, str]]:
-    """The size and stamp of each source that exists."""
-    by_bucket = defaultdict(list)
-    for source in sources:
-        by_bucket[source.split("/", 3)[2] if source.startswith("s3://") else ""].append(source)
-    found = ((url, LocalPlace(url).stat()) for url in by_bucket.pop("", []))
-    facts = {url: (entry.size, entry.stamp) for url, entry in found if entry}
-    for urls in by_bucket.values():
-        facts |= {url: (e.size, e.stamp) for url, e in _in_bucket(urls) if e and url in sources}
-    return facts
-
-
-def _in_bucket(urls: list[str]) -> Iterator[tuple[str, Entry | None]]:
-    common = place(os.path.commonprefix(urls).rpartition("/")[0] if len(urls) > 1 else urls[0])
-    common.check()
-    if len(urls) > LOOKUPS_BEFORE_LISTING:
-        yield from ((f"{common}/{entry.name}", entry) for entry in common.walk(hidden=True))
-        return
-    with ThreadPoolExecutor(16) as threads:
-        yield from zip(urls, threads.map(lambda url: place(url).stat(), urls), strict=True)

@@ -2,6 +2,7 @@
 
 import difflib
 import json
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -14,7 +15,7 @@ from tsmnet.audio.names import suffix
 from tsmnet.change import parse_speed
 from tsmnet.delimited import column_name, find_delimiter, read_rows
 from tsmnet.errors import UsageError, first_line
-from tsmnet.text import decode_text
+from tsmnet.text import decode_text, iterate_lines
 
 COLUMNS = {
     "path": ("path", "file path", "filepath", "file", "file name", "filename", "source", "input"),
@@ -47,7 +48,7 @@ class Problems:
     def raise_any(self) -> None:
         if self._shown:
             more = self._count - len(self._shown)
-            raise UsageError("\n".join(self._shown + [f"and {more:,} more"] * bool(more)))
+            raise UsageError("\n".join(self._shown) + (f"\nand {more:,} more" if more else ""))
 
 
 def read_manifest(file: Place, problems: Problems) -> Iterator[Line]:
@@ -62,7 +63,7 @@ def read_manifest(file: Place, problems: Problems) -> Iterator[Line]:
         try:
             if isinstance(cells, str):
                 raise UsageError(cells)
-            if any(cell not in (None, "") for cell in cells):
+            if cells[0] or any(cell not in (None, "") for cell in cells):
                 yield _line(number, *cells)
         except UsageError as error:
             problems.add(number, str(error))
@@ -73,7 +74,7 @@ def _line(number: int, path: Any, speed: Any, output: Any) -> Line:
         raise UsageError("the row has no path")
     if not isinstance(output, str | None):
         raise UsageError(f"the output must be text, not {output!r}")
-    if any(c in path or c in (output or "") for c in "\0\n"):
+    if "\0" in (names := path + (output or "")) or "\n" in names:
         raise UsageError("a name holds a line break or a NUL; is a quote left open?")
     is_blank = speed is None or speed == ""
     return Line(
@@ -95,8 +96,8 @@ def _positions(header: tuple[str, ...]) -> tuple[int | None, ...]:
         found = next((spelling for spelling in spellings if spelling in names), None)
         if found and names.count(found) > 1:
             raise UsageError(f"there are two columns named {found}")
-        for close in () if found else difflib.get_close_matches(spellings[0], names, 1, 0.8):
-            raise UsageError(f"the column {close!r} looks like a mistyped {spellings[0]!r}")
+        if not found and (close := difflib.get_close_matches(spellings[0], names, 1, 0.8)):
+            raise UsageError(f"the column {close[0]!r} looks like a mistyped {spellings[0]!r}")
         positions.append(names.index(found) if found else None)
     return tuple(positions)
 
@@ -119,26 +120,20 @@ def _delimited(text: str, name: str) -> Cells:
         raise UsageError(f"{name}, line {line}: {error}") from None
     for line, cells in rows:
         if len(cells) > len(header):
-            yield (
-                line,
-                f"{len(cells)} cells under {len(header)} columns; quote any {found[0]!r}",
-            )
+            yield line, f"{len(cells)} cells under {len(header)} columns; quote any {found[0]!r}"
         elif cells != header:  # files that were joined repeat it
             yield line, _picked(cells, positions)
 
 
 def _json_lines(text: str, name: str) -> Cells:
-    for number, line in enumerate(text.split("\n"), 1):
+    for number, line in enumerate(iterate_lines(text), 1):
         try:
             if line.strip():
                 row = json.loads(line)
                 positions = _positions(tuple(row.keys()))
-                yield (
-                    number,
-                    "the row has no path"
-                    if positions[0] is None
-                    else _picked(list(row.values()), positions),
-                )
+                if positions[0] is None:
+                    raise UsageError("the row has no path")
+                yield number, _picked(list(row.values()), positions)
         except UsageError as error:
             yield number, str(error)
         except (ValueError, AttributeError):
@@ -156,9 +151,8 @@ def _parquet(content: bytes, name: str) -> Cells:
         for number, row in enumerate((row for batch in batches for row in batch.to_pylist()), 1):
             path, speed, output = (row.get(column) for column in wanted)
             # pandas writes a blank as NaN, and float32 turns 0.8 into 0.800000011920929.
-            speed = (
-                (None if speed != speed else f"{speed:.7g}") if isinstance(speed, float) else speed
-            )
+            if isinstance(speed, float):
+                speed = None if math.isnan(speed) else f"{speed:.7g}"
             yield number, (path, speed, output)
     except (pa.ArrowException, OSError, UsageError) as error:
         raise UsageError(f"{name}: {first_line(error)}") from None

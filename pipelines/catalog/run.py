@@ -7,8 +7,8 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 from pipelines import tracking
-from pipelines.catalog.listing import Wanted
 from pipelines.catalog.plan import DONE, FAILED, LEDGER, SKIPPED, Plan, make_plan
+from pipelines.catalog.wanted import Wanted, collector_paused
 from pipelines.catalog.worker import CatalogWorker, Group, Job
 from pipelines.console import count, duration, note, progress
 from pipelines.model_source import PinnedModel
@@ -57,11 +57,10 @@ class FilesFailedError(TsmnetError):
 
 
 def plan_catalog(request: Request, ledger: Ledger) -> Plan:
-    settings, present = (
-        f"{request.model.digest} {request.format}",
-        request.destination.walk(hidden=True),
-    )
-    return make_plan(request.wanted, ledger.load(), present, settings, request.overwrite)
+    settings = f"{request.model.digest} {request.format}"
+    present = request.destination.walk(hidden=True)
+    with collector_paused():
+        return make_plan(request.wanted, ledger, present, settings, request.overwrite)
 
 
 def stretch_catalog(request: Request) -> Summary:
@@ -72,7 +71,7 @@ def stretch_catalog(request: Request) -> Summary:
         ledger, scratch = request.ledger(), destination / STATE_FOLDER / "scratch"
         plan = plan_catalog(request, ledger)
         scratch.clear()
-        speeds = sorted({f"{item.change.speed:g}" for item in request.wanted})
+        speeds = [f"{speed:g}" for speed in sorted({item.change.speed for item in request.wanted})]
         params = {"source": request.source, "destination": destination, "model": version}
         run = tracking.start_run(
             "stretch", destination.name, params | {"speeds": " ".join(speeds[:50])}

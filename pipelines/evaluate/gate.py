@@ -12,15 +12,14 @@ FEWEST_CLIPS = 5  # with fewer, even a large loss can hide inside the interval
 
 def promote(version: registry.Version, alias: str, report: Place | None, force: bool) -> str:
     """Returns the grounds, which are also recorded. A gated alias stays gated."""
-    holders = [
-        v for v in registry.versions(version.name) if registry.check_alias(alias) in v.aliases
-    ]
+    registry.check_alias(alias)
+    holders = [known for known in registry.versions(version.name) if alias in known.aliases]
     if report:
         objections = _objections(Results.read(report), version, holders)
         grounds = f"passed the evaluation at {report}"
     else:
         is_gated = registry.is_gated(version.name, alias)
-        objections = [f"@{alias} requires --evaluation REPORT"] * is_gated
+        objections = [f"@{alias} requires --evaluation REPORT"] if is_gated else []
         grounds = "without an evaluation"
     if objections and not force:
         raise TsmnetError(
@@ -46,9 +45,9 @@ def _objections(
 def losses(results: Results, candidate: str, current: str) -> list[str]:
     """Each measure on which the candidate is worse, beyond both chance and the tolerance."""
     ours, theirs = (results.values(model, "spectral_db").keys() for model in (candidate, current))
-    found = [f"it failed on {len(theirs - ours)} trials that {current} passed"] * bool(
-        theirs - ours
-    )
+    found = []
+    if failed := theirs - ours:
+        found.append(f"it failed on {len(failed)} trials that {current} passed")
     if len({clip for clip, _ in ours & theirs}) < FEWEST_CLIPS:
         found.append(f"the report compares them on fewer than {FEWEST_CLIPS} clips")
     for name, measure in MEASURES.items():

@@ -63,9 +63,8 @@ def evaluate(request: Request) -> tuple[Results, tracking.Run]:
                 "test": fingerprint(salt),
                 "mlflow_run": run.id,
             }
-            results = _collect(
-                tasks, {row["id"]: row for row in ledger.compact().to_pylist()}, facts
-            )
+            ledger.compact()
+            results = _collect(tasks, {row["id"]: row for row in ledger.load().to_pylist()}, facts)
             if all(row["error"] for row in results.rows):
                 raise TsmnetError(f"nothing could be measured: {results.rows[0]['error']}")
             results.write_tables(out)

@@ -72,7 +72,7 @@ def folder_system(name: str, folder: Place, speeds: list[float]) -> System:
         with suppress(UsageError):
             if is_named_as_audio(clip):
                 outputs[parse_speed(label), without_suffix(clip)] = folder / entry.name, entry.stamp
-    for speed in sorted(set(speeds) - {speed for speed, _ in outputs}):
+    if speed := min(set(speeds) - {speed for speed, _ in outputs}, default=None):
         raise UsageError(f"{folder} has no folder {speed:g} or {speed:g}x of outputs; see --speed")
     return System(name, "outputs", outputs=outputs)
 

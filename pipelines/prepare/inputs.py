@@ -10,46 +10,16 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import lru_cache, partial
-from pathlib import Path
-from tempfile import TemporaryDirectory
+from functools import partial
 from typing import IO, Any
 
+from pipelines.prepare.content import ARCHIVE_ERRORS, CHUNK, Content
 from pipelines.storage import Place
-from tsmnet.audio.decode import UndecodableError
 from tsmnet.audio.names import is_litter, is_named_as_audio, suffix
 from tsmnet.errors import TsmnetError, first_line
 
-CHUNK = 1 << 20
 LARGEST_IN_MEMORY = 128 << 20
 LARGEST_ZIP_INDEX = 64 << 20
-ARCHIVE_ERRORS = (zipfile.BadZipFile, tarfile.TarError, zlib.error, EOFError, OSError, RuntimeError)
-
-
-@dataclass(frozen=True)
-class Content:
-    """Where a worker gets a file: at `place`, as a `member` of the zip there, or from `data`."""
-
-    place: Place | None = None
-    member: str | None = None
-    data: bytes = b""
-    is_spooled: bool = False
-
-    @contextmanager
-    def as_file(self, name: str) -> Iterator[Path]:
-        try:
-            if self.place and not self.member:
-                with self.place.local_copy() as path:
-                    yield path
-                return
-        except FileNotFoundError:
-            raise UndecodableError(name, "unreadable", "it is no longer there") from None
-        with TemporaryDirectory(prefix="tsmnet-") as folder:
-            path = Path(folder, "member")
-            path.write_bytes(self.data)
-            if self.place and self.member:
-                _extract(self.place, self.member, path)
-            yield path
 
 
 @dataclass(frozen=True)
@@ -90,25 +60,6 @@ def _explained(archive: Place) -> Iterator[None]:
         yield
     except ARCHIVE_ERRORS as error:
         raise TsmnetError(f"{archive} is damaged or cut off: {first_line(error)}") from None
-
-
-@lru_cache(maxsize=1)
-def _open_zip(place: Place) -> zipfile.ZipFile:
-    return zipfile.ZipFile(place.open())
-
-
-def _extract(archive: Place, member: str, path: Path) -> None:
-    with path.open("wb") as target:
-        target.writelines(_member_chunks(archive, member))
-
-
-def _member_chunks(archive: Place, member: str) -> Iterator[bytes]:
-    try:
-        with _open_zip(archive).open(member) as source:
-            yield from iter(partial(source.read, CHUNK), b"")
-    except ARCHIVE_ERRORS as error:
-        detail = f"damaged in the archive: {first_line(error)}"
-        raise UndecodableError(member, "undecodable", detail) from None
 
 
 def _members(archive: zipfile.ZipFile) -> list[zipfile.ZipInfo]:

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 import soundfile
 
-from pipelines.prepare.inputs import Content
+from pipelines.prepare.content import Content
 from pipelines.storage import Place
 from pipelines.work.ledger import Ledger, Receipt, Row
 from tsmnet.arrays import Audio

@@ -60,7 +60,8 @@ class Workspace:
     def collect(self, inputs: Mapping[str, Labels]) -> tuple[pa.Table, list[Row]]:
         """The segments of these inputs with their present locations, and the rejects."""
         self._locate()
-        ledger, rejects, accepted = self.ledger.compact(), [], []
+        self.ledger.compact()
+        ledger, rejects, accepted = self.ledger.load(), [], []
         for row in iterate_rows(ledger.select(["source", "reason", "detail"])):
             if row["source"] in inputs and row["reason"]:
                 rejects.append(row)

@@ -16,6 +16,10 @@ class StorageError(TsmnetError):
     """The storage failed, which is no fault of the item being worked on."""
 
 
+class OutageError(StorageError):
+    """The storage does not answer, and may again later."""
+
+
 class RefusedError(StorageError):
     """The storage works, but not for this one name: no permission, or a folder is in the way."""
 

@@ -16,7 +16,7 @@ import s3fs
 from botocore.exceptions import NoCredentialsError, ParamValidationError, PartialCredentialsError
 
 from pipelines.environment import without_secrets
-from pipelines.storage.place import Entry, Place, RefusedError, StorageError
+from pipelines.storage.place import Entry, OutageError, Place, RefusedError, StorageError
 from tsmnet.errors import UsageError, first_line
 
 Result = TypeVar("Result")
@@ -172,7 +172,7 @@ class S3Place(Place):
                 if time.monotonic() + pause > deadline:
                     server = os.environ.get("AWS_ENDPOINT_URL", "AWS")
                     message = f"{self}: S3 at {server} is not working: {first_line(error)}"
-                    raise StorageError(without_secrets(message)) from None
+                    raise OutageError(without_secrets(message)) from None
                 time.sleep(pause)
                 pause = min(2 * pause, 5)
 

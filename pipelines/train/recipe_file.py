@@ -1,7 +1,6 @@
-"""Reads a recipe from YAML and `--set`, and compares two recipes."""
+"""Reads a recipe from YAML and `--set`."""
 
 import difflib
-import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -13,12 +12,6 @@ from pipelines.storage import place
 from pipelines.train.recipe import RECIPE_TYPES, Recipe
 from tsmnet.errors import UsageError, describe_invalid
 from tsmnet.text import decode_text
-
-# What can change in mid-run without making the steps already taken wrong.
-HARMLESS = re.compile(
-    r"name|(guard|recovery|checkpoints|runtime)\..*|validation\.(speeds|samples_every)"
-    r"|loss\.nr_every|stages\.\d+\.steps"
-)
 
 
 class _StrictLoader(yaml.SafeLoader):
@@ -66,20 +59,6 @@ def flatten(value: Any, prefix: str = "") -> dict[str, Any]:
     if not isinstance(value, Mapping):
         return {prefix[:-1]: value}
     return {k: v for key in value for k, v in flatten(value[key], f"{prefix}{key}.").items()}
-
-
-def harmful_changes(old: Recipe, new: Recipe, stage: int) -> list[str]:
-    """The differences that forbid continuing a run that is in `stage`. Later stages are free."""
-    before, after = (
-        flatten(r.model_copy(update={"stages": r.stages[: stage + 1]}).model_dump(mode="json"))
-        for r in (old, new)
-    )
-    finished = {f"stages.{index}.steps" for index in range(stage)}
-    return [
-        f"{key}: {before.get(key)} -> {after.get(key)}"
-        for key in before | after
-        if before.get(key) != after.get(key) and (key in finished or not HARMLESS.fullmatch(key))
-    ]
 
 
 def _read(name: str, built_in: Path, children: tuple[str, ...]) -> dict[str, Any]:

@@ -15,10 +15,12 @@ from pipelines.train.checkpoints import Checkpoint
 from pipelines.train.courier import Courier, describe_alarm
 from pipelines.train.crops import Split
 from pipelines.train.journal import Event
-from pipelines.train.launch import Scale, choose_scale, fit
+from pipelines.train.launch import fit
 from pipelines.train.loop import Plan
 from pipelines.train.recipe import Recipe
+from pipelines.train.scale import Scale, choose_scale
 from pipelines.train.start import start_or_resume
+from pipelines.visibility import SharedPaths
 from pipelines.work.lease import lease
 from tsmnet.errors import DivergedError, TsmnetError, UsageError
 from tsmnet.models.folder import model_files
@@ -46,12 +48,12 @@ def train(recipe: Recipe, data: Mapping[str, Place], out: Place, workers: int | 
             note(f"{name} has no validation split; validating on fixed crops of its train split")
             validation[name] = training[name]
     tracking.client()
-    with lease(out), ray_session([out, *data.values()]):
+    with lease(out), ray_session([out, *data.values()]) as shared:
         scale = choose_scale(workers, recipe.runtime)
         plan, run, reached = start_or_resume(Plan(recipe, out, training, validation), corpora)
         with tracking.ending(run), closing(Courier(plan.journal, run)) as courier:
             if not reached.has_ended(plan.recipe):
-                _follow(plan, scale, courier)
+                _follow(plan, scale, shared, courier)
             return _conclude(plan, run, courier)
 
 
@@ -70,7 +72,7 @@ def _open_corpora(recipe: Recipe, data: Mapping[str, Place]) -> dict[str, Corpus
     return corpora
 
 
-def _follow(plan: Plan, scale: Scale, courier: Courier) -> None:
+def _follow(plan: Plan, scale: Scale, shared: SharedPaths, courier: Courier) -> None:
     stages, is_over = plan.recipe.stages, threading.Event()
     total = sum(stage.steps for stage in stages)
 
@@ -94,7 +96,7 @@ def _follow(plan: Plan, scale: Scale, courier: Courier) -> None:
         watcher = threading.Thread(target=watch, name="progress", daemon=True)
         watcher.start()
         try:
-            fit(plan, scale)
+            fit(plan, scale, shared)
         finally:
             is_over.set()
         watcher.join()

@@ -14,7 +14,8 @@ from pipelines.tables import read_document, write_document
 from pipelines.train.checkpoints import Progress
 from pipelines.train.loop import Plan
 from pipelines.train.recipe import Recipe
-from pipelines.train.recipe_file import flatten, harmful_changes, parse_recipe
+from pipelines.train.recipe_changes import harmful_changes
+from pipelines.train.recipe_file import flatten, parse_recipe
 from tsmnet.errors import UsageError
 from tsmnet.files import PARTIAL_PREFIX
 from tsmnet.models.base import Weights

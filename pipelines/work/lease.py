@@ -23,10 +23,14 @@ STALE_SECONDS = 20.0
 LEASE_FILE = "lease.json"
 
 
+def lease_file(destination: Place) -> Place:
+    return destination / STATE_FOLDER / LEASE_FILE
+
+
 @contextmanager
 def lease(destination: Place) -> Iterator[None]:
     """Hold `destination`. The holder rewrites a file every few seconds to show that it lives."""
-    file = destination / STATE_FOLDER / LEASE_FILE
+    file = lease_file(destination)
     me = {"token": uuid.uuid4().hex, "host": socket.gethostname(), "pid": os.getpid()}
     if not file.create(json.dumps(me).encode()):
         _take_over(destination, file, me)

@@ -12,16 +12,18 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pipelines.storage import Place
-from pipelines.tables import read_table, write_table
+from pipelines.console import note
+from pipelines.storage import Entry, Place
+from pipelines.tables import DamagedError, read_table, write_table
 
 Row = dict[str, Any]
 PARTS_PER_MERGE, ROWS_PER_MERGE = 256, 2048
+_as_json = json.JSONEncoder(sort_keys=True).encode
 
 
 def fingerprint(*parts: object) -> str:
     """A short digest of JSON-like values: an input's stamp and the settings applied to it."""
-    return hashlib.blake2b(json.dumps(parts, sort_keys=True).encode(), digest_size=12).hexdigest()
+    return hashlib.blake2b(_as_json(parts).encode(), digest_size=12).hexdigest()
 
 
 @dataclass(frozen=True)
@@ -52,9 +54,12 @@ class Ledger:
     def _parts(self) -> Place:
         return self.folder / "ledger-parts"
 
-    def load(self) -> pa.Table:
+    def load(self, columns: list[str] | None = None) -> pa.Table:
         """The newest row of each key. Rows recorded after this call outrank them all."""
-        return self._load()[0]
+        read = columns and list(dict.fromkeys([self.schema.names[0], *columns, "serial"]))
+        table = self._stored(read)
+        self.serial = max(self.serial, (pc.max(table["serial"]).as_py() or 0) + 2)
+        return table.select(columns) if columns else table
 
     def for_workers(self) -> "Ledger":
         """A copy to send away, without what the driver has yet to merge."""
@@ -76,27 +81,43 @@ class Ledger:
             self.record([row for receipt in receipts for row in receipt.rows])
             self._parts.delete(part for receipt in receipts for part in receipt.parts)
 
-    def compact(self) -> pa.Table:
+    def compact(self) -> None:
         """Fold the parts into `file`."""
-        table, parts = self._load()
-        if parts:
-            write_table(self.file, table)
+        if any(self._parts.walk()):
+            write_table(self.file, self.load())
             self._parts.clear()
         self._unmerged = []
-        return table
 
     def _table(self, rows: list[Row]) -> pa.Table:
         return pa.Table.from_pylist(rows, self.schema.append(pa.field("serial", pa.int64())))
 
-    def _load(self) -> tuple[pa.Table, list[str]]:
-        names = [entry.name for entry in self._parts.walk()]
-        files = [self.file] * bool(self.file.stat()) + [self._parts / name for name in names]
+    def _stored(self, columns: list[str] | None) -> pa.Table:
+        empty = self._table([]).select(columns or [*self.schema.names, "serial"])
+
+        def read_part(part: Entry) -> pa.Table:
+            try:
+                return read_table(self._parts / part.name, columns)
+            except DamagedError as error:  # a node that loses power can leave an empty file
+                note(f"warning: {error}; the work that it recorded counts as not done")
+                return empty
+
+        parts = list(self._parts.walk())
+        tables = [empty, read_table(self.file, columns)] if self.file.stat() else [empty]
         with ThreadPoolExecutor(8) as threads:
-            tables = list(threads.map(read_table, files))
-        table = pa.concat_tables([self._table([]), *tables], promote_options="default")
-        if names and len(table):
-            keys = pc.dictionary_encode(table.column(0)).combine_chunks().indices.to_numpy()
-            order = np.lexsort((table["serial"].to_numpy(), keys))
-            table = table.take(order[np.append(np.diff(keys[order]) != 0, True)])
-        self.serial = max(self.serial, (pc.max(table["serial"]).as_py() or 0) + 2)
-        return table, names
+            tables += threads.map(read_part, parts)
+        if parts:
+            _drop_older_rows(tables, self.schema.names[0])
+        return pa.concat_tables(tables, promote_options="default")
+
+
+def _drop_older_rows(tables: list[pa.Table], key: str) -> None:
+    """In place, one table at a time: a copy of a million rows is 300 MB."""
+    rows = pa.concat_tables(table.select([key, "serial"]) for table in tables)
+    keys = pc.rank(rows[key], tiebreaker="dense").to_numpy()
+    order = np.lexsort((rows["serial"].to_numpy(), keys))
+    is_newest = np.ones(len(rows), bool)
+    is_newest[order[:-1][np.diff(keys[order]) == 0]] = False
+    ends = np.cumsum([len(table) for table in tables])
+    for index, kept in enumerate(np.split(is_newest, ends[:-1])):
+        if not kept.all():
+            tables[index] = tables[index].filter(kept)

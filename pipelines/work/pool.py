@@ -1,8 +1,5 @@
 """Runs batches of items on Ray actors, and outlives the actors' deaths."""
 
-import errno
-import faulthandler
-import socket
 import sys
 import time
 from collections import deque
@@ -16,7 +13,8 @@ import ray
 from pipelines.cluster import capacity, ray_session
 from pipelines.console import note
 from pipelines.environment import cluster_address
-from pipelines.storage import Place, StorageError
+from pipelines.storage import Place
+from pipelines.work.host import PoolHost
 from tsmnet.errors import TsmnetError, first_line
 from tsmnet.prefetch import prefetch
 
@@ -59,36 +57,6 @@ def batched(
             batch, total = [], 0.0
     if batch:
         yield batch
-
-
-class _Host:
-    """Lives in an actor and holds one worker."""
-
-    def start(self, make_worker: Callable[[], Worker[Any, Any]]) -> TsmnetError | None:
-        try:
-            self.worker = make_worker()
-        except TsmnetError as error:
-            return error
-        return None
-
-    def run(self, batch: list[Any], item_seconds: float) -> Any:
-        def timed() -> Iterator[Any]:
-            for item in batch:
-                # This watchdog needs no GIL, so it also ends a hang inside a C library.
-                faulthandler.dump_traceback_later(item_seconds, exit=True, file=sys.__stderr__ or 2)
-                yield item
-            faulthandler.cancel_dump_traceback_later()
-
-        try:
-            return self.worker(timed())
-        except TsmnetError as error:
-            return error
-        except OSError as error:
-            if error.errno not in (errno.ENOSPC, errno.EDQUOT):
-                raise
-            return StorageError(f"the disk is full on {socket.gethostname()}: {error.strerror}")
-        finally:
-            faulthandler.cancel_dump_traceback_later()
 
 
 @dataclass
@@ -157,9 +125,9 @@ class Pool(Generic[Item, Result]):
 
     def _connect(self) -> None:
         if self._actor_type is None:
-            self._session.enter_context(ray_session(self._shared))
+            self._paths = self._session.enter_context(ray_session(self._shared))
             self._gpus = self._limits.use_gpus and capacity()["GPU"] >= 1
-            self._actor_type = ray.remote(num_cpus=1, num_gpus=int(self._gpus))(_Host)
+            self._actor_type = ray.remote(num_cpus=1, num_gpus=int(self._gpus))(PoolHost)
             self._stored_maker = ray.put(self._make_worker)  # may hold a model: send it once a node
 
     def _working(self) -> int:
@@ -182,7 +150,7 @@ class Pool(Generic[Item, Result]):
         wanted = min(size, self._working() + len(self._waiting))
         for _ in range(wanted - len(self._calls) - len(self._idle)):
             actor = self._actor_type.remote()
-            self._calls[actor.start.remote(self._stored_maker)] = _Call(actor, None)
+            self._calls[actor.start.remote(self._stored_maker, self._paths)] = _Call(actor, None)
 
     def _collect(self, finished: Any) -> Iterator[Result | Lost[Item]]:
         call = self._calls.pop(finished)

@@ -1,5 +1,7 @@
 import io
 import re
+import sys
+from pathlib import Path
 
 import mlflow
 import numpy as np
@@ -11,7 +13,7 @@ from pipelines.storage import place
 from pipelines.tables import read_table
 from tests.support.archives import upload
 from tests.support.audio import AUTHORS, encoded, mp3, noise, tone
-from tests.support.processes import contents, kill_job, started, wait_for
+from tests.support.processes import contents, kill_job, output_of, started, wait_for
 from tsmnet import Stretcher
 
 pytestmark = pytest.mark.usefixtures("ray_cluster")
@@ -105,6 +107,21 @@ def test_a_killed_job_leaves_no_partial_output_and_repeats_nothing(tsmnet, anywh
     # A kill between publishing a file and recording it costs that one file.
     assert len(survivors) - serials.count(min(serials)) in (0, 1)
     assert [e.name for e in (dest / ".tsmnet").walk(hidden=True)] == ["ledger.parquet"]
+
+
+def test_workers_ignore_the_modules_of_the_users_folder(tmp_path, ray_cluster, monkeypatch):
+    upload(place(tmp_path), {"in/a.wav": encoded(tone()), "pipelines/__init__.py": b"1 / 0"})
+    monkeypatch.chdir(tmp_path)
+    script = Path(sys.executable).with_name("tsmnet")
+    with started("stretch", "in", "out", *FAST, command=[script], RAY_ADDRESS=ray_cluster) as job:
+        assert job.wait(180) == 0, output_of(job)
+    assert soundfile.info(tmp_path / "out/a.wav").duration == 0.5
+
+
+def test_a_model_is_registered_although_the_jobs_folder_is_gone(tsmnet, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    tmp_path.rmdir()
+    assert "models:/homeless/1" in tsmnet("models", "import", "wsola", "homeless").out
 
 
 def test_the_registry_from_import_to_a_pinned_catalog(tsmnet, tmp_path, bucket):

@@ -8,9 +8,18 @@ from mutagen import id3
 from mutagen.ogg import OggPage
 
 from pipelines.pictures import bare_spectrogram
-from tests.support.audio import encoded, ffmpeg, mp3, noise, strongest_pitch, tone, write
+from tests.support.audio import (
+    encoded,
+    ffmpeg,
+    mp3,
+    noise,
+    read_audio,
+    strongest_pitch,
+    tone,
+    write,
+)
 from tsmnet.audio import encode
-from tsmnet.audio.decode import AudioReader, read_audio
+from tsmnet.audio.decode import AudioReader
 
 SLOW = ("--speed", 0.8, "--model", "wsola")
 CHAPTERS = ";FFMETADATA1\n" + "".join(

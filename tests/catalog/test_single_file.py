@@ -7,9 +7,8 @@ import soundfile
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tests.support.audio import encoded, strongest_pitch, tone, write
+from tests.support.audio import encoded, read_audio, strongest_pitch, tone, write
 from tests.support.processes import COMMAND
-from tsmnet.audio.decode import read_audio
 from tsmnet.change import Anchors
 from tsmnet.errors import UsageError
 from tsmnet.timemap import TimeMap

@@ -17,11 +17,13 @@ from tests.support.processes import output_of, started, wait_for
 
 ROOT = Path(__file__).parents[2]
 RAY = Path(sys.executable).with_name("ray")
+LOCAL_CLUSTER = [sys.executable, "-m", "infra.local_cluster"]
 
 
 @dataclass
 class LocalCluster:
     process: subprocess.Popen
+    folder: Path
     variables: dict[str, str]
 
     def __post_init__(self):
@@ -29,22 +31,13 @@ class LocalCluster:
             endpoint_url=self.variables["AWS_ENDPOINT_URL"], use_listings_cache=False
         )
 
-    def start(self, job, *arguments, name=None, **environment):
+    def start(self, job, *arguments, name=None, code=ROOT, **environment):
         """The line that the docs give, with the job's own environment if it has one."""
-        options = ["--submission-id", name or uuid.uuid4().hex]
-        options += ["--runtime-env-json", json.dumps({"env_vars": environment})] * bool(environment)
-        words = [
-            "job",
-            "submit",
-            "--working-dir",
-            ROOT,
-            *options,
-            "--",
-            "python",
-            "-m",
-            f"jobs.{job}",
-        ]
-        return started(*words, *arguments, command=[RAY], **self.variables)
+        options = ["--working-dir", code, "--submission-id", name or uuid.uuid4().hex]
+        if environment:
+            options += ["--runtime-env-json", json.dumps({"env_vars": environment})]
+        words = ["job", "submit", *options, "--", "python", "-m", f"jobs.{job}", *arguments]
+        return started(*words, command=[RAY], **self.variables)
 
     def submit(self, job, *arguments, status=0, **environment):
         with self.start(job, *arguments, **environment) as client:
@@ -53,8 +46,12 @@ class LocalCluster:
     def outcome(self, client, status=0):
         assert client.wait(380) == status, output_of(client)
         assert "Traceback" not in output_of(client), output_of(client)
-        assert self.variables["AWS_SECRET_ACCESS_KEY"] not in output_of(client)
+        assert not any(secret in output_of(client) for secret in self.secrets)
         return output_of(client)
+
+    @property
+    def secrets(self):
+        return [self.variables[name] for name in ("AWS_SECRET_ACCESS_KEY", "RAY_AUTH_TOKEN")]
 
     @property
     def address(self):
@@ -82,13 +79,11 @@ class LocalCluster:
 @pytest.fixture(scope="package")
 def cluster(tmp_path_factory):
     folder = tmp_path_factory.mktemp("cluster")
-    with started(
-        "--folder", folder, command=[sys.executable, "-m", "infra.local_cluster"]
-    ) as process:
+    with started("--folder", folder, command=LOCAL_CLUSTER) as process:
         try:
             wait_for((folder / "env").exists, "the cluster", alive=process)
             pairs = (word.split("=", 1) for word in shlex.split((folder / "env").read_text())[1::2])
-            yield LocalCluster(process, dict(pairs))
+            yield LocalCluster(process, folder, dict(pairs))
         finally:
             children = (
                 psutil.Process(process.pid).children(recursive=True)

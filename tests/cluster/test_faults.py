@@ -14,7 +14,7 @@ from tests.support.audio import encoded, noise
 from tests.support.processes import contents, output_of, wait_for
 from tests.train.support import train_words
 
-WORKERS = ("ray::_Host", "ray::RayTrainWorker")
+WORKERS = ("ray::PoolHost", "ray::RayTrainWorker")
 AUDIO, CORPUS = "s3://tsmnet/faults/audio", "s3://tsmnet/faults/corpus"
 full = pytest.mark.full
 
@@ -37,7 +37,8 @@ class Job:
         cluster.s3.invalidate_cache()
         root = folder.removeprefix("s3://").rstrip("/")
         names = (name[len(root) + 1 :] for name in cluster.s3.find(root))
-        return {name: f"{root}/{name}" for name in names if not name.startswith(".")}
+        # s3fs lists the folder itself if its first file appears during the call.
+        return {name: f"{root}/{name}" for name in names if name and not name.startswith(".")}
 
     def progress(self, cluster, dest):
         names = self._files(cluster, f"{dest}/{self.progress_folder}")

@@ -1,15 +1,36 @@
 import io
+import shutil
 import sys
 
+import pyarrow.parquet as pq
 import pytest
 import soundfile
 
 from infra.services import free_port
 from pipelines.demo_corpus import write_tunes
 from pipelines.storage import s3
+from tests.cluster.conftest import LOCAL_CLUSTER, ROOT
 from tests.support.audio import tone, write
 from tests.support.processes import output_of, started
 from tests.train.support import train_words
+
+NO_CACHES = shutil.ignore_patterns("__pycache__")
+# All nodes here share one disk, so the path is one that only the driver has.
+DRIVER_WITH_A_PATH_OF_ITS_OWN = """
+import os, ray
+from pipelines.storage import LocalPlace
+from pipelines.work.pool import Limits, Pool
+from tsmnet.errors import UsageError
+
+os.dup2(os.open(os.devnull, os.O_RDONLY), 999)
+for nodes in (ray.nodes, list):  # the second is a cluster whose workers come only later
+    ray.nodes = nodes
+    try:
+        with Pool(lambda: list, Limits(1), [LocalPlace("/dev/fd/999")]) as pool:
+            list(pool.run([["item"]]))
+    except UsageError as error:
+        print(error)
+"""
 
 
 def test_from_audio_to_a_stretched_catalog_through_ray_job_submit(cluster, tmp_path):
@@ -22,6 +43,34 @@ def test_from_audio_to_a_stretched_catalog_through_ray_job_submit(cluster, tmp_p
     cluster.submit("stretch", "s3://tsmnet/my audio", "s3://tsmnet/fast", *options)
     outputs = cluster.s3.cat("tsmnet/fast/*.wav").values()
     assert [soundfile.info(io.BytesIO(output)).duration for output in outputs] == [3] * 5
+
+    files = [f for f in cluster.folder.rglob("*") if f.is_file() and f.name != "env"]
+    stored = [file.read_bytes() for file in files]  # MLflow's store and the servers' logs
+    for name, content in cluster.s3.cat("tsmnet", recursive=True, on_error="omit").items():
+        if name.endswith(".parquet"):
+            content = str(pq.read_table(io.BytesIO(content)).to_pydict()).encode()
+        stored.append(content)
+    assert not [secret for secret in cluster.secrets if secret.encode() in b"".join(stored)]
+
+
+@pytest.mark.full
+def test_workers_run_the_submitted_code_and_not_what_is_installed(cluster, tmp_path):
+    for package in ("jobs", "pipelines", "tsmnet"):
+        shutil.copytree(ROOT / package, tmp_path / "code" / package, ignore=NO_CACHES)
+    changed = tmp_path / "code/tsmnet/audio/encode.py"
+    changed.write_text(changed.read_text().replace('MARK = "tsmnet"', 'MARK = "tsmnet, changed"'))
+    write(tmp_path / "in/a.wav", tone())
+    cluster.submit(
+        "stretch", tmp_path / "in", tmp_path / "out", "--speed", 1, code=tmp_path / "code"
+    )
+    assert b"tsmnet, changed" in (tmp_path / "out/a.wav").read_bytes()
+
+
+def test_a_second_cluster_in_the_same_folder_is_refused(cluster):
+    with started("--folder", cluster.folder, command=LOCAL_CLUSTER) as second:
+        assert second.wait(60) == 1
+        assert "already running" in output_of(second)
+    assert (cluster.folder / "env").exists()
 
 
 @pytest.mark.full
@@ -45,21 +94,21 @@ def test_what_would_vanish_with_a_submitted_job_is_refused(cluster, tmp_path):
     )
 
 
-def test_a_path_that_other_nodes_cannot_see_is_refused(cluster, tmp_path):
-    """All nodes here share one disk, so the path is one that only the driver has."""
-    script = tmp_path / "driver.py"
-    script.write_text(
-        "from pipelines.cluster import ray_session\n"
-        "from pipelines.storage import LocalPlace\n"
-        f"file = open({str(script)!r})\n"
-        "import os; os.dup2(file.fileno(), 999)\n"
-        "with ray_session([LocalPlace('/dev/fd/999')]): pass\n"
-    )
-    with started(
-        script, command=[sys.executable], **cluster.variables, RAY_ADDRESS=cluster.address
-    ) as driver:
-        assert driver.wait(120) == 1
-        assert "/dev/fd/999 is a local path that node" in output_of(driver)
+def test_a_path_that_other_nodes_cannot_see_is_refused(cluster):
+    variables = cluster.variables | {"RAY_ADDRESS": cluster.address}
+    with started("-c", DRIVER_WITH_A_PATH_OF_ITS_OWN, command=[sys.executable], **variables) as job:
+        assert job.wait(120) == 0, output_of(job)
+        assert output_of(job).count("/dev/fd/999 is a local path that node") == 2
+
+
+def test_a_wrong_ray_token_is_a_clear_error(cluster, tmp_path):
+    write(tmp_path / "in/a.wav", tone())
+    variables = cluster.variables | {"RAY_ADDRESS": cluster.address, "RAY_AUTH_TOKEN": "hunter2"}
+    with started("prepare", "folder", tmp_path / "in", tmp_path / "out", **variables) as job:
+        assert job.wait(120) == 1
+        output = output_of(job)
+    assert "error: cannot join Ray" in output and "token" in output, output
+    assert "Traceback" not in output and "hunter2" not in output
 
 
 @pytest.mark.parametrize(

@@ -59,9 +59,19 @@ def test_the_newest_row_counts_through_merges_and_runs(anywhere, monkeypatch):
         for key in keys:
             ledger.absorb(ledger.record([{"key": key, "value": run}]))
             ledger.record([{"key": key, "value": -1}], provisional=True)
-    rows = ledger.compact().to_pylist()
+    ledger.compact()
+    rows = ledger.load().to_pylist()
     assert {row["key"]: row["value"] for row in rows} == {"a": 0, "b": 1, "c": 0, "d": 1}
     assert [entry.name for entry in anywhere.walk()] == ["ledger.parquet"]
+
+
+def test_a_part_that_a_power_cut_left_empty_costs_only_its_own_rows(tmp_path, capsys):
+    ledger = ledgers.Ledger(place(tmp_path), pa.schema({"key": pa.string()}))
+    ledger.record([{"key": "kept"}])
+    [lost] = ledger.record([{"key": "lost"}]).parts
+    (tmp_path / "ledger-parts" / lost).write_bytes(b"")
+    assert ledger.load()["key"].to_pylist() == ["kept"]
+    assert lost in capsys.readouterr().err
 
 
 def test_a_live_lease_is_respected_and_a_stale_one_is_taken(anywhere, monkeypatch):

@@ -26,6 +26,14 @@ def parse(command, words):
     return command.make_context("test", words).params if words != ["--help"] else {"help": True}
 
 
+def ray_job(name):
+    return yaml.safe_load((ROOT / f"infra/kuberay/{name}.yaml").read_text())["spec"]
+
+
+def job_options(name):
+    return parse(typer.main.get_command(app), [name, *ray_job(name)["entrypoint"].split()[3:]])
+
+
 def test_compose_fits_its_schema():
     words = [
         "-m",
@@ -89,13 +97,27 @@ def test_the_cluster_is_private_and_runs_the_pinned_ray():
     assert f"ray=={CLUSTER['rayVersion']}\n" in (ROOT / "constraints.txt").read_text()
 
 
+def test_rays_autoscaler_reads_the_cluster_as_the_jobs_expect():
+    from ray.autoscaler._private.kuberay import autoscaling_config
+
+    resource = {"metadata": {"name": "tsmnet", "namespace": "default"}, "spec": CLUSTER}
+    config = autoscaling_config._derive_autoscaling_config_from_ray_cr(resource)
+
+    def most(group, name):
+        nodes = config["available_node_types"][group]
+        return max(1, nodes["max_workers"]) * nodes["resources"].get(name, 0)
+
+    assert most(config["head_node_type"], "CPU") == 0
+    assert most("gpu", "GPU") == job_options("train")["workers"]
+    assert most("cpu", "CPU") == job_options("prepare")["workers"]
+    assert most("cpu", "CPU") == job_options("stretch")["workers"]
+
+
 @pytest.mark.parametrize("job", ["prepare", "train", "evaluate", "stretch"])
-def test_each_ray_job_is_a_command_of_ours(job):
-    words = yaml.safe_load((ROOT / f"infra/kuberay/{job}.yaml").read_text())["spec"][
-        "entrypoint"
-    ].split()
-    assert words[:3] == ["python", "-m", f"jobs.{job}"]
-    assert parse(typer.main.get_command(app), [job, *words[3:]])
+def test_each_ray_job_is_a_command_of_ours_for_this_cluster(job):
+    assert ray_job(job)["clusterSelector"] == {"ray.io/cluster": "tsmnet"}
+    assert ray_job(job)["entrypoint"].startswith(f"python -m jobs.{job} ")
+    assert job_options(job)
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,8 @@ import numpy as np
 import pytest
 import soundfile
 
+from tsmnet.audio.decode import AudioReader
+
 FIXTURES = Path(__file__).parent.parent / "fixtures"
 AUTHORS = FIXTURES / "authors"
 
@@ -62,3 +64,9 @@ def ffmpeg(*words):
         pytest.skip("needs ffmpeg")
     subprocess.run(["ffmpeg", "-v", "error", "-y", *map(str, words)], check=True)
     return words[-1]
+
+
+def read_audio(path):
+    """A whole file as the product decodes it, and its sample rate."""
+    with AudioReader(path) as reader:
+        return np.concatenate(list(reader.blocks()), 1), reader.info.sample_rate

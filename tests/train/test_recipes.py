@@ -1,7 +1,8 @@
 import pytest
 
 from jobs.train import RECIPES
-from pipelines.train.recipe_file import harmful_changes, load_recipe
+from pipelines.train.recipe_changes import harmful_changes
+from pipelines.train.recipe_file import load_recipe
 from tsmnet.errors import UsageError
 
 

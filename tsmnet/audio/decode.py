@@ -6,7 +6,7 @@ import os
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from operator import attrgetter
 from pathlib import Path
 from typing import BinaryIO, Self
@@ -17,6 +17,7 @@ import soundfile
 
 from tsmnet.arrays import Audio
 from tsmnet.audio.headers import inspect_header
+from tsmnet.audio.info import describe
 from tsmnet.audio.resample import resample_blocks
 from tsmnet.errors import AudioError
 
@@ -29,22 +30,6 @@ CONTAINERS = (
 )
 EXACT_LENGTH = {"aiff", "flac", "mov"}  # containers whose stated duration can be trusted
 SHORTFALL_SECONDS = 0.1  # more than any codec's delay and padding
-
-
-@dataclass(frozen=True)
-class AudioInfo:
-    sample_rate: int
-    channels: int
-    layout: str = ""
-    container: str = ""
-    codec: str = ""
-    bits: int | None = None  # of a lossless source
-    bit_rate: int | None = None  # of a lossy source
-    seconds: float | None = None  # as stated or estimated by the container
-
-    @property
-    def is_float(self) -> bool:
-        return self.codec.startswith("pcm_f")
 
 
 class UndecodableError(AudioError):
@@ -126,7 +111,7 @@ class AudioReader:
         if not streams:
             raise UndecodableError(self.name, "undecodable", NO_AUDIO_STREAM)
         self.stream = max(streams, key=lambda s: bool(s.disposition & s.disposition.default))
-        self.info = _describe(container, self.stream, size)
+        self.info = describe(container, self.stream, size)
 
     def _open_by_libsndfile(self, file: BinaryIO, size: int, resources: ExitStack) -> bool:
         """FFmpeg refuses an Ogg file whose headers come twice, though its audio is sound."""
@@ -146,7 +131,7 @@ class AudioReader:
         copy.seek(0)
         self.container = resources.enter_context(av.open(copy, "r", "w64"))
         self.stream = self.container.streams.audio[0]
-        info = _describe(self.container, self.stream, size)
+        info = describe(self.container, self.stream, size)
         bit_rate = round(8 * size / (info.seconds or 1))
         self.info = replace(info, container="ogg", codec=codec, bits=None, bit_rate=bit_rate)
         return True
@@ -169,41 +154,6 @@ class AudioReader:
                     self.damage = f"{skipped} damaged packet(s) left out"
         except av.FFmpegError as error:
             self.damage = f"cut off where it is damaged ({error.strerror})"
-
-
-def read_audio(path: Path, name: str | None = None) -> tuple[Audio, int]:
-    """A whole file and its sample rate."""
-    with AudioReader(path, name) as reader:
-        return np.concatenate(list(reader.blocks()), 1), reader.info.sample_rate
-
-
-def _describe(
-    container: av.container.InputContainer, stream: av.AudioStream, size: int
-) -> AudioInfo:
-    codec, seconds = stream.codec_context.codec.canonical_name, None
-    if stream.duration and stream.time_base:
-        seconds = float(stream.duration * stream.time_base)
-    elif container.duration:
-        seconds = container.duration / av.time_base
-    bits = _bit_depth(stream, codec)
-    alone = len(container.streams) == 1 and seconds
-    bit_rate = stream.bit_rate or (round(8 * size / seconds) if alone and seconds else None)
-    kind = container.format.name.partition(",")[0]
-    layout, bit_rate = stream.layout.name, None if bits else bit_rate
-    return AudioInfo(stream.rate, stream.channels, layout, kind, codec, bits, bit_rate, seconds)
-
-
-def _bit_depth(stream: av.AudioStream, codec: str) -> int | None:
-    header = stream.codec_context.extradata or b""
-    if codec.startswith("pcm_"):
-        return int("".join(filter(str.isdigit, codec)) or 8)
-    if codec == "flac" and len(header) >= 14:
-        return (int.from_bytes(header[12:14]) >> 4 & 31) + 1
-    if codec == "alac" and len(header) >= 18:
-        return header[17]
-    if codec in ("ape", "tak", "tta", "wavpack", "wmalossless"):
-        return min(stream.format.bits, 24)
-    return None
 
 
 def _gathered(frames: Iterator[av.AudioFrame]) -> Iterator[Audio]:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from tsmnet.audio.decode import AudioInfo
+from tsmnet.audio.info import AudioInfo
 from tsmnet.audio.names import suffix
 
 BY_SUFFIX = {

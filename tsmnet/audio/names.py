@@ -15,6 +15,7 @@ OTHER_SUFFIXES = _suffixes(
     " json jsonl lab log lrc m3u m3u8 md md5 mid midi nfo npy npz parquet part pdf pls png py rar"
     " rtf sfv srt svg tar tif tiff tmp tsv txt url webp xls xlsx xml yaml yml zip"
 )
+LITTER_FOLDERS = frozenset(("__MACOSX", "@eaDir", "$RECYCLE.BIN"))
 
 
 def suffix(name: str) -> str:
@@ -29,8 +30,7 @@ def without_suffix(name: str) -> str:
 
 def is_litter(name: str) -> bool:
     """Hidden files, and the folders that archivers and file servers leave."""
-    folders = ("__MACOSX", "@eaDir", "$RECYCLE.BIN")
-    return any(part.startswith(".") or part in folders for part in name.split("/"))
+    return "/." in f"/{name}" or not LITTER_FOLDERS.isdisjoint(name.split("/"))
 
 
 def is_named_as_audio(name: str) -> bool:

@@ -74,11 +74,8 @@ def _copy(
     if isinstance(tags, id3.ID3):
         write_id3_chapters(tags, chapters, retime)
         tags.setall("TSSE", [id3.TSSE(3, [MARK])])
-        if old and getattr(old.mgfile.tags, "version", None) == (
-            2,
-            3,
-            0,
-        ):  # all that some players read
+        # Version 2.3 is all that some players read.
+        if old and getattr(old.mgfile.tags, "version", None) == (2, 3, 0):
             tags.update_to_v23()
             version = {"v2_version": 3}
     elif isinstance(tags, VComment):

@@ -53,7 +53,7 @@ def build_model(settings: dict[str, Any], weights: Weights, device: object = Non
 
 def _read(path: Path) -> tuple[dict[str, Any], Weights]:
     if not path.exists():
-        names = ", ".join(built_in_models()) or "none"
+        names = ", ".join(built_in_models())
         raise ModelError(f"no such file or folder, and not a built-in name ({names})")
     folder = path.parent if path.name in (CONFIG_FILE, WEIGHTS_FILE) else path
     if (folder / CONFIG_FILE).exists() or (folder / WEIGHTS_FILE).exists():

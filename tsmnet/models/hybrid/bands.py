@@ -104,10 +104,8 @@ def _interpolate(values: Audio, below: NDArray[np.uint32], fraction: Audio) -> A
 
 
 def small_products(rows: Audio, matrix: Audio) -> Audio:
-    out, step = (
-        np.empty((len(rows), matrix.shape[1]), np.float32),
-        max(1, SMALL_PRODUCT // matrix.size),
-    )
+    out = np.empty((len(rows), matrix.shape[1]), np.float32)
+    step = max(1, SMALL_PRODUCT // matrix.size)
     whole = len(rows) // step * step
     np.matmul(
         rows[:whole].reshape(-1, step, len(matrix)),

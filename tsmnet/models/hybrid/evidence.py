@@ -95,7 +95,8 @@ def _target(material: Material, bands: Layout) -> Target:
     for tile in tiles(len(taken), bands.size):
         spectra = analyse(material.source, taken[tile], bands.size)
         total_magnitudes(spectra, magnitudes[tile])
-        kept += [spectra] * (len(spectra) > 1)
+        if len(spectra) > 1:
+            kept.append(spectra)
     cells = _describe(magnitudes, bands.edges)
     power, level, change = map(bands.band_means, cells)
     total = power.mean(1, keepdims=True)
@@ -124,11 +125,8 @@ def _target(material: Material, bands: Layout) -> Target:
 
 
 def _share_of_frame(flags: np.ndarray, hop: int, overlap: int) -> Audio:
-    counts, centres, half = (
-        np.r_[0, flags.cumsum()],
-        np.arange(0, len(flags), hop),
-        hop * overlap // 2,
-    )
+    counts, half = np.r_[0, flags.cumsum()], hop * overlap // 2
+    centres = np.arange(0, len(flags), hop)
     inside = counts[(centres + half).clip(max=len(flags))] - counts[(centres - half).clip(0)]
     return (inside / (2 * half)).astype(np.float32)
 

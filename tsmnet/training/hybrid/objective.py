@@ -32,10 +32,8 @@ def measure(
     audio = audio[:, shift * examples[0].material.step :]
     got, wanted, got_mel, wanted_mel = {}, {}, {}, {}
     for window, bands in MEL_BANDS.items():
-        size, inner = (
-            scaled(window, rate),
-            slice(OVERLAP * EDGE // window, -OVERLAP * EDGE // window),
-        )
+        size = scaled(window, rate)
+        inner = slice(OVERLAP * EDGE // window, -OVERLAP * EDGE // window)
         got[window] = magnitude(stft(audio, size)[:, inner])
         wanted[window] = torch.stack([_wanted(e, size, shift) for e in examples])[:, inner].to(
             audio

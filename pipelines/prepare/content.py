@@ -1,0 +1,63 @@
+"""How a worker gets at one input file, which may be inside an archive."""
+
+import tarfile
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from pipelines.storage import Place
+from tsmnet.audio.decode import UndecodableError
+from tsmnet.errors import first_line
+
+CHUNK = 1 << 20
+ARCHIVE_ERRORS = (zipfile.BadZipFile, tarfile.TarError, zlib.error, EOFError, OSError, RuntimeError)
+
+
+@dataclass(frozen=True)
+class Content:
+    """Where a worker gets a file: at `place`, as a `member` of the zip there, or from `data`."""
+
+    place: Place | None = None
+    member: str | None = None
+    data: bytes = b""
+    is_spooled: bool = False
+
+    @contextmanager
+    def as_file(self, name: str) -> Iterator[Path]:
+        try:
+            if self.place and not self.member:
+                with self.place.local_copy() as path:
+                    yield path
+                return
+        except FileNotFoundError:
+            raise UndecodableError(name, "unreadable", "it is no longer there") from None
+        with TemporaryDirectory(prefix="tsmnet-") as folder:
+            path = Path(folder, "member")
+            path.write_bytes(self.data)
+            if self.place and self.member:
+                _extract(self.place, self.member, path)
+            yield path
+
+
+@lru_cache(maxsize=1)
+def _open_zip(place: Place) -> zipfile.ZipFile:
+    return zipfile.ZipFile(place.open())
+
+
+def _extract(archive: Place, member: str, path: Path) -> None:
+    with path.open("wb") as target:
+        target.writelines(_member_chunks(archive, member))
+
+
+def _member_chunks(archive: Place, member: str) -> Iterator[bytes]:
+    try:
+        with _open_zip(archive).open(member) as source:
+            yield from iter(partial(source.read, CHUNK), b"")
+    except ARCHIVE_ERRORS as error:
+        detail = f"damaged in the archive: {first_line(error)}"
+        raise UndecodableError(member, "undecodable", detail) from None

@@ -1,0 +1,46 @@
+"""The actor's side of the pool."""
+
+import errno
+import faulthandler
+import socket
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+from pipelines.storage import StorageError
+from pipelines.visibility import SharedPaths
+from tsmnet.errors import TsmnetError
+
+
+class PoolHost:
+    """Holds one worker. Errors that end the job are returned, so that Ray does not wrap them."""
+
+    def start(
+        self, make_worker: Callable[[], Callable[[Iterable[Any]], Any]], shared: SharedPaths
+    ) -> TsmnetError | None:
+        try:
+            shared.check_here()
+            self.worker = make_worker()
+        except TsmnetError as error:
+            return error
+        return None
+
+    def run(self, batch: list[Any], item_seconds: float) -> Any:
+        try:
+            return self.worker(_timed(batch, item_seconds))
+        except TsmnetError as error:
+            return error
+        except OSError as error:
+            if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+                raise
+            return StorageError(f"the disk is full on {socket.gethostname()}: {error.strerror}")
+        finally:
+            faulthandler.cancel_dump_traceback_later()
+
+
+def _timed(batch: list[Any], item_seconds: float) -> Iterator[Any]:
+    for item in batch:
+        # This watchdog needs no GIL, so it also ends a hang inside a C library.
+        faulthandler.dump_traceback_later(item_seconds, exit=True, file=sys.__stderr__ or 2)
+        yield item
+    faulthandler.cancel_dump_traceback_later()
