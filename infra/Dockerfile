@@ -1,7 +1,4 @@
-# Build from the repository's root:
-#   docker build -f infra/Dockerfile --target cuda -t tsmnet:cuda .
-#   docker build -f infra/Dockerfile --target cpu -t tsmnet:cpu --build-arg TORCH_CPU_INDEX=URL .
-# URL is the index of CPU wheels that PyTorch's install page gives, or your mirror of it.
+# Targets `cpu` and `cuda`. Build from the repository's root; see docs/cluster.md.
 FROM python:3.11-slim AS base
 # KubeRay's health probes call wget.
 RUN apt-get update && apt-get install -y --no-install-recommends wget && rm -rf /var/lib/apt/lists/*
@@ -12,7 +9,7 @@ COPY constraints.txt /opt/constraints.txt
 
 FROM base AS cpu
 ARG TORCH_CPU_INDEX
-RUN pip install --no-deps --index-url "${TORCH_CPU_INDEX:?see the top of infra/Dockerfile}" torch
+RUN pip install --no-deps --index-url "${TORCH_CPU_INDEX:?see docs/cluster.md}" torch
 COPY . /opt/tsmnet
 RUN pip install /opt/tsmnet psycopg2-binary
 USER 1000

@@ -5,6 +5,11 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from pydantic import ValidationError
 
+PLAINER = {
+    "extra_forbidden": "unknown key",
+    "string_pattern_mismatch": "a name has only ASCII letters, digits, '-', '_' and '.'",
+}
+
 
 class TsmnetError(Exception):
     """A failure that the message explains in full; the command prints it without a traceback."""
@@ -37,7 +42,7 @@ def describe_invalid(error: "ValidationError") -> str:
     problems = []
     for problem in error.errors():
         key = ".".join(str(part) for part in problem["loc"])
-        cause = "unknown key" if problem["type"] == "extra_forbidden" else problem["msg"]
+        cause = PLAINER.get(problem["type"], problem["msg"])
         problems.append(f"{key}: {cause}" if key else cause)
     return "; ".join(problems)
 

@@ -67,13 +67,17 @@ def _read(name: str, built_in: Path, children: tuple[str, ...]) -> dict[str, Any
     if file.url in children:
         raise UsageError(f"recipe {name} is its own base")
     if not file.stat():
-        raise UsageError(f"recipe {name}: no such file, and not one of {', '.join(names)}")
+        origin = f", the base of {children[-1]}" if children else ""
+        raise UsageError(f"recipe {name}{origin}: no such file, and not one of {', '.join(names)}")
+    text = decode_text(file.read(), name).replace("\N{NO-BREAK SPACE}", " ")  # from web pages
     try:
-        document = yaml.load(decode_text(file.read(), name), _StrictLoader)
+        document = yaml.load(text, _StrictLoader)
     except yaml.YAMLError as error:
         mark = getattr(error, "problem_mark", None)
         line = f", line {mark.line + 1}" if mark else ""
-        raise UsageError(f"recipe {name}{line}: {getattr(error, 'problem', error)}") from None
+        problem = str(getattr(error, "problem", error))
+        problem = "indent with spaces, not tabs" if "'\\t'" in problem else problem
+        raise UsageError(f"recipe {name}{line}: {problem}") from None
     if not isinstance(document, dict):
         raise UsageError(f"recipe {name}: expected lines of `key: value`")
     if (base := document.pop("base", None)) is None:

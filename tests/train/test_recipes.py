@@ -33,6 +33,8 @@ def test_built_in_recipes_are_the_papers(name, hop, data):
         ("", "stages.7.steps=1", "there is no '7'"),
         ("", "seed", "write KEY=VALUE"),
         ("", "model.architecture=other", "model.architecture must be"),
+        ("guard:\n\tpatience: 3", "seed=1", "line 3: indent with spaces"),
+        ("name:\N{NO-BREAK SPACE}café", "seed=1", "name: a name has only ASCII letters"),
         ("seed: 1\nseed: 2", "name=x", "line 3: the key 'seed' is given twice"),
         ("seed: !!python/object/apply:os.getpid []", "name=x", "line 2"),
     ],
