@@ -55,13 +55,14 @@ services:
     <<: *tsmnet
     restart: unless-stopped
     command: >-
-      mlflow server --host 0.0.0.0 --port 5000
+      mlflow server --host 0.0.0.0 --port 5000 --workers 2
       --backend-store-uri postgresql+psycopg2://mlflow@postgres/mlflow
       --artifacts-destination s3://tsmnet/mlflow
     environment:
       <<: *s3-client
       PGPASSWORD: ${POSTGRES_PASSWORD:?choose one}
       MLFLOW_SERVER_ALLOWED_HOSTS: mlflow:5000,localhost:5000,127.0.0.1:5000
+      MLFLOW_SERVER_ENABLE_JOB_EXECUTION: "false"  # or it starts idle processes
     ports: ["127.0.0.1:5000:5000"]
     healthcheck:
       test: [CMD, wget, -q, -O-, "http://127.0.0.1:5000/health"]
