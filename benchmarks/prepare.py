@@ -1,8 +1,9 @@
-"""python -m benchmarks.prepare [throughput] [scaling] [long_file]"""
+"""python -m benchmarks.prepare [throughput] [bzip2] [scaling] [long_file]"""
 
 import io
 import multiprocessing
 import uuid
+import zipfile
 from functools import partial
 from pathlib import Path
 
@@ -77,6 +78,26 @@ def throughput(folder: Path) -> None:
     )
 
 
+def bzip2(folder: Path) -> None:
+    """FMA's archives are compressed this way."""
+    from jobs.prepare import prepare
+
+    clip = write_file(folder / "clip.mp3", music(30, 44100, 2), 44100)
+    with zipfile.ZipFile(folder / "clips.zip", "w", zipfile.ZIP_BZIP2) as archive:
+        for number in range(HOURS * 120):
+            archive.write(clip, f"{number}.mp3")
+    runs = [
+        lambda source=source: prepare("folder", str(source), str(folder / uuid.uuid4().hex))
+        for source in (folder / "clips.zip", copies(clip, HOURS * 120))
+    ]
+    with warm_cluster():
+        packed, plain = best_times(1, *runs)
+    pace = HOURS * 3600 / packed / CORES
+    print(
+        f"from a bzip2 zip: {pace:.0f}x real time a core, {plain / packed:.0%} of a folder's speed"
+    )
+
+
 def scaling(folder: Path) -> None:
     file = write_file(folder / "short.flac", music(1, 48000, 1), 48000)
     with warm_cluster() as address:
@@ -97,4 +118,4 @@ def long_file(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(throughput, scaling, long_file)
+    run_parts(throughput, bzip2, scaling, long_file)

@@ -1,5 +1,9 @@
 """The `tsmnet` command. Jobs import their libraries when they run, so that help is instant."""
 
+from typing import Annotated
+
+from typer import Exit, Option
+
 from jobs import models
 from jobs.command import new_app, run_app
 from jobs.demo import demo
@@ -12,8 +16,20 @@ from jobs.train import train
 app = new_app(no_args_is_help=True)
 
 
+def _show_version(is_asked: bool) -> None:
+    if is_asked:
+        from importlib.metadata import version
+
+        print(f"tsmnet {version('tsmnet')}")
+        raise Exit
+
+
 @app.callback()
-def tsmnet() -> None:
+def tsmnet(
+    version: Annotated[
+        bool, Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
     """Change the speed of audio without changing its pitch, for one song or a million."""
 
 

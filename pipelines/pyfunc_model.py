@@ -13,8 +13,9 @@ class StretchPyfunc(PythonModel):
     def load_context(self, context: Any) -> None:
         self.stretcher = Stretcher(context.artifacts["model"])
 
-    # Unannotated, because MLflow would take annotations for a schema and convert the audio.
-    def predict(self, context, model_input, params=None):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN201
+    def predict(
+        self, context: Any, model_input: np.ndarray, params: dict[str, Any] | None = None
+    ) -> np.ndarray:
         params = params or {}
         audio = np.asarray(model_input)
         return self.stretcher(audio, params.get("speed", 1.0), params.get("sample_rate", 22050))

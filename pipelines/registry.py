@@ -134,7 +134,7 @@ def _package(files: Mapping[str, bytes], folder: Path) -> Path:
     params = ParamSchema(
         [ParamSpec("speed", "double", 1.0), ParamSpec("sample_rate", "long", 22050)]
     )
-    # MLflow forces out a warning that asks for type hints, which would make it convert the audio.
+    # MLflow forces out a warning that asks for an example, although any shape of audio will do.
     with redirect_stderr(io.StringIO()):
         mlflow.pyfunc.save_model(
             str(folder / "pyfunc"),

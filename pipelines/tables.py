@@ -67,7 +67,7 @@ def read_document(file: Place) -> dict[str, Any] | None:
         document: dict[str, Any] = json.loads(content)
         version = int(document.pop("format_version"))
     except (ValueError, KeyError, TypeError, AttributeError):
-        raise TsmnetError(f"{file} is damaged, or was not written by tsmnet") from None
+        raise DamagedError(f"{file} is damaged, or was not written by tsmnet") from None
     check_version(file, version)
     return document
 

@@ -5,7 +5,6 @@ Workers only write here, so no state of the MLflow server can slow or end them.
 
 import base64
 import io
-import json
 import time
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
@@ -14,6 +13,7 @@ import numpy as np
 import soundfile
 
 from pipelines.storage import Place
+from pipelines.tables import DamagedError, read_document, write_document
 
 FLUSH_SECONDS = 2.0
 Event = dict[str, Any]  # `kind` is metrics, samples, alarm or note
@@ -41,8 +41,8 @@ class JournalWriter:
     def _start_writing(self) -> None:
         self._wait()
         if self._events:
-            file, content = self._folder / f"{time.time_ns()}.json", json.dumps(self._events)
-            self._writing = self._thread.submit(file.write, content.encode())
+            file = self._folder / f"{time.time_ns()}.json"
+            self._writing = self._thread.submit(write_document, file, {"events": self._events})
             self._events, self._flushed = [], time.monotonic()
 
     def _wait(self) -> None:
@@ -52,9 +52,10 @@ class JournalWriter:
 
 def read_events(file: Place) -> list[Event]:
     try:
-        return list(json.loads(file.read()))
-    except (FileNotFoundError, ValueError):  # a power cut can leave an empty file
+        document = read_document(file)
+    except DamagedError:  # a power cut can leave an empty file
         return []
+    return list(document["events"]) if document else []
 
 
 def pack_audio(audio: np.ndarray, sample_rate: int) -> str:

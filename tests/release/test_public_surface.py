@@ -1,9 +1,13 @@
 """What programs may rely on. A line may be added to the fixture; none may change or go."""
 
 import inspect
+import subprocess
+import sys
 import typing
+from importlib import metadata
 from pathlib import Path
 
+import pytest
 import typer
 
 import tsmnet
@@ -52,3 +56,15 @@ def surface():
 
 def test_the_public_surface_is_the_frozen_one():
     assert set(surface()) == set((FIXTURES / "public-surface.txt").read_text().splitlines())
+
+
+@pytest.mark.parametrize(
+    "job", ["prepare", "train", "stretch", "evaluate", "mos", "demo", "models"]
+)
+def test_each_job_is_also_a_module(job):
+    output = subprocess.check_output([sys.executable, "-m", f"jobs.{job}", "--help"], text=True)
+    assert output.startswith(f"Usage: python -m jobs.{job} ")
+
+
+def test_the_version_is_shown(tsmnet):
+    assert tsmnet("--version").out == f"tsmnet {metadata.version('tsmnet')}\n"

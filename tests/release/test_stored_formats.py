@@ -2,21 +2,26 @@
 
 import io
 import shutil
+import uuid
 import zipfile
+from contextlib import closing
 
+import mlflow
 import numpy as np
 import pytest
 import soundfile
 
+from pipelines import tracking
 from pipelines.corpus import Corpus
 from pipelines.evaluate.results import Results
 from pipelines.storage import place
 from pipelines.tables import read_document, read_table
+from pipelines.train.courier import Courier
 from pipelines.train.crops import Split
 from pipelines.train.loop import Plan
 from pipelines.train.recipe_file import parse_recipe
 from tests.support.archives import upload
-from tests.support.audio import FIXTURES
+from tests.support.audio import FIXTURES, tone
 from tests.support.processes import contents
 from tests.train.support import run_loop
 from tsmnet import Stretcher
@@ -72,6 +77,24 @@ def test_a_ledger_still_vouches_for_its_outputs(tsmnet, stored, bucket):
 def test_a_report_and_its_ratings_open(tsmnet, stored):
     assert Results.read(stored / "report").mean("wsola", "spectral_db").count == 1
     assert "4.00" in tsmnet("mos", stored / "report", stored / "made-up-ratings.json").out
+
+
+def test_a_registered_version_loads_here_and_in_mlflow(tsmnet, stored):
+    name, client = f"released-{uuid.uuid4().hex}", tracking.client()
+    client.create_registered_model(name)
+    client.create_model_version(name, str(stored / "registered"))
+    tsmnet("models", "export", f"models:/{name}/1", stored / "exported")
+    served = mlflow.pyfunc.load_model(f"models:/{name}/1").predict(tone(), {"speed": 2.0})
+    assert served.shape == (1, 11025)
+    np.testing.assert_array_equal(served, Stretcher(stored.path / "exported")(tone(), 2))
+
+
+def test_metrics_that_mlflow_never_got_are_still_delivered(stored):
+    run = tracking.start_run("train", "released", {})
+    with closing(Courier(stored / "journal", run)) as courier:
+        courier.poll()
+        assert courier.drain(30)
+    assert tracking.client().get_run(run.id).data.metrics == {"stage": 0, "train/ar": 0.25}
 
 
 def test_a_later_version_asks_for_an_upgrade(stored):
