@@ -17,6 +17,8 @@ def promote(version: registry.Version, alias: str, report: Place | None, force: 
     if report:
         objections = _objections(Results.read(report), version, holders)
         grounds = f"passed the evaluation at {report}"
+        if not holders:
+            grounds += f", with no earlier @{alias} to compare it with"
     else:
         is_gated = registry.is_gated(version.name, alias)
         objections = [f"@{alias} requires --evaluation REPORT"] if is_gated else []
