@@ -1,7 +1,6 @@
 """Model folders as versions in MLflow's registry."""
 
 import io
-import os
 import re
 import tempfile
 from collections.abc import Iterator, Mapping
@@ -127,7 +126,6 @@ def download(version: Version) -> dict[str, bytes]:
 
 def _package(files: Mapping[str, bytes], folder: Path) -> Path:
     """A pyfunc made from code and the model folder: nothing is traced or pickled."""
-    _leave_deleted_folder()
     (folder / "model").mkdir()
     for name, content in files.items():
         (folder / "model" / name).write_bytes(content)
@@ -145,14 +143,6 @@ def _package(files: Mapping[str, bytes], folder: Path) -> Path:
             pip_requirements=[f"mlflow=={metadata.version('mlflow')}"],
         )
     return folder / "pyfunc"
-
-
-def _leave_deleted_folder() -> None:
-    """MLflow needs a current folder, and Ray replaces a job's when two nodes share a machine."""
-    try:
-        os.getcwd()
-    except FileNotFoundError:
-        os.chdir(tempfile.gettempdir())
 
 
 def _pages(search: Any, query: str | None) -> Iterator[Any]:

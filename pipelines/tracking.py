@@ -2,6 +2,7 @@
 
 import os
 import sys
+import tempfile
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -34,6 +35,7 @@ def tracking_uri() -> str:
 @contextmanager
 def explained(action: str) -> Iterator[None]:
     """Turns the errors of MLflow, and of the stores under it, into one line."""
+    _leave_deleted_folder()
     try:
         yield
     except TsmnetError:
@@ -41,6 +43,14 @@ def explained(action: str) -> Iterator[None]:
     except Exception as error:
         message = f"cannot {action} (MLflow at {tracking_uri()}): {first_line(error)}"
         raise TsmnetError(without_secrets(message)) from None
+
+
+def _leave_deleted_folder() -> None:
+    """MLflow needs a current folder, and Ray replaces a job's when two nodes share a machine."""
+    try:
+        os.getcwd()
+    except FileNotFoundError:
+        os.chdir(tempfile.gettempdir())
 
 
 @contextmanager

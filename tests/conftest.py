@@ -15,6 +15,7 @@ HOME = tempfile.TemporaryDirectory(prefix="tsmnet-tests-")
 os.environ["TSMNET_HOME"] = HOME.name
 os.environ["OMP_NUM_THREADS"] = "1"  # the driver shares the cores with Ray's workers
 os.environ["RAY_worker_niceness"] = "0"  # noqa: SIM112 (or busy tests would starve them)
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # hundreds of processes import the same code
 
 import pipelines  # noqa: E402, F401
 from infra import services  # noqa: E402

@@ -93,7 +93,8 @@ def test_two_workers_resume_exactly_from_s3_and_one_may_take_over(
     tsmnet(*words, "--workers", 2)
     tsmnet(*train_words(corpus, tmp_path / "clean", *LONGER), "--workers", 2)
     assert weights(out) == weights(place(tmp_path / "clean"))
-    assert "170 steps" in tsmnet(*words, "--set", "stages.1.steps=130", "--workers", 1).out
+    alone, _ = run_loop(make_plan(remote, out, *LONGER, "stages.1.steps=130"))
+    assert alone.progress.total_step == 170
 
 
 def test_a_hopeless_run_exits_3_keeps_a_healthy_model_and_registers_nothing(
