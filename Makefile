@@ -18,7 +18,7 @@ test: $(READY)
 	$(BIN)/python -m pytest -q --numprocesses 2 --dist loadgroup --no-loadscope-reorder
 
 faults: $(READY)
-	$(BIN)/python -m pytest -m 'full or not full' tests/cluster
+	$(BIN)/python -m pytest -m 'full or not full' tests/cluster tests/train/test_job.py
 
 cluster: $(READY)
 	@$(BIN)/python -m infra.local_cluster

@@ -81,6 +81,7 @@ def test_a_killed_run_resumes_exactly_and_is_tracked_and_registered(
     np.testing.assert_array_equal(stretched, Stretcher(tmp_path / "run/model")(noise(), 0.8))
 
 
+@pytest.mark.full
 def test_two_workers_resume_exactly_from_s3_and_one_may_take_over(
     tsmnet, corpus, bucket, tmp_path, ray_cluster
 ):
