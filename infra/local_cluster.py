@@ -64,7 +64,9 @@ def _start_ray(stack: ExitStack, nodes: int, cpus: int) -> Any:
     stack.callback(cluster.shutdown)
     ports = {"dashboard_port": services.free_port(), "dashboard_agent_listen_port": 0}
     with offline_home():
-        cluster.add_node(num_cpus=0, include_dashboard=True, dashboard_host=services.HOST, **ports)
+        _add_node(
+            cluster, num_cpus=0, include_dashboard=True, dashboard_host=services.HOST, **ports
+        )
     for _ in range(nodes):
         _add_worker_node(cluster, cpus)
     return cluster
@@ -72,7 +74,13 @@ def _start_ray(stack: ExitStack, nodes: int, cpus: int) -> Any:
 
 def _add_worker_node(cluster: Any, cpus: int) -> None:
     # In a shared folder, each node would delete and unpack again the code that others are running.
-    cluster.add_node(num_cpus=cpus, runtime_env_dir_name=f"runtime-{secrets.token_hex(4)}")
+    _add_node(cluster, num_cpus=cpus, runtime_env_dir_name=f"runtime-{secrets.token_hex(4)}")
+
+
+def _add_node(cluster: Any, **options: Any) -> None:
+    on_termination = signal.getsignal(signal.SIGTERM)
+    cluster.add_node(**options)
+    signal.signal(signal.SIGTERM, on_termination)  # Ray's would report a stop as a failure
 
 
 def _replace_dead_nodes(cluster: Any, cpus: int) -> None:
