@@ -128,6 +128,7 @@ def test_impossible_requests_are_refused(tsmnet, corpus, tmp_path, words, messag
     assert not (tmp_path / "run.json").exists()
 
 
+@pytest.mark.full
 def test_training_goes_on_through_an_mlflow_outage_and_no_metric_is_lost(
     corpus, tmp_path, ray_cluster
 ):
