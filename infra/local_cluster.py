@@ -17,6 +17,7 @@ from filelock import FileLock, Timeout
 
 from infra import services
 from pipelines.environment import QUIET_CLIENTS, THIS_MACHINE_ONLY
+from pipelines.signals import restoring_handler
 
 BUCKET = "tsmnet"
 
@@ -78,9 +79,8 @@ def _add_worker_node(cluster: Any, cpus: int) -> None:
 
 
 def _add_node(cluster: Any, **options: Any) -> None:
-    on_termination = signal.getsignal(signal.SIGTERM)
-    cluster.add_node(**options)
-    signal.signal(signal.SIGTERM, on_termination)  # Ray's would report a stop as a failure
+    with restoring_handler(signal.SIGTERM):  # Ray's would report a stop as a failure
+        cluster.add_node(**options)
 
 
 def _replace_dead_nodes(cluster: Any, cpus: int) -> None:

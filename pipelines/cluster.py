@@ -15,6 +15,7 @@ from urllib.parse import urlsplit
 import ray
 
 from pipelines.environment import cluster_address, without_secrets
+from pipelines.signals import restoring_handler
 from pipelines.storage import LocalPlace, Place
 from pipelines.visibility import SharedPaths
 from tsmnet.errors import TsmnetError, UsageError, first_line
@@ -26,16 +27,15 @@ CODE_FOLDER = Path(__file__).parents[1]
 def ray_session(shared: Iterable[Place] = ()) -> Iterator[SharedPaths]:
     """Ray, for the length of the block. Every node must be able to see the `shared` places."""
     owns_session = not ray.is_initialized()
-    on_termination = signal.getsignal(signal.SIGTERM)
     try:
         if owns_session:
             # Workers import from the driver's folder first, which may have a `pipelines` too.
-            with chdir(CODE_FOLDER):
+            # Ray's SIGTERM handler would skip our clean-up.
+            with chdir(CODE_FOLDER), restoring_handler(signal.SIGTERM):
                 if address := cluster_address():
                     _join(address)
                 else:
                     _start_embedded()
-            signal.signal(signal.SIGTERM, on_termination)  # Ray's handler would skip our clean-up
         paths = SharedPaths.of(shared)
         paths.check_running_nodes()
         yield paths

@@ -12,6 +12,7 @@ from ray.train import RunConfig, ScalingConfig
 from ray.train.torch import TorchTrainer
 
 from pipelines.console import note
+from pipelines.signals import restoring_handler
 from pipelines.storage.place import OutageError
 from pipelines.train.loop import Plan, Trainer
 from pipelines.train.scale import Scale
@@ -45,10 +46,12 @@ def _attempt(plan: Plan, scale: Scale, shared: SharedPaths) -> Exception | None:
     scaling = ScalingConfig(
         num_workers=scale.workers, use_gpu=scale.on_gpus, resources_per_worker=resources
     )
-    on_interrupt = signal.getsignal(signal.SIGINT)
     try:
         # Checkpoints are our own: Ray's cannot go back past a diverged one, and are slow to report.
-        with tempfile.TemporaryDirectory(prefix="tsmnet-") as unused_storage:
+        with (
+            restoring_handler(signal.SIGINT),
+            tempfile.TemporaryDirectory(prefix="tsmnet-") as unused_storage,
+        ):
             TorchTrainer(
                 _work,
                 train_loop_config={"plan": ray.put(plan), "threads": scale.cpus, "shared": shared},
@@ -60,8 +63,6 @@ def _attempt(plan: Plan, scale: Scale, shared: SharedPaths) -> Exception | None:
     except (ray.train.TrainingFailedError, ray.exceptions.RayError) as error:
         causes = list(getattr(error, "worker_failures", {}).values()) or [error]
         return next((cause for cause in causes if isinstance(cause, TsmnetError)), causes[0])
-    finally:
-        signal.signal(signal.SIGINT, on_interrupt)
     return None
 
 
