@@ -53,8 +53,10 @@ def serve(folder: Path, nodes: int, cpus: int) -> None:
 
 
 def _start_ray(stack: ExitStack, nodes: int, cpus: int) -> Any:
+    # The dashboard's helpers outlive their node, and may write here while it is being removed.
+    ray_folder = TemporaryDirectory(prefix="ray-", ignore_cleanup_errors=True)
     # Jobs find their cluster through a file in here, which another Ray would overwrite.
-    os.environ["RAY_TMPDIR"] = stack.enter_context(TemporaryDirectory(prefix="ray-"))
+    os.environ["RAY_TMPDIR"] = stack.enter_context(ray_folder)
     # Only now, because Ray reads the environment when it is imported.
     from ray.cluster_utils import Cluster
 

@@ -92,7 +92,7 @@ def cluster(tmp_path_factory):
             )
             process.terminate()
             process.wait(60)
-    assert process.returncode == 0
+        assert process.returncode == 0, output_of(process)
     alive = psutil.wait_procs(children, 20)[1]
     assert not [child for child in alive if child.status() != psutil.STATUS_ZOMBIE]
 
