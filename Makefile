@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: setup demo test lint cluster faults weights
+.PHONY: setup demo test quick lint cluster faults weights
 
 setup: $(READY)
 
@@ -14,11 +14,21 @@ $(READY): pyproject.toml constraints.txt
 demo: $(READY)
 	$(BIN)/tsmnet demo $(if $(RECIPE),--recipe $(RECIPE))
 
+PYTEST := $(BIN)/python -m pytest
+IN_PARALLEL := -q --numprocesses 2 --dist loadgroup --no-loadscope-reorder
+FAULTS := tests/infra/cluster tests/pipelines/storage tests/pipelines/train/test_job.py \
+	tests/pipelines/runtime/test_starting.py tests/release/test_light_install.py \
+	tests/pipelines/prepare/test_any_order.py tests/pipelines/catalog/test_any_order.py \
+	tests/pipelines/train/test_loop.py::test_healthy_runs_raise_no_alarm
+
 test: $(READY)
-	$(BIN)/python -m pytest -q --numprocesses 2 --dist loadgroup --no-loadscope-reorder
+	$(PYTEST) $(IN_PARALLEL)
+
+quick: $(READY)
+	$(PYTEST) $(IN_PARALLEL) -m 'not (full or ray or browser or install)'
 
 faults: $(READY)
-	$(BIN)/python -m pytest -m 'full or not full' tests/cluster tests/train/test_job.py
+	$(PYTEST) -m 'full or not full' $(FAULTS)
 
 cluster: $(READY)
 	@$(BIN)/python -m infra.local_cluster

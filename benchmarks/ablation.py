@@ -7,17 +7,18 @@ import numpy as np
 from scipy.stats import kurtosis
 
 from pipelines.evaluate.clips import choose_clips
-from pipelines.storage import place
-from tsmnet.arrays import Audio
+from pipelines.storage import storage_path
+from tsmnet.arrays import Audio, Floats
+from tsmnet.dsp.time_map import SampleMap
 from tsmnet.models.hybrid.model import HybridModel
 from tsmnet.models.hybrid.passes import MOST_STEP
 from tsmnet.models.loading import load_model
 from tsmnet.quality.spectra import spectral_distance
-from tsmnet.streaming import stretch_array
-from tsmnet.timemap import TimeMap
+from tsmnet.stretch.streaming import stretch_array
 
-RATE, SPEEDS = 22050, (0.5, 0.8, 1.5, 2.0)
-TIME = np.arange(3 * RATE) / RATE
+SAMPLE_RATE = 22050
+SPEEDS = (0.5, 0.8, 1.5, 2.0)
+TIME = np.arange(3 * SAMPLE_RATE) / SAMPLE_RATE
 CHORD = np.array([73.4, 146.8, 220, 293.7, 370, 440, 1109])
 FIXED_STEPS = (0.7, 0.3)  # for bins and for cells: the best of a small grid on real clips
 
@@ -30,10 +31,10 @@ def variant(share: float | None, steps: tuple[float, float]) -> HybridModel:
     logits = np.arctanh(np.clip(fixed, -1 + 1e-12, 1 - 1e-12)).astype("f4")[:, None, None]
     learned = model.gate
 
-    def constant(features: Audio) -> Audio:
+    def constant(features: Floats) -> Floats:
         return logits + 0 * features[:1]
 
-    def gated(features: Audio) -> Audio:
+    def gated(features: Floats) -> Floats:
         return np.r_[constant(features)[:-1], learned(features)[-1:]]
 
     model.gate = gated if share is None else constant
@@ -43,22 +44,24 @@ def variant(share: float | None, steps: tuple[float, float]) -> HybridModel:
 
 def probes(model: HybridModel, speed: float) -> Iterator[float]:
     def stretch(audio: np.ndarray) -> Audio:
-        return stretch_array(model, audio.astype("f4")[None], TimeMap.constant(speed), RATE)[0]
+        return stretch_array(
+            model, audio.astype("f4")[None], SampleMap.constant(speed), SAMPLE_RATE
+        )[0]
 
     chord = stretch(np.sin(2 * np.pi * CHORD[:, None] * TIME).sum(0))
     power = np.abs(np.fft.rfft(chord * np.kaiser(len(chord), 12))) ** 2
-    is_off = np.abs(np.fft.rfftfreq(len(chord), 1 / RATE)[:, None] - CHORD).min(1) > 4
+    is_off = np.abs(np.fft.rfftfreq(len(chord), 1 / SAMPLE_RATE)[:, None] - CHORD).min(1) > 4
     yield 10 * np.log10(power[is_off].sum() / power.sum())
     power = stretch(np.arange(len(TIME)) % 9000 == 4500) ** 2
-    is_off = np.abs(np.arange(len(power)) * speed % 9000 - 4500) / speed > 0.005 * RATE
+    is_off = np.abs(np.arange(len(power)) * speed % 9000 - 4500) / speed > 0.005 * SAMPLE_RATE
     yield 100 * power[is_off].sum() / power.sum()
-    phase = 2 * np.pi * np.cumsum(120 * 2 ** (0.2 * np.sin(5 * TIME))) / RATE
+    phase = 2 * np.pi * np.cumsum(120 * 2 ** (0.2 * np.sin(5 * TIME))) / SAMPLE_RATE
     buzz = sum(np.cos(k * phase) / k**0.5 for k in range(1, 25))
     yield 100 * kurtosis(stretch(buzz), fisher=False) / kurtosis(buzz, fisher=False)
 
 
 def main() -> None:
-    clips = [clip.read(4) for clip in choose_clips(place(sys.argv[1]), 12, [])]
+    clips = [clip.read(4) for clip in choose_clips(storage_path(sys.argv[1]), 12, [])]
     variants = {
         "Long rendering alone": variant(0, (0, 0)),
         "Short rendering alone": variant(1, (0, 0)),
@@ -72,9 +75,9 @@ def main() -> None:
         for clip in clips:
             mono = clip.audio.mean(0, keepdims=True)
             for speed in SPEEDS:
-                output = stretch_array(model, mono, TimeMap.constant(speed), clip.rate)
+                output = stretch_array(model, mono, SampleMap.constant(speed), clip.sample_rate)
                 output *= mono.std() / output.std()
-                distances.append(spectral_distance(mono, output, speed, clip.rate, 0))
+                distances.append(spectral_distance(mono, output, speed, clip.sample_rate, 0))
         chord, clicks, pulses = np.mean([list(probes(model, speed)) for speed in SPEEDS], 0)
         print(f"| {name} | {np.mean(distances):.2f} | {chord:.0f} | {clicks:.1f} | {pulses:.0f} |")
 

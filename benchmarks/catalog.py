@@ -17,18 +17,23 @@ from benchmarks.common import (
     warm_cluster,
     write_file,
 )
-from tsmnet.change import Change
 from tsmnet.models.loading import load_model
-from tsmnet.stretch_file import Wish, stretch_file
+from tsmnet.stretch.file import OutputSpec, write_stretched
+from tsmnet.stretch.spec import StretchSpec
 
 SPAWN = multiprocessing.get_context("spawn")
-FILES, ROUNDS = 32, 3
+FILES = 32
+ROUNDS = 3
 _model = cache(load_model)
 
 
 def _bare(out: Path, file: Path) -> None:
-    stretch_file(
-        _model(None), file, file.name, [Wish(Change(0.8))], Path(tempfile.mkdtemp(dir=out))
+    write_stretched(
+        _model(None),
+        file,
+        file.name,
+        [OutputSpec(StretchSpec(0.8))],
+        Path(tempfile.mkdtemp(dir=out)),
     )
 
 

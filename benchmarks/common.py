@@ -14,7 +14,7 @@ import numpy as np
 import psutil
 import soxr
 
-from pipelines.demo_corpus import RATE, tune
+from pipelines.data.demo import SAMPLE_RATE, tune
 from tsmnet.arrays import Audio
 from tsmnet.audio.encode import open_writer
 from tsmnet.audio.formats import Encoding
@@ -24,22 +24,26 @@ COMMAND = [sys.executable, "-m", "jobs.cli"]
 
 
 @cache
-def music(seconds: float, rate: int, channels: int) -> Audio:
+def music(seconds: float, sample_rate: int, channels: int) -> Audio:
     """The demo's tunes with a little hiss, which gives codecs a full spectrum to work on."""
     random = np.random.default_rng(0)
-    mono = soxr.resample(np.concatenate([tune(random, True, True) for _ in range(2)]), RATE, rate)
+    mono = soxr.resample(
+        np.concatenate([tune(random, drums=True, voice=True) for _ in range(2)]),
+        SAMPLE_RATE,
+        sample_rate,
+    )
     audio = np.stack(
-        [np.roll(np.resize(mono, round(seconds * rate)), 40 * c) for c in range(channels)]
+        [np.roll(np.resize(mono, round(seconds * sample_rate)), 40 * c) for c in range(channels)]
     )
     return (0.8 * audio + random.normal(0, 0.003, audio.shape)).astype(np.float32)
 
 
-def write_file(path: Path, audio: Audio, rate: int, repeats: int = 1) -> Path:
+def write_file(path: Path, audio: Audio, sample_rate: int, repeats: int = 1) -> Path:
     """256 kb/s MP3, or 16-bit FLAC or WAV."""
     kind = path.suffix[1:]
     depth = (None, 256_000) if kind == "mp3" else (16, None)
-    encoding = Encoding(kind, "pcm" if kind == "wav" else kind, rate, len(audio), *depth)
-    with open_writer(path, encoding, repeats * audio.shape[1] / rate) as writer:
+    encoding = Encoding(kind, "pcm" if kind == "wav" else kind, sample_rate, len(audio), *depth)
+    with open_writer(path, encoding, repeats * audio.shape[1] / sample_rate) as writer:
         for _ in range(repeats):
             writer.write(audio)
     return path
@@ -76,17 +80,19 @@ def warm_cluster() -> Iterator[str]:
     """Ray and the MLflow store, already started. Yields Ray's address."""
     import ray
 
-    from pipelines import tracking
-    from pipelines.cluster import ray_session
+    from pipelines.runtime.cluster import ray_session
+    from pipelines.tracking import runs
 
     with ray_session():
-        tracking.client()
+        runs.client()
         yield ray.get_runtime_context().gcs_address
 
 
 def measured(*words: object, address: str = "") -> tuple[float, float, float]:
     """Runs the command: its seconds, its peak MB, and the largest peak MB among Ray's workers."""
-    started, own, workers = time.perf_counter(), 0.0, 0.0
+    started = time.perf_counter()
+    own = 0.0
+    workers = 0.0
     environment = os.environ | {"RAY_ADDRESS": address}
     job = subprocess.Popen([*COMMAND, *map(str, words)], env=environment, stdout=subprocess.DEVNULL)
     while job.poll() is None:

@@ -13,6 +13,7 @@ import uuid
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import redirect_stderr, redirect_stdout
+from functools import partial
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any, Self
@@ -21,14 +22,17 @@ from unittest.mock import patch
 from benchmarks.common import run_parts, timed
 from jobs.prepare import prepare as prepare_job
 from jobs.stretch import stretch
-from pipelines.catalog.plan import DONE
-from pipelines.corpus import Corpus
+from pipelines.catalog.plan import Status
+from pipelines.data.corpus import Corpus
 from pipelines.prepare.shards import Shard
-from pipelines.storage import Entry, LocalPlace, Place, place
-from pipelines.storage.s3 import S3Place
+from pipelines.storage import Entry, LocalPath, StoragePath, storage_path
+from pipelines.storage.s3 import S3Path
 
-TRACKS, BUCKET = 1_000_000, "s3://catalog/music"
-FMA_TRACKS, SEGMENTS_A_TRACK, SEGMENT_BYTES = 106_574, 10, 775_000
+TRACKS = 1_000_000
+BUCKET = "s3://catalog/music"
+FMA_TRACKS = 106_574
+SEGMENTS_A_TRACK = 10
+SEGMENT_BYTES = 775_000
 
 
 class InstantPool:
@@ -65,28 +69,31 @@ def _track(number: int) -> Entry:
 
 def _stretched(job: Any, groups: list[Any]) -> Any:
     facts = {"output_size": 7_700_000, "source_seconds": 240.0, "output_seconds": 300.0}
-    rows = [t.row("hybrid", DONE, output_stamp=t.wanted.stamp, **facts) for t in chain(*groups)]
+    facts |= {"source_digest": _digest(groups[0][0].item.source)[:24]}
+    rows = [
+        t.row("hybrid", Status.DONE, output_stamp=t.item.stamp, **facts) for t in chain(*groups)
+    ]
     return job.ledger.record(rows)
 
 
-def _run_catalog(source: str, dest: Path, is_rerun: bool) -> str:
-    walk = LocalPlace.walk
+def _run_catalog(source: str, dest: Path, *, is_rerun: bool) -> str:
+    walk = LocalPath.walk
 
     def tracks(*_: object, **__: object) -> Iterator[Entry]:
         return map(_track, range(TRACKS))
 
-    def outputs(folder: LocalPlace, hidden: bool = False) -> Iterator[Entry]:
+    def outputs(folder: LocalPath, *, hidden: bool = False, state: bool = False) -> Iterator[Entry]:
         if folder.path != dest or not is_rerun:
-            return walk(folder, hidden)
+            return walk(folder, hidden=hidden, state=state)
         prefix = "" if source == BUCKET else "catalog/music/"
         return (Entry(prefix + name, size, stamp) for name, size, stamp in tracks())
 
     InstantPool.answer = _stretched
     bucket = {"check": lambda _: None, "stat": lambda _: None, "is_folder": lambda _: True}
     with (
-        patch.multiple(S3Place, walk=tracks, **bucket),
-        patch.object(LocalPlace, "walk", outputs),
-        patch("pipelines.catalog.run.Pool", InstantPool),
+        patch.multiple(S3Path, walk=tracks, **bucket),
+        patch.object(LocalPath, "walk", outputs),
+        patch("pipelines.catalog.on_cluster.Pool", InstantPool),
     ):
         return _measure(lambda: stretch(source, str(dest), ["0.8"]))
 
@@ -97,11 +104,13 @@ def catalog(folder: Path) -> None:
         manifest.writelines(f"{BUCKET}/{_track(number).name},0.8\n" for number in range(TRACKS))
     for name, source in (("manifest", str(folder / "list.csv")), ("prefix", BUCKET)):
         for is_rerun in (False, True):
-            result = _in_new_process(_run_catalog, source, folder / name, is_rerun)
+            result = _in_new_process(
+                partial(_run_catalog, is_rerun=is_rerun), source, folder / name
+            )
             print(f"{name}{', rerun' if is_rerun else ''}: {result}")
 
 
-def _write_hole(file: Place, size: int) -> None:
+def _write_hole(file: StoragePath, size: int) -> None:
     """A sparse file, which takes no room."""
     Path(file.url).parent.mkdir(parents=True, exist_ok=True)
     with open(file.url, "wb") as opened:
@@ -111,7 +120,8 @@ def _write_hole(file: Place, size: int) -> None:
 def _prepared(encoder: Any, items: list[Any]) -> Any:
     if isinstance(shard := items[0], Shard):
         return _write_hole(encoder.packs.parent.parent / shard.name, shard.size)
-    pack, shape = uuid.uuid4().hex, {"samples": 661_500, "gain": 1.0, "size": SEGMENT_BYTES}
+    pack = uuid.uuid4().hex
+    shape = {"samples": 661_500, "gain": 1.0, "size": SEGMENT_BYTES}
     _write_hole(encoder.packs / pack, SEGMENTS_A_TRACK * SEGMENT_BYTES)
 
     def segments(name: str) -> Iterator[dict[str, Any]]:
@@ -129,15 +139,15 @@ def _run_prepare(source: Path, dest: Path) -> str:
 
 
 def _open_for_training(corpus: Path) -> str:
-    from pipelines.train.crops import Split
+    from pipelines.data.snapshots import Split
 
-    seconds = timed(lambda: Split.of(Corpus.open(place(corpus)), "train"))
+    seconds = timed(lambda: Split.of(Corpus.open(storage_path(corpus)), "train"))
     return f"{seconds:.1f} s, {_peak_megabytes():,.0f} MB"
 
 
 def prepare(folder: Path) -> None:
     for number in range(FMA_TRACKS):
-        _write_hole(place(folder / "fma") / f"{number // 1000:03d}/{number:06d}.mp3", 0)
+        _write_hole(storage_path(folder / "fma") / f"{number // 1000:03d}/{number:06d}.mp3", 0)
     for name in ("all of FMA", "all of FMA, rerun"):
         print(f"{name}: {_in_new_process(_run_prepare, folder / 'fma', folder / 'shards')}")
     print(f"opened for training: {_in_new_process(_open_for_training, folder / 'shards')}")

@@ -11,19 +11,21 @@ class PlainGan:
     """Separate passes for each update, and NR at every step. Takes a learner's networks."""
 
     def __init__(self, learner: GanLearner) -> None:
-        self.autoencoder, self.discriminator = learner.autoencoder, learner.discriminator
-        rates = learner.settings.optimiser
+        self.autoencoder = learner.autoencoder
+        self.discriminator = learner.discriminator
+        optimiser = learner.settings.optimiser
         self.for_autoencoder = torch.optim.Adam(
-            self.autoencoder.parameters(), rates.learning_rate, rates.betas
+            self.autoencoder.parameters(), optimiser.learning_rate, optimiser.betas
         )
         self.for_discriminator = torch.optim.Adam(
-            self.discriminator.parameters(), rates.discriminator_learning_rate, rates.betas
+            self.discriminator.parameters(), optimiser.discriminator_learning_rate, optimiser.betas
         )
 
     def step(self, audio: Tensor) -> dict[str, float]:
         with torch.no_grad():
             output = self.autoencoder(audio)
-        real, fake = self.discriminator(audio), self.discriminator(output)
+        real = self.discriminator(audio)
+        fake = self.discriminator(output)
         hinge = torch.zeros(())
         for real_maps, fake_maps in zip(real, fake, strict=True):
             hinge = hinge + (1 - real_maps[-1]).relu().mean() + (1 + fake_maps[-1]).relu().mean()

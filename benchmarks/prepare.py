@@ -1,4 +1,4 @@
-"""python -m benchmarks.prepare [throughput] [bzip2] [scaling] [long_file]"""
+"""python -m benchmarks.prepare [throughput] [bzip2] [scaling] [growth] [long_file]"""
 
 import io
 import multiprocessing
@@ -6,6 +6,7 @@ import uuid
 import zipfile
 from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
 import av
 import numpy as np
@@ -19,6 +20,7 @@ from benchmarks.common import (
     measured,
     music,
     run_parts,
+    timed,
     warm_cluster,
     write_file,
 )
@@ -51,11 +53,13 @@ def _usual(out: Path, files: list[Path]) -> None:
 
 def throughput(folder: Path) -> None:
     from pipelines.prepare.layouts import Layout
-    from pipelines.prepare.run import Request, prepare
-    from pipelines.storage import place
+    from pipelines.prepare.request import Request
+    from pipelines.prepare.run import prepare
+    from pipelines.storage import storage_path
 
     source = copies(write_file(folder / "clip.mp3", music(30, 44100, 2), 44100), HOURS * 120)
-    files, spawn = sorted(source.iterdir()), multiprocessing.get_context("spawn")
+    files = sorted(source.iterdir())
+    spawn = multiprocessing.get_context("spawn")
 
     def pooled(function: object, items: list) -> None:
         with spawn.Pool(CORES) as pool:
@@ -65,7 +69,9 @@ def throughput(folder: Path) -> None:
         ours, bare, usual = best_times(
             1,
             lambda: prepare(
-                Request(Layout("folder"), place(source), place(folder / uuid.uuid4().hex))
+                Request(
+                    Layout("folder"), storage_path(source), storage_path(folder / uuid.uuid4().hex)
+                )
             ),
             lambda: pooled(_bare, files),
             lambda: pooled(partial(_usual, folder), [files[n::CORES] for n in range(CORES)]),
@@ -110,6 +116,39 @@ def scaling(folder: Path) -> None:
             )
 
 
+def growth(folder: Path) -> None:
+    """Counts what is written to DEST, also the files that the job deletes again."""
+    from jobs.prepare import prepare
+    from pipelines.storage import LocalPath
+
+    source = folder / "growing"
+    corpus = LocalPath(str(folder / "grown"))
+    audio = music(12, 22050, 1)[0]
+    clear = LocalPath.clear
+    passing = []
+
+    def add(first: int, stop: int) -> None:
+        for number in range(first, stop):
+            (source / f"{number // 100:03d}").mkdir(parents=True, exist_ok=True)
+            clip = audio[10 * number :][:22050]
+            soundfile.write(source / f"{number // 100:03d}/{number:05d}.wav", clip, 22050)
+
+    def counting_clear(path: LocalPath) -> None:
+        passing.extend(path.walk(hidden=True))
+        clear(path)
+
+    with warm_cluster():
+        add(0, 20_000)
+        prepare("folder", str(source), corpus.url)
+        before = set(corpus.walk(hidden=True))
+        add(20_000, 20_200)
+        with patch.object(LocalPath, "clear", counting_clear):
+            seconds = timed(lambda: prepare("folder", str(source), corpus.url))
+    written = sum(entry.size for entry in [*passing, *set(corpus.walk(hidden=True)) - before])
+    whole = sum(entry.size for entry in before)
+    print(f"1% more: {written / whole:.1%} of {whole / 1e6:,.0f} MB written, in {seconds:.1f} s")
+
+
 def long_file(folder: Path) -> None:
     source = copies(write_file(folder / "long.wav", music(60, 44100, 2), 44100, 120), 1)
     with warm_cluster() as address:
@@ -118,4 +157,4 @@ def long_file(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(throughput, bzip2, scaling, long_file)
+    run_parts(throughput, bzip2, scaling, growth, long_file)

@@ -1,7 +1,9 @@
-"""python -m benchmarks.stretch [hybrid] [paper] [start_up] [long_file]"""
+"""python -m benchmarks.stretch [hybrid] [paper] [short_clip] [batch] [start_up] [long_file]"""
 
 import os
 import subprocess
+import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -21,24 +23,25 @@ def hybrid(_: Path) -> None:
         return
     stretcher = Stretcher()
 
-    def ours(audio: np.ndarray, rate: int, threads: int) -> object:
+    def ours(audio: np.ndarray, sample_rate: int, threads: int) -> object:
         os.environ["OMP_NUM_THREADS"] = str(threads)
-        return [stretcher(audio, speed, rate) for speed in SPEEDS]
+        return [stretcher(audio, speed, sample_rate) for speed in SPEEDS]
 
-    for rate, channels in ((22050, 1), (44100, 2)):
-        clip, song = music(10, rate, channels), music(40, rate, channels)
+    for sample_rate, channels in ((22050, 1), (44100, 2)):
+        clip = music(10, sample_rate, channels)
+        song = music(40, sample_rate, channels)
         one, peer = best_times(
             3,
-            lambda clip=clip, rate=rate: ours(clip, rate, 1),
-            lambda c=clip, r=rate: [
+            lambda clip=clip, sample_rate=sample_rate: ours(clip, sample_rate, 1),
+            lambda c=clip, r=sample_rate: [
                 pedalboard.time_stretch(c, r, s, high_quality=True) for s in SPEEDS
             ],
         )
         alone, together = best_times(
-            1, *(lambda n=n, s=song, r=rate: ours(s, r, n) for n in (1, CORES))
+            1, *(lambda n=n, s=song, r=sample_rate: ours(s, r, n) for n in (1, CORES))
         )
         print(
-            f"{rate} Hz x {channels}: hybrid {25 * one:.1f} ms/s, R3 {25 * peer:.1f}:"
+            f"{sample_rate} Hz x {channels}: hybrid {25 * one:.1f} ms/s, R3 {25 * peer:.1f}:"
             f" {peer / one:.2f}x;"
             f" {CORES} threads on 40 s: {alone / together:.2f}x one"
         )
@@ -48,12 +51,13 @@ def hybrid(_: Path) -> None:
 def paper(_: Path) -> None:
     import torch
 
-    from tsmnet.models.autoencoder import Autoencoder, NeuralgramConfig
-    from tsmnet.models.neuralgram import NeuralgramModel
-    from tsmnet.streaming import stretch_array
-    from tsmnet.timemap import TimeMap
+    from tsmnet.dsp.time_map import SampleMap
+    from tsmnet.models.neuralgram.autoencoder import Autoencoder, NeuralgramConfig
+    from tsmnet.models.neuralgram.model import NeuralgramModel
+    from tsmnet.stretch.streaming import stretch_array
 
-    network, audio = Autoencoder(NeuralgramConfig()), music(60, 22050, 1)
+    network = Autoencoder(NeuralgramConfig())
+    audio = music(60, 22050, 1)
     model = NeuralgramModel(network.config, {k: v.numpy() for k, v in network.state_dict().items()})
 
     @torch.no_grad()
@@ -63,7 +67,7 @@ def paper(_: Path) -> None:
         return network.decoder(torch.nn.functional.interpolate(neuralgram, size, mode="bicubic")[0])
 
     ours, whole = best_times(
-        1, lambda: stretch_array(model, audio, TimeMap.constant(0.8), 22050), plain
+        1, lambda: stretch_array(model, audio, SampleMap.constant(0.8), 22050), plain
     )
     print(
         f"the paper's model on 60 s: ours {ours / 0.06:.0f} ms/s,"
@@ -71,15 +75,52 @@ def paper(_: Path) -> None:
     )
 
 
+def short_clip(_: Path) -> None:
+    from librosa.effects import time_stretch
+
+    stretcher = Stretcher()
+    clip = music(2, 16000, 1)[0, 16000:]
+    speeds = (0.8, 0.9, 1.1, 1.25)
+    ours, peer = best_times(
+        30,
+        lambda: [stretcher(clip, speed, 16000) for speed in speeds],
+        lambda: [time_stretch(clip, rate=speed) for speed in speeds],
+    )
+    print(f"1 s at 16 kHz: ours {250 * ours:.2f} ms, librosa {250 * peer:.2f}: {ours / peer:.2f}x")
+
+
+def batch(_: Path) -> None:
+    stretcher = Stretcher()
+
+    def ours(clips: list[np.ndarray], sample_rate: int, threads: int) -> object:
+        os.environ["OMP_NUM_THREADS"] = str(threads)
+        return stretcher.batch(clips, 0.9, sample_rate)
+
+    for count, seconds, sample_rate, channels in (
+        (64, 1, 16000, 1),
+        (16, 10, 16000, 1),
+        (8, 10, 44100, 2),
+    ):
+        clips = np.split(music(count * seconds, sample_rate, channels), count, 1)
+        alone, together = best_times(5, *(partial(ours, clips, sample_rate, n) for n in (1, CORES)))
+        print(
+            f"{count} clips of {seconds} s, {sample_rate} Hz x {channels}:"
+            f" {CORES} cores are {alone / together:.2f}x one"
+        )
+    del os.environ["OMP_NUM_THREADS"]
+
+
 def start_up(folder: Path) -> None:
     song = write_file(folder / "song.mp3", music(10, 44100, 2), 44100)
-    lines = (["--help"], ["stretch", song, folder / "slow.mp3", "--speed", "0.8"])
-    runs = [
-        lambda w=w: subprocess.run([*COMMAND, *w], check=True, capture_output=True) for w in lines
-    ]
-    print(
-        "a new process: --help {:.2f} s, a 10 s stereo MP3 {:.2f} s".format(*best_times(3, *runs))
+    array = "import numpy, tsmnet; tsmnet.Stretcher()(numpy.random.rand(16000), 0.8, 16000)"
+    lines = (
+        [*COMMAND, "--help"],
+        [*COMMAND, "stretch", song, folder / "slow.mp3", "--speed", "0.8"],
+        [sys.executable, "-c", array],
     )
+    runs = [partial(subprocess.run, words, check=True, capture_output=True) for words in lines]
+    text = "a new process: --help {:.2f} s, a 10 s stereo MP3 {:.2f} s, a first array {:.2f} s"
+    print(text.format(*best_times(5, *runs)))
 
 
 def long_file(folder: Path) -> None:
@@ -90,4 +131,4 @@ def long_file(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(hybrid, paper, start_up, long_file)
+    run_parts(hybrid, paper, short_clip, batch, start_up, long_file)

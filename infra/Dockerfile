@@ -20,7 +20,9 @@ CMD ["tsmnet", "--help"]
 FROM base AS cuda
 # torch.compile builds its kernels at run time.
 RUN apt-get update && apt-get install -y --no-install-recommends g++ && rm -rf /var/lib/apt/lists/*
-RUN pip install torch
+# That wheel is for CUDA 13. A P100 or V100, or a driver before 580, needs the index for CUDA 12.6.
+ARG TORCH_CUDA_INDEX
+RUN pip install ${TORCH_CUDA_INDEX:+--index-url "$TORCH_CUDA_INDEX"} torch
 COPY . /opt/tsmnet
 RUN pip install /opt/tsmnet
 ENV NVIDIA_DRIVER_CAPABILITIES=compute,utility

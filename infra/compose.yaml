@@ -87,7 +87,10 @@ services:
   s3:
     image: chrislusf/seaweedfs:4.00
     restart: unless-stopped
-    command: server -s3 -dir=/data -volume.max=0 -master.volumeSizeLimitMB=1024
+    # With preallocation, a bucket takes gigabytes of disk before it holds anything.
+    command: >-
+      server -s3 -dir=/data -volume.max=0 -master.volumeSizeLimitMB=1024
+      -master.volumePreallocate=false
     environment: *s3-secrets
     ports: ["127.0.0.1:8333:8333"]
     volumes: ["s3:/data"]

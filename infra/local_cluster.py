@@ -17,7 +17,7 @@ from filelock import FileLock, Timeout
 
 from infra import services
 from pipelines.environment import QUIET_CLIENTS, THIS_MACHINE_ONLY
-from pipelines.signals import restoring_handler
+from pipelines.runtime.signals import restoring_handler
 
 BUCKET = "tsmnet"
 
@@ -29,7 +29,8 @@ def serve(folder: Path, nodes: int, cpus: int) -> None:
     os.environ.update(QUIET_CLIENTS | THIS_MACHINE_ONLY)
     os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     with ExitStack() as stack:
-        s3, mlflow = services.s3_server(folder), services.mlflow_server(folder)
+        s3 = services.s3_server(folder)
+        mlflow = services.mlflow_server(folder)
         for server in (s3, mlflow):
             stack.callback(server.start().stop)
         variables = {
@@ -60,7 +61,7 @@ def _start_ray(stack: ExitStack, nodes: int, cpus: int) -> Any:
     # Only now, because Ray reads the environment when it is imported.
     from ray.cluster_utils import Cluster
 
-    from pipelines.cluster import offline_home
+    from pipelines.runtime.cluster import offline_home
 
     logging.getLogger("ray").setLevel(logging.ERROR)
     cluster = Cluster()

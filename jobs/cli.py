@@ -7,9 +7,11 @@ from typer import Exit, Option
 from jobs import models
 from jobs.command import new_app, run_app
 from jobs.demo import demo
+from jobs.doctor import doctor
 from jobs.evaluate import evaluate
 from jobs.mos import mos
 from jobs.prepare import prepare
+from jobs.status import status
 from jobs.stretch import stretch
 from jobs.train import train
 
@@ -33,7 +35,7 @@ def tsmnet(
     """Change the speed of audio without changing its pitch, for one song or a million."""
 
 
-for job in (stretch, prepare, train, evaluate, mos, demo):
+for job in (stretch, prepare, train, status, doctor, evaluate, mos, demo):
     app.command()(job)
 app.add_typer(models.app, name="models")
 

@@ -1,22 +1,38 @@
 """What every job shares: plain errors, exit statuses and the common options."""
 
 import os
+import shlex
 import signal
 import sys
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Annotated, Any
 
 import typer
 
-from tsmnet.errors import TsmnetError
+from pipelines.environment import Device, configure_process, is_light_install
+from tsmnet.errors import TsmnetError, full_install_advice
 
 INTERRUPTED = 130
+COMMAND_LINE = ContextVar("command_line", default="the same command")  # as a user would repeat it
 
 Workers = Annotated[
     int | None, typer.Option(min=1, show_default="the whole cluster", help="Workers to use.")
 ]
 TimeLimit = Annotated[
     float, typer.Option(min=1, metavar="SECONDS", help="Give up on a file after this long.")
+]
+DeviceChoice = Annotated[
+    Device, typer.Option(help="For a model that can use a GPU; auto takes one that works.")
+]
+StartTimeout = Annotated[
+    float | None,
+    typer.Option(
+        min=0, metavar="SECONDS", show_default="no limit", help="Wait this long for the first node."
+    ),
+]
+Overrides = Annotated[
+    list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change a key of the recipe.")
 ]
 
 
@@ -34,16 +50,23 @@ def run_job(job: Callable[..., None]) -> None:
     """For `python -m jobs.NAME`, which is `tsmnet NAME`."""
     app = new_app()
     app.command()(job)
-    run_app(app)
+    run_app(app, job.__name__)
 
 
-def run_app(app: typer.Typer) -> None:
+def run_app(app: typer.Typer, *subcommand: str) -> None:
+    """The entry point. `subcommand` is what `python -m jobs.NAME` leaves out of the arguments."""
+    configure_process()
+    COMMAND_LINE.set(shlex.join(["tsmnet", *subcommand, *sys.argv[1:]]))
     # `ray job stop` and schedulers send SIGTERM, which gets the same clean-up as Ctrl-C.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         app()
     except TsmnetError as error:
         _fail(f"error: {error}", error.exit_status)
+    except ModuleNotFoundError as missing:
+        if not is_light_install():
+            raise
+        _fail(f"error: {full_install_advice(missing)}", 1)
     except OSError as error:
         name = f"{os.fsdecode(error.filename)}: " if error.filename else ""
         _fail(f"error: {name}{error.strerror or error}", 1)

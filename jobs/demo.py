@@ -54,9 +54,9 @@ def _run_jobs(out: Path, recipe: str) -> None:
     from jobs.prepare import prepare
     from jobs.stretch import stretch
     from jobs.train import train
-    from pipelines.cluster import ray_session
     from pipelines.console import say
-    from pipelines.demo_corpus import write_tunes
+    from pipelines.data.demo import write_tunes
+    from pipelines.runtime.cluster import ray_session
 
     say("1/3 Preparing two small corpora of synthetic tunes")
     write_tunes(out / "audio" / "played", 24, 1, drums=True, voice=False)
@@ -79,14 +79,16 @@ def _show(out: Path, recipe: str) -> None:
     import soundfile
 
     from pipelines.console import say
-    from pipelines.demo_corpus import RATE
-    from pipelines.pictures import spectrograms
+    from pipelines.data.demo import SAMPLE_RATE
+    from pipelines.plots import spectrograms
 
     files = {"original": out / "original" / "tune-1.wav"}
     files |= {f"just trained, speed {s}": out / recipe / f"{s}x" / "tune-1.wav" for s in SPEEDS}
     files[f"built-in hybrid, speed {SPEEDS[0]}"] = out / "built-in.wav"
     picture = out / f"spectrograms-{recipe}.png"
-    picture.write_bytes(spectrograms({k: soundfile.read(v)[0] for k, v in files.items()}, RATE))
+    picture.write_bytes(
+        spectrograms({k: soundfile.read(v)[0] for k, v in files.items()}, SAMPLE_RATE)
+    )
     say("\nPlay")
     for file in files.values():
         say(f"  {file}")

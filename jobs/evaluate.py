@@ -4,7 +4,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from jobs.command import TimeLimit, Workers, run_job
+from jobs.command import DeviceChoice, StartTimeout, TimeLimit, Workers, run_job
 from tsmnet.errors import TsmnetError, UsageError
 
 SPEEDS = [0.5, 0.8, 1.5, 2.0]
@@ -30,13 +30,15 @@ def evaluate(
     seconds: Annotated[float, Option(min=1, max=60, help="How much of each clip to use.")] = 10,
     workers: Workers = None,
     time_limit: TimeLimit = 3600,
+    device: DeviceChoice = "auto",
+    start_timeout: StartTimeout = None,
 ) -> None:
     """Compare models: measures, a report to look at and listen to, and a blind listening test."""
     from pipelines.console import say, table
-    from pipelines.evaluate.clips import choose_clips
+    from pipelines.evaluate.clips import choose_clips, held_still
     from pipelines.evaluate.systems import folder_system, named_system
-    from pipelines.storage import output_place, place
-    from tsmnet.change import parse_speed
+    from pipelines.storage import output_path, storage_path
+    from tsmnet.stretch.spec import parse_speed
 
     given = [PAPER_SPEEDS if text == "paper" else [parse_speed(text)] for text in speed or ()]
     speeds = sorted({number for numbers in given for number in numbers}) or SPEEDS
@@ -46,19 +48,24 @@ def evaluate(
     names = [*(model or ()), *(name for name, _ in pairs)]
     if not names or len(set(names)) < len(names):
         raise UsageError("name what to compare with --model or --outputs, each only once")
-    source, report = place(clips), output_place(out)
-    chosen = choose_clips(source, max_clips, [report, *(place(folder) for _, folder in pairs)])
-    systems = [named_system(name) for name in model or ()]
-    systems += [folder_system(name, place(folder), speeds) for name, folder in pairs]
+    source = storage_path(clips)
+    report = output_path(out)
+    with held_still(source, report):
+        chosen = choose_clips(
+            source, max_clips, [report, *(storage_path(folder) for _, folder in pairs)]
+        )
+        systems = [named_system(name) for name in model or ()]
+        systems += [folder_system(name, storage_path(folder), speeds) for name, folder in pairs]
 
-    from pipelines.evaluate import run
-    from pipelines.work.pool import Limits
-    from tsmnet.quality.measures import MEASURES
+        from pipelines.evaluate import run
+        from pipelines.work.batches import Limits
+        from tsmnet.quality.measures import MEASURES
 
-    request = run.Request(
-        source, report, chosen, systems, speeds, seconds, Limits(workers, time_limit)
-    )
-    results, tracked = run.evaluate(request)
+        limits = Limits(workers, time_limit, start_timeout)
+        request = run.Request(
+            source, report, chosen, systems, speeds, seconds=seconds, device=device, limits=limits
+        )
+        results, tracked = run.evaluate(request)
     rows = [
         [f"{m.title}, {m.unit}", *(results.mean(name, key).text() for name in results.models)]
         for key, m in MEASURES.items()

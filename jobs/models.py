@@ -7,7 +7,7 @@ from typer import Argument, Option
 from jobs.command import new_app, run_app
 
 app = new_app(no_args_is_help=True, help="List, import, promote and export registered models.")
-Model = Annotated[str, Argument(help="A built-in name, a path, s3:// or models:/NAME/NUMBER.")]
+Model = Annotated[str, Argument(help="A built-in name, a path, a run or models:/NAME/NUMBER.")]
 
 
 @app.command("list")
@@ -15,8 +15,8 @@ def list_models(name: Annotated[str | None, Argument(help="Only this model.")] =
     """Show the built-in models and the registry's versions."""
     from datetime import datetime
 
-    from pipelines import registry
     from pipelines.console import say
+    from pipelines.tracking import registry
     from tsmnet.models.loading import built_in_models
 
     versions = registry.versions(name)
@@ -36,14 +36,14 @@ def import_model(
     model: Model, name: Annotated[str, Argument(help="The name to register it under.")]
 ) -> None:
     """Register a model folder, an authors' checkpoint or a built-in model as a new version."""
-    from pipelines import registry, tracking
     from pipelines.console import say
-    from pipelines.model_source import resolve_model
+    from pipelines.tracking import registry, runs
+    from pipelines.tracking.model_source import resolve_model
 
     registry.check_name(name)
     pinned = resolve_model(model)
     pinned.load("cpu")
-    with tracking.ending(tracking.start_run("import", name, {"model": pinned.version})) as run:
+    with runs.ending(runs.start_run("import", name, {"model": pinned.version})) as run:
         say(f"Registered {pinned.version} as {registry.register(name, pinned.files, run).uri}")
 
 
@@ -53,11 +53,11 @@ def export_model(
 ) -> None:
     """Write any model as a model folder."""
     from pipelines.console import say
-    from pipelines.model_source import resolve_model, write_model_folder
-    from pipelines.storage import output_place
+    from pipelines.storage import output_path
+    from pipelines.tracking.model_source import resolve_model, write_model_folder
     from tsmnet.errors import UsageError
 
-    folder = output_place(dest)
+    folder = output_path(dest)
     if folder.stat() or any(folder.walk(hidden=True)):
         raise UsageError(f"{folder} already exists; name a new folder")
     pinned = resolve_model(model)
@@ -76,15 +76,15 @@ def promote_model(
     force: Annotated[bool, Option("--force", help="Promote anyway, and record that.")] = False,
 ) -> None:
     """Point an alias at a version. Once given an evaluation, the alias always requires one."""
-    from pipelines import registry
     from pipelines.console import say
     from pipelines.evaluate.gate import promote
-    from pipelines.storage import place
+    from pipelines.storage import storage_path
+    from pipelines.tracking import registry
 
     found = registry.find_version(version)
-    grounds = promote(found, alias, place(evaluation) if evaluation else None, force)
+    grounds = promote(found, alias, storage_path(evaluation) if evaluation else None, force=force)
     say(f"models:/{found.name}@{alias} is now {found.uri} ({grounds})")
 
 
 if __name__ == "__main__":
-    run_app(app)
+    run_app(app, "models")

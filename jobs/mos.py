@@ -17,15 +17,17 @@ def mos(
     from pipelines.console import count, say, table
     from pipelines.evaluate.ratings import merge_ratings
     from pipelines.evaluate.results import Results
-    from pipelines.storage import output_place, place
-    from pipelines.tables import write_table
+    from pipelines.storage import output_path, storage_path
+    from pipelines.storage.formats import Format
+    from pipelines.storage.tables import write_table
 
-    folder = output_place(report)
+    folder = output_path(report)
     results = Results.read(folder)
-    opinions = merge_ratings(results, map(place, ratings))
+    opinions = merge_ratings(results, map(storage_path, ratings))
     raters = count(len({row["rater"] for row in opinions.rows}), "rater")
     say(f"MOS with 95% intervals, from {count(len(opinions.rows), 'rating')} by {raters}\n")
-    lines, stored = [], []
+    lines = []
+    stored = []
     for column in (None, "dataset", "speed"):
         scores = opinions.scores(column)
         for value in sorted({value for _, value in scores}):  # type: ignore[type-var]
@@ -38,8 +40,9 @@ def mos(
             figures = {"mos": score.mean, "margin": score.margin, "ratings": score.count}
             stored.append({"model": model, **where, **figures})
     say(table(["", *results.models], lines))
-    write_table(folder / "mos.parquet", pa.Table.from_pylist(stored))
-    say(f"Saved to {folder / 'mos.parquet'}")
+    replacing = ", in place of the earlier scores" if (folder / "mos.parquet").stat() else ""
+    write_table(folder / "mos.parquet", pa.Table.from_pylist(stored), Format.REPORT)
+    say(f"Saved to {folder / 'mos.parquet'}{replacing}")
 
 
 if __name__ == "__main__":

@@ -1,15 +1,16 @@
 """`tsmnet prepare`"""
 
-import shlex
-import sys
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import Annotated, Literal
 
-from typer import Argument, Option
+from typer import Argument, CallbackParam, Context, Option
 
-from jobs.command import TimeLimit, Workers, run_job
+from jobs.command import COMMAND_LINE, TimeLimit, Workers, run_job
 
-if TYPE_CHECKING:
-    from pipelines.prepare.run import Summary
+
+def _if_given(context: Context, option: CallbackParam, value: float) -> float | None:
+    """A rerun that leaves the option out does not ask for the default."""
+    source = context.get_parameter_source(str(option.name))
+    return None if source and source.name == "DEFAULT" else value
 
 
 def prepare(
@@ -23,7 +24,14 @@ def prepare(
         float, Option(min=1, max=600, help="Longer recordings are cut to this length.")
     ] = 30,
     shard_size: Annotated[
-        float, Option(min=0.01, max=8000, metavar="MB", help="The size to aim for.")
+        float | None,
+        Option(
+            min=0.01,
+            max=8000,
+            metavar="MB",
+            callback=_if_given,
+            help="The size to aim for; a corpus keeps its own unless given another.",
+        ),
     ] = 256,
     max_rejects: Annotated[
         float, Option(min=0, max=1, metavar="SHARE", help="Fail above this share of bad files.")
@@ -36,71 +44,90 @@ def prepare(
     ] = "small",
     microphone: Annotated[Literal["1", "2", "both"], Option(help="Which of VCTK's.")] = "1",
     overwrite: Annotated[
-        bool, Option("--overwrite", help="Replace other settings, and retry rejects.")
+        bool, Option("--overwrite", help="Replace the corpus with a fresh one of this SOURCE.")
     ] = False,
     workers: Workers = None,
     time_limit: TimeLimit = 1800,
+    group_by: Annotated[
+        Literal["file", "folder"], Option(help="What stays together in one split.")
+    ] = "file",
+    append: Annotated[
+        bool, Option("--append", help="Add this SOURCE to the corpus, and remove nothing.")
+    ] = False,
+    prune: Annotated[
+        bool, Option("--prune", help="Remove what SOURCE no longer has, however much.")
+    ] = False,
+    verify: Annotated[
+        bool, Option("--verify", help="Check every shard against its digests, and repair it.")
+    ] = False,
+    dry_run: Annotated[
+        bool, Option("--dry-run", help="Show what would be added and removed, and write nothing.")
+    ] = False,
 ) -> None:
     """Resample a corpus into WebDataset shards. A rerun does only what is missing or changed."""
     from pipelines.console import note
     from pipelines.environment import tsmnet_home
     from pipelines.prepare import run
+    from pipelines.prepare.display import show_summary
     from pipelines.prepare.download import OFFICIAL, fetch
     from pipelines.prepare.fma_metadata import find_metadata, read_tracks
     from pipelines.prepare.layouts import Layout
-    from pipelines.storage import output_place, place
-    from pipelines.work.pool import Limits
+    from pipelines.prepare.preview import preview
+    from pipelines.prepare.request import Request
+    from pipelines.storage import output_path, storage_path
+    from pipelines.work.batches import Limits
     from tsmnet.errors import UsageError
 
     if metadata and corpus != "fma":
         raise UsageError("--metadata is for fma only")
-    destination, origin = output_place(dest), place(source)
+    if group_by != "file" and corpus != "folder":
+        raise UsageError(f"--group-by is for `prepare folder`; {corpus} has its own groups")
+    if append and overwrite:
+        raise UsageError(
+            "give --append to add to the corpus or --overwrite to replace it, not both"
+        )
+    if dry_run and verify:
+        raise UsageError("--verify repairs what it finds, so it cannot be a --dry-run")
+    destination = output_path(dest)
+    origin = storage_path(source)
     if source == "download":
         if corpus == "folder":
             raise UsageError("only fma, musicnet and vctk can be downloaded")
+        if dry_run:
+            raise UsageError("--dry-run downloads nothing; give it the archive as SOURCE")
         downloads = tsmnet_home() / "downloads"
         if corpus == "fma" and not metadata:
             fetch(OFFICIAL["fma-metadata"], downloads)
-        origin = place(fetch(OFFICIAL[f"fma-{subset}" if corpus == "fma" else corpus], downloads))
+        origin = storage_path(
+            fetch(OFFICIAL[f"fma-{subset}" if corpus == "fma" else corpus], downloads)
+        )
     origin.check()
     tracks = {}
     if corpus == "fma":
-        if found := place(metadata) if metadata else find_metadata(origin, origin.parent):
+        if found := storage_path(metadata) if metadata else find_metadata(origin, origin.parent):
             tracks = read_tracks(found)
         else:
-            note("No FMA metadata beside SOURCE: splitting by hash, without licences or genres.")
-    arguments = sys.argv[2:] if sys.argv[1:2] == ["prepare"] else sys.argv[1:]
-    request = run.Request(
-        Layout(corpus, microphone, tracks),
+            note("No FMA metadata beside SOURCE: new tracks are split by hash, and have no labels.")
+    request = Request(
+        Layout(corpus, microphone, tracks, group_by),
         origin,
         destination,
         sample_rate=sample_rate,
         segment_seconds=float(segment_seconds),
         shard_megabytes=shard_size,
         max_reject_share=max_rejects,
+        append=append,
         overwrite=overwrite,
+        prune=prune,
+        verify=verify,
         source_is_only_here=source == "download",
         limits=Limits(workers, time_limit),
-        command=shlex.join(["tsmnet", "prepare", *arguments]),
+        command=COMMAND_LINE.get(),
     )
-    _print_summary(run.prepare(request), str(destination))
-
-
-def _print_summary(summary: "Summary", destination: str) -> None:
-    from pipelines.console import count, duration, say
-
-    accepted = count(summary.inputs - summary.rejects.total(), "file")
-    say(f"Prepared {accepted} into {count(summary.shards, 'shard')} at {destination}")
-    say(f"  decoded  {summary.encoded:,} now, {summary.inputs - summary.encoded:,} already done")
-    say("  audio    " + ", ".join(f"{s} {duration(h * 3600)}" for s, h in summary.hours.items()))
-    if summary.rejects:
-        reasons = ", ".join(f"{n:,} {reason}" for reason, n in summary.rejects.most_common())
-        say(f"  rejects  {reasons} (see rejects.parquet)")
-    if summary.truncated:
-        say(f"  damaged  {count(summary.truncated, 'file')}, kept as far as they decode")
-    for why, number in summary.skipped.items():
-        say(f"  skipped  {count(number, 'audio file')} {why}")
-    say(f"  MLflow   {summary.run}")
+    if dry_run:
+        preview(request)
+    else:
+        show_summary(run.prepare(request), request)
 
 
 if __name__ == "__main__":

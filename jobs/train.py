@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from jobs.command import run_job
+from jobs.command import Overrides, run_job
 
 RECIPES = Path(__file__).with_name("recipes")
 NAMES = ", ".join(sorted(path.stem for path in RECIPES.glob("*.yaml")))
@@ -20,13 +20,14 @@ def train(
     workers: Annotated[
         int | None, Option(min=1, show_default="one for each GPU, or 1", help="Workers to use.")
     ] = None,
-    overrides: Annotated[
-        list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change a key of the recipe.")
-    ] = None,
+    overrides: Overrides = None,
+    refresh_data: Annotated[
+        bool, Option("--refresh-data", help="Go on with the corpora as they are now.")
+    ] = False,
 ) -> None:
     """Train a model and register it in MLflow. The same command resumes a run."""
     from pipelines.console import say
-    from pipelines.storage import output_place, place
+    from pipelines.storage import output_path, storage_path
     from pipelines.train.recipe_file import load_recipe
     from tsmnet.errors import UsageError
 
@@ -35,12 +36,12 @@ def train(
         name, _, location = pair.partition("=")
         if not name or not location or name in corpora:
             raise UsageError(f"--data {pair}: write NAME=DEST, once for each name")
-        corpora[name] = place(location)
+        corpora[name] = storage_path(location)
     settings = load_recipe(recipe, overrides or (), RECIPES)
 
     from pipelines.train import run
 
-    summary = run.train(settings, corpora, output_place(out), workers)
+    summary = run.train(settings, corpora, output_path(out), workers, refresh_data=refresh_data)
     say(f"Trained {settings.name} for {summary.steps:,} steps")
     say(f"  model       {summary.model}")
     if summary.best:

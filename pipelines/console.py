@@ -4,6 +4,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from datetime import timedelta
 
 from rich.console import Console
@@ -49,34 +50,77 @@ def table(header: list[str], rows: list[list[str]]) -> str:
     return "".join("  ".join(cells) + "\n" for cells in lines)
 
 
+@dataclass
+class Activity:
+    """The work that a progress bar stands for."""
+
+    title: str
+    total: float | None
+    done: float = 0
+    words: str = ""
+    first: tuple[float, float] | None = None  # when the first report came, and its `done`
+
+    def update(self, done: float, words: str) -> None:
+        self.first = self.first or (time.monotonic(), done)
+        self.done = done
+        self.words = words
+
+    @property
+    def seconds_left(self) -> float | None:
+        if not self.total or not self.first or self.done <= self.first[1]:
+            return None
+        pace = (time.monotonic() - self.first[0]) / (self.done - self.first[1])
+        return max(0, self.total - self.done) * pace
+
+
+_activities: list[Activity] = []
+
+
+def current_activity() -> Activity | None:
+    """For the lease, through which `tsmnet status` sees it."""
+    return next(reversed(_activities), None)
+
+
+def time_span(seconds: float) -> str:
+    return str(timedelta(seconds=round(seconds)))
+
+
 @contextmanager
 def progress(title: str, total: float | None) -> Iterator[Report]:
     """A bar on a terminal; in a log, a line every few seconds."""
-    if not sys.stderr.isatty():
-        yield _line_reporter(title, total)
-        return
+    activity = Activity(title, total)
+    _activities.append(activity)
+    try:
+        with (_bar if sys.stderr.isatty() else _lines)(activity) as report:
+            yield report
+    finally:
+        _activities.remove(activity)
+
+
+@contextmanager
+def _bar(activity: Activity) -> Iterator[Report]:
+    def report(done: float, words: str) -> None:
+        activity.update(done, words)
+        bar.update(task, completed=done, detail=words)
+
     text = TextColumn("{task.description}", markup=False)
     detail = TextColumn("{task.fields[detail]}", markup=False)
     columns = (text, BarColumn(20), detail, TimeRemainingColumn())
     with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
-        task = bar.add_task(printable(title), total=total, detail="")
-        yield lambda done, words: bar.update(task, completed=done, detail=words)
+        task = bar.add_task(printable(activity.title), total=activity.total, detail="")
+        yield report
 
 
-def _line_reporter(title: str, total: float | None) -> Report:
+@contextmanager
+def _lines(activity: Activity) -> Iterator[Report]:
     printed = time.monotonic()
-    first: tuple[float, float] | None = None
 
     def report(done: float, words: str) -> None:
-        nonlocal printed, first
-        now = time.monotonic()
-        first = first or (now, done)
-        if now - printed < LOG_INTERVAL_SECONDS:
-            return
-        printed = now
-        if total and done > first[1]:
-            left = max(0, total - done) * (now - first[0]) / (done - first[1])
-            words += f", {timedelta(seconds=round(left))} left"
-        note(f"{title}: {words}")
+        nonlocal printed
+        activity.update(done, words)
+        if time.monotonic() - printed >= LOG_INTERVAL_SECONDS:
+            printed = time.monotonic()
+            left = activity.seconds_left
+            note(f"{activity.title}: {words}{'' if left is None else f', {time_span(left)} left'}")
 
-    return report
+    yield report

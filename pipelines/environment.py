@@ -1,9 +1,13 @@
 """What the environment names, and defaults that keep every client off outside hosts."""
 
+import gc
 import os
 import re
 import sys
 from pathlib import Path
+from typing import Literal
+
+Device = Literal["auto", "cpu", "gpu"]
 
 QUIET_CLIENTS = {
     "RAY_USAGE_STATS_ENABLED": "0",
@@ -34,12 +38,25 @@ def is_submitted_job() -> bool:
     return "RAY_JOB_CONFIG_JSON_ENV_VAR" in os.environ
 
 
+def is_light_install() -> bool:
+    """It keeps this package inside `tsmnet`. Ray and MLflow may be there all the same."""
+    return Path(__file__).parents[1].name == "_command"
+
+
 def tsmnet_home() -> Path:
     """Where the embedded MLflow store and downloads are kept."""
     return Path(os.environ.get("TSMNET_HOME") or "~/.tsmnet").expanduser().absolute()
 
 
-def keep_clients_quiet() -> None:
+def configure_process() -> None:
+    """For an entry point, before it imports Ray or MLflow, which read the environment just then."""
+    _keep_clients_quiet()
+    # Fewer full collections: they take a fifth of the time that a job or a worker spends importing.
+    young, middle, _ = gc.get_threshold()
+    gc.set_threshold(young, middle, 1000)
+
+
+def _keep_clients_quiet() -> None:
     """Set the defaults that the user has not set. A real cluster keeps its instance roles."""
     is_worker = "RAY_RAYLET_PID" in os.environ
     embedded = not (cluster_address() or is_worker)

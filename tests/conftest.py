@@ -4,6 +4,7 @@ import tempfile
 import uuid
 from dataclasses import dataclass
 from pathlib import Path
+from unittest.mock import patch
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -17,8 +18,12 @@ os.environ["OMP_NUM_THREADS"] = "1"  # the driver shares the cores with Ray's wo
 os.environ["RAY_worker_niceness"] = "0"  # noqa: SIM112 (or busy tests would starve them)
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # hundreds of processes import the same code
 
-import pipelines  # noqa: E402, F401
+from pipelines.environment import configure_process  # noqa: E402
+
+configure_process()
+
 from infra import services  # noqa: E402
+from pipelines.work.pool import Pool  # noqa: E402
 
 S3 = services.s3_server(Path(HOME.name))
 os.environ.update(services.LOCAL_S3_CREDENTIALS, AWS_ENDPOINT_URL=S3.url)
@@ -34,14 +39,53 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
+# The fixtures that make a test too slow for `make quick`, and the marks that they give it.
+MARKS = {"ray_cluster": "ray", "cluster": "ray", "page": "browser"}
+LONGEST_FIRST = [
+    "infra/cluster",
+    "pipelines/train",
+    "pipelines/runtime",
+    "jobs",
+    "pipelines/prepare",
+]
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """Tests that share costly fixtures go to the same process, and the longest start first."""
-    slowest = ["cluster", "train", "demo", "evaluate", "catalog", "prepare", "release", "library"]
+    ranks = {}
     for item in items:
-        item.group = "demo" if "demo" in item.path.name else item.path.parent.name
-        item.add_marker(pytest.mark.xdist_group(item.group))
-    items.sort(key=lambda item: slowest.index(item.group))
+        for fixture in MARKS.keys() & set(item.fixturenames):
+            item.add_marker(MARKS[fixture])
+        folder = item.path.parent.relative_to(Path(__file__).parent).as_posix()
+        is_on_ray = bool(item.get_closest_marker("ray"))
+        if is_on_ray:
+            item.add_marker(pytest.mark.xdist_group(folder.replace("/", "-")))
+        place = LONGEST_FIRST.index(folder) if folder in LONGEST_FIRST else len(LONGEST_FIRST)
+        ranks[item] = (not is_on_ray, not is_on_ray and uses_s3(item), place)
+    items.sort(key=ranks.get)
+
+
+def uses_s3(item):
+    parameters = getattr(getattr(item, "callspec", None), "params", {})
+    return "s3_server" in item.fixturenames or parameters.get("anywhere") == "s3"
+
+
+@pytest.fixture(scope="session", autouse=True)
+def starting_s3(request):
+    """Early, because SeaweedFS holds writes back for its first 15 s."""
+    if not any(map(uses_s3, request.session.items)):
+        yield
+        return
+    S3.start()
+    yield
+    S3.stop()
+
+
+@pytest.fixture(autouse=True)
+def no_ray_unless_marked(request, monkeypatch):
+    if not request.node.get_closest_marker("ray"):
+        monkeypatch.setattr(Pool, "_connect", lambda _: pytest.fail("add the ray_cluster fixture"))
 
 
 @pytest.fixture(scope="session")
@@ -49,7 +93,7 @@ def ray_cluster():
     """One embedded Ray for the session. Yields the address at which other processes join it."""
     import ray
 
-    from pipelines.cluster import ray_session
+    from pipelines.runtime.cluster import ray_session
 
     with ray_session():
         yield ray.get_runtime_context().gcs_address
@@ -57,26 +101,27 @@ def ray_cluster():
 
 @pytest.fixture(scope="session")
 def s3_server():
-    try:
-        services.make_bucket(S3.start().wait(), "tests")
-        yield S3
-    finally:
-        S3.stop()
+    services.make_bucket(S3.wait(), "tests")
+    return S3
 
 
 @pytest.fixture
 def bucket(s3_server):
-    from pipelines.storage import place
+    from pipelines.storage import storage_path
 
-    return place(f"s3://tests/{uuid.uuid4().hex}")
+    return storage_path(f"s3://tests/{uuid.uuid4().hex}")
 
 
 @pytest.fixture(params=["local", "s3"])
 def anywhere(request, tmp_path):
     """An empty place, once on disk and once on S3."""
-    from pipelines.storage import place
+    from pipelines.storage import storage_path
 
-    return request.getfixturevalue("bucket") if request.param == "s3" else place(tmp_path / "place")
+    return (
+        request.getfixturevalue("bucket")
+        if request.param == "s3"
+        else storage_path(tmp_path / "place")
+    )
 
 
 @dataclass
@@ -104,15 +149,19 @@ def tsmnet(capsys, monkeypatch):
 
 
 @pytest.fixture(scope="session")
-def corpus(ray_cluster, tmp_path_factory):
+def corpus(tmp_path_factory):
     """A prepared corpus of short tunes, with all three splits and several shards."""
-    from pipelines.demo_corpus import write_tunes
+    from pipelines.data.demo import write_tunes
     from pipelines.prepare.layouts import Layout
-    from pipelines.prepare.run import Request, prepare
-    from pipelines.storage import place
+    from pipelines.prepare.request import Request
+    from pipelines.prepare.run import prepare
+    from pipelines.storage import storage_path
+    from tests.support.interruptions import InlinePool
 
     folder = tmp_path_factory.mktemp("corpus")
     write_tunes(folder / "audio", 36, 0, drums=True, voice=False)
-    shards = place(folder / "shards")
-    prepare(Request(Layout("folder"), place(folder / "audio"), shards, shard_megabytes=1))
+    shards = storage_path(folder / "shards")
+    request = Request(Layout("folder"), storage_path(folder / "audio"), shards, shard_megabytes=1)
+    with patch("pipelines.prepare.run.Pool", InlinePool):  # the same bytes, without waiting for Ray
+        prepare(request)
     return shards

@@ -1,6 +1,7 @@
-"""The array type that audio travels in."""
+"""The array types that audio, and the numbers about it, travel in."""
 
 import numpy as np
 from numpy.typing import NDArray
 
 Audio = NDArray[np.float32]  # (channels, samples), full scale at 1
+Floats = NDArray[np.float32]  # anything else: windows, magnitudes, features, weights

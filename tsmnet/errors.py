@@ -23,6 +23,10 @@ class UsageError(TsmnetError, ValueError):
     exit_status = 2
 
 
+class WrongTypeError(UsageError, TypeError):
+    """An argument of the library is of another kind than it takes."""
+
+
 class AudioError(TsmnetError):
     """A file cannot be decoded or encoded."""
 
@@ -45,6 +49,14 @@ def describe_invalid(error: "ValidationError") -> str:
         cause = PLAINER.get(problem["type"], problem["msg"])
         problems.append(f"{key}: {cause}" if key else cause)
     return "; ".join(problems)
+
+
+def full_install_advice(missing: ModuleNotFoundError) -> str:
+    package = str(missing.name).partition(".")[0]
+    return (
+        f"this needs {package}, which the full install of tsmnet brings:"
+        " `pip install .` in a clone, or `pip install git+URL` without `#subdirectory=light`"
+    )
 
 
 def first_line(error: BaseException) -> str:

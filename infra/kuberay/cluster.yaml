@@ -9,7 +9,7 @@ spec:
     mode: token  # the operator keeps the token in a Secret named after the cluster
   enableInTreeAutoscaling: true
   autoscalerOptions:
-    version: v2  # tells jobs how far the cluster can grow
+    version: v2
     idleTimeoutSeconds: 120
   headGroupSpec:
     serviceType: ClusterIP

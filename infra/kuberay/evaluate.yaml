@@ -8,4 +8,4 @@ spec:
   submissionMode: HTTPMode  # the operator submits it, with the cluster's token
   entrypoint: >-
     python -m jobs.evaluate s3://tsmnet/shards/fma --out s3://tsmnet/reports/paper
-    --model hybrid --model models:/paper/1
+    --model hybrid --model models:/paper/1 --device gpu

@@ -14,5 +14,5 @@ stages:
 guard: {warmup: 40, patience: 25, smoothing: 10, memory: 500}
 recovery: {lookback: 20}
 checkpoints: {every: 50}
-validation: {crops: 16, speeds: [0.8, 1.5], samples_every: 3}
+validation: {crops: 16, clips: 4, speeds: [0.8, 1.5], samples_every: 3}
 runtime: {log_every: 10, cpus_per_worker: 1}

@@ -2,8 +2,9 @@
 
 from itertools import islice
 
-from pipelines.catalog.plan import DONE, FAILED, SKIPPED, Plan
-from pipelines.catalog.run import Request, Summary
+from pipelines.catalog.plan import Plan, Status, Task
+from pipelines.catalog.run import Request
+from pipelines.catalog.tally import Summary
 from pipelines.console import count, duration, say
 
 LINES_AT_ONCE = 1000
@@ -11,28 +12,43 @@ LINES_AT_ONCE = 1000
 
 def show_plan(plan: Plan, request: Request) -> None:
     folder = request.destination.url.rstrip("/")
-    lines = (
-        f"{wanted.source} -> {folder}/{wanted.output}"
-        + ("" if wanted.change.needs_length else f" at speed {wanted.change.speed:g}")
-        for wanted in (task.wanted for task in plan.tasks)
-    )
+
+    def describe(task: Task) -> str:
+        item = task.item
+        line = f"{item.source} -> {folder}/{item.output}"
+        line += f" at speed {item.spec.speed:g}" if item.spec.is_constant else ""
+        if item.output in plan.overwritten:
+            return f"{line}, replacing a file that is {plan.overwritten[item.output]}"
+        return f"{line}, replacing its earlier output" if task.replaces else line
+
+    lines = map(describe, plan.tasks)
     while block := "\n".join(islice(lines, LINES_AT_ONCE)):
         say(block)
-    for _, cause in plan.refused:
+    causes = [*plan.contested, *(cause for _, cause in plan.refused)]
+    for cause in causes:
         say(f"would fail: {cause}")
+    replaced = len(plan.overwritten) + sum(task.replaces is not None for task in plan.tasks)
     say(
         f"Would write {count(len(plan.tasks), 'file')} with {request.model.version};"
-        f" {plan.up_to_date:,} up to date, {len(plan.refused):,} would fail"
+        f" {plan.up_to_date:,} up to date, {len(causes):,} would fail"
+        + (f"; would replace {count(replaced, 'file')}" if replaced else "")
     )
 
 
 def show_summary(summary: Summary, request: Request) -> None:
-    files, audio = count(summary.statuses[DONE], "file"), duration(summary.source_seconds)
+    files = count(summary.statuses[Status.DONE], "file")
+    audio = duration(summary.source_seconds)
     say(f"Stretched {files} ({audio}) into {request.destination}")
-    others = f"{summary.statuses[FAILED]:,} failed, {summary.statuses[SKIPPED]:,} not audio"
-    say(f"  others  {summary.up_to_date:,} up to date, {others}")
+    failed = summary.statuses[Status.FAILED]
+    skipped = summary.statuses[Status.SKIPPED]
+    say(f"  others  {summary.up_to_date:,} up to date, {failed:,} failed, {skipped:,} not audio")
+    if summary.replaced:
+        say(f"  replaced {count(summary.replaced, 'earlier output')} of the same sources")
+    if summary.overwritten:
+        say(f"  replaced {count(summary.overwritten, 'other file')} (--overwrite)")
     for text, number in summary.notes.most_common(5):
         say(f"  note    {text} ({count(number, 'file')})")
     say(f"  model   {request.model.version}")
     say(f"  ledger  {request.ledger().file}")
-    say(f"  MLflow  {summary.run}")
+    if summary.tracked_as:
+        say(f"  MLflow  {summary.tracked_as}")

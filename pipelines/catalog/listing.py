@@ -7,72 +7,87 @@ from dataclasses import replace
 from functools import cache
 
 from pipelines.catalog.conflicts import check_outputs
+from pipelines.catalog.destinations import without_our_outputs
+from pipelines.catalog.items import CatalogItem, collector_paused
 from pipelines.catalog.lookup import look_up
 from pipelines.catalog.manifest import Line, Problems, read_manifest
-from pipelines.catalog.naming import output_name, speed_label
-from pipelines.catalog.wanted import Wanted, collector_paused
-from pipelines.storage import Place, place
-from pipelines.storage.place import STATE_FOLDER
+from pipelines.console import count, note
+from pipelines.storage import StoragePath, storage_path
+from pipelines.storage.base import STATE_FOLDER
 from tsmnet.audio.formats import BY_SUFFIX, format_named_by
 from tsmnet.audio.names import OTHER_SUFFIXES, is_litter, is_named_as_audio, suffix
-from tsmnet.change import Change
 from tsmnet.errors import UsageError
+from tsmnet.stretch.naming import output_name, speed_label
+from tsmnet.stretch.spec import StretchSpec
 
 
 @collector_paused()
 def list_folder(
-    source: Place, destination: Place, changes: Sequence[Change], format: str | None
-) -> list[Wanted]:
+    source: StoragePath, destination: StoragePath, specs: Sequence[StretchSpec], format: str | None
+) -> list[CatalogItem]:
     inside = destination.below(source)
     if inside == "":
         raise UsageError(
             f"{destination} is the source folder itself; sources are never overwritten"
         )
-    entries = {
-        entry.name: entry
-        for entry in source.walk()
-        if suffix(entry.name) not in OTHER_SUFFIXES
-        and not is_litter(entry.name)
-        and not (inside and entry.name.startswith(f"{inside}/"))
-    }
-    wanted, root = [], source.url.rstrip("/")
+    entries = {}
+    state = []
+    for entry in source.walk(state=True):
+        if STATE_FOLDER in entry.name and STATE_FOLDER in entry.name.split("/"):
+            state.append(entry.name)
+        elif suffix(entry.name) not in OTHER_SUFFIXES and not is_litter(entry.name):
+            entries[entry.name] = entry
+    without_our_outputs(source, entries, state)
+    if inside and (in_destination := [n for n in entries if n.startswith(f"{inside}/")]):
+        note(f"note: passing over {count(len(in_destination), 'other file')} in DEST")
+        for name in in_destination:
+            del entries[name]
+    items = []
+    root = source.url.rstrip("/")
     for name, entry in entries.items():
         output = output_name(name, format)
         if output != name and not format and output in entries:  # a video beside its sound track
             output = name + suffix(output)
-        for change in changes:
-            labelled = f"{speed_label(change)}/{output}" if len(changes) > 1 else output
-            wanted.append(Wanted(labelled, f"{root}/{name}", change, 0, entry.size, entry.stamp))
-    check_outputs(wanted, destination, Problems(source))
-    return wanted
+        for spec in specs:
+            labelled = f"{speed_label(spec)}/{output}" if len(specs) > 1 else output
+            items.append(CatalogItem(labelled, f"{root}/{name}", spec, 0, entry.size, entry.stamp))
+    check_outputs(items, destination, Problems(source))
+    return items
 
 
 @collector_paused()
 def list_manifest(
-    manifest: Place, destination: Place, changes: Sequence[Change], base: Change, format: str | None
-) -> list[Wanted]:
-    """`changes` are for rows without a speed; a row's own speed is applied to `base`."""
-    problems, wanted = Problems(manifest), list[Wanted]()
-    at_speed = cache(lambda speed: replace(base, speed=speed))
-    folder, root = manifest.parent.url.rstrip("/") + "/", destination.url.rstrip("/") + "/"
+    manifest: StoragePath,
+    destination: StoragePath,
+    specs: Sequence[StretchSpec],
+    base: StretchSpec,
+    format: str | None,
+) -> list[CatalogItem]:
+    """`specs` are for rows without a speed; a row's own speed is applied to `base`."""
+    problems = Problems(manifest)
+    items = list[CatalogItem]()
+    at_speed = cache(lambda speed, ramp: replace(base, speed=speed, ramp=ramp))
+    folder = manifest.parent.url.rstrip("/") + "/"
+    root = destination.url.rstrip("/") + "/"
     for line in read_manifest(manifest, problems):
         try:
             source = _located(line.path, folder)
             output = _output(line, source, folder, root, format)
-            own = changes if line.speed is None else [at_speed(line.speed)]
+            own = specs if line.speed is None else [at_speed(*line.speed)]
             if not own:
                 raise UsageError("the row has no speed; add one, or give --speed for such rows")
-            for change in own:
-                labelled = f"{speed_label(change)}/{output}" if len(own) > 1 else output
-                wanted.append(Wanted(labelled, source, change, line.number))
+            for spec in own:
+                labelled = f"{speed_label(spec)}/{output}" if len(own) > 1 else output
+                items.append(CatalogItem(labelled, source, spec, line.number))
         except UsageError as error:
             problems.add(line.number, str(error))
-    check_outputs(wanted, destination, problems)
-    found = look_up(dict.fromkeys(item.source for item in wanted))  # in order, as a disk likes it
-    for index, item in enumerate(wanted):
-        if facts := found.get(item.source):
-            wanted[index] = Wanted(*item[:4], *facts)
-    return wanted
+    check_outputs(items, destination, problems)
+    found = look_up(dict.fromkeys(item.source for item in items))  # in order, as a disk likes it
+    for index, item in enumerate(items):
+        if item.source in found:
+            size, stamp = found[item.source]
+            items[index] = CatalogItem(item.output, item.source, item.spec, item.line, size, stamp)
+    return items
 
 
 def _located(path: str, folder: str) -> str:
@@ -82,7 +97,7 @@ def _located(path: str, folder: str) -> str:
     if path[1:3] == ":/":
         raise UsageError(f"{path} names a Windows drive; write paths relative to the manifest")
     if "://" in path:
-        return place(path).url
+        return storage_path(path).url
     path = os.path.expanduser(path) if path.startswith("~/") else path
     scheme, _, joined = (path if path.startswith("/") else folder + path).rpartition("://")
     return f"{scheme}://{posixpath.normpath(joined)}" if scheme else posixpath.normpath(joined)

@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator
 from concurrent.futures import ThreadPoolExecutor
 
-from pipelines.storage import Entry, LocalPlace, place
+from pipelines.storage import Entry, LocalPath, storage_path
 
 LOOKUPS_BEFORE_LISTING = 2000  # beyond this, listing a bucket is cheaper than asking for each
 
@@ -15,7 +15,7 @@ def look_up(sources: Collection[str]) -> dict[str, tuple[int, str]]:
     by_bucket = defaultdict(list)
     for source in sources:
         by_bucket[source.split("/", 3)[2] if source.startswith("s3://") else ""].append(source)
-    found = ((url, LocalPlace(url).stat()) for url in by_bucket.pop("", []))
+    found = ((url, LocalPath(url).stat()) for url in by_bucket.pop("", []))
     facts = {url: (entry.size, entry.stamp) for url, entry in found if entry}
     for urls in by_bucket.values():
         facts |= {url: (e.size, e.stamp) for url, e in _in_bucket(urls) if e and url in sources}
@@ -23,10 +23,12 @@ def look_up(sources: Collection[str]) -> dict[str, tuple[int, str]]:
 
 
 def _in_bucket(urls: list[str]) -> Iterator[tuple[str, Entry | None]]:
-    common = place(os.path.commonprefix(urls).rpartition("/")[0] if len(urls) > 1 else urls[0])
+    common = storage_path(
+        os.path.commonprefix(urls).rpartition("/")[0] if len(urls) > 1 else urls[0]
+    )
     common.check()
     if len(urls) > LOOKUPS_BEFORE_LISTING:
         yield from ((f"{common}/{entry.name}", entry) for entry in common.walk(hidden=True))
         return
     with ThreadPoolExecutor(16) as threads:
-        yield from zip(urls, threads.map(lambda url: place(url).stat(), urls), strict=True)
+        yield from zip(urls, threads.map(lambda url: storage_path(url).stat(), urls), strict=True)

@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from pipelines.storage import Place
+from pipelines.storage import StoragePath
 from tsmnet.audio.names import suffix
-from tsmnet.change import parse_speed
-from tsmnet.delimited import column_name, find_delimiter, read_rows
 from tsmnet.errors import UsageError, first_line
-from tsmnet.text import decode_text, iterate_lines
+from tsmnet.stretch.spec import Ramp, parse_speeds
+from tsmnet.text.delimited import column_name, find_delimiter, read_rows
+from tsmnet.text.encodings import decode_text, iterate_lines
 
 COLUMNS = {
     "path": ("path", "file path", "filepath", "file", "file name", "filename", "source", "input"),
@@ -29,15 +29,17 @@ Cells = Iterator[tuple[int, Sequence[Any] | str]]  # by line: path, speed and ou
 class Line(NamedTuple):
     number: int
     path: str
-    speed: float | None
+    speed: tuple[float, Ramp | None] | None
     output: str | None
 
 
 class Problems:
     """Collects bad rows, so that one attempt names them all."""
 
-    def __init__(self, origin: Place) -> None:
-        self._origin, self._shown, self._count = origin, list[str](), 0
+    def __init__(self, origin: StoragePath) -> None:
+        self._origin = origin
+        self._shown = list[str]()
+        self._count = 0
 
     def add(self, line: int, text: str) -> None:
         self._count += 1
@@ -51,8 +53,9 @@ class Problems:
             raise UsageError("\n".join(self._shown) + (f"\nand {more:,} more" if more else ""))
 
 
-def read_manifest(file: Place, problems: Problems) -> Iterator[Line]:
-    content, kind = file.read(), suffix(file.name)
+def read_manifest(file: StoragePath, problems: Problems) -> Iterator[Line]:
+    content = file.read()
+    kind = suffix(file.name)
     if kind == ".parquet":
         rows = _parquet(content, str(file))
     else:
@@ -85,13 +88,14 @@ def _line(number: int, path: Any, speed: Any, output: Any) -> Line:
     )
 
 
-_speed = lru_cache(maxsize=4096)(parse_speed)
+_speed = lru_cache(maxsize=4096)(parse_speeds)
 
 
 @lru_cache(maxsize=64)
 def _positions(header: tuple[str, ...]) -> tuple[int | None, ...]:
     """Where the path, the speed and the output are. Other columns are the user's own."""
-    names, positions = [column_name(cell) for cell in header], []
+    names = [column_name(cell) for cell in header]
+    positions = []
     for spellings in COLUMNS.values():
         found = next((spelling for spelling in spellings if spelling in names), None)
         if found and names.count(found) > 1:

@@ -1,20 +1,23 @@
 """Compares what is wanted with the ledger and the destination, to find what is left to do."""
 
 from array import array
-from collections.abc import Iterable
-from dataclasses import dataclass
-from enum import Enum, auto
-from functools import lru_cache
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from enum import Enum, StrEnum, auto
 from typing import NamedTuple
 
 import pyarrow as pa
 
-from pipelines.catalog.wanted import Wanted
-from pipelines.storage import Entry
-from pipelines.tables import ROWS_AT_A_TIME, storable
-from pipelines.work.ledger import Ledger, Row, fingerprint
+from pipelines.catalog.fingerprints import output_fingerprint
+from pipelines.catalog.items import CatalogItem
+from pipelines.catalog.ownership import is_same_recording
+from pipelines.storage import Entry, StoragePath
+from pipelines.storage.base import STATE_FOLDER
+from pipelines.storage.formats import Format
+from pipelines.storage.tables import ROWS_AT_A_TIME, storable
+from pipelines.work.ledger import Ledger, Row
 
-DONE, FAILED, SKIPPED, PUBLISHING = "done", "failed", "skipped", "publishing"
 LEDGER = pa.schema(
     {
         "output": pa.string(),
@@ -30,32 +33,40 @@ LEDGER = pa.schema(
         "work_seconds": pa.float64(),
         "output_size": pa.int64(),
         "output_stamp": pa.string(),
+        "source_digest": pa.string(),  # null in version 1
     }
 )
+PARALLEL_READS = 16
 
 
-_describe = lru_cache(maxsize=4096)(repr)
+class Status(StrEnum):
+    """As the ledger spells it."""
+
+    DONE = "done"
+    FAILED = "failed"
+    SKIPPED = "skipped"  # not audio
+    PUBLISHING = "publishing"  # about to be moved into place
 
 
-def _fingerprint(wanted: Wanted, settings: str) -> str:
-    name = wanted.source.rpartition("/")[2]
-    return fingerprint(name, wanted.stamp, _describe(wanted.change), settings)
+def catalog_ledger(destination: StoragePath) -> Ledger:
+    return Ledger(destination / STATE_FOLDER, LEDGER, Format.CATALOG_LEDGER)
 
 
 class Task(NamedTuple):
-    wanted: Wanted
+    item: CatalogItem
     settings: str
     replaces: Entry | None = None  # an earlier output of ours
 
-    def row(self, version: str, status: str, **fields: object) -> Row:
+    def row(self, version: str, status: Status, **fields: object) -> Row:
         """Unless `fields` say otherwise, the row goes on vouching for the earlier output."""
-        wanted, old = self.wanted, self.replaces
+        item = self.item
+        old = self.replaces
         return {
-            "output": storable(wanted.output),
-            "source": storable(wanted.source),
-            "fingerprint": _fingerprint(wanted, self.settings),
+            "output": storable(item.output),
+            "source": storable(item.source),
+            "fingerprint": output_fingerprint(item, self.settings),
             "model_version": version,
-            "speed": None if wanted.change.needs_length else wanted.change.speed,
+            "speed": item.spec.speed if item.spec.is_constant else None,
             "status": status,
             "output_size": old and old.size,
             "output_stamp": old and old.stamp,
@@ -65,10 +76,14 @@ class Task(NamedTuple):
 
 @dataclass
 class Plan:
-    tasks: list[Task]
-    refused: list[tuple[Task, str]]
-    up_to_date: int
-    not_audio: int
+    tasks: list[Task] = field(default_factory=list)
+    refused: list[tuple[Task, str]] = field(default_factory=list)
+    # Refused too, but their rows in the ledger stay those of the source that has the output.
+    contested: list[str] = field(default_factory=list)
+    overwritten: dict[str, str] = field(default_factory=dict)  # by output: what is there now
+    moved: dict[str, str] = field(default_factory=dict)  # by output: its source's new path
+    up_to_date: int = 0
+    not_audio: int = 0
 
 
 class Standing(Enum):
@@ -76,49 +91,86 @@ class Standing(Enum):
 
     ABSENT = auto()
     FOREIGN = auto()  # a file that the ledger does not vouch for
+    CONTESTED = auto()  # ours, but made from another source
     OUTDATED = auto()
     UP_TO_DATE = auto()
     NOT_AUDIO = auto()
 
 
+class _Elsewhere(NamedTuple):
+    """A row of the ledger whose source has another path than the one that is wanted now."""
+
+    source: str
+    digest: str | None
+    has_same_stamp: bool
+    is_intact: bool = True  # its output
+
+
 def make_plan(
-    wanted: list[Wanted], ledger: Ledger, present: Iterable[Entry], settings: str, overwrite: bool
+    items: list[CatalogItem],
+    ledger: Ledger,
+    present: Iterable[Entry],
+    settings: str,
+    *,
+    overwrite: bool,
+    is_in_source: Callable[[str], bool],
 ) -> Plan:
-    standings, outdated = _compare(wanted, ledger, present, settings)
-    plan = Plan([], [], standings.count(Standing.UP_TO_DATE), standings.count(Standing.NOT_AUDIO))
-    for position, (item, standing) in enumerate(zip(wanted, standings, strict=True)):
+    standings, outdated, elsewhere = _compare(items, ledger, present, settings)
+    plan = Plan(moved=_settle_owners(items, standings, elsewhere))
+    plan.up_to_date = standings.count(Standing.UP_TO_DATE)
+    plan.not_audio = standings.count(Standing.NOT_AUDIO)
+    for at, (item, standing) in enumerate(zip(items, standings, strict=True)):
         if standing in (Standing.UP_TO_DATE, Standing.NOT_AUDIO):
             continue
-        task = Task(item, settings, outdated.get(position))
+        task = Task(item, settings, outdated[at] if standing is Standing.OUTDATED else None)
+        obstacle = None
+        if standing is Standing.CONTESTED:
+            obstacle = f"the output of {elsewhere[at].source}"
+        elif standing is Standing.FOREIGN:
+            obstacle = "not as tsmnet wrote it"
         if item.stamp is None:
-            plan.refused.append((task, f"{item.source}: no such file (line {item.line})"))
-        elif standing is Standing.FOREIGN and not overwrite:
-            cause = "exists and is not as tsmnet wrote it; add --overwrite to replace it"
-            plan.refused.append((task, f"{item.output} {cause}"))
+            cause = f"{item.source}: no such file (line {item.line})"
+        elif standing is Standing.FOREIGN and is_in_source(item.output):
+            cause = f"{item.output} in DEST is a recording under SOURCE, which is never overwritten"
+        elif obstacle and not overwrite:
+            cause = f"{item.output} exists and is {obstacle}; add --overwrite to replace it"
         else:
             plan.tasks.append(task)
+            if obstacle:
+                plan.overwritten[item.output] = obstacle
+            continue
+        if standing is Standing.CONTESTED:
+            plan.contested.append(cause)
+        else:
+            plan.refused.append((task, cause))
     return plan
 
 
 def _compare(
-    wanted: list[Wanted], ledger: Ledger, present: Iterable[Entry], settings: str
-) -> tuple[list[Standing], dict[int, Entry]]:
-    """By position in `wanted`, in arrays: an object for each of a million rows is too large."""
-    positions = {storable(item.output): position for position, item in enumerate(wanted)}
-    standings = [Standing.ABSENT] * len(wanted)
-    sizes, stamp_hashes = array("q", [-1]) * len(wanted), array("q", [0]) * len(wanted)
-    is_current, was_publishing = bytearray(len(wanted)), bytearray(len(wanted))
-    columns = ["output", "fingerprint", "status", "output_size", "output_stamp"]
-    for batch in ledger.load(columns).to_batches(ROWS_AT_A_TIME):
-        for output, recorded, status, size, stamp in zip(*batch.to_pydict().values(), strict=True):
+    items: list[CatalogItem], ledger: Ledger, present: Iterable[Entry], settings: str
+) -> tuple[list[Standing], dict[int, Entry], dict[int, _Elsewhere]]:
+    """By position in `items`, in arrays: an object for each of a million rows is too large."""
+    positions = {storable(item.output): position for position, item in enumerate(items)}
+    standings = [Standing.ABSENT] * len(items)
+    sizes = array("q", [-1]) * len(items)
+    stamp_hashes = array("q", [0]) * len(items)
+    is_current = bytearray(len(items))
+    was_publishing = bytearray(len(items))
+    elsewhere = {}
+    columns = ["output", "source", "source_digest", "fingerprint", "status"]
+    for batch in ledger.load([*columns, "output_size", "output_stamp"]).to_batches(ROWS_AT_A_TIME):
+        rows = zip(*batch.to_pydict().values(), strict=True)
+        for output, source, digest, recorded, status, size, stamp in rows:
             if (at := positions.get(output)) is None:
                 continue
             sizes[at], stamp_hashes[at] = -1 if size is None else size, hash(stamp)
-            was_publishing[at] = status == PUBLISHING
-            if status in (DONE, SKIPPED) and recorded == _fingerprint(wanted[at], settings):
-                is_current[at] = True
-                if status == SKIPPED:
-                    standings[at] = Standing.NOT_AUDIO
+            was_publishing[at] = status == Status.PUBLISHING
+            has_same_stamp = recorded == output_fingerprint(items[at], settings)
+            is_current[at] = has_same_stamp and status == Status.DONE
+            if source != storable(items[at].source):
+                elsewhere[at] = _Elsewhere(source, digest, has_same_stamp)
+            elif has_same_stamp and status == Status.SKIPPED:
+                standings[at] = Standing.NOT_AUDIO
     outdated = {}
     for name, size, stamp in present:
         if (at := positions.get(storable(name))) is None or standings[at] is Standing.NOT_AUDIO:
@@ -130,4 +182,34 @@ def _compare(
             standings[at], outdated[at] = Standing.OUTDATED, Entry("", size, stamp)
         else:
             standings[at] = Standing.FOREIGN
-    return standings, outdated
+        # Its size alone does not show that an output is still ours to give to another source.
+        if at in elsewhere and standings[at] is Standing.UP_TO_DATE:
+            elsewhere[at] = elsewhere[at]._replace(is_intact=hash(stamp) == stamp_hashes[at])
+    return standings, outdated, elsewhere
+
+
+def _settle_owners(
+    items: list[CatalogItem], standings: list[Standing], elsewhere: dict[int, _Elsewhere]
+) -> dict[str, str]:
+    """Marks the outputs of other sources. Returns the new paths of sources that only moved."""
+
+    def is_ours(at: int) -> bool:
+        item = items[at]
+        row = elsewhere[at]
+        return item.stamp is not None and is_same_recording(
+            item.source, item.size, row.source, digest=row.digest, has_same_stamp=row.has_same_stamp
+        )
+
+    doubtful = [at for at in elsewhere if standings[at] in (Standing.UP_TO_DATE, Standing.OUTDATED)]
+    moved = {}
+    with ThreadPoolExecutor(PARALLEL_READS) as threads:
+        for start in range(0, len(doubtful), ROWS_AT_A_TIME):
+            some = doubtful[start : start + ROWS_AT_A_TIME]
+            for at, has_moved in zip(some, threads.map(is_ours, some), strict=True):
+                if not has_moved:
+                    standings[at] = (
+                        Standing.CONTESTED if elsewhere[at].is_intact else Standing.FOREIGN
+                    )
+                elif standings[at] is Standing.UP_TO_DATE:
+                    moved[storable(items[at].output)] = storable(items[at].source)
+    return moved

@@ -3,49 +3,47 @@
 import itertools
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
-from functools import partial
+from dataclasses import KW_ONLY, dataclass, field
+from importlib import import_module
+from types import ModuleType
 
-from pipelines import tracking
-from pipelines.catalog.plan import DONE, FAILED, LEDGER, SKIPPED, Plan, make_plan
-from pipelines.catalog.wanted import Wanted, collector_paused
-from pipelines.catalog.worker import CatalogWorker, Group, Job
-from pipelines.console import count, duration, note, progress
-from pipelines.model_source import PinnedModel
-from pipelines.storage import LocalPlace, Place
-from pipelines.storage.place import STATE_FOLDER
-from pipelines.tables import storable
+from pipelines.catalog.compiling import compile_in_advance
+from pipelines.catalog.conflicts import lies_under
+from pipelines.catalog.items import CatalogItem, collector_paused
+from pipelines.catalog.plan import Plan, Status, catalog_ledger, make_plan
+from pipelines.catalog.tally import StretchTally, Summary
+from pipelines.catalog.worker import Group, Job
+from pipelines.console import count
+from pipelines.environment import Device, cluster_address, is_light_install
+from pipelines.storage import LocalPath, StoragePath
+from pipelines.storage.base import STATE_FOLDER
+from pipelines.storage.tables import storable
+from pipelines.tracking.model_source import PinnedModel, device_for
+from pipelines.work.batches import Limits, batched
 from pipelines.work.lease import lease
-from pipelines.work.ledger import Ledger, Receipt
-from pipelines.work.pool import Limits, Lost, Pool, batched
+from pipelines.work.ledger import Ledger
+from pipelines.work.runner import run_and_record
 from tsmnet.errors import TsmnetError
-from tsmnet.stretch_file import DAMAGED, LIMITED
 
 BATCH_BYTES, BATCH_FILES = 2 << 20, 32
 BATCHES_AT_LEAST = 64  # so that a small catalog is still spread over the workers
+REFUSALS_A_PART = 10_000
 
 
 @dataclass(frozen=True)
 class Request:
-    source: Place
-    destination: Place
-    wanted: list[Wanted]
+    source: StoragePath
+    destination: StoragePath
+    items: list[CatalogItem]
     model: PinnedModel
+    _: KW_ONLY
     format: str | None = None
     overwrite: bool = False
+    device: Device = "auto"
     limits: Limits = field(default_factory=Limits)
 
     def ledger(self) -> Ledger:
-        return Ledger(self.destination / STATE_FOLDER, LEDGER)
-
-
-@dataclass
-class Summary:
-    statuses: Counter[str] = field(default_factory=Counter)
-    notes: Counter[str] = field(default_factory=Counter)
-    source_seconds: float = 0.0
-    up_to_date: int = 0
-    run: tracking.Run | None = None
+        return catalog_ledger(self.destination)
 
 
 class FilesFailedError(TsmnetError):
@@ -59,82 +57,83 @@ class FilesFailedError(TsmnetError):
 def plan_catalog(request: Request, ledger: Ledger) -> Plan:
     settings = f"{request.model.digest} {request.format}"
     present = request.destination.walk(hidden=True)
+    is_in_source = lies_under(request.source, request.destination)
     with collector_paused():
-        return make_plan(request.wanted, ledger, present, settings, request.overwrite)
+        return make_plan(
+            request.items,
+            ledger,
+            present,
+            settings,
+            overwrite=request.overwrite,
+            is_in_source=is_in_source,
+        )
 
 
 def stretch_catalog(request: Request) -> Summary:
-    limits = replace(request.limits, use_gpus=request.model.load("cpu").uses_gpu)
-    destination, version = request.destination, request.model.version
-    tracking.client()
+    model = request.model.load("cpu")
+    device = device_for([model], request.device)
+    destination = request.destination
+    version = request.model.version
+    venue = _venue()
+    venue.check()
     with lease(destination):
-        ledger, scratch = request.ledger(), destination / STATE_FOLDER / "scratch"
+        ledger = request.ledger()
+        scratch = destination / STATE_FOLDER / "scratch"
         plan = plan_catalog(request, ledger)
         scratch.clear()
-        speeds = [f"{speed:g}" for speed in sorted({item.change.speed for item in request.wanted})]
+        if plan.moved:
+            ledger.amend("source", plan.moved)
+        speeds = [f"{speed:g}" for speed in sorted({item.spec.speed for item in request.items})]
         params = {"source": request.source, "destination": destination, "model": version}
-        run = tracking.start_run(
-            "stretch", destination.name, params | {"speeds": " ".join(speeds[:50])}
-        )
-        summary = Summary(Counter({SKIPPED: plan.not_audio}), up_to_date=plan.up_to_date, run=run)
-        with tracking.ending(run):
+        params["speeds"] = " ".join(speeds[:50])
+        with venue.tracked(destination.name, params) as run:
+            summary = Summary(
+                Counter({Status.SKIPPED: plan.not_audio}),
+                up_to_date=plan.up_to_date,
+                tracked_as=run and str(run),
+            )
+            if plan.tasks and (is_light_install() or not cluster_address()):
+                compile_in_advance(model)
             job = Job(request.model, destination, scratch, ledger.for_workers(), request.format)
-            _work(plan, job, limits, ledger, summary)
-            ledger.compact()
+            _work(plan, job, device, request.limits, ledger, summary)
             scratch.clear()
             figures = {"up_to_date": plan.up_to_date, "audio_hours": summary.source_seconds / 3600}
-            run.log_summary({s: summary.statuses[s] for s in (DONE, FAILED, SKIPPED)} | figures)
-            if failed := summary.statuses[FAILED]:
-                message = (
-                    f"{count(failed, 'output')} failed; the causes are above and in {ledger.file}"
-                )
+            outcomes = (Status.DONE, Status.FAILED, Status.SKIPPED)
+            if run:
+                run.log_summary({s.value: summary.statuses[s] for s in outcomes} | figures)
+            if failed := summary.statuses[Status.FAILED]:
+                where = "above" if plan.contested else f"above and in {ledger.file}"
+                message = f"{count(failed, 'output')} failed; the causes are {where}"
                 raise FilesFailedError(message, summary)
     return summary
 
 
-def _work(plan: Plan, job: Job, limits: Limits, ledger: Ledger, summary: Summary) -> None:
-    version, tasks = job.model.version, plan.tasks
+def _venue() -> ModuleType:
+    return import_module(
+        f"pipelines.catalog.{'in_process' if is_light_install() else 'on_cluster'}"
+    )
 
-    def account(receipt: Receipt) -> None:
+
+def _work(
+    plan: Plan, job: Job, device: Device, limits: Limits, ledger: Ledger, summary: Summary
+) -> None:
+    version = job.model.version
+    tasks = plan.tasks
+    tally = StretchTally(plan, version, summary)
+    tally.announce(job.destination)
+    for refused in batched(plan.refused, lambda _: 0, 1, REFUSALS_A_PART):
+        rows = [task.row(version, Status.FAILED, error=storable(why)) for task, why in refused]
+        receipt = ledger.record(rows)
         ledger.absorb(receipt)
-        for row in receipt.rows:
-            summary.statuses[row["status"]] += 1
-            summary.source_seconds += row.get("source_seconds", 0)
-            if row["status"] == FAILED:
-                note(f"failed: {row['error']}")
-            for text in row.get("notes", ()):
-                if text.startswith(DAMAGED):
-                    note(f"warning: {row['source']}: {text}")
-                else:  # counted by kind; the ledger has each file's figure
-                    summary.notes[LIMITED if text.startswith(LIMITED) else text] += 1
-
-    for refused in batched(plan.refused, lambda _: 0, 1, 10_000):
-        account(
-            ledger.record([task.row(version, FAILED, error=storable(why)) for task, why in refused])
-        )
-    tasks.sort(key=lambda task: task.wanted.source)
-    sizes = {storable(task.wanted.output): task.wanted.size + 1 for task in tasks}
+        tally.add(receipt)
+    tasks.sort(key=lambda task: task.item.source)
     most = min(BATCH_FILES, 1 + len(tasks) // BATCHES_AT_LEAST)
-    batches = batched(_groups(plan), lambda g: g[0].wanted.size * len(g), BATCH_BYTES, most)
-    local = (LocalPlace(t.wanted.source) for t in tasks if t.wanted.source.startswith("/"))
+    batches = batched(_groups(plan), lambda g: g[0].item.size * len(g), BATCH_BYTES, most)
+    local = (LocalPath(t.item.source) for t in tasks if t.item.source.startswith("/"))
     shared = [job.destination, *itertools.islice(local, 1)]
-    done = finished = 0
-    with (
-        Pool(partial(CatalogWorker, job), limits, shared) as pool,
-        progress("Stretching", sum(sizes.values())) as report,
-    ):
-        for outcome in pool.run(batches):
-            if isinstance(outcome, Lost):
-                error = storable(f"{outcome.item[0].wanted.source}: {outcome.cause}")
-                outcome = ledger.record(
-                    [task.row(version, FAILED, error=error) for task in outcome.item]
-                )
-            account(outcome)
-            done += sum(sizes[row["output"]] for row in outcome.rows)
-            finished += len(outcome.rows)
-            audio = duration(summary.source_seconds)
-            report(done, f"{finished:,} of {len(tasks):,} files, {audio} of audio")
+    with _venue().pool(job, device if tasks else "cpu", limits, shared) as pool:
+        run_and_record(pool, batches, ledger, tally)
 
 
 def _groups(plan: Plan) -> Iterator[Group]:
-    return (list(g) for _, g in itertools.groupby(plan.tasks, lambda task: task.wanted.source))
+    return (list(g) for _, g in itertools.groupby(plan.tasks, lambda task: task.item.source))

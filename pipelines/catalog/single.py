@@ -4,52 +4,64 @@ import os
 import shutil
 import sys
 import tempfile
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from pipelines.catalog.naming import output_name, speed_label
+from pipelines.catalog.compiling import noting_compilation
 from pipelines.console import duration, note, progress, say
-from pipelines.model_source import is_remote, resolve_model
-from pipelines.storage import LocalPlace, Place, output_place
-from tsmnet.audio.formats import BY_SUFFIX, format_named_by
-from tsmnet.audio.names import OTHER_SUFFIXES, is_named_as_audio, suffix, without_suffix
-from tsmnet.change import Change
+from pipelines.environment import Device, is_submitted_job
+from pipelines.storage import LocalPath, StoragePath, output_path
+from pipelines.tracking.model_source import device_for, is_for_library, resolve_model
+from tsmnet.audio.formats import format_named_by
+from tsmnet.audio.names import without_suffix
 from tsmnet.errors import UsageError
-from tsmnet.files import PARTIAL_PREFIX
+from tsmnet.models.base import StretchModel
 from tsmnet.models.loading import load_model
-from tsmnet.stretch_file import Wish, stretch_file, was_written_by_us
+from tsmnet.stretch.file import OutputSpec, was_written_by_us, write_stretched
+from tsmnet.stretch.naming import output_name, speed_label, writable_suffix
+from tsmnet.stretch.spec import StretchSpec
+from tsmnet.utils.atomic import PARTIAL_PREFIX
 
 PIPE = "-"
 
 
 def stretch_one(
-    source: Place | None,
+    source: StoragePath | None,
     destination: str,
-    changes: Sequence[Change],
+    specs: Sequence[StretchSpec],
+    *,
     model: str | None,
+    device: Device,
     format: str | None,
     overwrite: bool,
     dry_run: bool,
 ) -> None:
     """A source of None is standard input."""
     name = str(source) if source else "standard input"
-    targets = [] if destination == PIPE else _targets(source, destination, changes, format)
-    if not targets and (len(changes) > 1 or sys.stdout.isatty()):
+    targets = [] if destination == PIPE else _targets(source, destination, specs, format)
+    if not targets and (len(specs) > 1 or sys.stdout.isatty()):
         raise UsageError("standard output takes one speed, and must be a pipe or a file")
     for target in targets:
-        _check_writable(target, source, overwrite)
+        _check_writable(target, source, overwrite=overwrite)
+    replacing = {target: ", replacing the file there" for target in targets if target.stat()}
     if dry_run:
         for target in targets or ["standard output"]:  # type: ignore[list-item]
-            say(f"would write {target} from {name}")
+            say(f"would write {target} from {name}{replacing.get(target, '')}")
         return
     format = format or (format_named_by(targets[0].name) if targets else None)
-    stretcher = resolve_model(model).load() if is_remote(model) else load_model(model)
-    wishes = [Wish(change, format) for change in changes]
+    stretcher = _loaded(model, device)
+    output_specs = [OutputSpec(spec, format) for spec in specs]
     with _as_file(source) as path, _scratch(targets) as folder:
-        with progress("Stretching", 1) as report:
-            results = stretch_file(
-                stretcher, path, name, wishes, folder, lambda done: report(done, f"{done:.0%}")
+        with progress("Stretching", 1) as report, noting_compilation():
+            results = write_stretched(
+                stretcher,
+                path,
+                name,
+                output_specs,
+                folder,
+                report=lambda done: report(done, f"{done:.0%}"),
             )
         for text in dict.fromkeys(text for result in results for text in result.notes):
             note(f"note: {text}")
@@ -58,34 +70,46 @@ def stretch_one(
                 shutil.copyfileobj(file, sys.stdout.buffer)
         for target, result in zip(targets, results, strict=False):
             target.publish(result.file)
-            say(f"Wrote {target} ({duration(result.source_seconds)} -> {duration(result.seconds)})")
+            lengths = f"{duration(result.source_seconds)} -> {duration(result.seconds)}"
+            say(f"Wrote {target} ({lengths}){replacing.get(target, '')}")
+
+
+def _loaded(name: str | None, device: Device) -> StretchModel:
+    model = load_model(name, "cpu") if is_for_library(name) else resolve_model(name).load("cpu")
+    device = device_for([model], device)
+    # A submitted job has reserved no GPU, whichever it can see.
+    if device == "cpu" or (device == "auto" and is_submitted_job()):
+        return model
+    from tsmnet.models.devices import choose_device
+
+    with warnings.catch_warnings(record=True) as caught:
+        chosen = choose_device("cuda" if device == "gpu" else None)
+    for warning in caught:
+        note(f"warning: {warning.message}")
+    return model if chosen.type == "cpu" else type(model)(model.config, model.weights, str(chosen))
 
 
 def _targets(
-    source: Place | None, destination: str, changes: Sequence[Change], format: str | None
-) -> list[Place]:
-    target = output_place(destination)
+    source: StoragePath | None, destination: str, specs: Sequence[StretchSpec], format: str | None
+) -> list[StoragePath]:
+    target = output_path(destination)
     if destination.endswith("/") or target.is_folder():
         if source is None:
             raise UsageError(f"{destination} is a folder; name the file to write")
         target /= output_name(source.name, format)
-    ending = suffix(target.name)
-    if not format and ending not in BY_SUFFIX:
-        if is_named_as_audio(target.name) or ending in OTHER_SUFFIXES:
-            raise UsageError(f"{target}: cannot write {ending}; use one of {' '.join(BY_SUFFIX)}")
-        ending = ""
-    if len(changes) == 1:
+    ending = writable_suffix(target.url, format)
+    if len(specs) == 1:
         return [target]
     stem = without_suffix(target.name) if ending else target.name
-    return [target.parent / f"{stem}_{speed_label(c)}{target.name[len(stem) :]}" for c in changes]
+    return [target.parent / f"{stem}_{speed_label(c)}{target.name[len(stem) :]}" for c in specs]
 
 
-def _check_writable(target: Place, source: Place | None, overwrite: bool) -> None:
-    if isinstance(target, LocalPlace) and target.path.exists() and not target.stat():
+def _check_writable(target: StoragePath, source: StoragePath | None, *, overwrite: bool) -> None:
+    if isinstance(target, LocalPath) and target.path.exists() and not target.stat():
         raise UsageError(f"{target} is not a regular file; to write to a pipe, use - as DEST")
     if not target.stat():
         return
-    is_local = isinstance(target, LocalPlace) and isinstance(source, LocalPlace)
+    is_local = isinstance(target, LocalPath) and isinstance(source, LocalPath)
     if target == source or (is_local and os.path.samefile(target.url, str(source))):
         raise UsageError(f"{target} is the source itself, which is never overwritten")
     if not overwrite:
@@ -95,7 +119,7 @@ def _check_writable(target: Place, source: Place | None, overwrite: bool) -> Non
 
 
 @contextmanager
-def _as_file(source: Place | None) -> Iterator[Path]:
+def _as_file(source: StoragePath | None) -> Iterator[Path]:
     if source:
         with source.local_copy() as path:
             yield path
@@ -109,10 +133,10 @@ def _as_file(source: Place | None) -> Iterator[Path]:
 
 
 @contextmanager
-def _scratch(targets: Sequence[Place]) -> Iterator[Path]:
+def _scratch(targets: Sequence[StoragePath]) -> Iterator[Path]:
     """On the outputs' own disk if they are local, and hidden."""
     near = None
-    if targets and isinstance(targets[0], LocalPlace):
+    if targets and isinstance(targets[0], LocalPath):
         near = next(folder for folder in targets[0].path.parents if folder.exists())
         if not os.access(near, os.W_OK):
             raise UsageError(f"cannot write {targets[0]}: no permission to write in {near}")

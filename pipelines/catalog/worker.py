@@ -5,17 +5,18 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
-from pipelines.catalog.plan import DONE, FAILED, PUBLISHING, SKIPPED, Task
-from pipelines.model_source import PinnedModel
-from pipelines.storage import LocalPlace, Place, place
-from pipelines.storage.place import RefusedError
-from pipelines.tables import storable
+from pipelines.catalog.ownership import sampled_digest, source_path
+from pipelines.catalog.plan import Status, Task
+from pipelines.storage import LocalPath, StoragePath
+from pipelines.storage.base import RefusedError
+from pipelines.storage.tables import storable
+from pipelines.tracking.model_source import PinnedModel
 from pipelines.work.ledger import Ledger, Receipt, Row
 from tsmnet.audio.decode import NO_AUDIO_STREAM, UndecodableError
 from tsmnet.audio.formats import format_named_by
 from tsmnet.audio.names import AUDIO_SUFFIXES, VIDEO_SUFFIXES, suffix
 from tsmnet.errors import AudioError, UsageError
-from tsmnet.stretch_file import Stretched, Wish, stretch_file
+from tsmnet.stretch.file import Note, OutputSpec, Stretched, write_stretched
 
 Group = list[Task]  # the outputs of one source
 
@@ -23,27 +24,37 @@ Group = list[Task]  # the outputs of one source
 @dataclass(frozen=True)
 class Job:
     model: PinnedModel
-    destination: Place
-    scratch: Place
+    destination: StoragePath
+    scratch: StoragePath
     ledger: Ledger
     format: str | None
 
 
-class CatalogWorker:
-    def __init__(self, job: Job) -> None:
-        self.job, self.model = job, job.model.load()
+@dataclass(frozen=True)
+class StretchReceipt(Receipt):
+    notes: list[tuple[str, Note]]  # each with its source; the rows have them only as text
 
-    def __call__(self, groups: Iterable[Group]) -> Receipt:
+
+class CatalogWorker:
+    def __init__(self, job: Job, device: str | None) -> None:
+        self.job = job
+        self.model = job.model.load(device)
+
+    def __call__(self, groups: Iterable[Group]) -> StretchReceipt:
         """Outputs are published together at the end, so a kill leaves next to none unrecorded."""
-        job, rows, staged = self.job, list[Row](), list[tuple[Task, Path, Row]]()
+        job = self.job
+        rows = list[Row]()
+        staged = list[tuple[Task, Path, Row]]()
+        notes: dict[str, list[Note]] = {}
         with job.scratch.scratch() as scratch:
             for number, tasks in enumerate(groups):
-                started, folder = time.monotonic(), scratch / str(number)
+                started = time.monotonic()
+                folder = scratch / str(number)
                 folder.mkdir()
                 try:
-                    results = self._stretch(tasks, folder)
+                    results, digest = self._stretch(tasks, folder)
                 except (AudioError, UsageError) as error:
-                    status = SKIPPED if _is_not_audio(tasks[0], error) else FAILED
+                    status = Status.SKIPPED if _is_not_audio(tasks[0], error) else Status.FAILED
                     rows += [
                         task.row(job.model.version, status, error=storable(str(error)))
                         for task in tasks
@@ -51,21 +62,27 @@ class CatalogWorker:
                     continue
                 seconds = (time.monotonic() - started) / len(tasks)
                 for task, result in zip(tasks, results, strict=True):
-                    staged.append((task, result.file, self._row(task, result, seconds)))
+                    row = self._row(task, result, seconds) | {"source_digest": digest}
+                    notes[row["output"]] = result.notes
+                    staged.append((task, result.file, row))
             claims = job.ledger.record([row for *_, row in staged], provisional=True)
             rows += [self._publish(*output) for output in staged]
         receipt = job.ledger.record(rows)
-        return Receipt(claims.parts + receipt.parts, receipt.rows)
+        done = (row for row in rows if row["status"] is Status.DONE)
+        told = [(row["source"], note) for row in done for note in notes[row["output"]]]
+        return StretchReceipt(claims.parts + receipt.parts, receipt.rows, told)
 
-    def _stretch(self, tasks: Group, folder: Path) -> list[Stretched]:
-        name = tasks[0].wanted.source
-        wishes = [
-            Wish(task.wanted.change, self.job.format or format_named_by(task.wanted.output))
+    def _stretch(self, tasks: Group, folder: Path) -> tuple[list[Stretched], str]:
+        """Also returns what the source can be recognised by after a move."""
+        name = tasks[0].item.source
+        output_specs = [
+            OutputSpec(task.item.spec, self.job.format or format_named_by(task.item.output))
             for task in tasks
         ]
         try:
-            with (LocalPlace(name) if name.startswith("/") else place(name)).local_copy() as path:
-                return stretch_file(self.model, path, name, wishes, folder)
+            with source_path(name).local_copy() as path:
+                results = write_stretched(self.model, path, name, output_specs, folder)
+                return results, sampled_digest(LocalPath(str(path)), path.stat().st_size)
         except FileNotFoundError:
             raise AudioError(f"{name}: it is no longer there") from None
         except RefusedError as error:
@@ -74,8 +91,8 @@ class CatalogWorker:
     def _row(self, task: Task, result: Stretched, seconds: float) -> Row:
         return task.row(
             self.job.model.version,
-            PUBLISHING,
-            notes=[storable(note) for note in result.notes],
+            Status.PUBLISHING,
+            notes=[storable(str(note)) for note in result.notes],
             source_seconds=result.source_seconds,
             output_seconds=result.seconds,
             work_seconds=seconds,
@@ -84,16 +101,16 @@ class CatalogWorker:
 
     def _publish(self, task: Task, file: Path, row: Row) -> Row:
         try:
-            entry = (self.job.destination / task.wanted.output).publish(file)
+            entry = (self.job.destination / task.item.output).publish(file)
         except RefusedError as error:
-            return task.row(self.job.model.version, FAILED, error=storable(str(error)))
-        return row | {"status": DONE, "output_stamp": entry.stamp}
+            return task.row(self.job.model.version, Status.FAILED, error=storable(str(error)))
+        return row | {"status": Status.DONE, "output_stamp": entry.stamp}
 
 
 def _is_not_audio(task: Task, error: Exception) -> bool:
     """A file met in a folder is skipped if neither its name nor its content says audio."""
-    ending = suffix(task.wanted.source)
-    if task.wanted.line or ending in AUDIO_SUFFIXES or not isinstance(error, UndecodableError):
+    ending = suffix(task.item.source)
+    if task.item.line or ending in AUDIO_SUFFIXES or not isinstance(error, UndecodableError):
         return False
     if ending in VIDEO_SUFFIXES:
         return error.detail == NO_AUDIO_STREAM

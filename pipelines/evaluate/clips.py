@@ -3,27 +3,31 @@
 import io
 import itertools
 from collections import defaultdict
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import soundfile
 
-from pipelines.corpus import STATE_FILE, Corpus
-from pipelines.prepare.splits import stable_fraction
-from pipelines.storage import Place
-from pipelines.tables import storable
+from pipelines.data.corpus import STATE_FILE, Corpus, content_digest, damaged_shard, read_shard
+from pipelines.data.hashing import stable_fraction
+from pipelines.data.snapshots import pinned
+from pipelines.storage import StoragePath
+from pipelines.storage.tables import storable
 from tsmnet.arrays import Audio
 from tsmnet.audio.decode import AudioReader
 from tsmnet.audio.names import is_litter, is_named_as_audio
 from tsmnet.errors import AudioError, TsmnetError
 
-LATEST_START, SHORTEST = 60, 0.3  # seconds
+LATEST_START = 60  # seconds into a recording
+SHORTEST = 0.3  # seconds that can be measured
 
 
 @dataclass(frozen=True)
 class Excerpt:
     audio: Audio
-    rate: int
+    sample_rate: int
     start: int
     whole_length: int
 
@@ -32,42 +36,60 @@ class Excerpt:
 class Clip:
     name: str
     dataset: str
-    file: Place
+    file: StoragePath
     stamp: str
-    span: tuple[int, int] | None = None  # of its FLAC within a shard
+    span: tuple[str, int, int] | None = None  # a shard and its FLAC there, if `file` is a corpus
 
     def read(self, seconds: float) -> Excerpt:
         """From the middle, because recordings tend to start quietly."""
         if self.span:
-            flac = io.BytesIO(self.file.read(*self.span))
-            audio, rate = soundfile.read(flac, dtype="float32", always_2d=True)
-            start = max(0, (len(audio) - round(seconds * rate)) // 2)
+            flac = read_shard(self.file, *self.span)
+            if content_digest(flac) != self.stamp:
+                raise damaged_shard(self.file / self.span[0])
+            audio, sample_rate = soundfile.read(io.BytesIO(flac), dtype="float32", always_2d=True)
+            start = max(0, (len(audio) - round(seconds * sample_rate)) // 2)
             excerpt = Excerpt(
-                audio[start:][: round(seconds * rate)].T.copy(), rate, start, len(audio)
+                audio[start:][: round(seconds * sample_rate)].T.copy(),
+                sample_rate,
+                start,
+                len(audio),
             )
         else:
             excerpt = read_excerpt(self.file, None, seconds)
-        if excerpt.audio.shape[1] < SHORTEST * excerpt.rate or not np.ptp(excerpt.audio) > 1e-4:
-            raise AudioError(f"{self.file}: silent, or too short to measure")
+        if (
+            excerpt.audio.shape[1] < SHORTEST * excerpt.sample_rate
+            or not np.ptp(excerpt.audio) > 1e-4
+        ):
+            where = f"{self.name} in {self.file}" if self.span else self.file
+            raise AudioError(f"{where}: silent, or too short to measure")
         return excerpt
 
 
-def read_excerpt(file: Place, start_seconds: float | None, seconds: float) -> Excerpt:
+def read_excerpt(file: StoragePath, start_seconds: float | None, seconds: float) -> Excerpt:
     """Decodes to the end, for the length, and keeps only the excerpt."""
     with file.local_copy() as path, AudioReader(path, str(file)) as reader:
-        rate, parts = reader.info.sample_rate, []
+        sample_rate = reader.info.sample_rate
+        parts = []
         if start_seconds is None:
             start_seconds = min(max(0, ((reader.info.seconds or 0) - seconds) // 2), LATEST_START)
-        start, stop = round(start_seconds * rate), round((start_seconds + seconds) * rate)
+        start, stop = (
+            round(start_seconds * sample_rate),
+            round((start_seconds + seconds) * sample_rate),
+        )
         for block in reader.blocks():
             first = reader.samples - block.shape[1]
             parts.append(block[:, max(0, start - first) : max(0, stop - first)].copy())
-        return Excerpt(np.concatenate(parts, 1), rate, start, reader.samples)
+        return Excerpt(np.concatenate(parts, 1), sample_rate, start, reader.samples)
 
 
-def choose_clips(source: Place, most: int, leave_out: list[Place]) -> list[Clip]:
-    """A stable random choice that takes from the datasets, or top folders, in turn."""
+def held_still(source: StoragePath, report: StoragePath) -> AbstractContextManager[object]:
+    """Keeps a corpus's test split readable, whatever prepare does to it meanwhile."""
     source.check()
+    return pinned(source, ["test"], report) if (source / STATE_FILE).stat() else nullcontext()
+
+
+def choose_clips(source: StoragePath, most: int, leave_out: list[StoragePath]) -> list[Clip]:
+    """A stable random choice that takes from the datasets, or top folders, in turn."""
     clips = _test_split(source) if (source / STATE_FILE).stat() else _files(source, leave_out)
     datasets = defaultdict(list)
     for clip in sorted(clips, key=lambda clip: stable_fraction(clip.name)):
@@ -76,10 +98,10 @@ def choose_clips(source: Place, most: int, leave_out: list[Place]) -> list[Clip]
     return sorted(itertools.islice(in_turn, most), key=lambda clip: clip.name)
 
 
-def _files(source: Place, leave_out: list[Place]) -> list[Clip]:
+def _files(source: StoragePath, leave_out: list[StoragePath]) -> list[Clip]:
     if (entry := source.stat()) and is_named_as_audio(source.name):
         return [Clip(storable(source.name), storable(source.parent.name), source, entry.stamp)]
-    inner = tuple(f"{path}/" for place in leave_out if (path := place.below(source)))
+    inner = tuple(f"{path}/" for folder in leave_out if (path := folder.below(source)))
     clips = []
     for name, _, stamp in source.walk():
         if is_named_as_audio(name) and not is_litter(name) and not name.startswith(inner):
@@ -90,7 +112,7 @@ def _files(source: Place, leave_out: list[Place]) -> list[Clip]:
     return clips
 
 
-def _test_split(source: Place) -> list[Clip]:
+def _test_split(source: StoragePath) -> list[Clip]:
     """One segment of each recording: segments of the same one are not independent."""
     rows = sorted(Corpus.open(source).split("test").to_pylist(), key=lambda row: row["samples"])
     if not rows:
@@ -99,9 +121,14 @@ def _test_split(source: Place) -> list[Clip]:
         Clip(
             name,
             source.name,
-            source / row["shard"],
+            source,
             row["digest"],
-            (row["offset"], row["offset"] + row["size"]),
+            (row["shard"], row["offset"], row["offset"] + row["size"]),
         )
-        for name, row in {row["source"]: row for row in rows}.items()
+        for name, row in {_clip_name(row): row for row in rows}.items()
     ]
+
+
+def _clip_name(row: dict[str, Any]) -> str:
+    """Two sources of a corpus can use one name."""
+    return f"{row['source']} (source {row['origin']})" if row["origin"] else str(row["source"])

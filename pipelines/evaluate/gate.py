@@ -1,61 +1,129 @@
 """Moves an alias, unless an evaluation shows that the new version is worse."""
 
-from pipelines import registry
+from dataclasses import dataclass, field, replace
+
+from pipelines.console import count
 from pipelines.evaluate.results import Results
-from pipelines.storage import Place
+from pipelines.storage import StoragePath
+from pipelines.tracking import registry
 from tsmnet.errors import TsmnetError
 from tsmnet.models.folder import files_digest
 from tsmnet.quality.measures import MEASURES
 
 FEWEST_CLIPS = 5  # with fewer, even a large loss can hide inside the interval
+# At speed 1 no model runs at all, and close to it they have next to nothing to do.
+LEAST_CHANGE_OF_SPEED = 0.02
+GATED = [name for name, measure in MEASURES.items() if measure.tolerance is not None]
 
 
-def promote(version: registry.Version, alias: str, report: Place | None, force: bool) -> str:
+@dataclass(frozen=True)
+class Verdict:
+    objections: list[str]
+    speeds: list[float] = field(default_factory=list)  # that were judged
+    clips: list[str] = field(default_factory=list)
+    unmeasured: list[str] = field(default_factory=list)  # such as stereo, on mono clips
+
+    def evidence(self) -> str:
+        if not self.clips:
+            return ""
+        speeds = ", ".join(f"{speed:g}" for speed in self.speeds)
+        lacking = (
+            f", too few of which show {' or '.join(self.unmeasured)}" if self.unmeasured else ""
+        )
+        return f"; judged on {count(len(self.clips), 'clip')} at speed {speeds}{lacking}"
+
+
+def promote(
+    version: registry.Version, alias: str, report: StoragePath | None, *, force: bool
+) -> str:
     """Returns the grounds, which are also recorded. A gated alias stays gated."""
     registry.check_alias(alias)
     holders = [known for known in registry.versions(version.name) if alias in known.aliases]
     if report:
-        objections = _objections(Results.read(report), version, holders)
+        verdict = _judge(Results.read(report), version, holders)
         grounds = f"passed the evaluation at {report}"
         if not holders:
             grounds += f", with no earlier @{alias} to compare it with"
     else:
         is_gated = registry.is_gated(version.name, alias)
-        objections = [f"@{alias} requires --evaluation REPORT"] if is_gated else []
+        verdict = Verdict([f"@{alias} requires --evaluation REPORT"] if is_gated else [])
         grounds = "without an evaluation"
-    if objections and not force:
-        raise TsmnetError(
-            f"not promoting {version.uri}: {'; '.join(objections)}. --force overrides"
-        )
-    grounds = f"forced, although {'; '.join(objections)}" if objections else grounds
-    registry.set_alias(version, alias, grounds, gated=report is not None)
+    if objections := "; ".join(verdict.objections):
+        if not force:
+            raise TsmnetError(f"not promoting {version.uri}: {objections}. --force overrides")
+        grounds = f"forced, although {objections}"
+    grounds += verdict.evidence()
+    grounds += "".join(f"; in place of {held.uri}" for held in holders if held.uri != version.uri)
+    judged = {"speeds": verdict.speeds, "clips": verdict.clips} if report else None
+    registry.set_alias(version, alias, grounds, judged)
     return grounds
 
 
-def _objections(
-    results: Results, version: registry.Version, holders: list[registry.Version]
-) -> list[str]:
+def _judge(results: Results, version: registry.Version, holders: list[registry.Version]) -> Verdict:
     """Models are matched by content, so it does not matter what the report called them."""
-    by_digest, names = {digest: name for name, digest in results.facts["models"].items()}, []
+    by_digest = {digest: name for name, digest in results.facts["models"].items()}
+    names = []
     for compared in (version, *holders):
         if (name := by_digest.get(files_digest(registry.download(compared)))) is None:
-            return [f"the report does not include {compared.uri}"]
+            return Verdict([f"the report does not include {compared.uri}"])
         names.append(name)
-    return losses(results, *names) if holders else []
+    stretched = replace(results, rows=[row for row in results.rows if _is_stretch(row["speed"])])
+    if not stretched.rows:
+        speeds = ", ".join(f"{speed:g}" for speed in results.facts["speeds"])
+        return Verdict(
+            [
+                f"the report was made at speed {speeds}, where every model leaves the audio as it"
+                " is, or nearly; evaluate at the speeds that it will be used for"
+            ]
+        )
+    return compare(stretched, *names) if holders else _alone(stretched, names[0])
 
 
-def losses(results: Results, candidate: str, current: str) -> list[str]:
-    """Each measure on which the candidate is worse, beyond both chance and the tolerance."""
+def _is_stretch(speed: float) -> bool:
+    return round(abs(speed - 1), 6) >= LEAST_CHANGE_OF_SPEED
+
+
+def _alone(results: Results, candidate: str) -> Verdict:
+    trials = set(results.values(candidate, "spectral_db"))
+    return _verdict([] if trials else ["it failed on every trial"], trials, [])
+
+
+def compare(results: Results, candidate: str, current: str) -> Verdict:
+    """Objects to each measure on which the candidate is worse, beyond chance and the tolerance."""
     ours, theirs = (results.values(model, "spectral_db").keys() for model in (candidate, current))
-    found = []
+    objections = []
+    trials = ours & theirs
     if failed := theirs - ours:
-        found.append(f"it failed on {len(failed)} trials that {current} passed")
-    if len({clip for clip, _ in ours & theirs}) < FEWEST_CLIPS:
-        found.append(f"the report compares them on fewer than {FEWEST_CLIPS} clips")
-    for name, measure in MEASURES.items():
-        gap = results.difference(candidate, current, name)
-        if measure.tolerance is not None and gap.is_above_zero and gap.mean > measure.tolerance:
-            found.append(
+        objections.append(f"it failed on {len(failed)} trials that {current} passed")
+    if candidate != current:  # trials on which they agree in every measure would dilute the rest
+        trials &= _differing_trials(results, candidate, current)
+    if len({clip for clip, _ in trials}) < FEWEST_CLIPS:
+        objections.append(f"the report tells them apart on fewer than {FEWEST_CLIPS} clips")
+    telling = replace(results, rows=[r for r in results.rows if (r["clip"], r["speed"]) in trials])
+    unmeasured = []
+    for name in GATED:
+        measure = MEASURES[name]
+        gap = telling.difference(candidate, current, name)
+        if gap.count < FEWEST_CLIPS:
+            unmeasured.append(measure.title.lower())
+        if gap.is_above_zero and gap.mean > (measure.tolerance or 0):
+            objections.append(
                 f"{measure.title.lower()} is worse than {current}'s by {gap.text()} {measure.unit}"
             )
-    return found
+    return _verdict(objections, trials, unmeasured)
+
+
+def _differing_trials(results: Results, one: str, other: str) -> set[tuple[str, float]]:
+    return {
+        trial
+        for name in GATED
+        for trial, _ in results.values(one, name).items() ^ results.values(other, name).items()
+    }
+
+
+def _verdict(
+    objections: list[str], trials: set[tuple[str, float]], unmeasured: list[str]
+) -> Verdict:
+    speeds = sorted({speed for _, speed in trials})
+    clips = sorted({clip for clip, _ in trials})
+    return Verdict(objections, speeds, clips, unmeasured)

@@ -9,12 +9,12 @@ from pydantic import BaseModel, Field, ValidationError
 
 from pipelines.console import count, note
 from pipelines.evaluate.results import Results
-from pipelines.storage import Place
-from pipelines.tables import check_version
+from pipelines.storage import StoragePath
+from pipelines.storage.formats import Format, check_version
 from pipelines.work.ledger import Row
 from tsmnet.errors import UsageError, describe_invalid
 from tsmnet.quality.intervals import Estimate, estimate
-from tsmnet.text import decode_text
+from tsmnet.text.encodings import decode_text
 
 
 class Rating(BaseModel):
@@ -42,9 +42,11 @@ class Opinions:
         return {key: estimate(ratings) for key, ratings in groups.items()}
 
 
-def merge_ratings(results: Results, locations: Iterable[Place]) -> Opinions:
+def merge_ratings(results: Results, locations: Iterable[StoragePath]) -> Opinions:
     """A rater's later file repeats the earlier one; each rating counts once."""
-    trials, merged, unknown = {row["id"]: row for row in results.rows}, {}, 0
+    trials = {row["id"]: row for row in results.rows}
+    merged = {}
+    unknown = 0
     files = [_read(file, results.facts["test"]) for file in _files(locations)]
     for file in sorted(files, key=lambda file: len(file.ratings)):
         for given in file.ratings:
@@ -59,7 +61,7 @@ def merge_ratings(results: Results, locations: Iterable[Place]) -> Opinions:
     return Opinions(list(merged.values()))
 
 
-def _files(locations: Iterable[Place]) -> Iterator[Place]:
+def _files(locations: Iterable[StoragePath]) -> Iterator[StoragePath]:
     for location in locations:
         inside = [location / e.name for e in location.walk() if e.name.lower().endswith(".json")]
         if not inside and not location.stat():
@@ -67,7 +69,7 @@ def _files(locations: Iterable[Place]) -> Iterator[Place]:
         yield from inside or [location]
 
 
-def _read(file: Place, test: str) -> RatingsFile:
+def _read(file: StoragePath, test: str) -> RatingsFile:
     text = decode_text(file.read(), str(file))
     try:
         found = RatingsFile.model_validate(json.loads(text))
@@ -77,7 +79,7 @@ def _read(file: Place, test: str) -> RatingsFile:
         ) from None
     except ValueError as error:
         raise UsageError(f"{file} is not JSON: {error}") from None
-    check_version(file, found.format_version)
+    check_version(file, Format.REPORT, found.format_version)
     if found.test != test:
         raise UsageError(f"{file} has ratings from the listening test of another report")
     return found

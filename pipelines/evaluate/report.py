@@ -5,10 +5,10 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from pipelines.evaluate.plots import draw_plots
+from pipelines.evaluate.charts import draw_plots
 from pipelines.evaluate.results import Results
-from pipelines.storage import Place
-from pipelines.tables import FORMAT_VERSION
+from pipelines.storage import StoragePath
+from pipelines.storage.formats import Format
 from tsmnet.quality.measures import MEASURES
 
 WORST_CASES = 3  # for each model
@@ -17,7 +17,7 @@ PAGES = Environment(
 )
 
 
-def write_report(results: Results, out: Place) -> None:
+def write_report(results: Results, out: StoragePath) -> None:
     plots = list(draw_plots(results))
     (out / "plots").clear()
     for plot in plots:
@@ -58,4 +58,4 @@ def _blind_test(results: Results) -> dict[str, Any]:
         complete = {s: ids for s, ids in by_speed.items() if len(ids) == len(results.models)}
         if speeds := [{"speed": speed, "versions": sorted(ids)} for speed, ids in complete.items()]:
             clips.append({"original": original, "speeds": speeds})
-    return {"format_version": FORMAT_VERSION, "id": results.facts["test"], "clips": clips}
+    return {"format_version": Format.REPORT.version, "id": results.facts["test"], "clips": clips}

@@ -8,14 +8,17 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from pipelines.storage import Place
-from pipelines.tables import read_document, read_table, write_document, write_table
+from pipelines.storage import StoragePath
+from pipelines.storage.formats import Format
+from pipelines.storage.tables import read_document, read_table, write_document, write_table
 from pipelines.work.ledger import Row
 from tsmnet.errors import TsmnetError
 from tsmnet.quality.intervals import Estimate, estimate
 from tsmnet.quality.measures import MEASURES
 
-SUMMARY_FILE, ROWS_FILE, SWEEP_FILE = "evaluation.json", "rows.parquet", "pitch_sweep.parquet"
+SUMMARY_FILE = "evaluation.json"
+ROWS_FILE = "rows.parquet"
+SWEEP_FILE = "pitch_sweep.parquet"
 ROWS = pa.schema(
     {
         **dict.fromkeys(("id", "original_id", "clip", "dataset", "model"), pa.string()),
@@ -35,18 +38,18 @@ class Results:
     sweep: list[Row]
 
     @classmethod
-    def read(cls, report: Place) -> "Results":
+    def read(cls, report: StoragePath) -> "Results":
         report.check()
         if (facts := read_document(report / SUMMARY_FILE)) is None:
             raise TsmnetError(f"{report} is not a finished report of `tsmnet evaluate`")
         return cls(facts, *(read_table(report / f).to_pylist() for f in (ROWS_FILE, SWEEP_FILE)))
 
-    def write_tables(self, report: Place) -> None:
-        write_table(report / ROWS_FILE, pa.Table.from_pylist(self.rows, ROWS))
-        write_table(report / SWEEP_FILE, pa.Table.from_pylist(self.sweep, SWEEP))
+    def write_tables(self, report: StoragePath) -> None:
+        write_table(report / ROWS_FILE, pa.Table.from_pylist(self.rows, ROWS), Format.REPORT)
+        write_table(report / SWEEP_FILE, pa.Table.from_pylist(self.sweep, SWEEP), Format.REPORT)
 
-    def mark_finished(self, report: Place) -> None:
-        write_document(report / SUMMARY_FILE, self.facts)
+    def mark_finished(self, report: StoragePath) -> None:
+        write_document(report / SUMMARY_FILE, self.facts, Format.REPORT)
 
     @property
     def models(self) -> list[str]:

@@ -1,12 +1,13 @@
 """The evaluate job: plan the trials, run them on the pool, and write the report."""
 
+import re
 import secrets
-from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterator
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import partial
 
-from pipelines import tracking
-from pipelines.console import note, progress
+from pipelines.console import count, note
+from pipelines.environment import Device
 from pipelines.evaluate.clips import Clip
 from pipelines.evaluate.report import write_report
 from pipelines.evaluate.results import SUMMARY_FILE, Results
@@ -15,47 +16,65 @@ from pipelines.evaluate.worker import (
     AUDIO_FOLDER,
     LEDGER,
     PICTURE_FOLDER,
+    STAGED,
+    STAGED_FOLDER,
     EvaluationWorker,
+    StagingWorker,
     Task,
     Trial,
 )
-from pipelines.storage import Place
-from pipelines.storage.place import STATE_FOLDER
-from pipelines.tables import read_document, write_document
+from pipelines.storage import StoragePath
+from pipelines.storage.base import STATE_FOLDER
+from pipelines.storage.formats import Format
+from pipelines.storage.tables import read_document, write_document
+from pipelines.tracking import runs
+from pipelines.tracking.model_source import device_for
+from pipelines.work.batches import Limits, Lost
 from pipelines.work.lease import lease
-from pipelines.work.ledger import Ledger, Row, fingerprint
-from pipelines.work.pool import Limits, Lost, Pool
+from pipelines.work.ledger import Ledger, Receipt, Row, fingerprint
+from pipelines.work.pool import Pool, placed
+from pipelines.work.runner import run_and_record
 from tsmnet.errors import TsmnetError, UsageError
 from tsmnet.quality.measures import MEASURES
 from tsmnet.quality.sweep import FREQUENCIES
+from tsmnet.utils.atomic import PARTIAL_PREFIX
 
 MEASURES_VERSION = 1  # raise it when a measure changes, so that old rows are not reused
+MEDIA_NAME = re.compile(rf"([0-9a-f]{{24}})\.(flac|jpg)|{re.escape(PARTIAL_PREFIX)}\w+")
 
 
 @dataclass(frozen=True)
 class Request:
-    source: Place
-    out: Place
+    source: StoragePath
+    out: StoragePath
     clips: list[Clip]
     systems: list[System]
     speeds: list[float]
+    _: KW_ONLY
     seconds: float = 10
+    device: Device = "auto"
     limits: Limits = field(default_factory=Limits)
 
 
-def evaluate(request: Request) -> tuple[Results, tracking.Run]:
-    out, names = request.out, [system.name for system in request.systems]
+def evaluate(request: Request) -> tuple[Results, runs.Run]:
+    out = request.out
+    names = [system.name for system in request.systems]
     if not (out / STATE_FOLDER / "salt.json").stat() and (out.stat() or any(out.walk())):
         raise UsageError(f"{out} already has other content; choose another --out")
-    uses_gpu = [system.model.load("cpu").uses_gpu for system in request.systems if system.model]
-    tracking.client()
+    models = {system.name: system.model.load("cpu") for system in request.systems if system.model}
+    request = replace(request, device=device_for(models.values(), request.device))
+    for_gpus = {name for name, model in models.items() if model.uses_gpu}
+    runs.client()
     with lease(out):
-        ledger, salt = Ledger(out / STATE_FOLDER, LEDGER), _salt(out)
+        ledger = Ledger(out / STATE_FOLDER, LEDGER, Format.REPORT)
+        salt = _salt(out)
         tasks = list(_tasks(request, salt))
         params = {"clips": request.source, "report": out, "models": names, "speeds": request.speeds}
-        with tracking.ending(tracking.start_run("evaluate", out.name, params)) as run:
+        with runs.ending(runs.start_run("evaluate", out.name, params)) as run:
+            if (out / SUMMARY_FILE).stat():
+                note(f"Replacing the report at {out}; trials that it shares with this one are kept")
             out.delete([SUMMARY_FILE])
-            _work(request, tasks, ledger, replace(request.limits, use_gpus=any(uses_gpu)))
+            _work(request, tasks, ledger, for_gpus)
             facts = {
                 "models": {system.name: system.identity for system in request.systems},
                 "speeds": request.speeds,
@@ -63,7 +82,6 @@ def evaluate(request: Request) -> tuple[Results, tracking.Run]:
                 "test": fingerprint(salt),
                 "mlflow_run": run.id,
             }
-            ledger.compact()
             results = _collect(tasks, {row["id"]: row for row in ledger.load().to_pylist()}, facts)
             if all(row["error"] for row in results.rows):
                 raise TsmnetError(f"nothing could be measured: {results.rows[0]['error']}")
@@ -75,10 +93,10 @@ def evaluate(request: Request) -> tuple[Results, tracking.Run]:
     return results, run
 
 
-def _salt(out: Place) -> str:
+def _salt(out: StoragePath) -> str:
     file = out / STATE_FOLDER / "salt.json"
     if (stored := read_document(file)) is None:
-        write_document(file, stored := {"salt": secrets.token_hex(16)})
+        write_document(file, stored := {"salt": secrets.token_hex(16)}, Format.REPORT)
     return str(stored["salt"])
 
 
@@ -95,38 +113,82 @@ def _tasks(request: Request, salt: str) -> Iterator[Task]:
         yield from [Task(clip, trials)] if clip else (Task(None, [trial]) for trial in trials)
 
 
-def _work(request: Request, tasks: list[Task], ledger: Ledger, limits: Limits) -> None:
+def _work(request: Request, tasks: list[Task], ledger: Ledger, for_gpus: set[str]) -> None:
+    """`for_gpus` names the systems that can use one."""
     stored = {entry.name.removesuffix(".flac") for entry in (request.out / AUDIO_FOLDER).walk()}
     rows = ledger.load().to_pylist()
     done = {row["id"] for row in rows if not row["error"] and (row["sweep"] or row["id"] in stored)}
-    left = [replace(task, trials=[t for t in task.trials if t.id not in done]) for task in tasks]
-    left = [task for task in left if task.trials]
+    left = _only(tasks, lambda trial: trial.id not in done)
+    on_gpus = _only(left, lambda trial: trial.system in for_gpus)
+    with placed(request.limits, request.device if on_gpus else "cpu") as limits:
+        if limits.on_gpus:
+            staged = _run(request, StagingWorker, on_gpus, ledger, limits).staged
+            left = _only(left, lambda trial: trial.system not in for_gpus or trial.id in staged)
+            left = [
+                replace(task, trials=[replace(t, is_staged=t.id in staged) for t in task.trials])
+                for task in left
+            ]
+            ledger.load()  # so that the measured rows outrank the staged ones
+        _run(request, EvaluationWorker, left, ledger, request.limits)
+    (request.out / STAGED_FOLDER).clear()
+
+
+def _only(tasks: list[Task], is_wanted: Callable[[Trial], bool]) -> list[Task]:
+    narrowed = (replace(task, trials=list(filter(is_wanted, task.trials))) for task in tasks)
+    return [task for task in narrowed if task.trials]
+
+
+def _run(
+    request: Request,
+    worker: type[EvaluationWorker],
+    tasks: list[Task],
+    ledger: Ledger,
+    limits: Limits,
+) -> "_Trials":
     make_worker = partial(
-        EvaluationWorker, request.systems, request.seconds, request.out, ledger.for_workers()
+        worker,
+        request.systems,
+        request.seconds,
+        request.out,
+        ledger.for_workers(),
+        limits.torch_device,
     )
-    total, finished = sum(len(task.trials) for task in left), 0
-    with (
-        Pool(make_worker, limits, [request.out, request.source]) as pool,
-        progress("Evaluating", total) as report,
-    ):
-        for outcome in pool.run([task] for task in left):
-            if isinstance(outcome, Lost):
-                error = (
-                    f"{outcome.item.clip.name if outcome.item.clip else 'sweep'}: {outcome.cause}"
-                )
-                outcome = ledger.record([{"id": t.id, "error": error} for t in outcome.item.trials])
-            ledger.absorb(outcome)
-            for error in dict.fromkeys(row["error"] for row in outcome.rows if row.get("error")):
+    title = "Stretching on GPUs" if limits.on_gpus else "Evaluating"
+    tally = _Trials(title, sum(len(task.trials) for task in tasks))
+    with Pool(make_worker, limits, [request.out, request.source]) as pool:
+        run_and_record(pool, ([task] for task in tasks), ledger, tally)
+    return tally
+
+
+@dataclass
+class _Trials:
+    title: str
+    total: float | None
+    finished: int = 0
+    staged: set[str] = field(default_factory=set)
+
+    def rows_for(self, lost: Lost[Task]) -> list[Row]:
+        error = f"{lost.item.clip.name if lost.item.clip else 'sweep'}: {lost.cause}"
+        return [{"id": trial.id, "error": error} for trial in lost.item.trials]
+
+    def add(self, receipt: Receipt) -> None:
+        self.staged |= {row["id"] for row in receipt.rows if row.get("error") == STAGED}
+        for error in dict.fromkeys(row.get("error") for row in receipt.rows):
+            if error and error != STAGED:
                 note(f"failed: {error}")
-            finished += len(outcome.rows)
-            report(finished, f"{finished:,} of {total:,} trials")
+        self.finished += len(receipt.rows)
+
+    def progress(self) -> tuple[float, str]:
+        return self.finished, f"{self.finished:,} of {self.total:,} trials"
 
 
 def _collect(tasks: list[Task], found: dict[str, Row], facts: Row) -> Results:
-    rows, sweep = [], []
+    rows = []
+    sweep = []
     for task in tasks:
         for trial in task.trials:
-            row, which = found[trial.id], {"model": trial.system, "speed": trial.speed}
+            row = found[trial.id]
+            which = {"model": trial.system, "speed": trial.speed}
             if task.clip is None:
                 errors = zip(FREQUENCIES, row["sweep"] or (), strict=False)
                 sweep += [which | {"hertz": hertz, "cents": cents} for hertz, cents in errors]
@@ -140,17 +202,24 @@ def _collect(tasks: list[Task], found: dict[str, Row], facts: Row) -> Results:
     return Results(facts, rows, sweep)
 
 
-def _delete_unused_media(out: Place, tasks: list[Task]) -> None:
+def _delete_unused_media(out: StoragePath, tasks: list[Task]) -> None:
     used = {trial.id for task in tasks for trial in task.trials}
+    unused = set()
     for folder in (out / AUDIO_FOLDER, out / PICTURE_FOLDER):
-        folder.delete(
-            [e.name for e in folder.walk(hidden=True) if e.name.partition(".")[0] not in used]
+        ours = filter(
+            None, (MEDIA_NAME.fullmatch(entry.name) for entry in folder.walk(hidden=True))
         )
+        matches = [match for match in ours if match[1] not in used]
+        folder.delete(match[0] for match in matches)
+        unused |= {match[1] for match in matches if match[1]}
+    if unused:
+        note(f"Removed the sound and picture of {count(len(unused), 'trial')} no longer in {out}")
 
 
-def _log(results: Results, run: tracking.Run) -> None:
+def _log(results: Results, run: runs.Run) -> None:
     """By number, because MLflow allows few characters in a metric's name."""
-    metrics, params = dict[str, float](), dict[str, object]()
+    metrics = dict[str, float]()
+    params = dict[str, object]()
     for number, (model, identity) in enumerate(results.facts["models"].items(), 1):
         params |= {f"model_{number}": model, f"model_{number}.identity": identity}
         means = {name: results.mean(model, name) for name in MEASURES}

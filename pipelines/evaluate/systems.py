@@ -12,17 +12,17 @@ from pathlib import Path
 import numpy as np
 import soundfile
 
-from pipelines.model_source import PinnedModel, resolve_model
-from pipelines.storage import Place
-from pipelines.tables import storable
+from pipelines.storage import StoragePath
+from pipelines.storage.tables import storable
+from pipelines.tracking.model_source import PinnedModel, resolve_model
 from pipelines.work.ledger import fingerprint
 from tsmnet.arrays import Audio
 from tsmnet.audio.names import is_named_as_audio, without_suffix
-from tsmnet.change import parse_speed
+from tsmnet.dsp.time_map import SampleMap
 from tsmnet.errors import AudioError, UsageError
 from tsmnet.quality.sweep import Stretch
-from tsmnet.streaming import stretch_array
-from tsmnet.timemap import TimeMap
+from tsmnet.stretch.spec import parse_speed
+from tsmnet.stretch.streaming import stretch_array
 
 PROGRAMS = {
     "rubberband": "rubberband --quiet --fine --centre-focus --tempo {speed} {source} {output}",
@@ -36,17 +36,19 @@ class System:
     name: str
     identity: str  # a model's digest, or a program's version
     model: PinnedModel | None = None
-    outputs: dict[tuple[float, str], tuple[Place, str]] | None = field(default=None, repr=False)
+    outputs: dict[tuple[float, str], tuple[StoragePath, str]] | None = field(
+        default=None, repr=False
+    )
 
-    def start(self) -> Stretch:
+    def start(self, device: str = "cpu") -> Stretch:
         if self.model:
-            model = self.model.load()
-            return lambda audio, speed, rate: stretch_array(
-                model, audio, TimeMap.constant(speed), rate
+            model = self.model.load(device)
+            return lambda audio, speed, sample_rate: stretch_array(
+                model, audio, SampleMap.constant(speed), sample_rate
             )
         return _librosa if self.name == "librosa" else partial(_run_program, self.name)
 
-    def output(self, clip: str, speed: float) -> tuple[Place, str] | None:
+    def output(self, clip: str, speed: float) -> tuple[StoragePath, str] | None:
         """The finished file and its stamp, whatever its format."""
         return (self.outputs or {}).get((speed, without_suffix(clip)))
 
@@ -63,7 +65,7 @@ def named_system(name: str) -> System:
     return System(storable(name), model.digest, model)
 
 
-def folder_system(name: str, folder: Place, speeds: list[float]) -> System:
+def folder_system(name: str, folder: StoragePath, speeds: list[float]) -> System:
     """FOLDER/SPEED/CLIP, as `tsmnet stretch` writes for several speeds."""
     outputs = {}
     folder.check()
@@ -77,16 +79,16 @@ def folder_system(name: str, folder: Place, speeds: list[float]) -> System:
     return System(name, "outputs", outputs=outputs)
 
 
-def _librosa(audio: Audio, speed: float, rate: int) -> Audio:
+def _librosa(audio: Audio, speed: float, sample_rate: int) -> Audio:
     from librosa.effects import time_stretch
 
     return np.asarray(time_stretch(audio, rate=speed))
 
 
-def _run_program(name: str, audio: Audio, speed: float, rate: int) -> Audio:
+def _run_program(name: str, audio: Audio, speed: float, sample_rate: int) -> Audio:
     with tempfile.TemporaryDirectory(prefix="tsmnet-") as folder:
         source, output = Path(folder, "in.wav"), Path(folder, "out.wav")
-        soundfile.write(source, audio.T / HEADROOM, rate, "FLOAT")
+        soundfile.write(source, audio.T / HEADROOM, sample_rate, "FLOAT")
         words = [
             w.format(source=source, output=output, speed=speed) for w in PROGRAMS[name].split()
         ]

@@ -12,9 +12,10 @@ import soundfile
 
 from pipelines.evaluate.clips import Clip, Excerpt, read_excerpt
 from pipelines.evaluate.systems import System
-from pipelines.pictures import bare_spectrogram
-from pipelines.storage import Place
-from pipelines.tables import storable
+from pipelines.plots import bare_spectrogram
+from pipelines.storage import StoragePath
+from pipelines.storage.base import STATE_FOLDER
+from pipelines.storage.tables import storable
 from pipelines.work.ledger import Ledger, Receipt, Row
 from tsmnet.arrays import Audio
 from tsmnet.audio.downmix import stereo_matrix
@@ -22,9 +23,12 @@ from tsmnet.audio.resample import resample_blocks
 from tsmnet.errors import AudioError
 from tsmnet.quality.loudness import at_common_loudness
 from tsmnet.quality.measures import MEASURES, measure
-from tsmnet.quality.sweep import pitch_sweep
+from tsmnet.quality.sweep import Stretch, pitch_sweep
 
-AUDIO_FOLDER, PICTURE_FOLDER = "listening/audio", "pictures"
+AUDIO_FOLDER = "listening/audio"
+PICTURE_FOLDER = "pictures"
+STAGED_FOLDER = f"{STATE_FOLDER}/staged"
+STAGED = "not measured yet"  # as an error, so that a rerun does not take the trial for done
 LEDGER = pa.schema(
     {
         "id": pa.string(),
@@ -42,6 +46,7 @@ class Trial:
     id: str
     system: str | None  # None for the original
     speed: float
+    is_staged: bool = False  # a GPU has stretched it, and only the measures are left
 
 
 @dataclass(frozen=True)
@@ -51,10 +56,15 @@ class Task:
 
 
 class EvaluationWorker:
-    def __init__(self, systems: list[System], seconds: float, out: Place, ledger: Ledger) -> None:
-        self.seconds, self.out, self.ledger = seconds, out, ledger
+    def __init__(
+        self, systems: list[System], seconds: float, out: StoragePath, ledger: Ledger, device: str
+    ) -> None:
+        self.seconds = seconds
+        self.out = out
+        self.ledger = ledger
         self.systems = {system.name: system for system in systems}
-        self.stretches = {s.name: s.start() for s in systems if s.outputs is None}
+        self.device = device
+        self._stretches: dict[str, Stretch] = {}
         self._warm: set[tuple[str, int]] = set()
 
     def __call__(self, tasks: Iterable[Task]) -> Receipt:
@@ -74,29 +84,38 @@ class EvaluationWorker:
 
     def _run(self, trial: Trial, clip: Clip | None, source: Excerpt | None) -> Row:
         if clip is None or source is None:
-            return {"sweep": pitch_sweep(self.stretches[str(trial.system)], trial.speed)}
+            return {"sweep": pitch_sweep(self._started(str(trial.system)), trial.speed)}
         if trial.system is None:
-            self._store(trial.id, source.audio, source.rate)
+            self._store(trial.id, source.audio, source.sample_rate)
             return {}
-        if trial.system in self.stretches:
+        if trial.is_staged:
+            output, facts = _take_staged(self.out / STAGED_FOLDER / trial.id)
+        elif self.systems[trial.system].outputs is None:
             output, facts = self._stretch(trial.system, source, trial.speed)
         else:
             output, facts = self._fetch(self.systems[trial.system], clip, source, trial.speed)
         if not output.size or not np.isfinite(output).all():
             raise AudioError(f"{clip.name}: the output of {trial.system} is empty or not finite")
-        self._store(trial.id, output, source.rate)
-        results = measure(source.audio, output, trial.speed, source.rate) | facts
+        self._store(trial.id, output, source.sample_rate)
+        results = measure(source.audio, output, trial.speed, source.sample_rate) | facts
         return {name: None if math.isnan(value) else value for name, value in results.items()}
 
+    def _started(self, name: str) -> Stretch:
+        if name not in self._stretches:
+            self._stretches[name] = self.systems[name].start(self.device)
+        return self._stretches[name]
+
     def _stretch(self, name: str, source: Excerpt, speed: float) -> tuple[Audio, Row]:
-        stretch, audio, rate = self.stretches[name], source.audio, source.rate
+        stretch = self._started(name)
+        audio = source.audio
+        sample_rate = source.sample_rate
         if (name, len(audio)) not in self._warm:  # the first call loads or compiles code
-            stretch(audio[:, : rate // 4], 0.9, rate)
+            stretch(audio[:, : sample_rate // 4], 0.9, sample_rate)
             self._warm.add((name, len(audio)))
         started = time.perf_counter()
-        output = stretch(audio, speed, rate)
+        output = stretch(audio, speed, sample_rate)
         return output, {
-            "ms_per_second": 1000 * (time.perf_counter() - started) * rate / audio.shape[1]
+            "ms_per_second": 1000 * (time.perf_counter() - started) * sample_rate / audio.shape[1]
         }
 
     def _fetch(
@@ -104,15 +123,36 @@ class EvaluationWorker:
     ) -> tuple[Audio, Row]:
         if not (found := system.output(clip.name, speed)):
             raise AudioError(f"{clip.name}: {system.name} has no output at speed {speed:g}")
-        scale = 1 / source.rate / speed
+        scale = 1 / source.sample_rate / speed
         part = read_excerpt(found[0], source.start * scale, source.audio.shape[1] * scale)
-        length = round(part.whole_length * source.rate / part.rate)
-        output = np.concatenate(list(resample_blocks([part.audio], part.rate, source.rate)), 1)
+        length = round(part.whole_length * source.sample_rate / part.sample_rate)
+        output = np.concatenate(
+            list(resample_blocks([part.audio], part.sample_rate, source.sample_rate)), 1
+        )
         return output, {"length_samples": abs(length - round(source.whole_length / speed))}
 
-    def _store(self, name: str, audio: Audio, rate: int) -> None:
+    def _store(self, name: str, audio: Audio, sample_rate: int) -> None:
         audio = audio if len(audio) <= 2 else stereo_matrix("", len(audio)) @ audio
-        audio, flac = at_common_loudness(audio, rate), io.BytesIO()
-        soundfile.write(flac, audio.T, rate, "PCM_16", format="FLAC")
+        audio = at_common_loudness(audio, sample_rate)
+        flac = io.BytesIO()
+        soundfile.write(flac, audio.T, sample_rate, "PCM_16", format="FLAC")
         (self.out / AUDIO_FOLDER / f"{name}.flac").write(flac.getvalue())
-        (self.out / PICTURE_FOLDER / f"{name}.jpg").write(bare_spectrogram(audio, rate))
+        (self.out / PICTURE_FOLDER / f"{name}.jpg").write(bare_spectrogram(audio, sample_rate))
+
+
+class StagingWorker(EvaluationWorker):
+    """Only stretches, so that a GPU is not held while CPUs measure, encode and draw."""
+
+    def _run(self, trial: Trial, clip: Clip | None, source: Excerpt | None) -> Row:
+        if source is None:
+            return super()._run(trial, clip, source)
+        output, facts = self._stretch(str(trial.system), source, trial.speed)
+        content = io.BytesIO()
+        np.savez(content, output=output, **facts)
+        (self.out / STAGED_FOLDER / trial.id).write(content.getvalue())
+        return {"error": STAGED}
+
+
+def _take_staged(file: StoragePath) -> tuple[Audio, Row]:
+    stored = dict(np.load(io.BytesIO(file.read())))
+    return stored.pop("output"), {name: float(value) for name, value in stored.items()}

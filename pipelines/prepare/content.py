@@ -1,5 +1,6 @@
 """How a worker gets at one input file, which may be inside an archive."""
 
+import lzma
 import tarfile
 import zipfile
 import zlib
@@ -10,19 +11,28 @@ from functools import lru_cache, partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from pipelines.storage import Place
+from pipelines.storage import StoragePath
+from pipelines.storage.base import RefusedError
 from tsmnet.audio.decode import UndecodableError
 from tsmnet.errors import first_line
 
 CHUNK = 1 << 20
-ARCHIVE_ERRORS = (zipfile.BadZipFile, tarfile.TarError, zlib.error, EOFError, OSError, RuntimeError)
+ARCHIVE_ERRORS = (
+    zipfile.BadZipFile,
+    tarfile.TarError,
+    zlib.error,
+    lzma.LZMAError,
+    EOFError,
+    OSError,
+    RuntimeError,
+)
 
 
 @dataclass(frozen=True)
 class Content:
-    """Where a worker gets a file: at `place`, as a `member` of the zip there, or from `data`."""
+    """Where a worker gets a file: at `file`, as a `member` of the zip there, or from `data`."""
 
-    place: Place | None = None
+    file: StoragePath | None = None
     member: str | None = None
     data: bytes = b""
     is_spooled: bool = False
@@ -30,31 +40,38 @@ class Content:
     @contextmanager
     def as_file(self, name: str) -> Iterator[Path]:
         try:
-            if self.place and not self.member:
-                with self.place.local_copy() as path:
+            if self.file and not self.member:
+                with self.file.local_copy() as path:
                     yield path
                 return
+            with TemporaryDirectory(prefix="tsmnet-") as folder:
+                path = Path(folder, "member")
+                path.write_bytes(self.data)
+                if self.file and self.member:
+                    _extract(self.file, self.member, path)
+                yield path
         except FileNotFoundError:
             raise UndecodableError(name, "unreadable", "it is no longer there") from None
-        with TemporaryDirectory(prefix="tsmnet-") as folder:
-            path = Path(folder, "member")
-            path.write_bytes(self.data)
-            if self.place and self.member:
-                _extract(self.place, self.member, path)
-            yield path
+        except RefusedError as error:  # such as one archived object among many
+            raise UndecodableError(name, "unreadable", str(error)) from None
 
 
 @lru_cache(maxsize=1)
-def _open_zip(place: Place) -> zipfile.ZipFile:
-    return zipfile.ZipFile(place.open())
+def _open_zip(archive: StoragePath) -> zipfile.ZipFile:
+    return zipfile.ZipFile(archive.open())
 
 
-def _extract(archive: Place, member: str, path: Path) -> None:
+def close_archives() -> None:
+    """For the driver, which may meet another archive under the same name."""
+    _open_zip.cache_clear()
+
+
+def _extract(archive: StoragePath, member: str, path: Path) -> None:
     with path.open("wb") as target:
         target.writelines(_member_chunks(archive, member))
 
 
-def _member_chunks(archive: Place, member: str) -> Iterator[bytes]:
+def _member_chunks(archive: StoragePath, member: str) -> Iterator[bytes]:
     try:
         with _open_zip(archive).open(member) as source:
             yield from iter(partial(source.read, CHUNK), b"")

@@ -7,14 +7,14 @@ import zipfile
 from typing import IO
 
 from pipelines.prepare.layouts import Labels
-from pipelines.storage import Place, StorageError
+from pipelines.storage import StorageError, StoragePath
 from tsmnet.errors import TsmnetError, first_line
 
 NAMES = ("fma_metadata/tracks.csv", "tracks.csv", "fma_metadata.zip")
 SPLIT_NAMES = {"training": "train", "validation": "validation", "test": "test"}
 
 
-def find_metadata(*folders: Place) -> Place | None:
+def find_metadata(*folders: StoragePath) -> StoragePath | None:
     for candidate in (folder / name for folder in folders for name in NAMES):
         try:
             if candidate.stat():
@@ -24,7 +24,7 @@ def find_metadata(*folders: Place) -> Place | None:
     return None
 
 
-def read_tracks(location: Place) -> dict[int, Labels]:
+def read_tracks(location: StoragePath) -> dict[int, Labels]:
     """From the CSV file, a folder that holds it, or `fma_metadata.zip`."""
     file = location if location.stat() else find_metadata(location)
     if file is None:

@@ -36,13 +36,14 @@ class Layout:
     corpus: str
     microphone: str = "1"
     tracks: Mapping[int, Labels] = field(default_factory=dict)  # FMA's metadata
+    group_by: str = "file"  # or folder; only for the corpus `folder`
 
     def labels(self, name: str) -> Labels | None:
         """None for a file that is no part of the corpus."""
         if not is_named_as_audio(name):
             return None
         if self.corpus == "folder":
-            return Labels(without_suffix(name))
+            return self.labels_by_path(name)
         if not (match := PATTERNS[self.corpus].search(name)):
             return None
         if self.corpus == "fma":
@@ -51,6 +52,13 @@ class Layout:
             is_test = match[1] in MUSICNET_TEST or "test_data/" in name
             return Labels(match[1], "test" if is_test else None, False, CC_BY, "Classical")
         return Labels(match[1], licence=CC_BY, speaker=match[1])
+
+    def labels_by_path(self, path: str) -> Labels:
+        """For the corpus `folder`, in which a recording's place is all that is known of it."""
+        if self.group_by == "file":
+            return Labels(without_suffix(path))
+        folder = path.rpartition("/")[0]
+        return Labels(folder, speaker=folder or None)
 
     def is_other_microphone(self, name: str) -> bool:
         match = PATTERNS["vctk"].search(name) if self.corpus == "vctk" else None

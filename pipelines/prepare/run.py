@@ -1,66 +1,41 @@
 """The prepare job: list the inputs, encode what is new, deal it into shards."""
 
-from collections import Counter
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from pipelines import tracking
-from pipelines.console import count, duration, progress
-from pipelines.corpus import REJECTS, REJECTS_FILE, SPLITS
-from pipelines.prepare.inputs import Input, list_inputs
-from pipelines.prepare.layouts import Labels, Layout
-from pipelines.prepare.segments import Recording, SegmentEncoder
-from pipelines.prepare.shards import Shard, ShardWriter, deal
+from pipelines.console import count, duration, note, progress
+from pipelines.data.corpus import MANIFEST, SPLITS
+from pipelines.prepare.changes import Changes, is_too_much, total_samples
+from pipelines.prepare.collect import Collector
+from pipelines.prepare.commit import Commit, hours_by_split
+from pipelines.prepare.display import Summary, announce, name_some
+from pipelines.prepare.encoding import encode_inputs
+from pipelines.prepare.inputs import list_inputs
+from pipelines.prepare.plan import Planner
+from pipelines.prepare.recognise import identify
+from pipelines.prepare.rejects import Rejects
+from pipelines.prepare.request import SHARD_MEGABYTES, Request
+from pipelines.prepare.segments import SegmentEncoder
+from pipelines.prepare.shards import (
+    Shard,
+    ShardChecker,
+    ShardWriter,
+    arrange,
+)
+from pipelines.prepare.skips import Skip
+from pipelines.prepare.verify import verify_shards
 from pipelines.prepare.worker import PrepareWorker
 from pipelines.prepare.workspace import Workspace
-from pipelines.storage import Place
-from pipelines.tables import storable, write_table
+from pipelines.tracking import runs
+from pipelines.work.batches import Lost
 from pipelines.work.lease import lease
-from pipelines.work.ledger import Row, fingerprint
-from pipelines.work.pool import Limits, Lost, Pool, batched
-from tsmnet.audio.names import is_named_as_audio
-from tsmnet.errors import TsmnetError
-
-BATCH_BYTES, BATCH_FILES = 6 << 20, 64
-STRANGERS_BEFORE_GIVING_UP = 20  # in a stream, whose remainder may take an hour to read
-
-
-@dataclass(frozen=True)
-class Request:
-    layout: Layout
-    source: Place
-    destination: Place
-    sample_rate: int = 22050
-    segment_seconds: float = 30
-    shard_megabytes: float = 256
-    max_reject_share: float = 0.1
-    overwrite: bool = False
-    source_is_only_here: bool = False
-    limits: Limits = field(default_factory=Limits)
-    command: str = "tsmnet prepare"  # what to tell a user who finds the corpus unfinished
-
-    @property
-    def settings(self) -> dict[str, Any]:
-        """What shapes the audio. Any other option can change without decoding again."""
-        shape = {"sample_rate": self.sample_rate, "segment_seconds": self.segment_seconds}
-        return {"corpus": self.layout.corpus, **shape}
-
-
-@dataclass
-class Summary:
-    inputs: int = 0
-    encoded: int = 0  # by this run
-    truncated: int = 0
-    shards: int = 0
-    fingerprint: str = ""
-    hours: dict[str, float] = field(default_factory=dict)
-    rejects: Counter[str] = field(default_factory=Counter)
-    skipped: Counter[str] = field(default_factory=Counter)
-    run: tracking.Run | None = None
+from pipelines.work.pool import Pool
+from tsmnet.errors import TsmnetError, UsageError
 
 
 def prepare(request: Request) -> Summary:
@@ -71,128 +46,169 @@ def prepare(request: Request) -> Summary:
 
 class _Preparation:
     def __init__(self, request: Request) -> None:
-        self.request, self.summary = request, Summary()
-        self.space = Workspace(
-            request.destination, request.settings, request.command, request.overwrite
+        self.request = request
+        self.summary = Summary()
+        self.space = space = Workspace(request)
+        self.listing = list_inputs(
+            request.source, space.scratch, only_here=request.source_is_only_here
         )
-        self.labels: dict[str, Labels] = {}
+        self.recorded = identify(request, space)
+        self.source = replace(self.recorded, location=request.source.url)
+        others = [source for source in space.sources if source.origin != self.source.origin]
+        if request.overwrite or not space.has_manifest:
+            self.source = replace(self.source, origin=0)
+            others = []
+        sources = sorted([self.source, *others], key=lambda source: source.origin)
+        self.base = MANIFEST.empty_table() if request.overwrite else space.manifest
+        self.commit = Commit(request, space, sources)
+        self.planner = Planner(request, space, self.source, self.listing)
 
     def run(self) -> Summary:
-        request, space, summary = self.request, self.space, self.summary
-        listing, is_stream = list_inputs(request.source, space.scratch, request.source_is_only_here)
-        todo: Iterable[Recording] = self._plan(listing, is_stream, space.finished_inputs())
-        todo = todo if is_stream else list(todo)
+        request = self.request
+        space = self.space
+        summary = self.summary
+        space.scratch.clear()
+        space.ledger.load(["source"])  # so that the workers' rows outrank the stored ones
         params = {"source": request.source, "destination": request.destination, **request.settings}
-        summary.run = tracking.start_run("prepare", request.destination.name, params)
-
-        encoder = SegmentEncoder(
-            space.packs, space.ledger.for_workers(), request.sample_rate, request.segment_seconds
-        )
-        make_worker = partial(PrepareWorker, encoder, ShardWriter(space.place, space.scratch))
-        shared = [space.place] if is_stream else [space.place, request.source]
-        with tracking.ending(summary.run), Pool(make_worker, request.limits, shared) as pool:
-            self._encode(pool, todo)
-            segments, rejects = space.collect(self.labels)
-            self._judge_rejects(rejects)
-            manifest, shards = self._write_shards(pool, segments)
-            self._summarise(manifest, shards)
-            facts = {"fingerprint": summary.fingerprint, "hours": summary.hours}
-            space.finish(manifest, set(shards), facts)
-            self._log(summary.run)
+        summary.run = runs.start_run("prepare", request.destination.name, params)
+        encoder = SegmentEncoder(space.packs, space.ledger.for_workers(), request.segmenter)
+        writer = ShardWriter(space.root, space.scratch)
+        checker = ShardChecker(space.root)
+        make_worker = partial(PrepareWorker, encoder, writer, checker)
+        shared = [space.root] if self.listing.is_stream else [space.root, request.source]
+        with runs.ending(summary.run), Pool(make_worker, request.limits, shared) as pool:
+            if request.verify:
+                summary.verified = verify_shards(pool, space)
+            summary.encoded = encode_inputs(pool, self.planner, self.commit)
+            segments, rejects = self._collect()
+            self._judge_changes(segments)
+            manifest = self._write_shards(pool, segments)
+            rejects.write(space.root, keep_others=len(self.base) > 0)
+            summary.fingerprint, summary.retired = self.commit.finish(manifest)
+            summary.hours = hours_by_split(manifest, request.sample_rate)
+            summary.run.log_summary(summary.metrics(), {"fingerprint": summary.fingerprint})
         return summary
 
-    def _plan(
-        self, listing: Iterable[Input], is_stream: bool, finished: dict[str, str]
-    ) -> Iterator[Recording]:
-        layout, skipped = self.request.layout, self.summary.skipped
-        settings, example = self.request.settings, None
-        for found in listing:
-            name = storable(found.name)
-            labels = layout.labels(name)
-            if example is None or (is_named_as_audio(name) and not is_named_as_audio(example)):
-                example = name
-            if labels is None and is_named_as_audio(name):
-                skipped["not in this corpus's layout"] += 1
-                if is_stream and not self.labels and skipped.total() > STRANGERS_BEFORE_GIVING_UP:
-                    break
-            elif labels and layout.is_other_microphone(name):
-                skipped["from the other microphone"] += 1
-            elif labels and name in self.labels:
-                raise TsmnetError(f"{self.request.source} holds {name} twice")
-            elif labels:
-                self.labels[name] = labels
-                digest = fingerprint(found.stamp, settings)
-                if finished.get(name) != digest:
-                    yield Recording(name, digest, found.size, found.take())
-        if not self.labels:
-            raise TsmnetError(f"{self.request.source}: {layout.mismatch(example)}")
+    def _collect(self) -> tuple[pa.Table, Rejects]:
+        request = self.request
+        planner = self.planner
+        summary = self.summary
+        damaged_archives = planner.admit_archives()
+        found = Collector(request, self.space, self.source, self.base).collect(planner.labels)
+        rejects = Rejects([*found.rejects, *damaged_archives], self.source.origin)
+        summary.rejects = rejects.reasons
+        summary.inputs = len(planner.labels) + len(damaged_archives)
+        summary.skipped = planner.skipped
+        summary.kept = found.kept
+        summary.silent_segments = found.silent_segments
+        summary.silent_seconds = found.silent_samples / request.sample_rate
+        if not summary.inputs and not (request.prune and len(found.segments)):
+            raise TsmnetError(f"{request.source}: {request.layout.mismatch(planner.example)}")
+        self.commit.begin_work()
+        rejects.check(self.space, summary.inputs, request.max_reject_share)
+        segments = self._without_lost_audio(found.segments)
+        is_own = pc.equal(segments["origin"], self.source.origin)
+        truncated = segments["source"].filter(pc.and_(is_own, segments["truncated"]))
+        summary.truncated = len(truncated.unique())
+        return segments, rejects
 
-    def _encode(self, pool: Pool[Any, Any], todo: Iterable[Recording]) -> None:
-        def batches() -> Iterator[list[Recording]]:
-            for batch in batched(todo, lambda r: r.size, BATCH_BYTES, BATCH_FILES):
-                self.space.mark_unfinished()
-                yield batch
-
-        ledger, samples = self.space.ledger, 0
-        with progress("Encoding", len(todo) if isinstance(todo, list) else None) as report:
-            for outcome in pool.run(batches()):
-                if isinstance(outcome, Lost):
-                    reason = "timed out" if outcome.timed_out else "crashed"
-                    outcome = ledger.record([outcome.item.row(reason=reason, detail=outcome.cause)])
-                ledger.absorb(outcome)
-                self.summary.encoded += len(outcome.rows)
-                samples += sum(s["samples"] for row in outcome.rows for s in row["segments"])
-                audio = duration(samples / self.request.sample_rate)
-                report(self.summary.encoded, f"{count(self.summary.encoded, 'file')}, {audio}")
-
-    def _judge_rejects(self, rejects: list[Row]) -> None:
-        file, summary = self.space.place / REJECTS_FILE, self.summary
-        write_table(file, pa.Table.from_pylist(rejects, REJECTS))
-        summary.inputs = len(self.labels)
-        summary.rejects = Counter(row["reason"] for row in rejects)
-        share = len(rejects) / summary.inputs
-        if share == 1 or share > self.request.max_reject_share:
-            self.space.mark_unfinished()
-            reasons = ", ".join(f"{n} {reason}" for reason, n in summary.rejects.most_common())
-            advice = (
-                "" if share == 1 else f"; to accept that, add --max-rejects {share + 0.005:.2f}"
-            )
+    def _without_lost_audio(self, segments: pa.Table) -> pa.Table:
+        """Only its own SOURCE can bring back what a damaged shard has lost."""
+        if not segments["shard"].null_count:
+            return segments
+        lost = segments.filter(pc.field("shard").is_null())
+        if not self.request.prune:
+            origins = set(lost["origin"].to_pylist())
+            sources = " and ".join(str(s) for s in self.space.sources if s.origin in origins)
             raise TsmnetError(
-                f"{len(rejects):,} of {count(summary.inputs, 'file')} were rejected ({reasons}),"
-                f" such as {rejects[0]['source']}; all are in {file}{advice}"
+                f"{self.space.root} has lost {count(len(lost), 'segment')} that cannot be decoded"
+                f" again from {self.request.source}, such as one of {lost['source'][0]}. Prepare"
+                f" {sources} with --verify, or give them up with --prune"
             )
+        return segments.filter(pc.field("shard").is_valid())
 
-    def _write_shards(self, pool: Pool[Any, Any], segments: pa.Table) -> tuple[pa.Table, list[str]]:
-        tables, names, shard_bytes = [], [], self.request.shard_megabytes * 1e6
+    def _judge_changes(self, segments: pa.Table) -> None:
+        request = self.request
+        old = self.space.manifest
+        locations = {source.origin: str(source) for source in self.space.sources}
+        if request.overwrite:  # SOURCE is now number 0, and the others make way
+            is_own = pc.equal(old["origin"], self.recorded.origin)
+            origins = pc.if_else(is_own, 0, pc.subtract(-1, old["origin"])).cast(pa.int32())
+            old = old.set_column(old.column_names.index("origin"), "origin", origins)
+            locations = {-1 - k: v for k, v in locations.items()} | {0: str(self.recorded)}
+        self.summary.changes = changes = Changes.between(old, segments)
+        self.summary.is_new = not self.space.has_manifest
+        # A SOURCE in another place may be another one after all, so less is taken on trust.
+        has_moved = self.recorded.location not in (None, request.source.url)
+        whole = old.filter(pc.field("origin") == self.source.origin) if has_moved else old
+        losses = changes.losses(count_replaced=has_moved)
+        lost = sum(samples for _, samples in losses)
+        if is_too_much(lost, whole) and not (request.prune or request.overwrite):
+            raise UsageError(
+                self._explain_refusal([name for name, _ in losses], lost, total_samples(whole))
+            )
+        if has_moved:
+            note(f"{request.source} is {self.recorded}, in another place")
+        announce(changes)
+        self.commit.log_removals(changes, locations)
+        if changes.takes_from_shards:
+            self.commit.mark_unfinished()
+
+    def _explain_refusal(self, names: list[str], lost: int, whole: int) -> str:
+        audio = duration(lost / self.request.sample_rate)
+        link = self.planner.skipped.get(Skip.BROKEN_LINK)
+        hints = f" The link {link.example} leads nowhere." if link else ""
+        is_elsewhere = self.recorded.location != self.request.source.url
+        otherwise = (
+            " If this is another SOURCE, use --append or --overwrite." if is_elsewhere else ""
+        )
+        return (
+            f"{self.space.root} would lose {audio} ({lost / whole:.0%} of its audio), which"
+            f" {self.request.source} no longer has: {name_some(names)}.{hints} The corpus is"
+            f" unchanged. Is every disk mounted? --dry-run lists the recordings, and --prune"
+            f" removes them.{otherwise}"
+        )
+
+    def _write_shards(self, pool: Pool[Any, Any], segments: pa.Table) -> pa.Table:
+        request = self.request
+        space = self.space
+        summary = self.summary
+        megabytes = (
+            request.shard_megabytes or space.shard_megabytes_after(request) or SHARD_MEGABYTES
+        )
+        is_resized = space.is_resized_by(request)
+        listed = space.listed_shards
+        tables: dict[str, pa.Table] = {}
 
         def missing() -> Iterator[list[Shard]]:
-            for shard, rows in deal(segments, shard_bytes):
-                tables.append(rows)
-                names.append(shard.name)
-                if self.space.shard_sizes.get(shard.name) != shard.size:
-                    self.space.mark_unfinished()
-                    yield [shard]
+            base = MANIFEST.empty_table() if is_resized else self.base
+            for shard, rows in arrange(segments, base, megabytes * 1e6):
+                tables[shard.name] = rows
+                if space.holds_shard(shard.name, shard.size):
+                    continue
+                if shard.name in listed:
+                    summary.repaired.append(shard.name)
+                else:
+                    summary.written += 1
+                    if is_resized or request.overwrite or not space.has_manifest:
+                        self.commit.mark_unfinished()
+                yield [shard]
 
         with progress("Writing shards", len(segments)) as report:
             for written, outcome in enumerate(pool.run(missing()), 1):
                 if isinstance(outcome, Lost):
                     raise TsmnetError(f"cannot write {outcome.item.name}: {outcome.cause}")
-                report(sum(map(len, tables)), count(written, "shard"))
-        return pa.concat_tables(tables), names
+                report(sum(map(len, list(tables.values()))), count(written, "shard"))
+        summary.shards = len(tables)
+        if space.is_version_1 and len(self.base):
+            self._note_unused_shard_size()
+        order = sorted(tables, key=lambda name: (SPLITS.index(name.partition("/")[0]), name))
+        return pa.concat_tables(tables[name] for name in order)
 
-    def _summarise(self, manifest: pa.Table, shards: list[str]) -> None:
-        summary, samples_an_hour = self.summary, 3600 * self.request.sample_rate
-        totals = manifest.group_by("split").aggregate([("samples", "sum")]).to_pylist()
-        hours = {row["split"]: row["samples_sum"] / samples_an_hour for row in totals}
-        summary.hours = {split: hours.get(split, 0.0) for split in SPLITS}
-        summary.shards, summary.fingerprint = len(shards), fingerprint(shards)
-        summary.truncated = len(manifest["source"].filter(manifest["truncated"]).unique())
-
-    def _log(self, run: tracking.Run) -> None:
-        summary = self.summary
-        run.log_summary(
-            {f"hours/{split}": hours for split, hours in summary.hours.items()}
-            | {f"rejects/{reason}": number for reason, number in summary.rejects.items()}
-            | {"files": summary.inputs, "files_encoded": summary.encoded, "shards": summary.shards},
-            {"fingerprint": summary.fingerprint},
-        )
+    def _note_unused_shard_size(self) -> None:
+        """A corpus from version 1 does not say what size it was dealt for."""
+        sizes = [size for name, size in self.space.shard_sizes.items() if name.startswith("train")]
+        if (megabytes := self.request.shard_megabytes) and sizes:
+            wanted = max(1, round(sum(sizes) / (megabytes * 1e6)))
+            if not 0.5 < wanted / len(sizes) < 2:
+                note("--shard-size applies to new shards; --overwrite would deal them all again")

@@ -1,6 +1,5 @@
 """First pass, on the workers: each recording becomes FLAC segments in a temporary pack."""
 
-import hashlib
 import io
 import uuid
 from collections.abc import Iterable, Iterator
@@ -11,15 +10,15 @@ import numpy as np
 import pyarrow as pa
 import soundfile
 
+from pipelines.data.corpus import SILENCE, content_digest
 from pipelines.prepare.content import Content
-from pipelines.storage import Place
+from pipelines.storage import StoragePath
 from pipelines.work.ledger import Ledger, Receipt, Row
 from tsmnet.arrays import Audio
 from tsmnet.audio.decode import AudioReader, UndecodableError
 from tsmnet.audio.resample import resample_blocks
 
 MIN_SECONDS = 0.5  # a little more than one of the paper's training crops
-SILENCE = 1e-4  # -80 dBFS
 FULL_SCALE = 32767 / 32768
 
 SEGMENT = pa.struct(
@@ -32,48 +31,80 @@ SEGMENT = pa.struct(
         "digest": pa.string(),
     }
 )
+MEMBER = pa.struct(dict.fromkeys(("name", "fingerprint", "skipped"), pa.string()))
 LEDGER = pa.schema(
     {
-        "source": pa.string(),
+        "source": pa.string(),  # the name, after the id of its SOURCE
         "fingerprint": pa.string(),
         "reason": pa.string(),  # for rejecting it; null if it was accepted
         "detail": pa.string(),
         "pack": pa.string(),
         "segments": pa.list_(SEGMENT),
+        "silent": pa.list_(pa.int32()),  # which of the segments; null in version 1
+        "members": pa.list_(MEMBER),  # only for an archive inside SOURCE
     }
 )
 
 
 @dataclass(frozen=True)
 class Recording:
+    key: str  # in the ledger
     name: str
     fingerprint: str
     size: int
     content: Content
 
     def row(self, **fields: object) -> Row:
-        return {"source": self.name, "fingerprint": self.fingerprint, "segments": [], **fields}
+        return {"source": self.key, "fingerprint": self.fingerprint, "segments": [], **fields}
 
 
-def content_digest(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()[:24]
+@dataclass(frozen=True)
+class Segmenter:
+    """The settings that shape the audio."""
+
+    sample_rate: int
+    segment_seconds: float
+
+    def segments(self, reader: AudioReader) -> Iterator[Audio]:
+        """Mono. An end too short to train on stays with the segment before it."""
+        mono = (block.mean(0, keepdims=True) for block in reader.blocks())
+        size = round(self.segment_seconds * self.sample_rate)
+        enough = size + MIN_SECONDS * self.sample_rate
+        held = [np.zeros(0, np.float32)]
+        samples = 0
+        for block in resample_blocks(mono, reader.info.sample_rate, self.sample_rate):
+            held.append(block[0])
+            samples += block.shape[1]
+            while samples >= enough:
+                audio = np.concatenate(held)
+                yield audio[:size]
+                held = [audio[size:]]
+                samples = samples - size
+        yield np.concatenate(held)
+
+    def flac(self, audio: Audio, gain: float) -> bytes:
+        buffer = io.BytesIO()
+        integers = np.rint(audio * np.float32(gain * 32768)).astype(np.int16)
+        soundfile.write(buffer, integers, self.sample_rate, "PCM_16", format="FLAC")
+        return buffer.getvalue()
 
 
 @dataclass(frozen=True)
 class SegmentEncoder:
-    packs: Place
+    packs: StoragePath
     ledger: Ledger
-    sample_rate: int
-    segment_seconds: float
+    segmenter: Segmenter
 
     def __call__(self, recordings: Iterable[Recording]) -> Receipt:
-        name, spooled, rows = uuid.uuid4().hex, [], []
+        name = uuid.uuid4().hex
+        spooled = []
+        rows = []
         with self.packs.scratch() as folder:
             with (folder / name).open("wb") as pack:
                 for recording in recordings:
                     rows.append(self._encode(recording, pack) | {"pack": name})
-                    if recording.content.is_spooled and recording.content.place:
-                        spooled.append(recording.content.place)
+                    if recording.content.is_spooled and recording.content.file:
+                        spooled.append(recording.content.file)
             (self.packs / name).publish(folder / name)
         receipt = self.ledger.record(rows)
         for file in spooled:
@@ -82,43 +113,29 @@ class SegmentEncoder:
 
     def _encode(self, recording: Recording, pack: BinaryIO) -> Row:
         segments: list[Row] = []
-        name, samples, loudest = recording.name, 0, 0.0
+        silent: list[int] = []
+        name = recording.name
+        samples = 0
         try:
             with recording.content.as_file(name) as path, AudioReader(path, name) as reader:
-                mono = (block.mean(0, keepdims=True) for block in reader.blocks())
-                resampled = resample_blocks(mono, reader.info.sample_rate, self.sample_rate)
-                for audio in self._cut(resampled):
+                for index, audio in enumerate(self.segmenter.segments(reader)):
                     peak = float(np.abs(audio).max(initial=0))
+                    if peak < SILENCE:
+                        silent.append(index)
                     segments.append({"start": samples, **self._append(audio, peak, pack)})
-                    samples, loudest = samples + len(audio), max(loudest, peak)
+                    samples += len(audio)
         except UndecodableError as error:
             return recording.row(reason=error.reason, detail=error.detail)
-        if (seconds := samples / self.sample_rate) < MIN_SECONDS:
+        if (seconds := samples / self.segmenter.sample_rate) < MIN_SECONDS:
             return recording.row(reason="too short", detail=f"{seconds:.3f} s")
-        if loudest < SILENCE:
+        if len(silent) == len(segments):
             return recording.row(reason="silent", detail="below -80 dBFS as mono")
-        return recording.row(segments=segments, detail=reader.damage)
-
-    def _cut(self, blocks: Iterable[Audio]) -> Iterator[Audio]:
-        """An end too short to train on stays with the segment before it."""
-        size = round(self.segment_seconds * self.sample_rate)
-        enough = size + MIN_SECONDS * self.sample_rate
-        held, samples = [np.zeros(0, np.float32)], 0
-        for block in blocks:
-            held.append(block[0])
-            samples += block.shape[1]
-            while samples >= enough:
-                audio = np.concatenate(held)
-                yield audio[:size]
-                held, samples = [audio[size:]], samples - size
-        yield np.concatenate(held)
+        return recording.row(segments=segments, silent=silent, detail=reader.damage)
 
     def _append(self, audio: Audio, peak: float, pack: BinaryIO) -> Row:
         # Resampling lifts a loud master's peaks over full scale; turn it down instead of clipping.
         gain = FULL_SCALE / max(peak, FULL_SCALE)
-        buffer = io.BytesIO()
-        integers = np.rint(audio * np.float32(gain * 32768)).astype(np.int16)
-        soundfile.write(buffer, integers, self.sample_rate, "PCM_16", format="FLAC")
-        flac, offset = buffer.getvalue(), pack.tell()
-        place = {"offset": offset, "size": pack.write(flac), "digest": content_digest(flac)}
-        return {"samples": len(audio), "gain": gain, **place}
+        flac = self.segmenter.flac(audio, gain)
+        offset = pack.tell()
+        stored = {"offset": offset, "size": pack.write(flac), "digest": content_digest(flac)}
+        return {"samples": len(audio), "gain": gain, **stored}

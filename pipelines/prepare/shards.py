@@ -1,7 +1,7 @@
 """Second pass: segments are dealt to shards by a hash of their keys, and copied there.
 
 A shard is named after its content, so it never changes once written, and a rerun can tell by
-the name whether it is still wanted.
+the name whether it is still wanted. New segments go to new shards.
 """
 
 import hashlib
@@ -12,17 +12,25 @@ import tarfile
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import NamedTuple
+from itertools import groupby
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pipelines.corpus import DESCRIPTION, MANIFEST, SPLITS, TAR_BLOCK
-from pipelines.prepare.segments import content_digest
-from pipelines.prepare.splits import stable_fraction
-from pipelines.storage import LocalPlace, Place
-from pipelines.tables import iterate_rows
+from pipelines.data.corpus import (
+    DESCRIPTION,
+    MANIFEST,
+    SPLITS,
+    TAR_BLOCK,
+    content_digest,
+    damaged_shard,
+)
+from pipelines.data.hashing import stable_fraction
+from pipelines.storage import LocalPath, StoragePath
+from pipelines.storage.base import STATE_FOLDER
+from pipelines.storage.tables import iterate_rows
 from tsmnet.audio.names import without_suffix
 from tsmnet.errors import TsmnetError
 
@@ -47,32 +55,93 @@ class Shard:
     members: list[Member]
 
 
-def segment_key(source: str, index: int) -> str:
+@dataclass(frozen=True)
+class Check:
+    """Asks a worker to compare a stored shard with what the manifest says of it."""
+
+    shard: Shard
+
+
+@dataclass(frozen=True)
+class Damage:
+    shard: str
+    digests: list[str]  # of the segments whose audio is lost; none if only what is between them
+
+
+def key_stem(source: str, salt: str = "") -> str:
     """ASCII without dots, as WebDataset needs; the digest keeps like names apart."""
     words = re.sub(r"[^A-Za-z0-9]+", "_", without_suffix(source)).strip("_")[-40:]
-    digest = hashlib.blake2b(source.encode(), digest_size=8).hexdigest()
-    return f"{words or 'audio'}-{digest}-{index:04d}"
+    digest = hashlib.blake2b(f"{salt}{source}".encode(), digest_size=8).hexdigest()
+    return f"{words or 'audio'}-{digest}"
 
 
-def deal(segments: pa.Table, shard_bytes: float) -> Iterator[tuple[Shard, pa.Table]]:
-    """Each shard with its rows of the manifest. `shard` in `segments` is where each is now."""
+def segment_key(stem: str, index: int) -> str:
+    return f"{stem}-{index:04d}"
+
+
+def same_rows(old: pa.Table, new: pa.Table) -> np.ndarray:
+    """For each row of `old`, the row of `new` that a shard would store alike, or else -1."""
+    found = pc.index_in(old["key"], value_set=new["key"].combine_chunks())
+    is_same = pc.is_valid(found)
+    for name in (*DESCRIPTION.names[1:], "digest"):
+        before, after = old[name], new[name].take(found)
+        are_null = pc.and_(pc.is_null(before), pc.is_null(after))
+        is_same = pc.and_(is_same, pc.coalesce(pc.equal(before, after), are_null))
+    return np.asarray(pc.if_else(is_same, found, -1).to_numpy(), np.int64)
+
+
+def arrange(
+    segments: pa.Table, old: pa.Table, shard_bytes: float
+) -> Iterator[tuple[Shard, pa.Table]]:
+    """Each shard with its rows of the manifest. `shard` in `segments` is where each is now.
+
+    Segments stay where the `old` manifest has them, so a shard changes only if one of them goes.
+    """
+    segments = segments.combine_chunks()
+    same = same_rows(old, segments)
+    next_number = dict.fromkeys(SPLITS, 0)
+    for name, rows in _runs_of_rows(old):
+        split, number = name.partition("/")[0], int(name.partition("/")[2][:6])
+        next_number[split] = max(next_number[split], number + 1)
+        if len(staying := same[rows][same[rows] >= 0]):
+            yield _lay_out(f"{split}/{number:06d}", segments.take(staying))
+    is_new = np.ones(len(segments), bool)
+    is_new[same[same >= 0]] = False
     for split in SPLITS:
-        table = segments.filter(pc.field("split") == split)
-        if not len(table):
-            continue
-        fractions = np.fromiter((stable_fraction(key.as_py()) for key in table["key"]), float)
-        total = pc.sum(table["size"]).as_py() + SAMPLE_OVERHEAD * len(table)
-        order, count = np.argsort(fractions), max(1, round(total / shard_bytes))
-        edges = np.searchsorted(fractions[order], np.arange(1, count) / count)
-        table = table.combine_chunks()
-        for number, rows in enumerate(np.split(order, edges)):
-            if len(rows):
-                yield _lay_out(f"{split}/{number:06d}", table.take(rows))
+        table = segments.filter(pc.and_(pc.equal(segments["split"], split), pa.array(is_new)))
+        for number, dealt in enumerate(_deal(table, shard_bytes), next_number[split]):
+            if len(dealt):
+                yield _lay_out(f"{split}/{number:06d}", table.take(dealt))
+
+
+def stored_shards(manifest: pa.Table) -> Iterator[Shard]:
+    for name, rows in _runs_of_rows(manifest):
+        yield _lay_out(name.rpartition("-")[0], manifest[rows])[0]
+
+
+def _runs_of_rows(manifest: pa.Table) -> Iterator[tuple[str, slice]]:
+    """A manifest lists one shard after another."""
+    start = 0
+    for name, rows in groupby(row["shard"] for row in iterate_rows(manifest.select(["shard"]))):
+        stop = start + sum(1 for _ in rows)
+        yield name, slice(start, stop)
+        start = stop
+
+
+def _deal(table: pa.Table, shard_bytes: float) -> list[np.ndarray]:
+    fractions = np.fromiter((stable_fraction(key.as_py()) for key in table["key"]), float)
+    total = (pc.sum(table["size"]).as_py() or 0) + SAMPLE_OVERHEAD * len(table)
+    order = np.argsort(fractions)
+    count = max(1, round(total / shard_bytes))
+    return np.split(order, np.searchsorted(fractions[order], np.arange(1, count) / count))
 
 
 def _lay_out(prefix: str, table: pa.Table) -> tuple[Shard, pa.Table]:
-    members, offsets, position, digest = [], [], 0, hashlib.sha256()
-    for row in iterate_rows(table):
+    members = []
+    offsets = []
+    position = 0
+    digest = hashlib.sha256()
+    for row in iterate_rows(table.drop_columns(["origin", "group"])):
         description = json.dumps({name: row[name] for name in DESCRIPTION.names}).encode()
         members.append(
             Member(row["key"], description, row["shard"], row["offset"], row["size"], row["digest"])
@@ -96,8 +165,8 @@ def _padded(size: int, unit: int = TAR_BLOCK) -> int:
 class ShardWriter:
     """Writes with tarfile: webdataset's writer would load torch into every worker."""
 
-    corpus: Place
-    scratch: Place
+    corpus: StoragePath
+    scratch: StoragePath
 
     def __call__(self, shards: Iterable[Shard]) -> int:
         written = 0
@@ -112,7 +181,7 @@ class ShardWriter:
         return written
 
     def _audio(self, shard: Shard) -> Iterator[bytes]:
-        if isinstance(self.corpus, LocalPlace):
+        if isinstance(self.corpus, LocalPath):
             yield from map(self._read, shard.members)
             return
         with ThreadPoolExecutor(PARALLEL_READS) as threads:
@@ -124,12 +193,49 @@ class ShardWriter:
     def _read(self, member: Member) -> bytes:
         file = self.corpus / member.file
         flac = file.read(member.offset, member.offset + member.size)
-        if content_digest(flac) != member.digest:
+        if content_digest(flac) == member.digest:
+            return flac
+        if member.file.startswith(STATE_FOLDER):
             raise TsmnetError(f"{file} is damaged; delete it and run the command again")
-        return flac
+        raise damaged_shard(file)
 
 
 def _add(tar: tarfile.TarFile, name: str, content: bytes) -> None:
+    tar.addfile(_header(name, len(content)), io.BytesIO(content))
+
+
+def _header(name: str, size: int) -> tarfile.TarInfo:
     header = tarfile.TarInfo(name)
-    header.size = len(content)
-    tar.addfile(header, io.BytesIO(content))
+    header.size = size
+    return header
+
+
+@dataclass(frozen=True)
+class ShardChecker:
+    corpus: StoragePath
+
+    def __call__(self, checks: Iterable[Check]) -> list[Damage]:
+        return [damage for check in checks if (damage := self._check(check.shard))]
+
+    def _check(self, shard: Shard) -> Damage | None:
+        """Every byte counts: other programs read the headers and the JSON too."""
+        lost = []
+        is_intact = True
+        with (self.corpus / shard.name).open() as file:
+            for member in shard.members:
+                flac, is_flac_framed = _read_member(file, f"{member.key}.flac", member.size)
+                text, is_text_framed = _read_member(
+                    file, f"{member.key}.json", len(member.description)
+                )
+                if content_digest(flac) != member.digest:
+                    lost.append(member.digest)
+                is_intact &= is_flac_framed and is_text_framed and text == member.description
+            is_intact &= bytes(max(0, shard.size - file.tell())) == file.read()
+        return None if is_intact and not lost else Damage(shard.name, lost)
+
+
+def _read_member(file: BinaryIO, name: str, size: int) -> tuple[bytes, bool]:
+    """Its content, and whether the header and the padding are as they were written."""
+    header, content, padding = (file.read(n) for n in (TAR_BLOCK, size, _padded(size) - size))
+    expected = _header(name, size).tobuf(tarfile.USTAR_FORMAT)
+    return content, header == expected and not padding.strip(b"\0")

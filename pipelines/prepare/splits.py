@@ -1,27 +1,34 @@
 """Splits by a stable hash, for recordings that have no official one."""
 
-import hashlib
+from collections import Counter
 from collections.abc import Iterable
 
+from pipelines.data.hashing import stable_fraction
 from pipelines.prepare.layouts import Labels
 
 HELD_OUT_SHARE = 0.05  # for validation, and again for test
+FEWEST_GROUPS_TO_FILL = 20  # from here on, one group is no more than that share
 
 
-def stable_fraction(text: str) -> float:
-    """From 0 to 1, evenly spread, and the same on every machine."""
-    return int.from_bytes(hashlib.blake2b(text.encode(), digest_size=6).digest()) / 2**48
+def assign_splits(recordings: Iterable[Labels], *, fill: bool = False) -> dict[str, str]:
+    """The split of each group, which depends only on which groups there are.
 
-
-def assign_splits(recordings: Iterable[Labels]) -> dict[str, str]:
-    """The split of each group. Adding recordings moves none, once there is training data."""
-    splits, movable = {}, []
+    A hash decides, so adding recordings moves none. The exception is a group that is lent to a
+    split that the hash left empty: always to training, and with `fill` to the other two as well.
+    """
+    splits = {}
+    movable = set()
     for labels in recordings:
         splits[labels.group] = labels.split or _by_hash(labels)
         if not labels.split:
-            movable.append(labels.group)
+            movable.add(labels.group)
     if movable and "train" not in splits.values():
         splits[max(movable, key=stable_fraction)] = "train"
+    if fill and len(movable) >= FEWEST_GROUPS_TO_FILL:
+        for empty in [name for name in ("validation", "test") if name not in splits.values()]:
+            largest = Counter(splits.values()).most_common(1)[0][0]
+            lent = min((g for g in movable if splits[g] == largest), key=stable_fraction)
+            splits[lent] = empty
     return splits
 
 

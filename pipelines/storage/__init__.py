@@ -4,31 +4,31 @@ import re
 from pathlib import Path
 
 from pipelines.environment import is_submitted_job, without_secrets
-from pipelines.storage.local import LocalPlace
-from pipelines.storage.place import Entry, Place, StorageError
+from pipelines.storage.base import Entry, StorageError, StoragePath
+from pipelines.storage.local import LocalPath
 from tsmnet.errors import UsageError
 
-__all__ = ["Entry", "LocalPlace", "Place", "StorageError", "output_place", "place"]
+__all__ = ["Entry", "LocalPath", "StorageError", "StoragePath", "output_path", "storage_path"]
 
 
-def place(location: str | Path) -> Place:
+def storage_path(location: str | Path) -> StoragePath:
     """A path or an `s3://` URL, in a form that means the same to every worker."""
     text = str(location)
     if not text:
         raise UsageError("a path is empty")
     if text.startswith("s3://"):
-        from pipelines.storage.s3 import S3Place
+        from pipelines.storage.s3 import S3Path
 
-        return S3Place.parse(text)
+        return S3Path.parse(text)
     if re.match(r"[A-Za-z][A-Za-z0-9+.-]+://", text):
         raise UsageError(f"{without_secrets(text)}: only local paths and s3:// are supported")
-    return LocalPlace(str(Path(text).expanduser().resolve()))
+    return LocalPath(str(Path(text).expanduser().resolve()))
 
 
-def output_place(location: str) -> Place:
-    """`place` for results, which must outlast the job."""
-    found = place(location)
-    is_relative = isinstance(found, LocalPlace) and not Path(location).expanduser().is_absolute()
+def output_path(location: str) -> StoragePath:
+    """`storage_path` for results, which must outlast the job."""
+    found = storage_path(location)
+    is_relative = isinstance(found, LocalPath) and not Path(location).expanduser().is_absolute()
     if is_relative and is_submitted_job():
         raise UsageError(
             f"{location}: a submitted job runs in a temporary folder, and a relative path would"

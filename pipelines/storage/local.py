@@ -1,22 +1,29 @@
-"""A place on a mounted file system."""
+"""A path on a mounted file system."""
 
 import errno
 import os
 import shutil
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from stat import S_ISREG
-from typing import BinaryIO
+from typing import BinaryIO, Self
 
-from pipelines.storage.place import Entry, Place, RefusedError, StorageError
-from tsmnet.files import atomic_path
+from pipelines.storage.base import (
+    BROKEN_LINK,
+    STATE_FOLDER,
+    Entry,
+    RefusedError,
+    StorageError,
+    StoragePath,
+)
+from tsmnet.utils.atomic import atomic_path
 
 REFUSALS = (errno.EACCES, errno.EEXIST, errno.EISDIR, errno.ENOTDIR, errno.ENAMETOOLONG)
 
 
-class LocalPlace(Place):
+class LocalPath(StoragePath):
     @property
     def path(self) -> Path:
         return Path(self.url)
@@ -36,10 +43,13 @@ class LocalPlace(Place):
     def is_folder(self) -> bool:
         return os.path.isdir(self.url)
 
-    def walk(self, hidden: bool = False) -> Iterator[Entry]:
+    def walk(self, *, hidden: bool = False, state: bool = False) -> Iterator[Entry]:
+        def is_wanted(name: str) -> bool:
+            return hidden or not name.startswith(".") or (state and name == STATE_FOLDER)
+
         if self.is_folder():
             with self._explained("list"):
-                yield from _walk(self.url, "", hidden, frozenset())
+                yield from _walk(self.url, "", is_wanted, frozenset())
 
     def read(self, start: int = 0, stop: int | None = None) -> bytes:
         with self._explained("read"), open(self.url, "rb") as file:
@@ -91,6 +101,9 @@ class LocalPlace(Place):
                 file.unlink()
             return _entry(self.name, os.stat(self.url))
 
+    def move_to(self, target: Self) -> None:
+        target.publish(self.path)
+
     def delete(self, names: Iterable[str]) -> None:
         with self._explained("delete in"):
             for name in names:
@@ -115,21 +128,27 @@ def _entry(name: str, status: os.stat_result) -> Entry:
     return Entry(name, status.st_size, f"{status.st_size}-{status.st_mtime_ns}")
 
 
-def _walk(folder: str, prefix: str, hidden: bool, above: frozenset[str]) -> Iterator[Entry]:
+def _walk(
+    folder: str, prefix: str, is_wanted: Callable[[str], bool], above: frozenset[str]
+) -> Iterator[Entry]:
     real = os.path.realpath(folder)
     if real in above:  # a link back to a parent
         return
-    for name in sorted(os.listdir(folder)):
-        if (name.startswith(".") and not hidden) or name == "lost+found":
+    try:
+        names = sorted(os.listdir(folder))
+    except FileNotFoundError:  # such as the scratch folder of a job that runs there
+        return
+    for name in names:
+        if not is_wanted(name) or name == "lost+found":
             continue
         path = f"{folder}/{name}"
         try:
             status = os.stat(path)
         except OSError:
             if os.path.islink(path):  # listed, so that the broken link is reported and not lost
-                yield Entry(prefix + name, 0, "broken link")
+                yield Entry(prefix + name, 0, BROKEN_LINK)
             continue
         if S_ISREG(status.st_mode):
             yield _entry(prefix + name, status)
         elif os.path.isdir(path):
-            yield from _walk(path, f"{prefix}{name}/", hidden, above | {real})
+            yield from _walk(path, f"{prefix}{name}/", is_wanted, above | {real})

@@ -1,34 +1,43 @@
-"""A place in an S3 bucket. Calls wait out a short outage."""
+"""A path in an S3 bucket. Calls wait out a short outage."""
 
 import io
 import itertools
-import os
 import shutil
 import tempfile
 import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
-from typing import Any, BinaryIO, TypeVar
+from typing import Any, BinaryIO, Self, TypeVar
 
 import s3fs
-from botocore.exceptions import NoCredentialsError, ParamValidationError, PartialCredentialsError
+from botocore.exceptions import NoCredentialsError
 
 from pipelines.environment import without_secrets
-from pipelines.storage.place import Entry, OutageError, Place, RefusedError, StorageError
-from tsmnet.errors import UsageError, first_line
+from pipelines.storage.base import (
+    STATE_FOLDER,
+    Entry,
+    OutageError,
+    RefusedError,
+    StorageError,
+    StoragePath,
+)
+from pipelines.storage.s3_errors import PastTheEndError, explain
+from tsmnet.errors import UsageError
 
 Result = TypeVar("Result")
 PATIENCE_SECONDS = 90.0
+QUICK_PATIENCE_SECONDS = 2.0
 READ_AHEAD = 8 << 20
 DELETE_BATCH = 1000  # the most that S3 takes in a request
 
 
 @cache
-def filesystem(quick: bool = False) -> s3fs.S3FileSystem:
+def filesystem(*, quick: bool = False, signed: bool = True) -> s3fs.S3FileSystem:
     timeouts = {"connect_timeout": 3, "read_timeout": 5 if quick else 30}
     s3 = s3fs.S3FileSystem(
+        anon=not signed,
         use_listings_cache=False,
         skip_instance_cache=True,
         config_kwargs={**timeouts, "retries": {"total_max_attempts": 1}},
@@ -37,9 +46,9 @@ def filesystem(quick: bool = False) -> s3fs.S3FileSystem:
     return s3
 
 
-class S3Place(Place):
+class S3Path(StoragePath):
     @classmethod
-    def parse(cls, url: str) -> "S3Place":
+    def parse(cls, url: str) -> "S3Path":
         bucket = url.removeprefix("s3://").partition("/")[0]
         if not bucket or "@" in bucket:
             raise UsageError(
@@ -63,9 +72,14 @@ class S3Place(Place):
     def check(self) -> None:
         arguments = {"Bucket": self._bucket, "Prefix": self._prefix, "MaxKeys": 1}
         try:
-            self._patiently(lambda: filesystem(True).call_s3("list_objects_v2", **arguments), 2)
+            self._patiently(lambda s3: s3.call_s3("list_objects_v2", **arguments), quick=True)
         except FileNotFoundError:
             raise StorageError(f"{self}: there is no bucket {self._bucket!r}") from None
+        except RefusedError:
+            with suppress(RefusedError):
+                if self.stat():  # a bucket may give out its objects without listing them
+                    return
+            raise
 
     def stat(self) -> Entry | None:
         try:
@@ -78,14 +92,15 @@ class S3Place(Place):
         listing = self._call("list_objects_v2", Prefix=self._prefix, MaxKeys=1)
         return bool(listing.get("Contents")) or not self._key
 
-    def walk(self, hidden: bool = False) -> Iterator[Entry]:
+    def walk(self, *, hidden: bool = False, state: bool = False) -> Iterator[Entry]:
         # Page by page: s3fs's own listing holds a kilobyte for each of a million objects.
         onward: dict[str, str] = {}
         while True:
             page = self._call("list_objects_v2", Prefix=self._prefix, **onward)
             for found in page.get("Contents", ()):
                 name = found["Key"][len(self._prefix) :]
-                if name and not name.endswith("/") and (hidden or "/." not in f"/{name}"):
+                path = f"/{name}".replace(f"/{STATE_FOLDER}/", "/") if state else f"/{name}"
+                if name and not name.endswith("/") and (hidden or "/." not in path):
                     yield _entry(name, found["Size"], found["ETag"])
             if not page.get("IsTruncated"):
                 return
@@ -95,7 +110,10 @@ class S3Place(Place):
         if start == stop:
             return b""
         span = {"start": start, "end": stop} if start or stop else {}
-        return self._patiently(lambda: filesystem().cat_file(self.url, **span))
+        try:
+            return self._patiently(lambda s3: s3.cat_file(self.url, **span))
+        except PastTheEndError:
+            return b""
 
     def open(self) -> BinaryIO:
         entry = self.stat()
@@ -116,11 +134,11 @@ class S3Place(Place):
             yield copy
 
     def write(self, content: bytes) -> None:
-        self._patiently(lambda: filesystem().pipe_file(self.url, content))
+        self._patiently(lambda s3: s3.pipe_file(self.url, content))
 
     def create(self, content: bytes) -> bool:
         try:
-            self._patiently(lambda: filesystem().pipe_file(self.url, content, mode="create"))
+            self._patiently(lambda s3: s3.pipe_file(self.url, content, mode="create"))
         except FileExistsError:
             return self.read_if_present() == content  # ours, if a retry met the first attempt
         return True
@@ -131,12 +149,16 @@ class S3Place(Place):
             yield Path(folder)
 
     def publish(self, file: Path) -> Entry:
-        self._patiently(lambda: filesystem().put_file(str(file), self.url))
+        self._patiently(lambda s3: s3.put_file(str(file), self.url))
         file.unlink()
         entry = self.stat()
         if entry is None:
             raise StorageError(f"{self} was deleted as soon as it was written")
         return entry
+
+    def move_to(self, target: Self) -> None:
+        self._patiently(lambda s3: s3.cp_file(self.url, target.url))
+        self.parent.delete([self.name])
 
     def delete(self, names: Iterable[str]) -> None:
         keys = ({"Key": self._prefix + name} for name in names)
@@ -144,37 +166,30 @@ class S3Place(Place):
             refused = self._call("delete_objects", Delete={"Objects": batch, "Quiet": True})
             for error in refused.get("Errors", ()):
                 if error.get("Code") != "NoSuchKey":
-                    raise StorageError(f"cannot delete {error['Key']}: {error.get('Message')}")
+                    cause = f"{error.get('Code')}: {error.get('Message')}"
+                    raise StorageError(f"cannot delete {error['Key']} ({cause})")
 
     def _call(self, method: str, **arguments: Any) -> Any:
-        return self._patiently(
-            lambda: filesystem().call_s3(method, Bucket=self._bucket, **arguments)
-        )
+        return self._patiently(lambda s3: s3.call_s3(method, Bucket=self._bucket, **arguments))
 
-    def _patiently(self, call: Callable[[], Result], patience: float = PATIENCE_SECONDS) -> Result:
-        deadline, pause = time.monotonic() + patience, 0.25
+    def _patiently(
+        self, call: Callable[[s3fs.S3FileSystem], Result], *, quick: bool = False
+    ) -> Result:
+        deadline = time.monotonic() + (QUICK_PATIENCE_SECONDS if quick else PATIENCE_SECONDS)
+        pause = 0.25
+        is_signed = True
         while True:
             try:
-                return call()
-            except (FileNotFoundError, FileExistsError):
-                raise
-            except (NoCredentialsError, PartialCredentialsError):
-                raise StorageError(
-                    f"{self}: no AWS credentials; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY,"
-                    " or AWS_EC2_METADATA_DISABLED=false to use this machine's instance role"
-                ) from None
-            except PermissionError as error:
-                cause = first_line(error)
-                raise RefusedError(f"{self}: S3 refused the credentials: {cause}") from None
-            except ParamValidationError:
-                raise UsageError(f"{self}: not a valid bucket name or key") from None
+                return call(filesystem(quick=quick, signed=is_signed))
             except Exception as error:  # aiohttp, botocore and s3fs each have their own types
-                if time.monotonic() + pause > deadline:
-                    server = os.environ.get("AWS_ENDPOINT_URL", "AWS")
-                    message = f"{self}: S3 at {server} is not working: {first_line(error)}"
-                    raise OutageError(without_secrets(message)) from None
-                time.sleep(pause)
-                pause = min(2 * pause, 5)
+                if is_signed and isinstance(error, NoCredentialsError):
+                    is_signed = False  # a public bucket needs none
+                    continue
+                failure = explain(error, self, is_signed=is_signed)
+            if not isinstance(failure, OutageError) or time.monotonic() + pause > deadline:
+                raise failure
+            time.sleep(pause)
+            pause = min(2 * pause, 5)
 
 
 def _entry(name: str, size: int, etag: str) -> Entry:
@@ -184,8 +199,10 @@ def _entry(name: str, size: int, etag: str) -> Entry:
 class _RangeReader(io.RawIOBase):
     """Each read is a request of its own, so a stream that lasts hours survives an outage."""
 
-    def __init__(self, place: Place, size: int) -> None:
-        self._place, self._size, self._position = place, size, 0
+    def __init__(self, file: StoragePath, size: int) -> None:
+        self._file = file
+        self._size = size
+        self._position = 0
 
     def readable(self) -> bool:
         return True
@@ -199,7 +216,7 @@ class _RangeReader(io.RawIOBase):
 
     def readinto(self, buffer: Any) -> int:
         stop = max(self._position, min(self._position + len(buffer), self._size))
-        content = self._place.read(self._position, stop)
+        content = self._file.read(self._position, stop)
         buffer[: len(content)] = content
         self._position += len(content)
         return len(content)

@@ -1,29 +1,34 @@
-"""The checkpoint format: one safetensors file, with its checksum in its name."""
+"""What a run saves, and which of its checkpoints it keeps."""
 
-import hashlib
-import json
-import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
-import numpy as np
-import safetensors.numpy
 from pydantic import Field
 
-from pipelines.storage import Place
-from pipelines.tables import FORMAT_VERSION, check_version
+from pipelines.storage import StoragePath
+from pipelines.storage.checkpoint_files import (
+    Header,
+    Listed,
+    Tensors,
+    list_checkpoints,
+    model_weights,
+    read_checkpoint,
+    write_checkpoint,
+)
 from pipelines.train.recipe import Recipe
 from tsmnet.errors import TsmnetError
 from tsmnet.models.base import Settings, Weights
 from tsmnet.training.guard import GuardState, is_undecided
-from tsmnet.training.learner import MODEL
-
-NAME = re.compile(r"(\d+)-stage(\d+)-step(\d+)-([0-9a-f]{16})\.safetensors")
 
 
 class Best(Settings):
     serial: int
     score: float
+
+
+class Validated(Settings):
+    step: int  # over all stages
+    measures: dict[str, float]  # the finite ones
 
 
 class Progress(Settings):
@@ -33,14 +38,23 @@ class Progress(Settings):
     step: int = 0  # within the stage; also the data position
     earlier_steps: int = 0  # of the stages before
     tries: int = 0  # recoveries in this stage; each reshuffles the data
+    relapses: int = 0  # of those, the latest in a row that did not get past the trouble before
+    last_alarm_step: int = 0
     rate_scales: dict[str, float] = Field(default_factory=dict)
     guard: GuardState = GuardState()
     best: dict[int, Best] = Field(default_factory=dict)  # by stage
+    best_by: str = "stretch_distance"  # the measure whose lowest value is the best
+    validated: Validated | None = None  # the latest
     last_trouble: str = ""
+    rollbacks: tuple[str, ...] = ()  # of all stages, in words
 
     @property
     def total_step(self) -> int:
         return self.earlier_steps + self.step
+
+    def in_next_stage(self) -> "Progress":
+        kept = {name: getattr(self, name) for name in ("best", "best_by", "validated", "rollbacks")}
+        return Progress(stage=self.stage + 1, earlier_steps=self.total_step, **kept)
 
     def has_diverged(self, recipe: Recipe) -> bool:
         return self.tries > recipe.recovery.max_tries
@@ -55,61 +69,46 @@ class Progress(Settings):
         return self.has_diverged(recipe) or (is_last and self.has_ended_stage(recipe))
 
 
-@dataclass(frozen=True, order=True)
-class Listed:
-    serial: int  # rises with every save, also after a rollback
-    stage: int
-    step: int
-    name: str
-
-
 @dataclass(frozen=True)
 class Checkpoint:
     listed: Listed
     progress: Progress
-    tensors: Weights
+    tensors: Tensors
 
     @property
     def model_weights(self) -> Weights:
-        prefix = f"{MODEL}/"
-        return {k.removeprefix(prefix): v for k, v in self.tensors.items() if k.startswith(prefix)}
+        return model_weights(self.tensors)
 
 
 @dataclass(frozen=True)
 class CheckpointFolder:
-    place: Place
+    root: StoragePath
+    model: Settings | None = None  # saved with each, so that it is a MODEL by itself
 
     def listing(self) -> list[Listed]:
-        matches = (NAME.fullmatch(entry.name) for entry in self.place.walk())
-        return sorted(Listed(int(m[1]), int(m[2]), int(m[3]), m[0]) for m in matches if m)
+        return list_checkpoints(self.root)
 
     def next_serial(self) -> int:
         return max((listed.serial for listed in self.listing()), default=0) + 1
 
-    def save(self, serial: int, progress: Progress, tensors: dict[str, np.ndarray]) -> None:
-        document = {"format_version": FORMAT_VERSION, **progress.model_dump(mode="json")}
-        content = safetensors.numpy.save(tensors, {"tsmnet": json.dumps(document)})
-        name = f"{serial:06d}-stage{progress.stage}-step{progress.step}-{_digest(content)}"
-        (self.place / f"{name}.safetensors").write(content)
+    def save(self, serial: int, progress: Progress, tensors: Tensors) -> StoragePath:
+        model = self.model.model_dump(mode="json") if self.model else None
+        header = Header(progress.model_dump(mode="json"), model)
+        return self.root / write_checkpoint(self.root, serial, header, tensors)
 
     def load(self, listed: Listed) -> Checkpoint | None:
         """None if it is damaged or gone."""
-        content = (self.place / listed.name).read_if_present()
-        if content is None or _digest(content) not in listed.name:
+        if (found := read_checkpoint(self.root / listed.name)) is None:
             return None
-        header = json.loads(content[8 : 8 + int.from_bytes(content[:8], "little")])
-        document = json.loads(header["__metadata__"]["tsmnet"])
-        check_version(self.place / listed.name, document.pop("format_version"))
-        return Checkpoint(
-            listed, Progress.model_validate(document), safetensors.numpy.load(content)
-        )
+        header, tensors = found
+        return Checkpoint(listed, Progress.model_validate(header.progress), tensors)
 
     def first_intact(self, choices: Iterable[Listed], warn: Callable[[str], None]) -> Checkpoint:
         for listed in choices:
             if checkpoint := self.load(listed):
                 return checkpoint
             warn(f"checkpoint {listed.name} is damaged; falling back to the one before")
-        raise TsmnetError(f"{self.place} has no intact checkpoint; start again with another --out")
+        raise TsmnetError(f"{self.root} has no intact checkpoint; start again with another --out")
 
     def latest(self, warn: Callable[[str], None]) -> Checkpoint:
         return self.first_intact(reversed(self.listing()), warn)
@@ -124,8 +123,4 @@ class CheckpointFolder:
         kept = {c for c in line if c.step == 0 or c.step >= anchor}
         kept.update([*past, *line][-recipe.checkpoints.keep :])
         best = {best.serial for best in progress.best.values()}
-        self.place.delete(c.name for c in everything if c not in kept and c.serial not in best)
-
-
-def _digest(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()[:16]
+        self.root.delete(c.name for c in everything if c not in kept and c.serial not in best)

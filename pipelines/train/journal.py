@@ -6,22 +6,27 @@ Workers only write here, so no state of the MLflow server can slow or end them.
 import base64
 import io
 import time
+from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 import soundfile
 
-from pipelines.storage import Place
-from pipelines.tables import DamagedError, read_document, write_document
+from pipelines.storage import StoragePath
+from pipelines.storage.formats import Format
+from pipelines.storage.tables import DamagedError, read_document, write_document
 
 FLUSH_SECONDS = 2.0
-Event = dict[str, Any]  # `kind` is metrics, samples, alarm or note
+Event = dict[str, Any]  # `kind` is metrics, samples, checkpoint, alarm or note
 
 
 class JournalWriter:
-    def __init__(self, folder: Place) -> None:
+    """Events leave the journal when they are delivered, so the latest state is kept apart."""
+
+    def __init__(self, folder: StoragePath, state: Callable[[], dict[str, Any]] = dict) -> None:
         self._folder = folder
+        self._state = state
         self._events: list[Event] = []
         self._thread = ThreadPoolExecutor(1, "journal")
         self._writing: Future[None] | None = None
@@ -41,21 +46,35 @@ class JournalWriter:
     def _start_writing(self) -> None:
         self._wait()
         if self._events:
-            file = self._folder / f"{time.time_ns()}.json"
-            self._writing = self._thread.submit(write_document, file, {"events": self._events})
-            self._events, self._flushed = [], time.monotonic()
+            self._writing = self._thread.submit(self._write, self._events, self._state())
+            self._events = []
+            self._flushed = time.monotonic()
+
+    def _write(self, events: list[Event], state: dict[str, Any]) -> None:
+        write_document(self._folder / f"{time.time_ns()}.json", {"events": events}, Format.RUN)
+        write_document(state_file(self._folder), state, Format.RUN)
 
     def _wait(self) -> None:
         if self._writing:
             self._writing.result()
 
 
-def read_events(file: Place) -> list[Event]:
+def state_file(journal: StoragePath) -> StoragePath:
+    return journal / ".state.json"  # hidden from the listing of events
+
+
+def read_events(file: StoragePath) -> list[Event]:
     try:
         document = read_document(file)
     except DamagedError:  # a power cut can leave an empty file
         return []
     return list(document["events"]) if document else []
+
+
+def describe_alarm(event: Event) -> str:
+    alarm = event["alarm"]
+    when = f"{event['stage']} step {alarm['step']} (since {alarm['onset']})"
+    return f"{alarm['kind']} at {when}: {alarm['reason']}; {event['action']}"
 
 
 def pack_audio(audio: np.ndarray, sample_rate: int) -> str:

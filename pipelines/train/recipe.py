@@ -5,12 +5,13 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
+from pipelines.environment import Device
+from tsmnet.dsp.time_map import MAX_SPEED, MIN_SPEED
 from tsmnet.models.base import Settings
-from tsmnet.timemap import MAX_SPEED, MIN_SPEED
 from tsmnet.training.gan import GanLearner, GanSettings
 from tsmnet.training.guard import GuardSettings
 from tsmnet.training.hybrid.settings import HybridSettings
-from tsmnet.training.learner import Learner, Machine
+from tsmnet.training.learner import ComputeConfig, Learner
 
 Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_.-]*$", max_length=100)]
 Names = Annotated[
@@ -46,14 +47,18 @@ class Checkpoints(Settings):
 
 class Validation(Settings):
     crops: int = Field(64, ge=1)
+    clips: int = Field(16, ge=1)
     speeds: tuple[Annotated[float, Field(ge=MIN_SPEED, le=MAX_SPEED)], ...] = (0.5, 0.8, 1.5, 2.0)
     samples_every: int = Field(5, ge=1)  # validations
 
 
 class Runtime(Settings):
-    device: Literal["auto", "cpu", "gpu"] = "auto"
+    device: Device = "auto"
+    start_timeout: float | None = Field(3600, ge=0)  # seconds to wait for the workers' resources
     precision: Literal["float32", "bfloat16"] = "float32"
     compile: bool = False
+    cudnn_benchmark: bool = False
+    tf32: bool | None = None  # None is torch's choice: for convolutions, but not for products
     pin_memory: bool = True
     cpus_per_worker: int | None = Field(None, ge=1)
     max_failures: int = Field(10, ge=0)
@@ -77,7 +82,12 @@ class Recipe(Settings):
     runtime: Runtime = Runtime()
 
     @abstractmethod
-    def learner(self, machine: Machine, seed: int) -> Learner: ...
+    def learner(self, compute: ComputeConfig, seed: int) -> Learner: ...
+
+    @property
+    def undecided_loss(self) -> float:
+        """Of a discriminator that cannot tell real audio from the model's."""
+        return 0
 
     @model_validator(mode="after")
     def _check_consistent(self) -> Self:
@@ -89,8 +99,12 @@ class Recipe(Settings):
 
 
 class GanRecipe(GanSettings, Recipe):
-    def learner(self, machine: Machine, seed: int) -> Learner:
-        return GanLearner(self, machine, seed)
+    def learner(self, compute: ComputeConfig, seed: int) -> Learner:
+        return GanLearner(self, compute, seed)
+
+    @property
+    def undecided_loss(self) -> float:
+        return 2 * self.discriminator.scales
 
     @model_validator(mode="after")
     def _check_crops(self) -> Self:
@@ -102,11 +116,11 @@ class GanRecipe(GanSettings, Recipe):
 
 
 class HybridRecipe(HybridSettings, Recipe):
-    def learner(self, machine: Machine, seed: int) -> Learner:
+    def learner(self, compute: ComputeConfig, seed: int) -> Learner:
         # Here, because its signal processing takes a second to import in each of Ray's processes.
         from tsmnet.training.hybrid.learner import HybridLearner
 
-        return HybridLearner(self, machine, seed)
+        return HybridLearner(self, compute, seed)
 
     @model_validator(mode="after")
     def _check_runtime(self) -> Self:

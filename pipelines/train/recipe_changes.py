@@ -7,7 +7,7 @@ from pipelines.train.recipe_file import flatten
 
 # What can change in mid-run without making the steps already taken wrong.
 HARMLESS = re.compile(
-    r"name|(guard|recovery|checkpoints|runtime)\..*|validation\.(speeds|samples_every)"
+    r"name|(guard|recovery|checkpoints|runtime)\..*|validation\.(clips|speeds|samples_every)"
     r"|loss\.nr_every|stages\.\d+\.steps"
 )
 

@@ -8,16 +8,22 @@ from typing import Any
 import yaml
 from pydantic import ValidationError
 
-from pipelines.storage import place
+from pipelines.storage import storage_path
 from pipelines.train.recipe import RECIPE_TYPES, Recipe
 from tsmnet.errors import UsageError, describe_invalid
-from tsmnet.text import decode_text
+from tsmnet.text.encodings import decode_text
+
+SWITCHES = ("runtime.compile", "runtime.cudnn_benchmark", "runtime.tf32", "runtime.pin_memory")
 
 
 class _StrictLoader(yaml.SafeLoader):
     """PyYAML would let the second of two equal keys win silently."""
 
-    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+    def construct_mapping(
+        self,
+        node: yaml.MappingNode,
+        deep: bool = False,  # noqa: FBT001, FBT002
+    ) -> dict[Any, Any]:
         seen = set()
         for key, _ in node.value:
             if isinstance(key.value, str) and key.value in seen:
@@ -43,7 +49,7 @@ def parse_recipe(document: Mapping[str, Any], origin: str) -> Recipe:
     if not isinstance(architecture, str) or architecture not in RECIPE_TYPES:
         raise UsageError(f"{origin}: model.architecture must be one of {', '.join(RECIPE_TYPES)}")
     for key, value in flatten(document).items():
-        if isinstance(value, bool) and key not in ("runtime.compile", "runtime.pin_memory"):
+        if isinstance(value, bool) and key not in SWITCHES:
             raise UsageError(f"{origin}: {key}: {value} is not a value for this key")
     kind = RECIPE_TYPES[architecture]
     try:
@@ -63,7 +69,7 @@ def flatten(value: Any, prefix: str = "") -> dict[str, Any]:
 
 def _read(name: str, built_in: Path, children: tuple[str, ...]) -> dict[str, Any]:
     names = sorted(path.stem for path in built_in.glob("*.yaml"))
-    file = place(built_in / f"{name}.yaml" if name in names else name)
+    file = storage_path(built_in / f"{name}.yaml" if name in names else name)
     if file.url in children:
         raise UsageError(f"recipe {name} is its own base")
     if not file.stat():

@@ -7,13 +7,17 @@ import sys
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
+from pipelines.environment import configure_process
+from pipelines.runtime.visibility import SharedPaths
 from pipelines.storage import StorageError
-from pipelines.visibility import SharedPaths
 from tsmnet.errors import TsmnetError
 
 
 class PoolHost:
     """Holds one worker. Errors that end the job are returned, so that Ray does not wrap them."""
+
+    def __init__(self) -> None:
+        configure_process()  # before `start` brings the worker and its imports
 
     def start(
         self, make_worker: Callable[[], Callable[[Iterable[Any]], Any]], shared: SharedPaths

@@ -13,28 +13,24 @@ from typing import Any
 
 import psutil
 
-from pipelines.console import note
-from pipelines.storage import Place, StorageError
-from pipelines.storage.place import STATE_FOLDER
+from pipelines.console import current_activity, note
+from pipelines.storage import StorageError, StoragePath
+from pipelines.storage.base import lease_file
 from tsmnet.errors import TsmnetError
 
 BEAT_SECONDS = 2.0
 STALE_SECONDS = 20.0
-LEASE_FILE = "lease.json"
-
-
-def lease_file(destination: Place) -> Place:
-    return destination / STATE_FOLDER / LEASE_FILE
 
 
 @contextmanager
-def lease(destination: Place) -> Iterator[None]:
+def lease(destination: StoragePath) -> Iterator[None]:
     """Hold `destination`. The holder rewrites a file every few seconds to show that it lives."""
     file = lease_file(destination)
     me = {"token": uuid.uuid4().hex, "host": socket.gethostname(), "pid": os.getpid()}
     if not file.create(json.dumps(me).encode()):
         _take_over(destination, file, me)
-    released, lost = threading.Event(), threading.Event()
+    released = threading.Event()
+    lost = threading.Event()
 
     def beat() -> None:
         while not released.wait(BEAT_SECONDS):
@@ -43,7 +39,9 @@ def lease(destination: Place) -> Iterator[None]:
                     lost.set()
                     _thread.interrupt_main()
                     return
-                file.write(json.dumps({**me, "beat": time.time()}).encode())
+                file.write(
+                    json.dumps({**me, "beat": time.time(), "activity": _activity()}).encode()
+                )
 
     heart = threading.Thread(target=beat, name="lease", daemon=True)
     heart.start()
@@ -58,10 +56,34 @@ def lease(destination: Place) -> Iterator[None]:
         heart.join(2 * BEAT_SECONDS)
         if not lost.is_set() and not heart.is_alive():  # else the storage is down; it goes stale
             with suppress(StorageError):
-                file.parent.delete([LEASE_FILE])
+                file.parent.delete([file.name])
 
 
-def _take_over(destination: Place, file: Place, me: dict[str, Any]) -> None:
+def living_holder(destination: StoragePath) -> dict[str, Any] | None:
+    """The lease of the job that is writing to `destination`, if one is. Only reads."""
+    file = lease_file(destination)
+    seen = file.read_if_present()
+    holder = _holder(seen)
+    if seen is None or _has_died_here(holder):
+        return None
+    if 0 <= time.time() - holder.get("beat", 0) < STALE_SECONDS:
+        return holder
+    # It is dead, or has only just begun, or its clock differs from ours.
+    deadline = time.monotonic() + 2.5 * BEAT_SECONDS
+    while time.monotonic() < deadline:
+        time.sleep(0.25)
+        if (now := file.read_if_present()) != seen:
+            return _holder(now) or None
+    return None
+
+
+def _activity() -> dict[str, Any] | None:
+    if (now := current_activity()) is None:
+        return None
+    return {"title": now.title, "words": now.words, "seconds_left": now.seconds_left}
+
+
+def _take_over(destination: StoragePath, file: StoragePath, me: dict[str, Any]) -> None:
     seen = file.read_if_present()
     holder = _holder(seen)
     if seen is not None and not _has_died_here(holder):
@@ -93,6 +115,6 @@ def _has_died_here(holder: dict[str, Any]) -> bool:
         return True
 
 
-def _busy(destination: Place, holder: dict[str, Any]) -> TsmnetError:
+def _busy(destination: StoragePath, holder: dict[str, Any]) -> TsmnetError:
     who = f"process {holder.get('pid')} on {holder.get('host')}"
     return TsmnetError(f"another job ({who}) is writing to {destination}; wait for it or stop it")

@@ -3,8 +3,9 @@
 import hashlib
 import json
 import uuid
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,11 +14,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pipelines.console import note
-from pipelines.storage import Entry, Place
-from pipelines.tables import DamagedError, read_table, write_table
+from pipelines.storage import Entry, StoragePath
+from pipelines.storage.formats import Format
+from pipelines.storage.tables import DamagedError, MissingError, read_table, write_table
 
 Row = dict[str, Any]
 PARTS_PER_MERGE, ROWS_PER_MERGE = 256, 2048
+READS_OF_A_BUSY_LEDGER = 5
 _as_json = json.JSONEncoder(sort_keys=True).encode
 
 
@@ -41,35 +44,38 @@ class Ledger:
     The first column is the key. Rows are ordered by `serial`, which needs no shared clock.
     """
 
-    folder: Place
+    folder: StoragePath
     schema: pa.Schema
+    format: Format
     serial: int = 0
     _unmerged: list[Receipt] = field(default_factory=list)
 
     @property
-    def file(self) -> Place:
+    def file(self) -> StoragePath:
         return self.folder / "ledger.parquet"
 
     @property
-    def _parts(self) -> Place:
+    def _parts(self) -> StoragePath:
         return self.folder / "ledger-parts"
 
     def load(self, columns: list[str] | None = None) -> pa.Table:
         """The newest row of each key. Rows recorded after this call outrank them all."""
         read = columns and list(dict.fromkeys([self.schema.names[0], *columns, "serial"]))
-        table = self._stored(read)
+        table = self._stored_despite_merges(read)
         self.serial = max(self.serial, (pc.max(table["serial"]).as_py() or 0) + 2)
         return table.select(columns) if columns else table
 
     def for_workers(self) -> "Ledger":
         """A copy to send away, without what the driver has yet to merge."""
-        return Ledger(self.folder, self.schema, self.serial)
+        return Ledger(self.folder, self.schema, self.format, self.serial)
 
-    def record(self, rows: Sequence[Row], provisional: bool = False) -> Receipt:
+    def record(self, rows: Sequence[Row], *, provisional: bool = False) -> Receipt:
         """A provisional row gives way to any other row of the same run."""
         name = f"{uuid.uuid4().hex}.parquet"
         serial = {"serial": self.serial - provisional}
-        write_table(self._parts / name, self._table([{**row, **serial} for row in rows]))
+        write_table(
+            self._parts / name, self._table([{**row, **serial} for row in rows]), self.format
+        )
         return Receipt([name], list(rows))
 
     def absorb(self, receipt: Receipt) -> None:
@@ -77,16 +83,36 @@ class Ledger:
         self._unmerged.append(receipt)
         rows = sum(len(receipt.rows) for receipt in self._unmerged)
         if len(self._unmerged) >= PARTS_PER_MERGE or rows >= ROWS_PER_MERGE:
-            receipts, self._unmerged = self._unmerged, []
+            receipts = self._unmerged
+            self._unmerged = []
             self.record([row for receipt in receipts for row in receipt.rows])
             self._parts.delete(part for receipt in receipts for part in receipt.parts)
 
+    def has_parts(self) -> bool:
+        return any(self._parts.walk())
+
     def compact(self) -> None:
         """Fold the parts into `file`."""
-        if any(self._parts.walk()):
-            write_table(self.file, self.load())
+        if self.has_parts():
+            write_table(self.file, self.load(), self.format)
             self._parts.clear()
         self._unmerged = []
+
+    def amend(self, column: str, values: Mapping[str, str]) -> None:
+        """Changes one column in the rows with these keys."""
+        self.compact()
+        table = self.load()
+        found = pc.index_in(table[self.schema.names[0]], pa.array(values.keys(), pa.string()))
+        amended = pc.coalesce(pa.array(values.values(), pa.string()).take(found), table[column])
+        table = table.set_column(table.column_names.index(column), column, amended)
+        write_table(self.file, table, self.format)
+
+    def _stored_despite_merges(self, columns: list[str] | None) -> pa.Table:
+        """A job that runs there may merge a part away between its listing and its reading."""
+        for _ in range(READS_OF_A_BUSY_LEDGER - 1):
+            with suppress(MissingError):
+                return self._stored(columns)
+        return self._stored(columns)
 
     def _table(self, rows: list[Row]) -> pa.Table:
         return pa.Table.from_pylist(rows, self.schema.append(pa.field("serial", pa.int64())))

@@ -4,59 +4,40 @@ import sys
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, closing
-from dataclasses import dataclass
-from typing import Any, Generic, Self, TypeVar
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass, replace
+from typing import Any, Generic, Self
 
 import ray
 
-from pipelines.cluster import capacity, ray_session
 from pipelines.console import note
-from pipelines.environment import cluster_address
-from pipelines.storage import Place
+from pipelines.environment import Device, cluster_address
+from pipelines.runtime.cluster import ray_session
+from pipelines.runtime.gpus import obtain_gpus, wants_gpus
+from pipelines.runtime.resources import NOTE_SECONDS, Demand, wait_for
+from pipelines.storage import StoragePath
+from pipelines.work.batches import Item, Limits, Lost, Result, Worker
 from pipelines.work.host import PoolHost
 from tsmnet.errors import TsmnetError, first_line
-from tsmnet.prefetch import prefetch
-
-Item = TypeVar("Item")
-Result = TypeVar("Result")
-Worker = Callable[[Iterable[Item]], Result]
+from tsmnet.utils.prefetch import prefetch
 
 TRIES_ALONE = 3  # an innocent item can meet a dying node, even twice
 FAILED_STARTS = 10
-WAITING_NOTE_SECONDS = 60
+CPU_ACTOR = Demand()
+# An actor spends most of its time on its CPU, decoding and encoding, so four share a GPU.
+GPU_ACTOR = Demand(gpus=1 / 4)
 
 
-@dataclass(frozen=True)
-class Limits:
-    workers: int | None = None  # None takes the whole cluster
-    item_seconds: float = 3600
-    use_gpus: bool = False  # if the cluster has any
-
-
-@dataclass(frozen=True)
-class Lost(Generic[Item]):
-    """An item that no worker could get through."""
-
-    item: Item
-    timed_out: bool
-    cause: str
-
-
-def batched(
-    items: Iterable[Item], weight: Callable[[Item], float], max_weight: float, max_items: int
-) -> Iterator[list[Item]]:
-    """Batches that hide the cost of a call, yet lose little when they are interrupted."""
-    batch: list[Item] = []
-    total = 0.0
-    for item in items:
-        batch.append(item)
-        total += weight(item)
-        if total >= max_weight or len(batch) >= max_items:
-            yield batch
-            batch, total = [], 0.0
-    if batch:
-        yield batch
+@contextmanager
+def placed(limits: Limits, device: Device) -> Iterator[Limits]:
+    """The limits, with `on_gpus` settled. Ray runs for the block, unless the device is `cpu`."""
+    if device == "cpu":
+        yield limits
+        return
+    timeout = limits.start_timeout
+    with ray_session():
+        on_gpus = wants_gpus(device, CPU_ACTOR, timeout) and obtain_gpus(device, GPU_ACTOR, timeout)
+        yield replace(limits, on_gpus=on_gpus)
 
 
 @dataclass
@@ -78,16 +59,20 @@ class Pool(Generic[Item, Result]):
         self,
         make_worker: Callable[[], Worker[Item, Result]],
         limits: Limits,
-        shared: Iterable[Place] = (),
+        shared: Iterable[StoragePath] = (),
     ) -> None:
-        self._make_worker, self._limits, self._shared = make_worker, limits, shared
+        self._make_worker = make_worker
+        self._limits = limits
+        self._demand = GPU_ACTOR if limits.on_gpus else CPU_ACTOR
+        self._shared = shared
         self._session = ExitStack()
         self._actor_type: Any = None
         self._idle: list[Any] = []
         self._calls: dict[Any, _Call] = {}
         self._waiting: deque[tuple[list[Item], int]] = deque()
         self._failed_starts = 0
-        self._size, self._sized = 0, -1e9
+        self._size = 0
+        self._sized = -1e9
 
     def run(self, batches: Iterable[list[Item]]) -> Iterator[Result | Lost[Item]]:
         """Results as they come. Only a few batches for each worker are drawn ahead."""
@@ -109,8 +94,8 @@ class Pool(Generic[Item, Result]):
                     stalled_since = time.monotonic()
                 elif not self._waiting:
                     return
-                elif time.monotonic() - stalled_since > WAITING_NOTE_SECONDS:
-                    note(f"waiting for the cluster to free a {'GPU' if self._gpus else 'CPU'}")
+                elif time.monotonic() - stalled_since > NOTE_SECONDS:
+                    note(f"Waiting for {self._demand}")
                     stalled_since = time.monotonic()
                 for finished in ray.wait(list(self._calls), timeout=1)[0]:
                     yield from self._collect(finished)
@@ -126,8 +111,9 @@ class Pool(Generic[Item, Result]):
     def _connect(self) -> None:
         if self._actor_type is None:
             self._paths = self._session.enter_context(ray_session(self._shared))
-            self._gpus = self._limits.use_gpus and capacity()["GPU"] >= 1
-            self._actor_type = ray.remote(num_cpus=1, num_gpus=int(self._gpus))(PoolHost)
+            demand = self._demand
+            wait_for(demand, self._limits.start_timeout)
+            self._actor_type = ray.remote(num_cpus=demand.cpus, num_gpus=demand.gpus)(PoolHost)
             self._stored_maker = ray.put(self._make_worker)  # may hold a model: send it once a node
 
     def _working(self) -> int:
@@ -135,7 +121,7 @@ class Pool(Generic[Item, Result]):
 
     def _target_size(self) -> int:
         if time.monotonic() - self._sized > 5:
-            slots = int(ray.cluster_resources().get("GPU" if self._gpus else "CPU", 0))
+            slots = self._demand.room()
             # Actors that do not fit yet are what tells an autoscaler to add nodes.
             spare = 1 + slots // 4 if cluster_address() else 0
             self._size = max(1, min(slots + spare, self._limits.workers or sys.maxsize))
@@ -144,7 +130,8 @@ class Pool(Generic[Item, Result]):
 
     def _dispatch(self, size: int) -> None:
         while self._idle and self._waiting:
-            actor, (batch, tries) = self._idle.pop(), self._waiting.popleft()
+            actor = self._idle.pop()
+            (batch, tries) = self._waiting.popleft()
             call = _Call(actor, batch, tries, time.monotonic())
             self._calls[actor.run.remote(batch, self._limits.item_seconds)] = call
         wanted = min(size, self._working() + len(self._waiting))

@@ -1,54 +1,116 @@
 """Everything that a release has stored must still open, whole."""
 
+import hashlib
 import io
+import json
 import shutil
 import uuid
 import zipfile
 from contextlib import closing
+from dataclasses import fields
 
 import mlflow
 import numpy as np
 import pytest
 import soundfile
 
-from pipelines import tracking
-from pipelines.corpus import Corpus
+from pipelines.catalog.fingerprints import output_fingerprint, stored_spelling
+from pipelines.catalog.items import CatalogItem
+from pipelines.data.corpus import Corpus
+from pipelines.data.snapshots import Snapshot, Split, read_pins
 from pipelines.evaluate.results import Results
-from pipelines.storage import place
-from pipelines.tables import read_document, read_table
-from pipelines.train.courier import Courier
-from pipelines.train.crops import Split
+from pipelines.storage import storage_path
+from pipelines.storage.tables import read_document, read_table
+from pipelines.tracking import runs
+from pipelines.tracking.model_source import resolve_model
 from pipelines.train.loop import Plan
 from pipelines.train.recipe_file import parse_recipe
-from tests.support.archives import upload
+from pipelines.train.uploader import MetricsUploader
+from tests.pipelines.train.support import run_loop
+from tests.support.archives import upload, zipped
 from tests.support.audio import FIXTURES, tone
+from tests.support.corpora import recording, shards
 from tests.support.processes import contents
-from tests.train.support import run_loop
 from tsmnet import Stretcher
 from tsmnet.errors import TsmnetError
+from tsmnet.models.loading import load_model
+from tsmnet.stretch.spec import Anchors, Ramp, StretchSpec
 
 
-@pytest.fixture(params=sorted((FIXTURES / "formats").iterdir()), ids=lambda folder: folder.name)
+@pytest.fixture
 def stored(request, tmp_path):
-    return place(shutil.copytree(request.param, tmp_path / "stored"))
+    """Version 1 of everything, with what a later version has in place of it."""
+    folder = shutil.copytree(FIXTURES / "formats/v1", tmp_path / "stored")
+    if (version := getattr(request, "param", "v1")) != "v1":
+        for later in (FIXTURES / "formats" / version).iterdir():
+            shutil.rmtree(folder / later.name, ignore_errors=True)
+        shutil.copytree(FIXTURES / "formats" / version, folder, dirs_exist_ok=True)
+    return storage_path(folder)
 
 
+def in_every_version_of(name):
+    versions = sorted(found.parent.name for found in FIXTURES.glob(f"formats/*/{name}"))
+    return pytest.mark.parametrize("stored", versions, indirect=True)
+
+
+def prepare_words(stored, source):
+    return ["prepare", "folder", source, stored / "corpus", "--sample-rate", 8000]
+
+
+@in_every_version_of("corpus")
 def test_a_corpus_opens_and_needs_no_work(tsmnet, stored):
     corpus, before = Corpus.open(stored / "corpus"), contents(stored / "corpus")
     spans = corpus.spans("train", 2) + corpus.spans("validation", 2)
     samples = [sample for span in spans for sample in span.samples()]
-    assert [soundfile.info(io.BytesIO(sample["flac"])).frames for sample in samples] == [4800] * 5
+    lengths = [soundfile.info(io.BytesIO(sample["flac"])).frames for sample in samples]
+    assert lengths == [4800] * (5 + sum(corpus.manifest["origin"].to_pylist()))
     assert read_table(stored / "corpus/rejects.parquet")["reason"].to_pylist() == ["empty"]
-    words = ["--sample-rate", 8000, "--max-rejects", 0.2]
-    assert (
-        "0 now, 6 already"
-        in tsmnet("prepare", "folder", stored / "audio.zip", stored / "corpus", *words).out
-    )
+    words = [*prepare_words(stored, stored / "audio.zip"), "--max-rejects", 0.2]
+    assert "0 now, 6 already" in tsmnet(*words).out
     assert contents(stored / "corpus") == before
 
 
-@pytest.mark.parametrize("run", ["gan", "hybrid"])
-def test_a_model_sounds_as_it_did_and_its_run_goes_on(stored, run):
+@in_every_version_of("snapshot.json")
+def test_a_snapshot_still_reads_what_its_corpus_has_given_up(stored):
+    snapshot = Snapshot.from_document(read_document(stored / "snapshot.json"), stored / "corpus")
+    spans = [span for split in snapshot.splits.values() for span in split.spans]
+    assert sum(len(span.samples()) for span in spans) == 7
+    assert [pin.snapshot for pin in read_pins(stored / "corpus")] == [snapshot]
+
+
+def test_a_version_1_corpus_grows_and_shrinks_and_its_run_resumes(tsmnet, stored, ray_cluster):
+    recipe = read_document(stored / "gan/run.json")["recipe"]
+    recipe["stages"][0]["steps"] = 3
+    (stored / "recipe.yaml").write(json.dumps(recipe).encode())
+    splits = {"mine": Split.of(Corpus.open(stored / "corpus"), "train")}
+    copy = storage_path(shutil.copytree(stored.path / "gan", stored.path / "undisturbed"))
+    expected = run_loop(Plan(parse_recipe(recipe, "gan"), copy, splits, splits))[0].model_weights
+
+    more, before = upload(stored / "more", {"0.wav": recording(0)}), shards(stored.path / "corpus")
+    assert "--append" in tsmnet(*prepare_words(stored, more), status=2).err
+    tsmnet(*prepare_words(stored, more), "--append")
+    assert before.items() < shards(stored.path / "corpus").items()
+    with zipfile.ZipFile(stored.path / "audio.zip") as archive:
+        (stored / "audio.zip").write(zipped({n: archive.read(n) for n in ("0.wav", "1.wav")}))
+    assert "removed  3" in tsmnet(*prepare_words(stored, stored / "audio.zip"), "--prune").out
+
+    data = ["--data", f"mine={stored / 'corpus'}", "--set", "runtime.cpus_per_worker=1"]
+    resumed = tsmnet("train", stored / "recipe.yaml", *data, "--out", stored / "gan")
+    assert "Resuming at step 2" in resumed.err
+    for key, value in load_model(stored.path / "gan/model").weights.items():
+        np.testing.assert_array_equal(value, expected[key])
+
+
+@pytest.mark.parametrize(
+    ("stored", "run", "best_by"),
+    [
+        ("v1", "gan", "mel_distance"),
+        ("v1", "hybrid", "mel_distance"),
+        ("v2", "gan", "stretch_distance"),
+    ],
+    indirect=["stored"],
+)
+def test_a_model_sounds_as_it_did_and_its_run_goes_on(stored, run, best_by):
     expected = np.load(stored.path / run / "expected.npz")
     output = Stretcher(stored.path / run / "model")(expected["audio"], 0.8, 8000)
     np.testing.assert_allclose(output, expected["output"], atol=2e-3)
@@ -58,12 +120,14 @@ def test_a_model_sounds_as_it_did_and_its_run_goes_on(stored, run):
     plan = Plan(parse_recipe(recipe, run), stored / run, splits, splits)
     assert plan.checkpoints.latest(pytest.fail).progress.step == 2
     last = run_loop(plan)[0]
+    assert last.progress.best_by == best_by
     assert (
         last.progress.guard.steps,
         {float(v) for k, v in last.tensors.items() if k.endswith("/step")},
     ) == (3, {3})
 
 
+@in_every_version_of("catalog")
 def test_a_ledger_still_vouches_for_its_outputs(tsmnet, stored, bucket):
     with zipfile.ZipFile(stored.path / "audio.zip") as archive:
         upload(bucket, {"0.wav": archive.read("0.wav")})
@@ -74,13 +138,46 @@ def test_a_ledger_still_vouches_for_its_outputs(tsmnet, stored, bucket):
     )
 
 
+@in_every_version_of("catalog")
+def test_a_catalogs_fingerprint_is_the_stored_one(stored):
+    with zipfile.ZipFile(stored.path / "audio.zip") as archive:
+        content = archive.read("0.wav")
+    stamp = f"{len(content)}-{hashlib.md5(content).hexdigest()}"
+    item = CatalogItem("0.wav", "s3://anywhere/0.wav", StretchSpec(2.0), stamp=stamp)
+    (row,) = read_table(stored / "catalog/.tsmnet/ledger.parquet").to_pylist()
+    assert output_fingerprint(item, f"{resolve_model('wsola').digest} None") == row["fingerprint"]
+
+
+def test_every_kind_of_stretch_is_spelled_as_ledgers_have_it():
+    anchors = Anchors((0.0, 1.0), (0.0, 1.5), in_samples=True)
+    assert [
+        stored_spelling(StretchSpec(seconds=3.0)),
+        stored_spelling(StretchSpec(1.0, None, anchors, -2.0)),
+        stored_spelling(StretchSpec(0.7, ramp=Ramp(1.0), loop=True)),
+    ] == [
+        "Change(speed=1.0, seconds=3.0, anchors=None, semitones=0.0)",
+        "Change(speed=1.0, seconds=None, anchors=Anchors(source=(0.0, 1.0), output=(0.0, 1.5),"
+        " in_samples=True), semitones=-2.0)",
+        "Change(speed=0.7, seconds=None, anchors=None, semitones=0.0, ramp=(1.0, None), loop=True)",
+    ]
+    # A new field needs a spelling of its own.
+    assert [field.name for field in fields(StretchSpec)] == [
+        "speed",
+        "seconds",
+        "anchors",
+        "semitones",
+        "ramp",
+        "loop",
+    ]
+
+
 def test_a_report_and_its_ratings_open(tsmnet, stored):
     assert Results.read(stored / "report").mean("wsola", "spectral_db").count == 1
     assert "4.00" in tsmnet("mos", stored / "report", stored / "made-up-ratings.json").out
 
 
 def test_a_registered_version_loads_here_and_in_mlflow(tsmnet, stored):
-    name, client = f"released-{uuid.uuid4().hex}", tracking.client()
+    name, client = f"released-{uuid.uuid4().hex}", runs.client()
     client.create_registered_model(name)
     client.create_model_version(name, str(stored / "registered"))
     tsmnet("models", "export", f"models:/{name}/1", stored / "exported")
@@ -90,11 +187,11 @@ def test_a_registered_version_loads_here_and_in_mlflow(tsmnet, stored):
 
 
 def test_metrics_that_mlflow_never_got_are_still_delivered(stored):
-    run = tracking.start_run("train", "released", {})
-    with closing(Courier(stored / "journal", run)) as courier:
-        courier.poll()
-        assert courier.drain(30)
-    assert tracking.client().get_run(run.id).data.metrics == {"stage": 0, "train/ar": 0.25}
+    run = runs.start_run("train", "released", {})
+    with closing(MetricsUploader(stored / "journal", run)) as uploader:
+        uploader.poll()
+        assert uploader.drain(30)
+    assert runs.client().get_run(run.id).data.metrics == {"stage": 0, "train/ar": 0.25}
 
 
 def test_a_later_version_asks_for_an_upgrade(stored):

@@ -4,6 +4,7 @@ import sys
 import zipfile
 from pathlib import Path
 
+import pytest
 import soundfile
 
 from tests.support.audio import tone, write
@@ -11,6 +12,7 @@ from tests.support.audio import tone, write
 ROOT = Path(__file__).parents[2]
 
 
+@pytest.mark.install
 def test_the_wheel_has_its_data_files_and_runs_outside_the_checkout(tmp_path):
     build = [sys.executable, "-m", "hatchling", "build", "--target", "wheel", "-d", tmp_path]
     subprocess.run(build, cwd=ROOT, check=True)

@@ -1,5 +1,6 @@
 """Small copies of FMA, MusicNet and VCTK in the shapes in which they are downloaded."""
 
+import gzip
 import io
 import tarfile
 import zipfile
@@ -20,8 +21,12 @@ def zipped(files, method=zipfile.ZIP_DEFLATED):
 
 
 def tar_gz(files):
+    return gzip.compress(tar(files), 1)
+
+
+def tar(files):
     buffer = io.BytesIO()
-    with tarfile.open(fileobj=buffer, mode="w:gz", compresslevel=1) as archive:
+    with tarfile.open(fileobj=buffer, mode="w") as archive:
         for name, content in files.items():
             member = tarfile.TarInfo(name)
             member.size = len(content)

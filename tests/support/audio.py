@@ -70,3 +70,7 @@ def read_audio(path):
     """A whole file as the product decodes it, and its sample rate."""
     with AudioReader(path) as reader:
         return np.concatenate(list(reader.blocks()), 1), reader.info.sample_rate
+
+
+def decibels(signal, reference):
+    return 10 * np.log10((np.mean(np.square(signal)) + 1e-30) / np.mean(np.square(reference)))

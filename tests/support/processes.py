@@ -48,6 +48,6 @@ def kill_job(process):
     wait_for(lambda: ray.available_resources().get("CPU") == total, "the workers to end")
 
 
-def contents(place):
+def contents(path):
     """The visible files below a place."""
-    return {entry.name: (place / entry.name).read() for entry in place.walk()}
+    return {entry.name: (path / entry.name).read() for entry in path.walk()}

@@ -37,7 +37,9 @@ class UndecodableError(AudioError):
 
     def __init__(self, name: str, reason: str, detail: str) -> None:
         super().__init__(name, reason, detail)
-        self.name, self.reason, self.detail = name, reason, detail
+        self.name = name
+        self.reason = reason
+        self.detail = detail
 
     def __str__(self) -> str:
         return f"{self.name}: {self.detail}"
@@ -67,7 +69,8 @@ class AudioReader:
         return {key.lower(): value for key, value in (streams | self.container.metadata).items()}
 
     def blocks(self) -> Iterator[Audio]:
-        info, limit = self.info, None
+        info = self.info
+        limit = None
         if info.container == "mov" and info.seconds and info.codec == "aac":
             limit = round(info.seconds * info.sample_rate)  # FFmpeg leaves AAC's padding on
         for block in self._conformed():
@@ -122,8 +125,10 @@ class AudioReader:
         copy = resources.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
         try:
             with soundfile.SoundFile(file) as ogg:
-                shape, codec = (ogg.samplerate, ogg.channels, "FLOAT"), ogg.subtype.lower()
-                with soundfile.SoundFile(copy, "w", *shape, format="W64") as plain:
+                codec = ogg.subtype.lower()
+                with soundfile.SoundFile(
+                    copy, "w", ogg.samplerate, ogg.channels, "FLOAT", format="W64"
+                ) as plain:
                     while len(block := ogg.read(BLOCK, "float32")):
                         plain.write(block)
         except soundfile.SoundFileError:
@@ -139,9 +144,9 @@ class AudioReader:
     def _conformed(self) -> Iterator[Audio]:
         """Joined files can change their rate or channels midway; all follow the stated ones."""
         shape = attrgetter("sample_rate", "layout.name", "format.name")
-        for (rate, *_), frames in itertools.groupby(self._frames(), shape):
+        for (sample_rate, *_), frames in itertools.groupby(self._frames(), shape):
             blocks = (_with_channels(b, self.info.channels) for b in _gathered(frames))
-            yield from resample_blocks(blocks, rate, self.info.sample_rate)
+            yield from resample_blocks(blocks, sample_rate, self.info.sample_rate)
 
     def _frames(self) -> Iterator[av.AudioFrame]:
         skipped = 0

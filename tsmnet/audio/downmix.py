@@ -5,10 +5,10 @@ import re
 import av
 import numpy as np
 
-from tsmnet.arrays import Audio
+from tsmnet.arrays import Floats
 
 
-def stereo_matrix(layout: str, channels: int) -> Audio:
+def stereo_matrix(layout: str, channels: int) -> Floats:
     """(2, channels), scaled so that it cannot clip. Unnamed channels go left and right in turn."""
     try:
         names = [channel.name for channel in av.AudioLayout(layout).channels]

@@ -81,9 +81,11 @@ class _SndfileWriter:
     def __init__(
         self, path: Path, encoding: Encoding, seconds: float, metadata: Mapping[str, str]
     ) -> None:
-        self._encoding, bits = encoding, encoding.bits or 0
+        self._encoding = encoding
+        bits = encoding.bits or 0
         self._frame_bytes = encoding.channels * bits // 8
-        container, level = encoding.format.upper(), None
+        container = encoding.format.upper()
+        level = None
         if (
             container == "WAV"
             and 1.5 * seconds * encoding.sample_rate * self._frame_bytes > RIFF_LIMIT
@@ -105,9 +107,14 @@ class _SndfileWriter:
             )
             level = 1 - float(np.interp(each, VORBIS_KILOBITS, np.linspace(0, 1, 11)))
         self._is_32_bit_sized = container in ("WAV", "WAVEX", "AIFF")
-        shape = (encoding.sample_rate, encoding.channels, subtype)
         self._file = soundfile.SoundFile(
-            os.fsencode(path), "w", *shape, format=container, compression_level=level
+            os.fsencode(path),
+            "w",
+            encoding.sample_rate,
+            encoding.channels,
+            subtype,
+            format=container,
+            compression_level=level,
         )
         if encoding.format == "wav":  # many programs read only these, and not ID3, from a WAV
             self._file.software = MARK
@@ -116,7 +123,8 @@ class _SndfileWriter:
                     setattr(self._file, name, metadata[name])
 
     def write(self, audio: Audio) -> None:
-        codec, frames = self._encoding.codec, self._file.frames + audio.shape[1]
+        codec = self._encoding.codec
+        frames = self._file.frames + audio.shape[1]
         if self._is_32_bit_sized and frames * self._frame_bytes > RIFF_LIMIT:
             raise AudioError(f"the output passes this {self._encoding.format}'s 4 GiB; use FLAC")
         samples: np.ndarray = audio
@@ -135,10 +143,12 @@ class _SndfileWriter:
 
 class _FfmpegWriter:
     def __init__(self, path: Path, encoding: Encoding, chapters: Sequence[Chapter]) -> None:
-        self._encoding, self._position, rate = encoding, 0, encoding.sample_rate
+        self._encoding = encoding
+        self._position = 0
+        sample_rate = encoding.sample_rate
         muxer = "ipod" if encoding.format == "m4a" else encoding.format
         # In samples, so that the edit list gives the length exactly.
-        options = {"movie_timescale": str(rate)} if muxer == "ipod" else {}
+        options = {"movie_timescale": str(sample_rate)} if muxer == "ipod" else {}
         self._container = av.open(str(path.absolute()), "w", muxer, options)
         codec = {"mp3": "libmp3lame", "opus": "libopus"}.get(encoding.codec, encoding.codec)
         self._layout = LAYOUTS[encoding.channels]
@@ -147,7 +157,7 @@ class _FfmpegWriter:
                 encoding.channels, self._layout
             )
         self._stream = cast(
-            av.AudioStream, self._container.add_stream(codec, rate, layout=self._layout)
+            av.AudioStream, self._container.add_stream(codec, sample_rate, layout=self._layout)
         )
         if encoding.bit_rate:
             self._stream.bit_rate = encoding.bit_rate
@@ -172,7 +182,8 @@ class _FfmpegWriter:
         samples = _integers(audio, bits) if bits else audio
         packed = np.ascontiguousarray(samples.T).reshape(1, -1)
         frame = av.AudioFrame.from_ndarray(packed, "s32" if bits else "flt", self._layout)
-        frame.sample_rate, frame.pts = self._encoding.sample_rate, self._position
+        frame.sample_rate = self._encoding.sample_rate
+        frame.pts = self._position
         self._position += audio.shape[1]
         self._container.mux(self._stream.encode(frame))
 

@@ -23,7 +23,7 @@ BY_CONTAINER = {
     "mp3": "mp3",
     "ogg": "ogg",
 }
-RATES = {
+SAMPLE_RATES = {
     "mp3": (8000, 11025, 12000, 16000, 22050, 24000, 32000, 44100, 48000),
     "aac": (8000, 11025, 12000, 16000, 22050, 24000, 32000, 44100, 48000, 64000, 88200, 96000),
     "opus": (8000, 12000, 16000, 24000, 48000),
@@ -64,12 +64,17 @@ def format_of(source: AudioInfo) -> str:
 
 def choose_encoding(format: str, source: AudioInfo) -> tuple[Encoding, list[str]]:
     """The encoding, and a line for each property that had to change."""
-    codec, notes = _codec(format, source), []
-    rates = RATES.get(codec, (source.sample_rate,))
-    rate = source.sample_rate
-    if rate not in rates:
-        rate = next((higher for higher in rates if higher > rate), rates[-1])
-        notes.append(f"{codec} cannot hold {source.sample_rate:,} Hz: resampled to {rate:,} Hz")
+    codec = _codec(format, source)
+    notes = []
+    sample_rates = SAMPLE_RATES.get(codec, (source.sample_rate,))
+    sample_rate = source.sample_rate
+    if sample_rate not in sample_rates:
+        sample_rate = next(
+            (higher for higher in sample_rates if higher > sample_rate), sample_rates[-1]
+        )
+        notes.append(
+            f"{codec} cannot hold {source.sample_rate:,} Hz: resampled to {sample_rate:,} Hz"
+        )
     channels = source.channels
     if channels > MAX_CHANNELS.get(codec, channels):
         notes.append(f"{codec} cannot hold {channels} channels: mixed down to stereo")
@@ -81,11 +86,15 @@ def choose_encoding(format: str, source: AudioInfo) -> tuple[Encoding, list[str]
         if bits < (source.bits or 0):
             notes.append(f"{codec} cannot hold {source.bits} bits: written with {bits}")
     if codec not in BIT_RATES:
-        return Encoding(format, codec, rate, channels, bits, None), notes
+        return Encoding(format, codec, sample_rate, channels, bits, None), notes
     least, most, usual = BIT_RATES[codec]
-    each = source.bit_rate / source.channels if source.bit_rate else usual * min(1, rate / 44100)
+    each = (
+        source.bit_rate / source.channels
+        if source.bit_rate
+        else usual * min(1, sample_rate / 44100)
+    )
     return Encoding(
-        format, codec, rate, channels, None, round(min(max(each, least), most) * channels)
+        format, codec, sample_rate, channels, None, round(min(max(each, least), most) * channels)
     ), notes
 
 

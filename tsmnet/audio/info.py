@@ -24,7 +24,8 @@ class AudioInfo:
 def describe(
     container: av.container.InputContainer, stream: av.AudioStream, size: int
 ) -> AudioInfo:
-    codec, seconds = stream.codec_context.codec.canonical_name, None
+    codec = stream.codec_context.codec.canonical_name
+    seconds = None
     if stream.duration and stream.time_base:
         seconds = float(stream.duration * stream.time_base)
     elif container.duration:
@@ -33,7 +34,8 @@ def describe(
     alone = len(container.streams) == 1 and seconds
     bit_rate = stream.bit_rate or (round(8 * size / seconds) if alone and seconds else None)
     kind = container.format.name.partition(",")[0]
-    layout, bit_rate = stream.layout.name, None if bits else bit_rate
+    layout = stream.layout.name
+    bit_rate = None if bits else bit_rate
     return AudioInfo(stream.rate, stream.channels, layout, kind, codec, bits, bit_rate, seconds)
 
 

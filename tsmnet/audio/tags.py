@@ -15,8 +15,8 @@ from mutagen.flac import FLAC
 
 from tsmnet.audio.chapters import Chapter, Retime, write_id3_chapters, write_vorbis_chapters
 from tsmnet.audio.encode import MARK
-from tsmnet.change import parse_number
 from tsmnet.errors import first_line
+from tsmnet.text.numbers import parse_number
 
 # FFmpeg's names for what it finds where mutagen does not look (RIFF INFO, Matroska).
 FALLBACK_FIELDS = {

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from tsmnet.arrays import Audio
 from tsmnet.dsp.compiled import compiled
-from tsmnet.dsp.frames import Positions, scaled
+from tsmnet.dsp.stft import Positions, scaled
 from tsmnet.dsp.timeline import Excerpt, Timeline
 
 CELL = 32  # samples at 22,050 Hz
@@ -20,14 +20,17 @@ def pin_to_attacks(
 
     Around an attack the source runs at its own speed. Frames further off are kept clear of it.
     """
-    wanted, cell = timeline.source_at(centres), scaled(CELL, timeline.sample_rate)
+    wanted = timeline.source_at(centres)
+    cell = scaled(CELL, timeline.sample_rate)
     skipped = -source.start % cell  # cells lie on one grid, however the source is cut up
     onsets = source.start + skipped + _find_onsets(source.audio, skipped, cell)
     if not len(onsets):
         return wanted, np.zeros(len(wanted), bool), np.zeros(len(wanted), bool)
     moments = timeline.position_of(onsets)
     nearest = np.searchsorted((moments[1:] + moments[:-1]) / 2, centres)
-    onset, offset, half = onsets[nearest], centres - moments[nearest], size // 2
+    onset = onsets[nearest]
+    offset = centres - moments[nearest]
+    half = size // 2
     holds = np.abs(offset) < half
     pinned = holds | (np.abs(wanted - onset) < half)
     return np.where(pinned, onset + offset.clip(-half, half), wanted), pinned, holds
@@ -36,18 +39,24 @@ def pin_to_attacks(
 @compiled
 def _find_onsets(audio: Audio, skipped: int, cell: int) -> Positions:
     """The steepest sample of each attack. Slopes count, so that a bass note hides no click."""
-    cells, lag = (audio.shape[1] - skipped) // cell - 1, max(1, cell // CELL)
-    slopes, power = np.zeros(cells * cell, np.float32), np.zeros(cells, np.float32)
+    cells = (audio.shape[1] - skipped) // cell - 1
+    lag = max(1, cell // CELL)
+    slopes = np.zeros(cells * cell, np.float32)
+    power = np.zeros(cells, np.float32)
     for channel in range(len(audio)):
-        now, later = audio[channel, skipped:], audio[channel, skipped + lag :]
+        now = audio[channel, skipped:]
+        later = audio[channel, skipped + lag :]
         for i in range(len(slopes)):
             slopes[i] += (later[i] - now[i]) * (later[i] - now[i])
     for index in range(cells):
-        part, total = slopes[index * cell :], np.float32(0)
+        part = slopes[index * cell :]
+        total = np.float32(0)
         for i in range(cell):
             total += part[i]
         power[index] = total
-    onsets, count, was_rising = np.empty(cells, np.int64), 0, True
+    onsets = np.empty(cells, np.int64)
+    count = 0
+    was_rising = True
     for index in range(QUIET_CELLS + 1, cells - 2):
         before = np.float32(0)
         for earlier in range(index - 1 - QUIET_CELLS, index - 1):

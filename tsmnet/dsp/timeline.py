@@ -1,20 +1,22 @@
 """The output's time axis with a lead-in and a lead-out, over a source that is continued."""
 
 import itertools
-from abc import abstractmethod
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from tsmnet.arrays import Audio
-from tsmnet.dsp.edges import continued
-from tsmnet.dsp.frames import Positions, scaled
-from tsmnet.models.base import Passage, StretchModel
-from tsmnet.tape import Tape
+from tsmnet.arrays import Audio, Floats
+from tsmnet.dsp.extrapolation import extrapolated
+from tsmnet.dsp.render_context import RenderContext
+from tsmnet.dsp.stft import Positions, scaled
+from tsmnet.dsp.stream_buffer import StreamBuffer
 
-RUN_SAMPLES = 1 << 17
-LEAD, CONTINUATION = 3072, 6144  # in samples at 22,050 Hz
+RUN_SAMPLES = 1 << 17  # over all channels, in one run of frames
+# In samples at 22,050 Hz:
+LEAD = 3072  # rendered before and after the output
+CONTINUATION = 6144  # predicted before and after the source
 
 
 @dataclass(frozen=True)
@@ -26,32 +28,38 @@ class Excerpt:
 class Timeline:
     """Position 0 lies `lead` samples before the output, so its first sample is like any other."""
 
-    def __init__(self, passage: Passage) -> None:
-        self.passage, self.sample_rate = passage, passage.sample_rate
-        self.channels, self.lead = passage.source.channels, scaled(LEAD, passage.sample_rate)
-        self._continuation = scaled(CONTINUATION, passage.sample_rate)
-        self._source = Tape(continued(passage.source, self._continuation), self.channels)
+    def __init__(self, context: RenderContext) -> None:
+        self.context = context
+        self.sample_rate = context.sample_rate
+        self.channels = context.source.channels
+        self.lead = scaled(LEAD, context.sample_rate)
+        self._continuation = scaled(CONTINUATION, context.sample_rate)
+        self._source = StreamBuffer(extrapolated(context.source, self._continuation), self.channels)
 
     def until(self, stop: int) -> int:
         """`stop`, or the end of the lead-out if that comes first."""
-        return min(stop, self.passage.until(max(0, stop - 2 * self.lead)) + 2 * self.lead)
+        return min(stop, self.context.until(max(0, stop - 2 * self.lead)) + 2 * self.lead)
 
     def source_at(self, positions: Positions) -> Positions:
-        mapped = self.passage.time_map.to_source(positions - self.lead)
+        mapped = self.context.time_map.to_source(positions - self.lead)
         return np.rint(mapped).astype(np.int64) + self._continuation
 
     def position_of(self, places: Positions) -> Positions:
         """The inverse of `source_at`."""
-        mapped = self.passage.time_map.to_output(places - self._continuation)
+        mapped = self.context.time_map.to_output(places - self._continuation)
         return np.rint(mapped).astype(np.int64) + self.lead
 
-    def speed_at(self, positions: Positions) -> Audio:
-        return self.passage.time_map.speed_at(positions - self.lead).astype(np.float32)
+    def speed_at(self, positions: Positions) -> Floats:
+        return self.context.time_map.speed_at(positions - self.lead).astype(np.float32)
 
     def excerpt(self, centres: Positions, margin: int) -> Excerpt:
         """The source around these rising positions in it."""
         start = int(centres[0]) - margin
         return Excerpt(self._source.read(start, int(centres[-1]) + margin), start)
+
+    def margin(self, samples: int) -> int:
+        """For frames that look back at the one before them, which lies further off at speed."""
+        return math.ceil(samples * self.context.haste)
 
     def release(self, position: int) -> None:
         """Nothing before this position of the timeline will be worked on again."""
@@ -59,7 +67,8 @@ class Timeline:
 
     def frame_runs(self, hop: int) -> Iterator[Positions]:
         """The centres of all frames, a few seconds of them at a time."""
-        span = max(1, min(self.passage.block, RUN_SAMPLES // self.channels) // hop) * hop
+        most = int(RUN_SAMPLES / self.context.haste) // self.channels
+        span = max(1, min(self.context.block, most) // hop) * hop
         for start in itertools.count(0, span):
             if (stop := self.until(start + span)) <= start:
                 return
@@ -74,12 +83,14 @@ class Timeline:
             self.release(position - 8 * self.lead)
 
 
-class Overlap:
+class OverlapAdd:
     """Collects frames that come in runs, and gives out what no later frame can reach."""
 
     def __init__(self, channels: int, size: int, hop: int) -> None:
-        self._size, self._hop = size, hop
-        self._start, self._audio = 0, np.zeros((channels, 0), np.float32)
+        self._size = size
+        self._hop = hop
+        self._start = 0
+        self._audio = np.zeros((channels, 0), np.float32)
 
     def open(self, centres: Positions) -> tuple[Audio, Positions]:
         """Audio to add these frames into, and their centres within it."""
@@ -93,18 +104,3 @@ class Overlap:
         )
         self._start += done.shape[1]
         return done
-
-
-class TimelineModel(StretchModel):
-    """A model that works at the audio's own sample rate, on the CPU."""
-
-    def context(self, sample_rate: int) -> int:
-        return 0  # the timeline keeps its own copy of the source
-
-    def render(self, passage: Passage) -> Iterator[Audio]:
-        timeline = Timeline(passage)
-        return timeline.output(self.render_timeline(timeline))
-
-    @abstractmethod
-    def render_timeline(self, timeline: Timeline) -> Iterator[Audio]:
-        """Audio from position 0 of the timeline until past the output's end."""

@@ -1,17 +1,14 @@
 """The one interface between an architecture and everything that uses it."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict
 
 from tsmnet.arrays import Audio
-from tsmnet.tape import Tape
-from tsmnet.timemap import TimeMap
+from tsmnet.dsp.render_context import RenderContext
 
 Weights = Mapping[str, np.ndarray]
 
@@ -22,25 +19,16 @@ class Settings(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
 
-@dataclass(frozen=True)
-class Passage:
-    """One piece of audio on its way through a model."""
-
-    source: Tape
-    time_map: TimeMap
-    sample_rate: int
-    block: int  # output samples to work on at a time; it must not change the result
-
-    def until(self, stop: int) -> int:
-        """`stop`, or the output's length if the output ends before it."""
-        self.source.reach(math.ceil(self.time_map.to_source(stop + 1)) + 1)
-        if self.source.length is None:
-            return stop
-        return min(stop, self.time_map.output_length(self.source.length))
-
-
 class StretchModel(ABC):
-    """Maps audio and a time map to audio. It keeps no state between passages."""
+    """Maps audio and a time map to audio. This is the whole streaming contract:
+
+    - `render` pulls from `context.source` as far ahead as it likes, and yields blocks of any size,
+      from the output's first sample on. What runs past the output's length is cut off.
+    - After each block, the caller releases the source up to `lookbehind` samples before the place
+      that the output has reached. Reading further back is an error.
+    - Neither the source's block sizes nor `context.block` may change the result.
+    - All state lives in the call, so that one model can serve several streams and threads.
+    """
 
     config_type: ClassVar[type[Settings]]  # has an `architecture` field that names the class
     uses_gpu: ClassVar[bool] = False
@@ -51,10 +39,9 @@ class StretchModel(ABC):
         self.config = config
         self.weights = weights
 
-    @abstractmethod
-    def context(self, sample_rate: int) -> int:
-        """How many input samples it may still read before the place its output has reached."""
+    def lookbehind(self, sample_rate: int) -> int:
+        """In source samples, at speeds up to 4. 0 suits a model that reads them once, in order."""
+        return 0
 
     @abstractmethod
-    def render(self, passage: Passage) -> Iterator[Audio]:
-        """The output from its first sample on. What runs past its length is cut off."""
+    def render(self, context: RenderContext) -> Iterator[Audio]: ...

@@ -11,11 +11,12 @@ import safetensors.numpy
 from safetensors import SafetensorError
 
 from tsmnet.errors import ModelError, first_line
-from tsmnet.files import atomic_path
 from tsmnet.models.base import Settings, Weights
+from tsmnet.utils.atomic import atomic_path
 
 FORMAT_VERSION = 1
-CONFIG_FILE, WEIGHTS_FILE = "config.json", "model.safetensors"
+CONFIG_FILE = "config.json"
+WEIGHTS_FILE = "model.safetensors"
 
 
 def model_files(config: Settings, weights: Weights) -> dict[str, bytes]:

@@ -3,20 +3,21 @@
 import os
 from importlib import import_module
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 from pydantic import ValidationError
 
-from tsmnet.errors import ModelError, describe_invalid
+from tsmnet.errors import ModelError, WrongTypeError, describe_invalid, full_install_advice
 from tsmnet.models.base import StretchModel, Weights
 from tsmnet.models.folder import CONFIG_FILE, WEIGHTS_FILE, parse_model_files, read_model_files
 
 # Named, not imported: each architecture brings libraries that take a second to load.
 ARCHITECTURES = {
-    "neuralgram": "tsmnet.models.neuralgram:NeuralgramModel",
+    "neuralgram": "tsmnet.models.neuralgram.model:NeuralgramModel",
     "hybrid": "tsmnet.models.hybrid.model:HybridModel",
-    "wsola": "tsmnet.models.baselines:Wsola",
-    "phase-vocoder": "tsmnet.models.baselines:PhaseVocoder",
+    "wsola": "tsmnet.models.baselines:WsolaModel",
+    "phase-vocoder": "tsmnet.models.baselines:PhaseVocoderModel",
 }
 
 BUILT_IN_FOLDER = Path(__file__).with_name("built_in")
@@ -30,6 +31,8 @@ def built_in_models() -> list[str]:
 def load_model(model: str | os.PathLike[str] | None, device: object = None) -> StretchModel:
     """A built-in name, a model folder, or an authors' checkpoint. None is the default model."""
     model = DEFAULT_MODEL if model is None else model
+    if not isinstance(model, str | os.PathLike):
+        raise WrongTypeError(f"a model is a name or a path, not {type(model).__name__}")
     built_in = isinstance(model, str) and model in built_in_models()
     path = BUILT_IN_FOLDER / model if built_in else Path(model).expanduser()
     try:
@@ -43,12 +46,19 @@ def build_model(settings: dict[str, Any], weights: Weights, device: object = Non
     if not isinstance(name, str) or name not in ARCHITECTURES:
         raise ModelError(f"unknown architecture {name!r}; known: {', '.join(ARCHITECTURES)}")
     module, _, attribute = ARCHITECTURES[name].partition(":")
-    architecture: type[StretchModel] = getattr(import_module(module), attribute)
+    architecture: type[StretchModel] = getattr(_imported(module), attribute)
     try:
         config = architecture.config_type.model_validate(settings)
     except ValidationError as error:
         raise ModelError(f"its settings are wrong: {describe_invalid(error)}") from None
     return architecture(config, weights, None if device is None else str(device))
+
+
+def _imported(module: str) -> ModuleType:
+    try:
+        return import_module(module)
+    except ModuleNotFoundError as missing:
+        raise ModelError(full_install_advice(missing)) from None
 
 
 def _read(path: Path) -> tuple[dict[str, Any], Weights]:
@@ -59,8 +69,7 @@ def _read(path: Path) -> tuple[dict[str, Any], Weights]:
     if (folder / CONFIG_FILE).exists() or (folder / WEIGHTS_FILE).exists():
         return parse_model_files(read_model_files(folder))
     if path.is_file() or (path / "args.yml").exists():
-        from tsmnet.models.authors import read_checkpoint
-
-        return read_checkpoint(path)
+        settings, weights = _imported("tsmnet.models.neuralgram.authors").read_checkpoint(path)
+        return settings, weights
     hint = f"; did you mean {path / 'model'}?" if (path / "model" / CONFIG_FILE).exists() else ""
     raise ModelError(f"the folder has neither {CONFIG_FILE} nor the authors' args.yml{hint}")

@@ -6,16 +6,23 @@ from scipy.signal import find_peaks
 from tsmnet.arrays import Audio
 
 STEPS_A_SECOND = 2000
-HIT, GAP, BEFORE, SEARCH = 20, 4, 50, 80  # in steps: 10, 2, 25 and 40 ms
+# In steps of half a millisecond:
+HIT = 20  # the attack itself
+GAP = 4  # left out before it
+BEFORE = 50  # what it rises from
+SEARCH = 80  # how far it may have moved
 LEAST_RISE_DB, MOST_RISE_DB = 12, 40
 
 
-def attack_errors(source: Audio, output: Audio, speed: float, rate: int) -> tuple[float, float]:
+def attack_errors(
+    source: Audio, output: Audio, speed: float, sample_rate: int
+) -> tuple[float, float]:
     """The dB of rise that attacks lose, and how many ms they are off. NaN if there are none."""
-    wanted, wanted_rise = _rises(source, rate)
-    got, got_rise = _rises(output, rate)
+    wanted, wanted_rise = _rises(source, sample_rate)
+    got, got_rise = _rises(output, sample_rate)
     onsets = find_peaks(wanted, height=0.01 * wanted.max(), distance=STEPS_A_SECOND // 8)[0]
-    smears, offsets = [], []
+    smears = []
+    offsets = []
     for onset in onsets[wanted_rise[onsets] >= LEAST_RISE_DB]:
         low = round(onset / speed) - SEARCH
         if low >= BEFORE and onset > BEFORE and low + 2 * SEARCH + HIT < len(got):
@@ -25,11 +32,11 @@ def attack_errors(source: Audio, output: Audio, speed: float, rate: int) -> tupl
     return (float(np.mean(smears)), float(np.mean(offsets))) if smears else (np.nan, np.nan)
 
 
-def _rises(audio: Audio, rate: int) -> tuple[np.ndarray, np.ndarray]:
+def _rises(audio: Audio, sample_rate: int) -> tuple[np.ndarray, np.ndarray]:
     """At each step: the jump in the treble's power, and its rise in dB over just before."""
     power = np.r_[0, np.cumsum(np.square(np.diff(audio, prepend=0), dtype=np.float64).sum(0))]
     total = power[
-        np.arange(0, len(power), rate / STEPS_A_SECOND).astype(int).clip(max=len(power) - 1)
+        np.arange(0, len(power), sample_rate / STEPS_A_SECOND).astype(int).clip(max=len(power) - 1)
     ]
 
     def mean(start: int, stop: int) -> np.ndarray:

@@ -8,14 +8,14 @@ from tsmnet.audio.limiter import Limiter
 TARGET_DB = -26  # low enough that peaks seldom need limiting
 
 
-def loudness(audio: Audio, rate: int) -> float:
+def loudness(audio: Audio, sample_rate: int) -> float:
     """In dB, weighted roughly as ITU-R BS.1770 does: less bass, and 4 dB more treble."""
-    squared = np.fft.rfftfreq(audio.shape[1], 1 / rate) ** 2
+    squared = np.fft.rfftfreq(audio.shape[1], 1 / sample_rate) ** 2
     weights = (squared / (squared + 38**2)) ** 2 * (1 + 1.5 * squared**2 / (squared**2 + 1600**4))
     power = 2 * (np.abs(np.fft.rfft(audio, norm="forward")) ** 2 * weights).sum()
     return float(10 * np.log10(power + 1e-12))
 
 
-def at_common_loudness(audio: Audio, rate: int) -> Audio:
-    gain = np.float32(10 ** ((TARGET_DB - loudness(audio, rate)) / 20))
-    return np.concatenate(list(Limiter(rate)([audio * gain], len(audio))), 1)
+def at_common_loudness(audio: Audio, sample_rate: int) -> Audio:
+    gain = np.float32(10 ** ((TARGET_DB - loudness(audio, sample_rate)) / 20))
+    return np.concatenate(list(Limiter(sample_rate)([audio * gain], len(audio))), 1)

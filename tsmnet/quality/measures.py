@@ -28,7 +28,7 @@ MEASURES = {
 }
 
 
-def measure(source: Audio, output: Audio, speed: float, rate: int) -> dict[str, float]:
+def measure(source: Audio, output: Audio, speed: float, sample_rate: int) -> dict[str, float]:
     """All but the time taken. NaN marks one that does not apply, such as stereo for mono."""
     length = abs(output.shape[1] - round(source.shape[1] / speed))
     output = output if output.size else np.zeros((len(source), 1), np.float32)
@@ -36,11 +36,11 @@ def measure(source: Audio, output: Audio, speed: float, rate: int) -> dict[str, 
         output = np.tile(output.mean(0), (len(source), 1))
     level = _decibels(_power(output), _power(source))
     matched = output * np.float32(10 ** (-level / 20))  # so that level is counted only once
-    lag = find_lag(source, matched, speed, rate)
-    smear, timing = attack_errors(source, matched, speed, rate)
+    lag = find_lag(source, matched, speed, sample_rate)
+    smear, timing = attack_errors(source, matched, speed, sample_rate)
     return {
-        "spectral_db": spectral_distance(source, matched, speed, rate, lag),
-        "pitch_cents": pitch_error(source, matched, speed, rate, lag),
+        "spectral_db": spectral_distance(source, matched, speed, sample_rate, lag),
+        "pitch_cents": pitch_error(source, matched, speed, sample_rate, lag),
         "smear_db": smear,
         "timing_ms": timing,
         "level_db": abs(level),
@@ -61,6 +61,8 @@ def _decibels(power: float, reference: float) -> float:
 
 def _image(audio: Audio) -> np.ndarray:
     """Side over mid, and left over right, down to -40 dB."""
-    left, right, floor = audio[0], audio[1], 1e-4 * _power(audio[:2])
+    left = audio[0]
+    right = audio[1]
+    floor = 1e-4 * _power(audio[:2])
     pairs = (((left - right) / 2, (left + right) / 2), (left, right))
     return np.array([_decibels(_power(one) + floor, _power(other) + floor) for one, other in pairs])

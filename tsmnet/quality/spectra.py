@@ -9,7 +9,8 @@ from scipy.ndimage import uniform_filter1d
 from tsmnet.arrays import Audio
 
 RESOLUTIONS = ((0.02, 32), (0.05, 80), (0.16, 160))  # seconds a window, and mel bands
-TOP_HZ, RANGE_DB = 8000, 60
+TOP_HZ = 8000
+RANGE_DB = 60
 MAX_LAG_SECONDS = 0.08  # covers any codec's delay
 CENTS_A_BIN, MAX_CENTS = 5, 2500
 
@@ -24,13 +25,16 @@ def power_spectra(audio: Audio, centres: np.ndarray, size: int, padded: int = 0)
     return np.asarray((spectra.real**2 + spectra.imag**2).sum(0))
 
 
-def find_lag(source: Audio, output: Audio, speed: float, rate: int) -> float:
+def find_lag(source: Audio, output: Audio, speed: float, sample_rate: int) -> float:
     """By how many samples the whole output is late."""
-    size, step = _size(0.02, rate), rate / 400
-    moments, reach = _moments(source, 0.02, rate), round(MAX_LAG_SECONDS * 400)
-    wanted = _levels(source, moments, size, 16, rate)
-    got = _levels(output, np.arange(0, output.shape[1] + 1, step), size, 16, rate)
-    floor, lags = wanted.max() - RANGE_DB, sorted(range(-reach, reach + 1), key=abs)
+    size = _size(0.02, sample_rate)
+    step = sample_rate / 400
+    moments = _moments(source, 0.02, sample_rate)
+    reach = round(MAX_LAG_SECONDS * 400)
+    wanted = _levels(source, moments, size, 16, sample_rate)
+    got = _levels(output, np.arange(0, output.shape[1] + 1, step), size, 16, sample_rate)
+    floor = wanted.max() - RANGE_DB
+    lags = sorted(range(-reach, reach + 1), key=abs)
     rows = np.rint(moments / speed / step).astype(int)
     errors = [
         np.abs(got[(rows + lag).clip(0, len(got) - 1)].clip(floor) - wanted.clip(floor)).mean()
@@ -39,58 +43,73 @@ def find_lag(source: Audio, output: Audio, speed: float, rate: int) -> float:
     return lags[int(np.argmin(errors))] * step
 
 
-def spectral_distance(source: Audio, output: Audio, speed: float, rate: int, lag: float) -> float:
+def spectral_distance(
+    source: Audio, output: Audio, speed: float, sample_rate: int, lag: float
+) -> float:
     """The mean difference of mel levels in dB, over three window lengths."""
-    moments, distances = _moments(source, 0.0125, rate), []
+    moments = _moments(source, 0.0125, sample_rate)
+    distances = []
     for seconds, bands in RESOLUTIONS:
-        wanted = _levels(source, moments, _size(seconds, rate), bands, rate)
-        got = _levels(output, moments / speed + lag, _size(seconds, rate), bands, rate)
+        wanted = _levels(source, moments, _size(seconds, sample_rate), bands, sample_rate)
+        got = _levels(
+            output, moments / speed + lag, _size(seconds, sample_rate), bands, sample_rate
+        )
         floor = wanted.max() - RANGE_DB
         distances.append(np.abs(wanted.clip(floor) - got.clip(floor)).mean())
     return float(np.mean(distances))
 
 
-def pitch_error(source: Audio, output: Audio, speed: float, rate: int, lag: float) -> float:
+def pitch_error(source: Audio, output: Audio, speed: float, sample_rate: int, lag: float) -> float:
     """The median shift in cents that best lines the two spectra up. It works for chords too."""
-    size, moments = _size(0.09, rate), _moments(source, 0.05, rate)
-    wanted = _on_log_axis(power_spectra(source, moments, size, 4 * size), rate)
-    got = _on_log_axis(power_spectra(output, moments / speed + lag, size, 4 * size), rate)
-    strength, reach = np.linalg.norm(wanted, axis=1), MAX_CENTS // CENTS_A_BIN
-    audible, length = strength >= 0.3 * strength.max(), 2 * wanted.shape[1]
+    size = _size(0.09, sample_rate)
+    moments = _moments(source, 0.05, sample_rate)
+    wanted = _on_log_axis(power_spectra(source, moments, size, 4 * size), sample_rate)
+    got = _on_log_axis(power_spectra(output, moments / speed + lag, size, 4 * size), sample_rate)
+    strength = np.linalg.norm(wanted, axis=1)
+    reach = MAX_CENTS // CENTS_A_BIN
+    audible = strength >= 0.3 * strength.max()
+    length = 2 * wanted.shape[1]
     products = np.fft.rfft(got[audible], length) * np.fft.rfft(wanted[audible], length).conj()
     fits = np.roll(np.fft.irfft(products), reach, 1)[:, : 2 * reach + 1]
-    best, rows = fits[:, 1:-1].argmax(1) + 1, np.arange(len(fits))
+    best = fits[:, 1:-1].argmax(1) + 1
+    rows = np.arange(len(fits))
     below, here, above = (fits[rows, best + side] for side in (-1, 0, 1))
     fraction = (above - below) / np.maximum(2 * (2 * here - below - above), 1e-30)
     return float(np.median(np.abs(best - reach + fraction.clip(-1, 1))) * CENTS_A_BIN)
 
 
-def _size(seconds: float, rate: int) -> int:
-    return int(next_fast_len(round(seconds * rate / 2), real=True)) * 2
+def _size(seconds: float, sample_rate: int) -> int:
+    return int(next_fast_len(round(seconds * sample_rate / 2), real=True)) * 2
 
 
-def _moments(source: Audio, seconds: float, rate: int) -> np.ndarray:
+def _moments(source: Audio, seconds: float, sample_rate: int) -> np.ndarray:
     """Away from the ends, where a window would hold mostly silence."""
-    edge = min(0.1 * rate, source.shape[1] / 4)
-    return np.arange(edge, source.shape[1] - edge, seconds * rate)
+    edge = min(0.1 * sample_rate, source.shape[1] / 4)
+    return np.arange(edge, source.shape[1] - edge, seconds * sample_rate)
 
 
-def _levels(audio: Audio, centres: np.ndarray, size: int, bands: int, rate: int) -> np.ndarray:
-    return 10 * np.log10(power_spectra(audio, centres, size) @ _filters(rate, size, bands) + 1e-20)
-
-
-@cache
-def _filters(rate: int, size: int, bands: int) -> np.ndarray:
-    from librosa.filters import mel
-
-    return np.asarray(
-        mel(sr=rate, n_fft=size, n_mels=bands, fmax=min(TOP_HZ, rate / 2), norm=None).T
+def _levels(
+    audio: Audio, centres: np.ndarray, size: int, bands: int, sample_rate: int
+) -> np.ndarray:
+    return 10 * np.log10(
+        power_spectra(audio, centres, size) @ _filters(sample_rate, size, bands) + 1e-20
     )
 
 
-def _on_log_axis(power: np.ndarray, rate: int) -> np.ndarray:
+@cache
+def _filters(sample_rate: int, size: int, bands: int) -> np.ndarray:
+    from librosa.filters import mel
+
+    return np.asarray(
+        mel(
+            sr=sample_rate, n_fft=size, n_mels=bands, fmax=min(TOP_HZ, sample_rate / 2), norm=None
+        ).T
+    )
+
+
+def _on_log_axis(power: np.ndarray, sample_rate: int) -> np.ndarray:
     """Only the peaks: the broad shape of a spectrum says nothing of its pitch."""
-    hertz = 2 ** np.arange(np.log2(60), np.log2(min(4000, rate / 2.1)), CENTS_A_BIN / 1200)
-    bins = np.linspace(0, rate / 2, power.shape[1])
+    hertz = 2 ** np.arange(np.log2(60), np.log2(min(4000, sample_rate / 2.1)), CENTS_A_BIN / 1200)
+    bins = np.linspace(0, sample_rate / 2, power.shape[1])
     shaped = np.stack([np.interp(hertz, bins, row) for row in power**0.25])
     return np.asarray(shaped - uniform_filter1d(shaped, 400 // CENTS_A_BIN + 1, axis=1)).clip(0)

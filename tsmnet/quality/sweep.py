@@ -7,7 +7,8 @@ import numpy as np
 from tsmnet.arrays import Audio
 
 Stretch = Callable[[Audio, float, int], Audio]  # audio, speed, sample rate
-RATE, SECONDS = 22050, 1.5
+SAMPLE_RATE = 22050
+SECONDS = 1.5
 FREQUENCIES = tuple(round(25 * 2 ** (step / 2), 1) for step in range(17))  # to 6,400 Hz
 
 
@@ -15,10 +16,10 @@ def pitch_sweep(stretch: Stretch, speed: float) -> list[float]:
     """For a pure tone at each of FREQUENCIES: how many cents off the strongest output is."""
     errors = []
     for hertz in FREQUENCIES:
-        time = np.arange(round(SECONDS * max(1, speed) * RATE)) / RATE
-        output = stretch((0.3 * np.sin(2 * np.pi * hertz * time)).astype("f4")[None], speed, RATE)[
-            0
-        ]
+        time = np.arange(round(SECONDS * max(1, speed) * SAMPLE_RATE)) / SAMPLE_RATE
+        output = stretch(
+            (0.3 * np.sin(2 * np.pi * hertz * time)).astype("f4")[None], speed, SAMPLE_RATE
+        )[0]
         errors.append(abs(1200 * float(np.log2(_strongest(output) / hertz))))
     return errors
 
@@ -31,4 +32,4 @@ def _strongest(audio: np.ndarray) -> float:
     peak = int(levels[2:-1].argmax()) + 2
     below, here, above = levels[peak - 1 : peak + 2]
     fraction = np.clip((above - below) / max(2 * (2 * here - below - above), 1e-20), -1, 1)
-    return float(peak + fraction) * RATE / size
+    return float(peak + fraction) * SAMPLE_RATE / size

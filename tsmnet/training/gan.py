@@ -7,13 +7,13 @@ from pydantic import Field
 from torch import Tensor, nn
 from torch.nn.functional import l1_loss
 
-from tsmnet.models.autoencoder import Autoencoder, NeuralgramConfig, resize
 from tsmnet.models.base import Settings
-from tsmnet.models.discriminator import Discriminator, DiscriminatorConfig
+from tsmnet.models.neuralgram.autoencoder import Autoencoder, NeuralgramConfig, resize
+from tsmnet.models.neuralgram.discriminator import Discriminator, DiscriminatorConfig
 from tsmnet.training import losses
-from tsmnet.training.learner import MODEL, Learner, Machine, Metrics, Moment, seeded
+from tsmnet.training.learner import MODEL, ComputeConfig, Learner, Metrics, StepContext, seeded
 
-OPPONENT = "discriminator"
+DISCRIMINATOR = "discriminator"
 Beta = Annotated[float, Field(ge=0, lt=1)]
 
 
@@ -40,21 +40,22 @@ class GanSettings(Settings):
 class GanLearner(Learner):
     """One autoencoder pass serves both updates, as does one look at the real audio."""
 
-    def __init__(self, settings: GanSettings, machine: Machine, seed: int) -> None:
-        super().__init__(settings.model, machine)
+    def __init__(self, settings: GanSettings, compute: ComputeConfig, seed: int) -> None:
+        super().__init__(settings.model, compute)
         self.settings = settings
         with seeded(seed):
             self.autoencoder = Autoencoder(settings.model)
         self._adopt(MODEL, self.autoencoder, self.autoencoder.encoder, self.autoencoder.decoder)
-        self.renew_opponent(seed + 1)
+        self.reset_discriminator(seed + 1)
 
-    def renew_opponent(self, seed: int) -> None:
+    def reset_discriminator(self, seed: int) -> None:
         with seeded(seed):
             self.discriminator = Discriminator(self.settings.discriminator)
-        self._adopt(OPPONENT, self.discriminator, self.discriminator)
+        self._adopt(DISCRIMINATOR, self.discriminator, self.discriminator)
 
-    def step(self, audio: Tensor, moment: Moment) -> Metrics:
-        rates, scales = self.settings.optimiser, moment.rate_scales
+    def step(self, audio: Tensor, context: StepContext) -> Metrics:
+        optimiser = self.settings.optimiser
+        scales = context.learning_rate_scales
         with self._autocast():
             neuralgram = self.autoencoder.encoder(audio)
             output = self.autoencoder.decoder(neuralgram)
@@ -62,8 +63,10 @@ class GanLearner(Learner):
             real = [[layer[: len(audio)] for layer in scale] for scale in both]
             fake = [[layer[len(audio) :] for layer in scale] for scale in both]
             hinge = losses.discriminator_loss(real, fake)
-        rate = rates.discriminator_learning_rate * scales.get(OPPONENT, 1)
-        first = self._update(OPPONENT, hinge, {"discriminator": hinge}, rate)
+        learning_rate = optimiser.discriminator_learning_rate * scales.get(DISCRIMINATOR, 1)
+        first = self._update(
+            DISCRIMINATOR, hinge, {"discriminator": hinge}, learning_rate=learning_rate
+        )
 
         self.discriminator.requires_grad_(False)
         with self._autocast():
@@ -72,36 +75,36 @@ class GanLearner(Learner):
                 "adversarial": losses.adversarial_loss(fake),
                 "feature_matching": losses.feature_matching(real, fake),
             }
-            watched = self._watch(audio, neuralgram, output, moment)
+            watched = self._watch(audio, neuralgram, output, context)
         self.discriminator.requires_grad_(True)
-        terms |= self._optional_terms(audio, neuralgram, output, moment)
+        terms |= self._optional_terms(audio, neuralgram, output, context)
         loss = torch.stack([getattr(self.settings.loss, k, 1) * v for k, v in terms.items()]).sum()
-        rate = rates.learning_rate * scales.get(MODEL, 1)
-        second = self._update(MODEL, loss, terms | watched, rate)
+        learning_rate = optimiser.learning_rate * scales.get(MODEL, 1)
+        second = self._update(MODEL, loss, terms | watched, learning_rate=learning_rate)
         return first | second | {"skipped": max(first["skipped"], second["skipped"])}
 
     @torch.no_grad()
     def validate(self, audio: Tensor) -> Metrics:
         neuralgram = self.autoencoder.encoder(audio)
         output = self.autoencoder.decoder(neuralgram)
-        measures = self._watch(audio, neuralgram, output, Moment(0, 1))
+        measures = self._watch(audio, neuralgram, output, StepContext(0, 1))
         measures["mel_distance"] = losses.mel_distance(
             audio, output, self.settings.model.sample_rate
         )
         return {name: float(value) for name, value in measures.items()}
 
     def _adopt(self, name: str, network: nn.Module, *hot_parts: nn.Module) -> None:
-        self.networks[name] = network.to(self.machine.device)
-        fused = self.machine.device.type != "meta"
+        self.networks[name] = network.to(self.compute.device)
+        fused = self.compute.device.type != "meta"
         betas = self.settings.optimiser.betas
         self.optimisers[name] = torch.optim.Adam(network.parameters(), betas=betas, fused=fused)
-        if self.machine.compile:
+        if self.compute.compile:
             for part in hot_parts:
                 part.compile()
 
     @torch.no_grad()
     def _watch(
-        self, audio: Tensor, neuralgram: Tensor, output: Tensor, moment: Moment
+        self, audio: Tensor, neuralgram: Tensor, output: Tensor, context: StepContext
     ) -> dict[str, Tensor]:
         # Across the batch, or for a single crop across time; the end frames differ by padding.
         varied = neuralgram.float() if len(audio) > 1 else neuralgram[0, :, 1:-1].T.float()
@@ -109,19 +112,20 @@ class GanLearner(Learner):
             "ar": l1_loss(output.float(), audio),
             "spread": varied.std(0, correction=0).mean() / (audio.std() + 1e-4),
         }
-        if moment.step % self.settings.loss.nr_every == 0:
+        if context.step % self.settings.loss.nr_every == 0:
             measures["nr"] = l1_loss(self.autoencoder.encoder(output.float()), neuralgram)
         return measures
 
     def _optional_terms(
-        self, audio: Tensor, neuralgram: Tensor, output: Tensor, moment: Moment
+        self, audio: Tensor, neuralgram: Tensor, output: Tensor, context: StepContext
     ) -> dict[str, Tensor]:
-        model, terms = self.settings.model, {}
+        model = self.settings.model
+        terms = {}
         if self.settings.loss.mel:
             terms["mel"] = losses.mel_distance(audio, output, model.sample_rate)
         if self.settings.loss.stretch:
             frames = neuralgram.shape[-1]
-            count = max(model.min_frames, round(frames * 2 ** moment.random().uniform(-1, 1)))
+            count = max(model.min_frames, round(frames * 2 ** context.random().uniform(-1, 1)))
             positions = (torch.arange(count) + 0.5) * frames / count - 0.5
             with self._autocast():
                 stretched = self.autoencoder.decoder(

@@ -11,7 +11,7 @@ from pydantic import Field
 
 from tsmnet.models.base import Settings
 
-DOMINANCE, COLLAPSE, NON_FINITE = "dominance", "collapse", "non-finite"
+DOMINANCE, SLIDE, COLLAPSE, NON_FINITE = "dominance", "slide", "collapse", "non-finite"
 WATCHED = ("discriminator", "ar", "nr", "spread")
 UNSUPPORTED_WAIT = 3  # times the patience, for a drop that AR and NR do not confirm
 CLEAN_STEPS_A_SKIP = 4  # how many finite steps make up for a skipped one
@@ -26,6 +26,9 @@ class GuardSettings(Settings):
     dominance_floor: float = Field(2.5, ge=0)
     loss_ceiling: float = Field(7.5, gt=0)  # or a spike would make the usual loss look like a drop
     evidence_ratio: float = Field(1.15, ge=1)
+    slide_ratio: float = Field(0.8, ge=0, lt=1)
+    slide_gain: float = Field(0.005, ge=0, lt=1)
+    slide_patience: int = Field(3, ge=1)  # validations
     nr_floor: float = Field(1e-6, ge=0)
     spread_floor: float = Field(0.02, ge=0)
     max_skipped: int = Field(5, ge=2)
@@ -37,6 +40,10 @@ class GuardState(Settings):
     level: dict[str, float] = Field(default_factory=dict)  # stands still during a suspicion
     suspected: dict[str, int] = Field(default_factory=dict)  # the step at which each began
     skipped: float = 0
+    error: float | None = None  # what the next validation has to beat
+    validated_at: int = 0
+    is_improving: bool = False  # at the latest validation
+    stalls: int = 0  # validations in a row that did not improve while the discriminator led
 
     @property
     def onset(self) -> int | None:
@@ -58,23 +65,27 @@ def observe(
     step = state.steps + 1
     is_bad = bool(metrics.get("skipped")) or not all(map(math.isfinite, metrics.values()))
     skipped = state.skipped + 1 if is_bad else max(0, state.skipped - 1 / CLEAN_STEPS_A_SKIP)
-    present, level = state.present, state.level
+    present = state.present
+    level = state.level
     if not is_bad:
         if metrics.get("discriminator", 0) > settings.loss_ceiling:
             metrics = {**metrics, "discriminator": settings.loss_ceiling}
         present = _averaged(present, metrics, min(step, settings.smoothing))
     troubles = _troubles(present, level, settings, warm=step > settings.warmup)
-    if skipped:
-        troubles[NON_FINITE] = "the loss or its gradient keeps being NaN or infinite"
     if DOMINANCE not in troubles:
         level = _averaged(level, present, min(step, settings.memory))
+    elif state.is_improving and not _is_confirmed(present, level, settings):
+        del troubles[DOMINANCE]
+    if skipped:
+        troubles[NON_FINITE] = "the loss or its gradient keeps being NaN or infinite"
     suspected = {kind: state.suspected.get(kind, step) for kind in troubles}
-    state = GuardState(
-        steps=step, present=present, level=level, suspected=suspected, skipped=skipped
-    )
-    for kind, onset in suspected.items():
+    if SLIDE in state.suspected:  # only a validation settles it
+        suspected[SLIDE] = state.suspected[SLIDE]
+    changes = {"present": present, "level": level, "suspected": suspected, "skipped": skipped}
+    state = state.model_copy(update={"steps": step, **changes})
+    for kind, reason in troubles.items():
         if _has_lasted(kind, state, settings):
-            return state, Alarm(kind, onset, step, troubles[kind])
+            return state, Alarm(kind, state.onset or step, step, reason)
     return state, None
 
 
@@ -89,11 +100,12 @@ def _averaged(old: Mapping[str, float], new: Mapping[str, float], span: int) -> 
 
 
 def _troubles(
-    present: Mapping[str, float], level: Mapping[str, float], settings: GuardSettings, warm: bool
+    present: Mapping[str, float], level: Mapping[str, float], settings: GuardSettings, *, warm: bool
 ) -> dict[str, str]:
     troubles = {}
     if "discriminator" in level:
-        now, usual = present["discriminator"], level["discriminator"]
+        now = present["discriminator"]
+        usual = level["discriminator"]
         # The floor catches a slide so slow, or so early, that the level has followed it down.
         if now < settings.dominance_floor or (warm and now < settings.dominance_ratio * usual):
             moves = (
@@ -114,9 +126,12 @@ def _has_lasted(kind: str, state: GuardState, settings: GuardSettings) -> bool:
     if kind == NON_FINITE:
         return state.skipped >= settings.max_skipped
     lasted = state.steps - max(state.suspected[kind] - 1, settings.warmup)
-    is_confirmed = kind == COLLAPSE or any(
-        state.present[key] > settings.evidence_ratio * state.level[key]
-        for key in ("ar", "nr")
-        if key in state.level
-    )
+    is_confirmed = kind == COLLAPSE or _is_confirmed(state.present, state.level, settings)
     return lasted >= settings.patience * (1 if is_confirmed else UNSUPPORTED_WAIT)
+
+
+def _is_confirmed(
+    present: Mapping[str, float], level: Mapping[str, float], settings: GuardSettings
+) -> bool:
+    rises = (present[k] > settings.evidence_ratio * level[k] for k in ("ar", "nr") if k in level)
+    return any(rises)

@@ -17,7 +17,7 @@ MODEL = "model"  # the network that is exported, and carried from stage to stage
 
 
 @dataclass(frozen=True)
-class Machine:
+class ComputeConfig:
     """Where and how a learner computes."""
 
     device: torch.device = field(default_factory=lambda: torch.device("cpu"))
@@ -27,13 +27,13 @@ class Machine:
 
 
 @dataclass(frozen=True)
-class Moment:
+class StepContext:
     """All that varies between steps besides the batch. Learners hold no random state."""
 
     step: int
     steps: int
     seed: tuple[int, ...] = (0,)
-    rate_scales: Mapping[str, float] = field(default_factory=dict)  # by network
+    learning_rate_scales: Mapping[str, float] = field(default_factory=dict)  # by network
 
     def random(self) -> np.random.Generator:
         return np.random.default_rng([*self.seed, self.step])
@@ -50,20 +50,21 @@ def seeded(seed: int) -> Iterator[None]:
 class Learner(ABC):
     """Networks, their optimisers, and one step of training."""
 
-    def __init__(self, config: Settings, machine: Machine) -> None:
-        self.config, self.machine = config, machine
+    def __init__(self, config: Settings, compute: ComputeConfig) -> None:
+        self.config = config
+        self.compute = compute
         self.networks: dict[str, nn.Module] = {}
         self.optimisers: dict[str, torch.optim.Optimizer] = {}
 
     @abstractmethod
-    def step(self, audio: Tensor, moment: Moment) -> Metrics:
+    def step(self, audio: Tensor, context: StepContext) -> Metrics:
         """Learn from (batch, 1, samples). The metrics are the same on every worker."""
 
     @abstractmethod
     def validate(self, audio: Tensor) -> Metrics:
         """Measures of held-out crops. The lowest `mel_distance` marks the best checkpoint."""
 
-    def renew_opponent(self, seed: int) -> None:  # noqa: B027
+    def reset_discriminator(self, seed: int) -> None:  # noqa: B027
         """Start the discriminator afresh, if there is one."""
 
     def weights(self) -> Weights:
@@ -93,26 +94,28 @@ class Learner(ABC):
             )
 
     def _autocast(self) -> Any:
-        if self.machine.precision == "float32":
+        if self.compute.precision == "float32":
             return nullcontext()
-        return torch.autocast(self.machine.device.type, torch.bfloat16)
+        return torch.autocast(self.compute.device.type, torch.bfloat16)
 
     def _update(
         self,
         name: str,
         loss: Tensor,
         measures: Mapping[str, Tensor],
-        rate: float,
+        *,
+        learning_rate: float,
         max_norm: float | None = None,
     ) -> Metrics:
         """One optimiser step, or none (`skipped`) if anything is not finite on any worker."""
-        parameters, optimiser = list(self.networks[name].parameters()), self.optimisers[name]
+        parameters = list(self.networks[name].parameters())
+        optimiser = self.optimisers[name]
         gradients = [g.contiguous() for g in torch.autograd.grad(loss, parameters)]
         values = torch.stack([value.detach().float() for value in measures.values()])
-        if self.machine.average:
+        if self.compute.average:
             # The measures travel with the gradients: one all-reduce for each network and step.
             flat = torch.cat([*(gradient.flatten() for gradient in gradients), values])
-            self.machine.average(flat)
+            self.compute.average(flat)
             *parts, values = flat.split([*(p.numel() for p in parameters), len(values)])
             gradients = [part.view_as(p) for part, p in zip(parts, parameters, strict=True)]
         norm = torch.nn.utils.get_total_norm(gradients)
@@ -123,7 +126,7 @@ class Learner(ABC):
                 parameter.grad = gradient
             if max_norm:
                 torch.nn.utils.clip_grads_with_norm_(parameters, max_norm, norm)
-            optimiser.param_groups[0]["lr"] = rate
+            optimiser.param_groups[0]["lr"] = learning_rate
             optimiser.step()
             optimiser.zero_grad()
         names = [*measures, f"{name}_gradient_norm"]

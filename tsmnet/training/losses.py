@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate, l1_loss
 
-from tsmnet.models.discriminator import Verdicts
+from tsmnet.models.neuralgram.discriminator import FeatureMaps
 
 MEL_RESOLUTIONS = ((256, 20), (1024, 80), (2048, 128))  # window, bands
 
 
-def discriminator_loss(real: Verdicts, fake: Verdicts) -> Tensor:
+def discriminator_loss(real: FeatureMaps, fake: FeatureMaps) -> Tensor:
     """The hinge loss. An undecided discriminator scores 2 for each scale."""
     scales = zip(real, fake, strict=True)
     return _total(
@@ -19,11 +19,11 @@ def discriminator_loss(real: Verdicts, fake: Verdicts) -> Tensor:
     )
 
 
-def adversarial_loss(fake: Verdicts) -> Tensor:
+def adversarial_loss(fake: FeatureMaps) -> Tensor:
     return -_total([maps[-1].float().mean() for maps in fake])
 
 
-def feature_matching(real: Verdicts, fake: Verdicts) -> Tensor:
+def feature_matching(real: FeatureMaps, fake: FeatureMaps) -> Tensor:
     """Mean L1 of each feature map but the scores, weighted 1/3 * 4/5 at the paper's size."""
     weight = 4 / (len(real[0]) - 2) / len(real)
     distances = [

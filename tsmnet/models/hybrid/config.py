@@ -8,7 +8,28 @@ from tsmnet.models.base import Settings
 
 Window = Literal[128, 256, 512, 1024, 2048, 4096]
 BANDS = {128: 6, 256: 9, 512: 13, 1024: 21, 2048: 28, 4096: 37}  # up to 11,025 Hz, for each window
-GATE_FEATURES, REFINER_FEATURES, REFINER_OUTPUTS = 16, 15, 4
+TRAINED_OCTAVES = 2  # of speed, either way; the networks take any further one for the nearest
+
+# The order of each network's inputs and outputs is part of the weights' format.
+SOURCE_FEATURES = (
+    "level",
+    "prominence",
+    "flatness",
+    "flux",
+    "rise",
+    "height",
+    "speed",
+    "strain",
+    "fit",
+    "attack",
+    "survey_flatness",
+    "survey_flux",
+)
+GATE_FEATURES = (*SOURCE_FEATURES, "long_gain", "long_error", "short_gain", "short_error")
+REFINER_FEATURES = (*SOURCE_FEATURES, "gain", "error", "short_share")
+STEP_UP, STEP_DOWN, ENVELOPE_STEP, ENVELOPE_LIFT, SHORT_SHARE = range(5)  # the last is the gate's
+REFINER_OUTPUTS = 4
+GATE_OUTPUTS = 5
 
 
 class Framing(NamedTuple):
@@ -53,14 +74,15 @@ class HybridConfig(Settings):
     def networks(self) -> dict[str, tuple[NetworkConfig, int, int]]:
         """By the prefix of their weights: the shape, and the numbers of inputs and outputs."""
         refiners = {
-            f"refiners.{index}": (refiner, REFINER_FEATURES, REFINER_OUTPUTS)
+            f"refiners.{index}": (refiner, len(REFINER_FEATURES), REFINER_OUTPUTS)
             for index, refiner in enumerate(self.refiners)
         }
-        return {"gate": (self.gate, GATE_FEATURES, REFINER_OUTPUTS + 1), **refiners}
+        return {"gate": (self.gate, len(GATE_FEATURES), GATE_OUTPUTS), **refiners}
 
     @property
     def shapes(self) -> dict[str, tuple[int, ...]]:
-        width, shapes = self.width, dict[str, tuple[int, ...]]()
+        width = self.width
+        shapes = dict[str, tuple[int, ...]]()
         for name, (network, inputs, outputs) in self.networks.items():
             layers = {"entry": (width, inputs), "exit": (outputs, width)}
             for index in range(len(network.dilations)):

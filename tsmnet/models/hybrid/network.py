@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tsmnet.arrays import Audio
+from tsmnet.arrays import Floats
 from tsmnet.dsp.compiled import compiled
 from tsmnet.models.base import Weights
 
@@ -18,18 +18,21 @@ class BandNetwork:
     """
 
     def __init__(self, weights: Weights, prefix: str, dilations: tuple[int, ...]) -> None:
-        def linear(name: str) -> tuple[Audio, Audio]:
+        def linear(name: str) -> tuple[Floats, Floats]:
             return weights[f"{prefix}.{name}.weight"], weights[f"{prefix}.{name}.bias"]
 
-        self._entry, self._exit, self._dilations = linear("entry"), linear("exit"), dilations
+        self._entry = linear("entry")
+        self._exit = linear("exit")
+        self._dilations = dilations
         self._layers = [
             (weights[f"{prefix}.taps.{index}"].reshape(-1, 9), *linear(f"mixes.{index}"))
             for index in range(len(dilations))
         ]
 
-    def __call__(self, features: Audio) -> Audio:
+    def __call__(self, features: Floats) -> Floats:
         _, frames, bands = features.shape
-        halo, outputs = sum(self._dilations), np.empty((len(self._exit[1]), frames, bands), "f4")
+        halo = sum(self._dilations)
+        outputs = np.empty((len(self._exit[1]), frames, bands), "f4")
         count = max(TILE // (bands + 1) - 2 * halo, 6 * halo)
         for first in range(0, frames, count):
             low = max(0, first - halo)
@@ -37,16 +40,19 @@ class BandNetwork:
             outputs[:, first : first + count] = tile[:, first - low : first - low + count]
         return outputs + self._exit[1][:, None, None]
 
-    def _tile(self, features: Audio) -> Audio:
+    def _tile(self, features: Floats) -> Floats:
         """Frames and bands share one axis, with a zero between frames, so that loops are long."""
         inputs, frames, bands = features.shape
-        stride, width = bands + 1, len(self._entry[1])
-        points, edge = frames * stride, (max(self._dilations) * stride // 16 + 1) * 16
+        stride = bands + 1
+        width = len(self._entry[1])
+        points = frames * stride
+        edge = (max(self._dilations) * stride // 16 + 1) * 16
         size = -(-points // RUN) * RUN
         given = np.zeros((inputs + 1, size), np.float32)
         planes = given[:, :points].reshape(inputs + 1, frames, stride)[..., :bands]
         planes[:-1], planes[-1] = features, 1
-        hidden, inside = np.zeros((width, size + 2 * edge), np.float32), given[-1]
+        hidden = np.zeros((width, size + 2 * edge), np.float32)
+        inside = given[-1]
         mixed = self._entry[0] @ _runs(given[:-1])
         _add_rectified(hidden, edge, mixed, self._entry[1], inside)
         filtered = np.empty_like(mixed)
@@ -57,13 +63,13 @@ class BandNetwork:
         return outputs[:, :points].reshape(-1, frames, stride)[..., :bands]
 
 
-def _runs(rows: Audio) -> Audio:
+def _runs(rows: Floats) -> Floats:
     """(channels, points) -> (runs, channels, RUN)"""
     return rows.reshape(len(rows), -1, RUN).swapaxes(0, 1)
 
 
 @compiled
-def _add_rectified(hidden: Audio, edge: int, mixed: Audio, bias: Audio, inside: Audio) -> None:
+def _add_rectified(hidden: Floats, edge: int, mixed: Floats, bias: Floats, inside: Floats) -> None:
     for channel in range(len(hidden)):
         shift = bias[channel]
         for run in range(len(mixed)):
@@ -74,7 +80,7 @@ def _add_rectified(hidden: Audio, edge: int, mixed: Audio, bias: Audio, inside: 
 
 
 @compiled
-def _filter(hidden: Audio, edge: int, reach: int, taps: Audio, out: Audio) -> None:
+def _filter(hidden: Floats, edge: int, reach: int, taps: Floats, out: Floats) -> None:
     for channel in range(len(hidden)):
         a, b, c, d, e, f, g, h, k = taps[channel]
         row = hidden[channel]

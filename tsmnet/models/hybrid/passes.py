@@ -1,4 +1,4 @@
-"""The gate and the refiners on one block: the fast twin of `training.hybrid.module`.
+"""The gate and the refiners on one block: the fast twin of `passes_torch`.
 
 Every change is one factor for a bin, shared by the channels, so a source stays where it is panned.
 """
@@ -7,59 +7,73 @@ from collections.abc import Callable
 
 import numpy as np
 
-from tsmnet.arrays import Audio
+from tsmnet.arrays import Audio, Floats
 from tsmnet.dsp.compiled import compiled
-from tsmnet.dsp.frames import Spectra, analyse, as_pairs, synthesise, tiles
-from tsmnet.models.hybrid.config import Framing
-from tsmnet.models.hybrid.evidence import TINY, Evidence, Plane, Target, total_magnitudes
-from tsmnet.models.hybrid.image import steer
+from tsmnet.dsp.stft import Spectra, add_istft_frames, as_pairs, stft_frames, tiles
+from tsmnet.models.hybrid.config import (
+    ENVELOPE_LIFT,
+    ENVELOPE_STEP,
+    SHORT_SHARE,
+    STEP_DOWN,
+    STEP_UP,
+    Framing,
+)
+from tsmnet.models.hybrid.features import TINY, BandMap, FeatureExtractor, Target, total_magnitudes
+from tsmnet.models.hybrid.stereo import steer
 
-Network = Callable[[Audio], Audio]
+Network = Callable[[Floats], Floats]
 
 BIN_FLOOR = 1e-4  # of a frame's whole magnitude
 MOST_DOWN, MOST_UP = -6.0, 2.0  # natural logarithms of a gain
-MOST_STEP, MOST_LIFT = 2.5, 0.5
+MOST_STEP = 2.5  # 1 would reach the source's level, but overlapping frames undo part of a step
+MOST_LIFT = 0.5  # the natural logarithm of a gain that a cell may get on top
 
 
-def blend(evidence: Evidence, framing: Framing, network: Network) -> tuple[Audio, Plane]:
+def blend(extractor: FeatureExtractor, framing: Framing, network: Network) -> tuple[Audio, BandMap]:
     """The two renderings as one, refined once already; and the short one's share of it."""
-    target, material = evidence.target(framing), evidence.material
-    (long, levels), (short, others) = (_spectra(x, target) for x in (material.long, material.short))
-    seen = [*target.compare(levels)[1], *target.compare(others)[1]]
-    outputs = np.tanh(network(evidence.features(target, *seen)))
-    share = 0.5 + 0.5 * outputs[-1]
+    target = extractor.target(framing)
+    rendered = extractor.rendered
+    long, levels = _spectra(rendered.long, target)
+    short, others = _spectra(rendered.short, target)
+    features = extractor.gate_features(target, target.compare(levels), target.compare(others))
+    outputs = np.tanh(network(features))
+    share = 0.5 + 0.5 * outputs[SHORT_SHARE]
     for tile, one, other in zip(_tiles(target), long, short, strict=True):
         shares = target.layout.bins_in_bands.interpolate(share[tile])
         _mix(as_pairs(one), as_pairs(other), shares.reshape(-1))
         total_magnitudes(one, levels[tile])
-    audio = np.zeros_like(material.long)
-    _correct(long, levels, target.cell_sums(levels)[0], target, outputs, audio)
-    return audio, Plane(share, target.layout)
+    audio = np.zeros_like(rendered.long)
+    cell_power, _ = target.cell_sums(levels)
+    _correct(long, levels, cell_power, target, outputs, audio)
+    return audio, BandMap(share, target.layout)
 
 
 def refine(
-    audio: Audio, evidence: Evidence, share: Plane, framing: Framing, network: Network
+    audio: Audio, extractor: FeatureExtractor, share: BandMap, framing: Framing, network: Network
 ) -> Audio:
-    target, output = evidence.target(framing), np.zeros_like(audio)
+    target = extractor.target(framing)
+    output = np.zeros_like(audio)
     spectra, levels = _spectra(audio, target)
-    cell_power, seen = target.compare(levels)
-    chosen = 2 * share.seen_from(target.layout, len(levels)) - 1
-    outputs = np.tanh(network(evidence.features(target, *seen, chosen)))
-    _correct(spectra, levels, cell_power, target, outputs, output)
+    comparison = target.compare(levels)
+    outputs = np.tanh(network(extractor.refiner_features(target, comparison, share)))
+    _correct(spectra, levels, comparison.cell_power, target, outputs, output)
     return output
 
 
 def _correct(
     spectra: list[Spectra],
-    levels: Audio,
-    cell_power: Audio,
+    levels: Floats,
+    cell_power: Floats,
     target: Target,
-    outputs: Audio,
+    outputs: Floats,
     audio: Audio,
 ) -> None:
     """Moves each bin, and each cell as a whole, toward the source's level; adds into `audio`."""
-    bands, (up, down) = target.layout, MOST_STEP / 2 * (1 + outputs[:2])
-    step, lift = (bands.cells_in_bands.interpolate(values) for values in outputs[2:4])
+    bands = target.layout
+    up = MOST_STEP / 2 * (1 + outputs[STEP_UP])
+    down = MOST_STEP / 2 * (1 + outputs[STEP_DOWN])
+    step = bands.cells_in_bands.interpolate(outputs[ENVELOPE_STEP])
+    lift = bands.cells_in_bands.interpolate(outputs[ENVELOPE_LIFT])
     off = np.log((target.cell_power + target.floor) / (cell_power + target.floor)) / 2
     envelope = (1 + step) * (off.clip(-MOST_UP, MOST_UP) + MOST_LIFT * lift)
     for index, (tile, spectrum) in enumerate(zip(_tiles(target), spectra, strict=True)):
@@ -70,23 +84,24 @@ def _correct(
         if target.spectra:
             steer(spectrum, target.spectra[index], (ups + downs) / 2)
         _scale(as_pairs(spectrum), np.exp(gains, out=gains).reshape(-1))
-        synthesise(spectrum, target.centres[tile], audio, bands.framing.overlap)
+        add_istft_frames(spectrum, target.centres[tile], audio, bands.framing.overlap)
 
 
 def _tiles(target: Target) -> list[slice]:
     return list(tiles(len(target.centres), target.layout.size))
 
 
-def _spectra(audio: Audio, target: Target) -> tuple[list[Spectra], Audio]:
-    spectra, magnitudes = [], np.empty_like(target.magnitudes)
+def _spectra(audio: Audio, target: Target) -> tuple[list[Spectra], Floats]:
+    spectra = []
+    magnitudes = np.empty_like(target.magnitudes)
     for tile in _tiles(target):
-        spectra.append(analyse(audio, target.centres[tile], target.layout.size))
+        spectra.append(stft_frames(audio, target.centres[tile], target.layout.size))
         total_magnitudes(spectra[-1], magnitudes[tile])
     return spectra, magnitudes
 
 
 @compiled
-def _mix(long: Audio, short: Audio, share: Audio) -> None:
+def _mix(long: Floats, short: Floats, share: Floats) -> None:
     for channel in range(len(long)):
         one, other = long[channel], short[channel]
         for i in range(len(share)):
@@ -95,10 +110,13 @@ def _mix(long: Audio, short: Audio, share: Audio) -> None:
 
 
 @compiled
-def _ratios(wanted: Audio, got: Audio) -> Audio:
+def _ratios(wanted: Floats, got: Floats) -> Floats:
     ratios = np.empty(got.shape, np.float32)
     for frame in range(len(got)):
-        ideal, actual, row, power = wanted[frame], got[frame], ratios[frame], np.float32(0)
+        ideal = wanted[frame]
+        actual = got[frame]
+        row = ratios[frame]
+        power = np.float32(0)
         for b in range(len(row)):
             power += ideal[b] * ideal[b]
         floor = np.float32(BIN_FLOOR) * np.sqrt(power) + np.sqrt(TINY)
@@ -108,7 +126,7 @@ def _ratios(wanted: Audio, got: Audio) -> Audio:
 
 
 @compiled
-def _exponents(ratios: Audio, up: Audio, down: Audio, envelope: Audio) -> None:
+def _exponents(ratios: Floats, up: Floats, down: Floats, envelope: Floats) -> None:
     values, ups, downs, lifts = ratios.ravel(), up.ravel(), down.ravel(), envelope.ravel()
     zero, least, most = np.float32(0), np.float32(MOST_DOWN), np.float32(MOST_UP)
     for i in range(len(values)):
@@ -117,7 +135,7 @@ def _exponents(ratios: Audio, up: Audio, down: Audio, envelope: Audio) -> None:
 
 
 @compiled
-def _scale(pairs: Audio, gains: Audio) -> None:
+def _scale(pairs: Floats, gains: Floats) -> None:
     for channel in range(len(pairs)):
         row = pairs[channel]
         for i in range(len(gains)):

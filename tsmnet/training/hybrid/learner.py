@@ -6,31 +6,43 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tsmnet.models.hybrid.evidence import Evidence
+from tsmnet.models.hybrid.model_torch import HybridModule
 from tsmnet.training.hybrid.examples import Example, real_example, scene_example
-from tsmnet.training.hybrid.module import HybridModule
-from tsmnet.training.hybrid.objective import measure
+from tsmnet.training.hybrid.losses import measure
 from tsmnet.training.hybrid.settings import HybridSettings
-from tsmnet.training.learner import MODEL, Learner, Machine, Metrics, Moment, seeded
+from tsmnet.training.learner import MODEL, ComputeConfig, Learner, Metrics, StepContext, seeded
 
 
 class HybridLearner(Learner):
-    def __init__(self, settings: HybridSettings, machine: Machine, seed: int) -> None:
-        super().__init__(settings.model, machine)
+    def __init__(self, settings: HybridSettings, compute: ComputeConfig, seed: int) -> None:
+        super().__init__(settings.model, compute)
         self.settings = settings
         with seeded(seed):
-            self.networks[MODEL] = self.module = HybridModule(settings.model).to(machine.device)
+            self.networks[MODEL] = self.module = HybridModule(settings.model).to(compute.device)
         self.optimisers[MODEL] = torch.optim.AdamW(
             self.module.parameters(), betas=(0.9, 0.98), fused=True
         )
 
-    def step(self, audio: Tensor, moment: Moment) -> Metrics:
-        optimiser, rates = self.settings.optimiser, self.settings.examples.sample_rates
-        measures = self._measure(audio, rates[moment.step % len(rates)], moment.random())
+    def step(self, audio: Tensor, context: StepContext) -> Metrics:
+        optimiser = self.settings.optimiser
+        sample_rates = self.settings.examples.sample_rates
+        measures = self._measure(
+            audio, sample_rates[context.step % len(sample_rates)], context.random()
+        )
         # Up quickly, level, then straight down to almost nothing.
-        shape = min((moment.step + 1) / optimiser.warmup, 1, 1.5 * (1 - moment.step / moment.steps))
-        rate = optimiser.learning_rate * max(shape, 0.01) * moment.rate_scales.get(MODEL, 1)
-        return self._update(MODEL, measures["loss"], measures, rate, optimiser.max_gradient_norm)
+        shape = min(
+            (context.step + 1) / optimiser.warmup, 1, 1.5 * (1 - context.step / context.steps)
+        )
+        learning_rate = (
+            optimiser.learning_rate * max(shape, 0.01) * context.learning_rate_scales.get(MODEL, 1)
+        )
+        return self._update(
+            MODEL,
+            measures["loss"],
+            measures,
+            learning_rate=learning_rate,
+            max_norm=optimiser.max_gradient_norm,
+        )
 
     @torch.no_grad()
     def validate(self, audio: Tensor) -> Metrics:
@@ -39,20 +51,24 @@ class HybridLearner(Learner):
         measures = self._measure(audio, self.settings.model.sample_rate, random)
         return {name: float(value) for name, value in measures.items()}
 
-    def _examples(self, audio: Tensor, rate: int, random: np.random.Generator) -> list[Example]:
+    def _examples(
+        self, audio: Tensor, sample_rate: int, random: np.random.Generator
+    ) -> list[Example]:
         examples = []
         for crop in audio[:, 0].cpu().numpy():
-            real = real_example(crop, self.settings.model.sample_rate, rate, random)
-            examples.append(real or scene_example(rate, random))
-            examples += [scene_example(rate, random) for _ in range(self.settings.examples.scenes)]
+            real = real_example(crop, self.settings.model.sample_rate, sample_rate, random)
+            examples.append(real or scene_example(sample_rate, random))
+            examples += [
+                scene_example(sample_rate, random) for _ in range(self.settings.examples.scenes)
+            ]
         return examples
 
-    def _measure(self, audio: Tensor, rate: int, random: np.random.Generator) -> dict[str, Tensor]:
-        examples = self._examples(audio, rate, random)
-        output, logits = self.module(
-            [Evidence(e.material, self.settings.model.survey) for e in examples]
-        )
-        terms = measure(output, logits, examples, random)
+    def _measure(
+        self, audio: Tensor, sample_rate: int, random: np.random.Generator
+    ) -> dict[str, Tensor]:
+        examples = self._examples(audio, sample_rate, random)
+        output, logits = self.module([example.rendered for example in examples])
+        terms = measure(output[:, 0], logits, examples, random)
         loss = torch.stack([getattr(self.settings.loss, k) * v for k, v in terms.items()]).sum()
         share = logits.detach().sigmoid()
         # A dead gate gives every example the same blend.

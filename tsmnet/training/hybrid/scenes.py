@@ -30,8 +30,10 @@ class Playback:
 
 def drone(random: Random, play: Playback) -> np.ndarray:
     """Steady partials, far enough apart not to beat, in which any warble stands out."""
-    audio, pitch = np.zeros(len(play.seconds), np.float32), 35 * 2 ** random.uniform(0, 3)
-    growth, slope = random.uniform(0.1, 0.7), random.uniform(0, 0.7)
+    audio = np.zeros(len(play.seconds), np.float32)
+    pitch = 35 * 2 ** random.uniform(0, 3)
+    growth = random.uniform(0.1, 0.7)
+    slope = random.uniform(0, 0.7)
     for count in range(1, random.integers(2, 18)):
         if pitch < 0.45 * play.sample_rate:
             level = random.uniform(0.4, 1) / count**slope
@@ -42,19 +44,23 @@ def drone(random: Random, play: Playback) -> np.ndarray:
 
 def notes(random: Random, play: Playback) -> np.ndarray:
     """Held and struck notes, from pure tones to bright strings, a few with vibrato."""
-    audio, time = np.zeros(len(play.seconds), np.float32), play.seconds.astype(np.float32)
-    is_held, top = random.random() < 0.2, 0.45 * play.sample_rate
+    audio = np.zeros(len(play.seconds), np.float32)
+    time = play.seconds.astype(np.float32)
+    is_held = random.random() < 0.2
+    top = 0.45 * play.sample_rate
     for _ in range(random.integers(1, 9)):
         pitch = 41 * 2 ** random.uniform(0, 6 if random.random() < 0.9 else np.log2(top / 41))
         age = np.maximum(
             time - np.float32(-2 if is_held else random.uniform(play.span[0] - 0.4, play.span[1])),
             0,
         )
-        attack, decay = 10 ** random.uniform(-3, -1), 0 if is_held else random.uniform(0, 5)
+        attack = 10 ** random.uniform(-3, -1)
+        decay = 0 if is_held else random.uniform(0, 5)
         envelope = random.uniform(0.2, 1) * -np.expm1(-age / attack) * np.exp(-decay * age)
         depth = random.uniform(0, 0.012) * (random.random() < 0.12)
         phase = play.phase(pitch * (1 + depth * np.sin(TAU * random.uniform(4, 7) * time)))
-        slope, count = random.uniform(0.6, 2), min(random.choice([1, 1, 2, 4, 9]), top // pitch)
+        slope = random.uniform(0.6, 2)
+        count = min(random.choice([1, 1, 2, 4, 9]), top // pitch)
         for k in range(1, int(count) + 1):
             audio += envelope * np.sin(k * phase + random.uniform(0, TAU)) / k**slope
     return audio
@@ -62,10 +68,11 @@ def notes(random: Random, play: Playback) -> np.ndarray:
 
 def hits(random: Random, play: Playback) -> np.ndarray:
     """Clicks, snares and thumps."""
-    rate, audio = play.sample_rate, np.zeros(len(play.seconds))
+    sample_rate = play.sample_rate
+    audio = np.zeros(len(play.seconds))
     for _ in range(1 + random.poisson(2.5 * (play.span[1] - play.span[0]))):
         ring = 10 ** random.uniform(-3.4, -1.6)
-        age = np.arange(round(8 * ring * rate)) / rate
+        age = np.arange(round(8 * ring * sample_rate)) / sample_rate
         sound = lfilter([1], [1, -random.uniform(-0.6, 0.9)], random.normal(size=len(age)))
         if random.random() < 0.2:
             sound += 4 * np.sin(TAU * 50 * 2 ** random.uniform(0, 5) * age)
@@ -77,7 +84,9 @@ def hits(random: Random, play: Playback) -> np.ndarray:
 
 def voice(random: Random, play: Playback) -> np.ndarray:
     """Glottal pulses with intonation and syllables, through a vocal tract."""
-    time, rate, pitch = play.seconds, play.sample_rate, 75 * 2 ** random.uniform(0, 2.4)
+    time = play.seconds
+    sample_rate = play.sample_rate
+    pitch = 75 * 2 ** random.uniform(0, 2.4)
     knots = np.arange(play.span[0] - 1, play.span[1] + 1, random.uniform(0.08, 0.4))
     contour = CubicSpline(knots, random.normal(0, random.uniform(0.02, 0.16), len(knots)))(time)
     loudness = np.interp(
@@ -85,7 +94,7 @@ def voice(random: Random, play: Playback) -> np.ndarray:
     )
     phase = play.phase(pitch * 2**contour).astype(np.float64)
     # A geometric series of harmonics in closed form: no aliasing, and no loop over them.
-    count = int(min(random.uniform(2500, 9000), 0.36 * rate) / pitch)
+    count = int(min(random.uniform(2500, 9000), 0.36 * sample_rate) / pitch)
     term = random.uniform(0.85, 0.999) * np.exp(1j * phase)
     audio = (term * (1 - np.abs(term[0]) ** count * np.exp(1j * count * phase)) / (1 - term)).real
     # Breath has a generator of its own: its length must not change the draws that follow.
@@ -93,17 +102,18 @@ def voice(random: Random, play: Playback) -> np.ndarray:
         audio + 10 ** random.uniform(-3, -0.7) * random.spawn(1)[0].normal(size=len(time))
     )
     for centre in np.array([550, 1500, 2600]) * 2 ** (random.uniform(-1, 1, 3) * [0.8, 0.55, 0.3]):
-        radius = np.exp(-np.pi * random.uniform(60, 260) / rate)
-        angle = TAU * centre / rate
+        radius = np.exp(-np.pi * random.uniform(60, 260) / sample_rate)
+        angle = TAU * centre / sample_rate
         poles = [1, -2 * radius * np.cos(angle), radius**2]
         # At high rates bare resonators would leave nothing above them.
-        audio = lfilter([1] if rate < 30_000 else [1, -0.4], poles, audio)
+        audio = lfilter([1] if sample_rate < 30_000 else [1, -0.4], poles, audio)
     return audio
 
 
 def wind(random: Random, play: Playback) -> np.ndarray:
     """Noise of any colour, steady or swelling."""
-    pole, depth = random.choice([-0.5, 0, 0, 0.6, 0.95]), random.choice([0, 0, 1.0])
+    pole = random.choice([-0.5, 0, 0, 0.6, 0.95])
+    depth = random.choice([0, 0, 1.0])
     swell = np.exp(depth * np.sin(TAU * random.uniform(0.5, 5) * play.seconds))
     return swell * lfilter([1], [1, -pole], random.normal(size=len(play.seconds)))
 
@@ -123,7 +133,8 @@ def perform(
     """One scene for each playback."""
     mixes = [np.zeros(len(play.seconds), np.float32) for play in playbacks]
     for instrument in instruments:
-        seed, level = random.integers(2**62), 10 ** random.uniform(-1.1, 0)
+        seed = random.integers(2**62)
+        level = 10 ** random.uniform(-1.1, 0)
         parts = [instrument(np.random.default_rng(seed), play) for play in playbacks]
         for mix, part in zip(mixes, parts, strict=True):
             mix += part * (level / (parts[0].std() + 1e-9))

@@ -1,0 +1,50 @@
+"""`tsmnet doctor`"""
+
+from typing import Annotated
+
+from typer import Option
+
+from jobs.command import Overrides, run_job
+from jobs.train import RECIPES
+from pipelines.environment import Device
+from tsmnet.errors import UsageError
+
+
+def doctor(
+    out: Annotated[
+        str | None, Option(metavar="PATH", help="Also try writing here, local or s3://.")
+    ] = None,
+    recipe: Annotated[
+        str | None, Option(help="Also time its steps, and estimate the whole run.")
+    ] = None,
+    overrides: Overrides = None,
+    workers: Annotated[
+        int | None, Option(min=1, show_default="as train would", help="Workers for the recipe.")
+    ] = None,
+    device: Annotated[
+        Device | None,
+        Option(show_default="the recipe's, or auto", help="gpu asks the cluster for GPU nodes."),
+    ] = None,
+    start_timeout: Annotated[
+        float, Option(min=0, metavar="SECONDS", help="Wait this long for nodes.")
+    ] = 600,
+) -> None:
+    """Check the cluster, its GPUs, MLflow and storage before a long job. Leaves nothing behind."""
+    from pipelines.storage import storage_path
+    from pipelines.train.recipe import Runtime
+    from pipelines.train.recipe_file import load_recipe
+
+    if overrides and not recipe:
+        raise UsageError("--set changes a recipe; name one with --recipe")
+    settings = load_recipe(recipe, overrides or (), RECIPES) if recipe else None
+    runtime = settings.runtime if settings else Runtime()
+    changes = {"device": device or runtime.device, "start_timeout": start_timeout}
+    place = None if out is None else storage_path(out)
+
+    from pipelines.doctor.run import Request, examine
+
+    examine(Request(runtime.model_copy(update=changes), settings, workers, place))
+
+
+if __name__ == "__main__":
+    run_job(doctor)

@@ -1,0 +1,27 @@
+"""One output that a catalog job asks for."""
+
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+from tsmnet.stretch.spec import StretchSpec
+
+
+class CatalogItem(NamedTuple):
+    output: str  # below the destination
+    source: str  # a path or URL
+    spec: StretchSpec
+    line: int = 0
+    size: int = 0
+    stamp: str | None = None  # None if the source is missing
+
+
+@contextmanager
+def collector_paused() -> Iterator[None]:
+    """Python would search a million of these for cycles again and again while they are made."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.enable()

@@ -1,0 +1,1 @@
+"""The corpus format, snapshots of a corpus, and the demo's audio."""

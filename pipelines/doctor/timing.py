@@ -1,0 +1,116 @@
+"""Times real steps of a recipe on a worker, and adds up what the whole run would take."""
+
+import math
+import resource
+import sys
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import safetensors.numpy
+import torch
+
+from pipelines.data.demo import tune
+from pipelines.train.compute import set_up_compute
+from pipelines.train.process_group import ProcessGroup
+from pipelines.train.recipe import Recipe
+from pipelines.train.validation import Validator
+from tsmnet.training.learner import StepContext
+
+WARM_UP_STEPS = 2
+MEASURED_SECONDS = 10
+LEAST_STEPS = 3
+
+
+@dataclass(frozen=True)
+class Timing:
+    """In seconds and bytes."""
+
+    first_step: float  # from building the networks on; it compiles and tunes
+    step: float
+    checkpoint: float  # with its validation, and without its write
+    first_checkpoint: float  # it also loads code and measures the baseline
+    samples: float
+    checkpoint_size: int
+    memory: int
+    gpu_memory: int | None
+    elapsed: float  # all of the above, on the worker
+
+    def whole_run(self, recipe: Recipe, *, start: float, write: float) -> float:
+        """Without rollbacks. `start` is the job's start-up, and `write` a checkpoint's."""
+        total = start + max(0, self.first_checkpoint - self.checkpoint)
+        for stage in recipe.stages:
+            checkpoints = math.ceil(stage.steps / recipe.checkpoints.every)
+            samples = math.ceil(checkpoints / recipe.validation.samples_every)
+            total += self.first_step + (stage.steps - 1) * self.step
+            total += checkpoints * (self.checkpoint + write) + samples * self.samples
+        return total
+
+
+def time_recipe(recipe: Recipe, process_group: ProcessGroup, device: torch.device) -> Timing:
+    """On synthetic tunes: what a step costs does not depend on the audio."""
+    began = time.monotonic()
+    random = np.random.default_rng(0)
+    audio = tune(random, drums=True, voice=True).astype(np.float32)
+
+    def draw(count: int, samples: int) -> np.ndarray:
+        starts = random.integers(len(audio), size=(count, 1, 1))
+        return audio.take(starts + np.arange(samples), mode="wrap")
+
+    def step(number: int) -> None:
+        batch = draw(math.ceil(recipe.batch.size / process_group.size), recipe.batch.samples)
+        learner.step(
+            torch.from_numpy(batch).to(device), StepContext(number, recipe.stages[0].steps)
+        )
+
+    def checkpoint() -> int:
+        validator.measure(learner)
+        return len(safetensors.numpy.save(learner.state()))
+
+    started = time.monotonic()
+    learner = recipe.learner(set_up_compute(recipe.runtime, process_group, device), recipe.seed)
+    step(0)
+    first_step = time.monotonic() - started
+    for number in range(1, WARM_UP_STEPS):
+        step(number)
+    seconds = _seconds_a_step(step, process_group)
+    validator = Validator(recipe, draw)
+    started = time.monotonic()
+    size = checkpoint()
+    first_checkpoint = time.monotonic() - started
+    return Timing(
+        first_step=first_step,
+        step=seconds,
+        checkpoint=_timed(checkpoint),
+        first_checkpoint=first_checkpoint,
+        samples=_timed(lambda: validator.samples(learner)),
+        checkpoint_size=size,
+        memory=_peak_memory(),
+        gpu_memory=torch.cuda.max_memory_reserved(device) if device.type == "cuda" else None,
+        elapsed=time.monotonic() - began,
+    )
+
+
+def _seconds_a_step(step: Callable[[int], None], process_group: ProcessGroup) -> float:
+    """A step ends by reading its metrics, so a GPU has finished it by then."""
+    started = time.monotonic()
+    steps = 0
+    # Rank 0's clock decides, or one worker would be left waiting in an all-reduce.
+    while steps < LEAST_STEPS or process_group.broadcast(
+        time.monotonic() - started < MEASURED_SECONDS
+    ):
+        step(WARM_UP_STEPS + steps)
+        steps += 1
+    return (time.monotonic() - started) / steps
+
+
+def _timed(work: Callable[[], object]) -> float:
+    started = time.monotonic()
+    work()
+    return time.monotonic() - started
+
+
+def _peak_memory() -> int:
+    unit = 1 if sys.platform == "darwin" else 1024
+    return unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

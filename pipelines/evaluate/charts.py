@@ -1,0 +1,109 @@
+"""The report's plots, one small figure each so that they stack on a phone."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter, ScalarFormatter
+
+from pipelines.evaluate.results import Results
+from pipelines.plots import png
+from tsmnet.quality.measures import MEASURES
+
+# Okabe and Ito's colours, which stay apart for colour-blind readers; the markers differ too.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+MARKERS = "osD^vPX*"
+MOST_DATASETS = 12
+LABEL_LENGTH = 24
+
+
+class Plot(NamedTuple):
+    section: str
+    name: str
+    title: str
+    image: bytes
+
+
+def draw_plots(results: Results) -> Iterator[Plot]:
+    speeds = sorted(results.facts["speeds"])
+    datasets = sorted({row["dataset"] for row in results.rows})[:MOST_DATASETS]
+    for name, measure in MEASURES.items():
+        if not any(row[name] for row in results.rows) or name == "length_samples":
+            continue
+        axis = _axis(measure.unit)
+        for index, model in enumerate(results.models):
+            means = [results.mean(model, name, speed=speed).mean for speed in speeds]
+            axis.plot(speeds, means, **_style(index, model))
+        _logarithmic(axis, "speed", speeds[:: math.ceil(len(speeds) / 7)])
+        yield Plot("speed", f"{name}-by-speed", measure.title, _finished(axis))
+        axis = _axis(measure.unit)
+        count = len(results.models)
+        for index, model in enumerate(results.models):
+            found = [results.mean(model, name, dataset=dataset) for dataset in datasets]
+            margins = [e.margin if math.isfinite(e.margin) else 0 for e in found]
+            places = np.arange(len(datasets)) + 0.6 * (index - (count - 1) / 2) / count
+            axis.errorbar(
+                places, [e.mean for e in found], margins, linestyle="", **_style(index, model)
+            )
+        turn = {"rotation": 40, "ha": "right"} if len(datasets) > 3 else {}
+        axis.set_xticks(
+            range(len(datasets)), [_short(d) for d in datasets], parse_math=False, **turn
+        )
+        axis.set_xlim(-0.5, len(datasets) - 0.5)
+        yield Plot("dataset", f"{name}-by-dataset", measure.title, _finished(axis))
+    if results.sweep:
+        yield _sweep(results)
+
+
+def _sweep(results: Results) -> Plot:
+    axis = _axis("cents")
+    tones = sorted({row["hertz"] for row in results.sweep})
+    for index, model in enumerate(results.models):
+        if rows := [row for row in results.sweep if row["model"] == model]:
+            means = [
+                np.mean([row["cents"] for row in rows if row["hertz"] == tone]) for tone in tones
+            ]
+            axis.plot(tones, means, **_style(index, model))
+    _logarithmic(axis, "frequency of a pure tone, Hz", tones[::4])
+    axis.set_yscale("symlog", linthresh=1)
+    axis.yaxis.set_major_formatter(ScalarFormatter())
+    axis.set_ylim(top=max(10, axis.get_ylim()[1]))
+    return Plot("sweep", "pitch-by-frequency", "Pitch error by frequency", _finished(axis))
+
+
+def _axis(unit: str) -> Any:
+    axis = Figure((4.4, 3.2), layout="constrained").subplots()
+    axis.set_ylabel(unit)
+    axis.grid(alpha=0.25)
+    axis.spines[["top", "right"]].set_visible(False)
+    return axis
+
+
+def _logarithmic(axis: Any, label: str, ticks: list[float]) -> None:
+    axis.set(xscale="log", xlabel=label)
+    axis.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+    axis.xaxis.set_minor_formatter(NullFormatter())
+
+
+def _style(index: int, model: str) -> dict[str, Any]:
+    marker = MARKERS[index % len(MARKERS)]
+    colour = COLOURS[index % len(COLOURS)]
+    # The space keeps matplotlib from hiding a name that starts with an underscore.
+    return {"color": colour, "marker": marker, "markersize": 4, "label": f" {_short(model)}"}
+
+
+def _short(name: str) -> str:
+    return name if len(name) <= LABEL_LENGTH else f"…{name[1 - LABEL_LENGTH :]}"
+
+
+def _finished(axis: Any) -> bytes:
+    axis.set_ylim(bottom=0)
+    longest = max(map(len, axis.get_legend_handles_labels()[1]))
+    legend = axis.figure.legend(
+        loc="outside lower center", ncols=3 if longest < 16 else 2, fontsize=8, frameon=False
+    )
+    for text in legend.get_texts():
+        text.set_parse_math(False)
+    return png(axis.figure, 160)

@@ -1,0 +1,1 @@
+"""The Ray cluster, signals, and which paths its nodes can see."""

@@ -1,0 +1,1 @@
+"""`tsmnet status`: reads a run, a corpus or a catalog, and writes nothing."""

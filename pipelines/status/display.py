@@ -1,0 +1,77 @@
+"""The facts as lines for a person."""
+
+from collections.abc import Iterator
+
+from pipelines.console import count, duration, time_span
+from pipelines.status.facts import Facts
+
+Line = tuple[str, str]
+
+
+def describe_status(facts: Facts) -> str:
+    details = {"run": _run, "corpus": _corpus, "catalog": _catalog}.get(facts["kind"])
+    lines = [*_job(facts), *(details(facts) if details else ())]
+    title = f"{facts['kind'].capitalize()} {facts['path']}: {facts['state']}"
+    return "\n".join([title, *(f"  {label:12}{text}" for label, text in lines)])
+
+
+def _job(facts: Facts) -> Iterator[Line]:
+    if not (job := facts["job"]):
+        advice = "; the same command continues it" if facts["state"] == "stopped" else ""
+        yield "job", f"none is alive{advice}"
+        return
+    yield "job", f"alive, process {job['pid']} on {job['host']}"
+    if not (activity := job["activity"]):
+        yield "doing", "starting, waiting for workers, or finishing"
+    elif facts["kind"] != "run":
+        left = activity["seconds_left"]
+        parts = (activity["title"].lower(), activity["words"], left and f"{time_span(left)} left")
+        yield "doing", ", ".join(filter(None, parts))
+
+
+def _run(facts: Facts) -> Iterator[Line]:
+    from pipelines.train.display import describe_validation
+
+    yield "stage", f"{facts['stage']} ({facts['stage_number']} of {facts['stages']})"
+    in_stage = f"{facts['stage_step']:,} of {facts['stage_steps']:,} in this stage"
+    yield "step", f"{facts['step']:,} of {facts['steps']:,}; {in_stage}"
+    if speed := facts["steps_per_second"]:
+        yield "speed", f"{speed:.3g} steps a second, {duration(facts['seconds_since_report'])} ago"
+        if facts["state"] in ("running", "stopped"):
+            yield "time left", time_span(facts["seconds_left"])
+    if last := facts["validation"]:
+        yield "validation", f"step {last['step']:,}: {describe_validation(last['measures'])}"
+    if facts["checkpoint"]:
+        yield "checkpoint", facts["checkpoint"]
+    if best := facts["best"]:
+        yield "best", f"{best['checkpoint']} ({best['measure']} {best['score']:.3g})"
+    guard = facts["guard"]
+    suspicions = (f"{kind} since step {step:,}" for kind, step in guard["suspected_since"].items())
+    tries = f"{min(guard['tries'], guard['max_tries'])} of {guard['max_tries']} tries used"
+    yield "guard", ", ".join([guard["state"], *suspicions, tries])
+    yield from (("rollback", text) for text in facts["rollbacks"])
+    if facts["mlflow_run"]:
+        yield "MLflow", f"run {facts['mlflow_run']}"
+
+
+def _corpus(facts: Facts) -> Iterator[Line]:
+    if hours := facts["hours"]:
+        splits = ", ".join(f"{split} {duration(3600 * length)}" for split, length in hours.items())
+        yield "audio", f"{splits}, at {facts['sample_rate']:,} Hz"
+        yield "fingerprint", facts["fingerprint"]
+    if rejects := facts["rejects"]:
+        yield "rejects", ", ".join(f"{number:,} {reason}" for reason, number in rejects.items())
+    if facts["command"]:
+        yield "command", facts["command"]
+
+
+def _catalog(facts: Facts) -> Iterator[Line]:
+    audio = duration(3600 * facts["source_hours"])
+    yield "done", f"{count(facts['done'], 'output')}, from {audio} of audio"
+    if facts["models"]:
+        yield "models", ", ".join(facts["models"])
+    if facts["skipped"]:
+        yield "skipped", f"{facts['skipped']:,}, not audio"
+    if facts["failed"]:
+        yield "failed", f"{facts['failed']:,}"
+        yield from (("", error) for error in facts["first_failures"])

@@ -1,0 +1,88 @@
+"""What a destination says of itself. The keys are public: they are what `--json` prints."""
+
+from collections import Counter
+from typing import Any
+
+import pyarrow.compute as pc
+
+from pipelines.catalog.plan import Status, catalog_ledger
+from pipelines.data.corpus import REJECTS_FILE, STATE_FILE
+from pipelines.storage import StoragePath
+from pipelines.storage.base import STATE_FOLDER, lease_file
+from pipelines.storage.checkpoint_files import RUN_FILE
+from pipelines.storage.tables import read_document, read_table
+from pipelines.work.lease import living_holder
+from tsmnet.errors import TsmnetError
+
+Facts = dict[str, Any]
+FAILURES_SHOWN = 5
+REPORT_MARKER = f"{STATE_FOLDER}/salt.json"
+
+
+def read_status(root: StoragePath) -> Facts:
+    root.check()
+    # First: a job that ends in between then looks alive, and never as if it had been stopped.
+    holder = living_holder(root)
+    job = holder and {key: holder.get(key) for key in ("host", "pid", "activity")}
+    facts = _facts(root, is_alive=bool(job))
+    state = "running" if job else facts["state"]
+    return {"path": root.url, **facts, "state": state, "alive": bool(job), "job": job}
+
+
+def _facts(root: StoragePath, *, is_alive: bool) -> Facts:
+    if stored := read_document(root / RUN_FILE):
+        from pipelines.status.run_facts import run_facts  # only a run needs torch
+
+        return run_facts(root, stored, is_alive=is_alive)
+    if stored := read_document(root / STATE_FILE):
+        return _corpus(root, stored)
+    if (root / REPORT_MARKER).stat():
+        from pipelines.evaluate.results import SUMMARY_FILE
+
+        return {
+            "kind": "report",
+            "state": "finished" if (root / SUMMARY_FILE).stat() else "stopped",
+        }
+    if facts := _catalog(root):
+        return facts
+    if is_alive or lease_file(root).stat():  # it has written nothing else yet
+        return {"kind": "job", "state": "stopped"}
+    if not root.is_folder() and not root.stat():
+        raise TsmnetError(f"{root}: no such folder")
+    raise TsmnetError(f"{root} is not a run, a corpus, a report or the DEST of a catalog")
+
+
+def _corpus(root: StoragePath, stored: Facts) -> Facts:
+    is_finished = stored["finished"]
+    has_rejects = is_finished and (root / REJECTS_FILE).stat()
+    reasons = read_table(root / REJECTS_FILE, ["reason"])["reason"] if has_rejects else None
+    return {
+        "kind": "corpus",
+        "state": "finished" if is_finished else "stopped",
+        "sample_rate": stored.get("settings", {}).get("sample_rate"),
+        "fingerprint": stored.get("fingerprint") if is_finished else None,
+        "hours": stored.get("hours") if is_finished else None,
+        "rejects": dict(Counter(reasons.to_pylist())) if reasons else {},
+        "command": None if is_finished else stored.get("command"),
+    }
+
+
+def _catalog(root: StoragePath) -> Facts | None:
+    ledger = catalog_ledger(root)
+    table = ledger.load(["status", "error", "source_seconds", "model_version"])
+    if not len(table):
+        return None
+    statuses = {
+        row["values"]: row["counts"] for row in pc.value_counts(table["status"]).to_pylist()
+    }
+    done = table.filter(pc.field("status") == Status.DONE.value)
+    failed = table.filter(pc.field("status") == Status.FAILED.value)
+    was_cut_short = ledger.has_parts() or lease_file(root).stat()  # both go at a job's end
+    return {
+        "kind": "catalog",
+        "state": "stopped" if was_cut_short else "finished",
+        **{s.value: statuses.get(s, 0) for s in (Status.DONE, Status.FAILED, Status.SKIPPED)},
+        "source_hours": (pc.sum(done["source_seconds"]).as_py() or 0) / 3600,
+        "models": pc.unique(done["model_version"]).to_pylist(),
+        "first_failures": failed["error"].slice(0, FAILURES_SHOWN).to_pylist(),
+    }

@@ -1,0 +1,98 @@
+"""What a run's files say of it."""
+
+import time
+from contextlib import suppress
+from typing import Any
+
+from pipelines.storage import StoragePath
+from pipelines.storage.checkpoint_files import RUN_FILE, Listed, read_header
+from pipelines.storage.tables import DamagedError, read_document
+from pipelines.train.checkpoints import CheckpointFolder, Progress
+from pipelines.train.journal import state_file
+from pipelines.train.loop import Plan
+from pipelines.train.recipe import Recipe
+from pipelines.train.recipe_file import parse_recipe
+from tsmnet.models.folder import CONFIG_FILE
+
+LOOKS_AT_A_BUSY_RUN = 5
+
+
+def run_facts(root: StoragePath, stored: dict[str, Any], *, is_alive: bool) -> dict[str, Any]:
+    recipe = parse_recipe(stored["recipe"], str(root / RUN_FILE))
+    plan = Plan(recipe, root, {}, {})
+    live = _live_state(plan)
+    listing, newest, saved = _newest(plan.checkpoints)
+    # Without its job, a run is where it would resume.
+    progress = (
+        Progress.model_validate(live["progress"]) if live and (is_alive or not newest) else saved
+    )
+    stage = recipe.stages[progress.stage]
+    speed = live.get("steps_per_second")
+    steps_left = max(0, stage.steps - progress.step)
+    steps_left += sum(later.steps for later in recipe.stages[progress.stage + 1 :])
+    best = saved.best.get(max(saved.best, default=0))
+    best_file = next((c.name for c in listing if best and c.serial == best.serial), None)
+    return {
+        "kind": "run",
+        "state": _state(root, progress, recipe),
+        "name": recipe.name,
+        "mlflow_run": stored["mlflow_run"],
+        "stage": stage.name,
+        "stage_number": progress.stage + 1,
+        "stages": len(recipe.stages),
+        "stage_step": progress.step,
+        "stage_steps": stage.steps,
+        "step": progress.total_step,
+        "steps": progress.total_step + steps_left,
+        "steps_per_second": speed,
+        "seconds_left": steps_left / speed if speed else None,
+        "seconds_since_report": max(0, time.time() - live["time"]) if live else None,
+        "validation": progress.validated and progress.validated.model_dump(),
+        "checkpoint": newest and (plan.checkpoints.root / newest.name).url,
+        "best": best
+        and best_file
+        and {
+            "checkpoint": (plan.checkpoints.root / best_file).url,
+            "measure": saved.best_by,
+            "score": best.score,
+        },
+        "guard": _guard(progress, recipe),
+        "rollbacks": list(progress.rollbacks or filter(None, [progress.last_trouble])),
+    }
+
+
+def _live_state(plan: Plan) -> dict[str, Any]:
+    with suppress(DamagedError):  # a power cut can leave an empty file
+        return read_document(state_file(plan.journal)) or {}
+    return {}
+
+
+def _newest(folder: CheckpointFolder) -> tuple[list[Listed], Listed | None, Progress]:
+    for _ in range(LOOKS_AT_A_BUSY_RUN):
+        listing = folder.listing()
+        for listed in reversed(listing):
+            if header := read_header(folder.root / listed.name):
+                return listing, listed, Progress.model_validate(header.progress)
+            if not (folder.root / listed.name).stat():
+                break  # pruned, so there are newer ones
+    return [], None, Progress()
+
+
+def _state(root: StoragePath, progress: Progress, recipe: Recipe) -> str:
+    if progress.has_diverged(recipe):
+        return "diverged"
+    is_exported = (root / "model" / CONFIG_FILE).stat()
+    return "finished" if progress.has_ended(recipe) and is_exported else "stopped"
+
+
+def _guard(progress: Progress, recipe: Recipe) -> dict[str, Any]:
+    guard = progress.guard
+    state = "suspicious" if guard.suspected else "calm"
+    return {
+        "state": "warming up" if guard.steps <= recipe.guard.warmup else state,
+        "suspected_since": guard.suspected,
+        "metrics": guard.present,
+        "tries": progress.tries,
+        "max_tries": recipe.recovery.max_tries,
+        "learning_rate_scales": progress.rate_scales,
+    }

@@ -1,0 +1,104 @@
+"""The checkpoint format: one safetensors file, with its checksum in its name."""
+
+import hashlib
+import json
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import safetensors.numpy
+from safetensors import SafetensorError
+
+from pipelines.storage.base import StoragePath
+from pipelines.storage.formats import Format, check_version
+
+RUN_FILE = "run.json"
+CHECKPOINT_FOLDER = "checkpoints"
+SUFFIX = ".safetensors"
+NAME = re.compile(r"(\d+)-stage(\d+)-step(\d+)-([0-9a-f]{16})\.safetensors")
+MODEL_PREFIX = "model/"  # of the tensors that are exported
+SIZE_BYTES = 8  # safetensors starts with its header's size
+Tensors = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True, order=True)
+class Listed:
+    serial: int  # rises with every save, also after a rollback
+    stage: int
+    step: int
+    name: str
+
+
+@dataclass(frozen=True)
+class Header:
+    progress: dict[str, Any]
+    model: dict[str, Any] | None  # its settings, which version 1 has only in the run's file
+
+
+def list_checkpoints(folder: StoragePath) -> list[Listed]:
+    """Oldest first."""
+    matches = (NAME.fullmatch(entry.name) for entry in folder.walk())
+    return sorted(Listed(int(m[1]), int(m[2]), int(m[3]), m[0]) for m in matches if m)
+
+
+def write_checkpoint(folder: StoragePath, serial: int, header: Header, tensors: Tensors) -> str:
+    """Returns the file's name."""
+    progress = header.progress
+    document = {"format_version": Format.RUN.version, **progress, "model": header.model}
+    content = safetensors.numpy.save(tensors, {"tsmnet": json.dumps(document)})
+    place = f"stage{progress['stage']}-step{progress['step']}"
+    name = f"{serial:06d}-{place}-{_digest(content)}{SUFFIX}"
+    (folder / name).write(content)
+    return name
+
+
+def read_checkpoint(file: StoragePath) -> tuple[Header, Tensors] | None:
+    """None if it is damaged or gone. A renamed copy has no checksum to compare."""
+    content = file.read_if_present()
+    if content is None or (NAME.fullmatch(file.name) and _digest(content) not in file.name):
+        return None
+    header = _parse_header(file, content[SIZE_BYTES : _header_end(content)])
+    try:
+        return (header, safetensors.numpy.load(content)) if header else None
+    except SafetensorError:
+        return None
+
+
+def read_header(file: StoragePath) -> Header | None:
+    """The same without the tensors, which can be 500 MB, and so without the checksum."""
+    try:
+        end = _header_end(file.read(0, SIZE_BYTES))
+        entry = file.stat()
+        if entry is None or end > entry.size:
+            return None
+        return _parse_header(file, file.read(SIZE_BYTES, end))
+    except FileNotFoundError:
+        return None
+
+
+def model_weights(tensors: Tensors) -> Tensors:
+    return {
+        k.removeprefix(MODEL_PREFIX): v for k, v in tensors.items() if k.startswith(MODEL_PREFIX)
+    }
+
+
+def _header_end(content: bytes) -> int:
+    return SIZE_BYTES + int.from_bytes(content[:SIZE_BYTES], "little")
+
+
+def _parse_header(file: StoragePath, text: bytes) -> Header | None:
+    try:
+        document = json.loads(json.loads(text)["__metadata__"]["tsmnet"])
+        version = int(document.pop("format_version"))
+    except (ValueError, KeyError, TypeError, AttributeError):
+        return None
+    check_version(file, Format.RUN, version)
+    if version == 1:
+        document["best_by"] = "mel_distance"
+    model = document.pop("model", None)
+    return Header(document, model)
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:16]

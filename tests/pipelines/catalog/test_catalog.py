@@ -1,0 +1,158 @@
+import io
+import re
+import sys
+from pathlib import Path
+
+import mlflow
+import numpy as np
+import pytest
+import soundfile
+
+from pipelines.storage import storage_path
+from pipelines.storage.tables import read_table
+from pipelines.tracking import runs
+from tests.support.archives import upload
+from tests.support.audio import AUTHORS, encoded, mp3, noise, tone
+from tests.support.processes import contents, kill_job, output_of, started, wait_for
+from tsmnet import Stretcher
+
+on_ray = pytest.mark.usefixtures("ray_cluster")
+FAST = ("--speed", 2, "--model", "wsola")
+SONGS = [
+    "-a b.c.WAV",
+    "Album {1,2} [live]/01 - 曲.wav",
+    "Album {1,2} [live]/песня.flac",
+    "no suffix",
+]
+
+
+def ledger(dest):
+    return {row["output"]: row for row in read_table(dest / ".tsmnet/ledger.parquet").to_pylist()}
+
+
+def stamps(dest):
+    return {entry.name: entry.stamp for entry in dest.walk()}
+
+
+@on_ray
+def test_a_library_as_it_is(tsmnet, anywhere):
+    files = {name: encoded(tone(), format="FLAC" if "flac" in name else "WAV") for name in SONGS}
+    junk = {"cover.jpg": b"x", ".hidden.wav": b"x", "LICENSE": b"words", "broken.mp3": b"<html>"}
+    source, dest = upload(anywhere, files | junk), anywhere / "fast"
+    assert "Would write 6 files" in tsmnet("stretch", source, dest, *FAST, "--dry-run").out
+    assert not list(dest.walk(hidden=True))
+    first = tsmnet("stretch", source, dest, *FAST, status=1)
+    assert "broken.mp3: not audio" in first.err
+    assert {
+        n: soundfile.info(io.BytesIO(c)).duration for n, c in contents(dest).items()
+    } == dict.fromkeys(SONGS, 0.5)
+    statuses = {name: row["status"] for name, row in ledger(dest).items()}
+    assert statuses == dict.fromkeys(SONGS, "done") | {"broken.mp3": "failed", "LICENSE": "skipped"}
+    run = runs.client().get_run(re.search(r"run (\w+)", first.out)[1])
+    assert (run.data.metrics["done"], run.data.metrics["failed"], run.info.status) == (
+        4,
+        1,
+        "FAILED",
+    )
+
+    before = stamps(dest)
+    upload(source, {"broken.mp3": mp3(tone(1, 44100)), SONGS[0]: encoded(tone(3))})
+    dest.delete([SONGS[1]])
+    assert "Stretched 3 files" in tsmnet("stretch", source, dest, *FAST).out
+    assert ledger(dest)[SONGS[0]]["output_seconds"] == 1.5
+    assert all(stamps(dest)[name] == before[name] for name in SONGS[2:])
+    assert "Stretched 0 files" in tsmnet("stretch", source, dest, *FAST).out
+
+
+@on_ray
+def test_files_that_are_not_ours_need_overwrite_and_collisions_stop_the_job(tsmnet, tmp_path):
+    source = upload(
+        storage_path(tmp_path / "in"),
+        {"a.wav": encoded(tone()), "a.flac": encoded(tone(), format="FLAC")},
+    )
+    dest = upload(storage_path(tmp_path / "out"), {"a.wav": b"mine"})
+    assert (
+        "would both be written to a.mp3"
+        in tsmnet("stretch", source, dest, *FAST, "--format", "mp3", status=2).err
+    )
+    assert "source folder itself" in tsmnet("stretch", source, source, *FAST, status=2).err
+    assert "a.wav exists" in tsmnet("stretch", source, dest, *FAST, status=1).err
+    assert (dest / "a.wav").read() == b"mine" and (dest / "a.flac").stat()
+    tsmnet("stretch", source, dest, "--speed", 4, "--model", "wsola", "--overwrite")
+    assert {row["output_seconds"] for row in ledger(dest).values()} == {5512 / 22050}
+
+
+@on_ray
+def test_a_manifest_with_its_own_speeds_and_outputs(tsmnet, anywhere):
+    rows = b"path;speed;output\na.wav;0,5;slow/a.flac\na.wav;;\nmissing.wav;1\n"
+    upload(anywhere, {"a.wav": encoded(tone()), "list.csv": rows})
+    assert (
+        "missing.wav: no such file (line 4)"
+        in tsmnet("stretch", anywhere / "list.csv", anywhere / "out", *FAST, status=1).err
+    )
+    outputs = {n: soundfile.info(io.BytesIO(c)) for n, c in contents(anywhere / "out").items()}
+    assert {n: (i.format, i.duration) for n, i in outputs.items()} == {
+        "slow/a.flac": ("FLAC", 2),
+        "a.wav": ("WAV", 0.5),
+    }
+
+
+def test_a_killed_job_leaves_no_partial_output_and_repeats_nothing(tsmnet, anywhere, ray_cluster):
+    song = encoded(noise(20, 44100), 44100)
+    source, dest = upload(anywhere / "in", {f"{n}.wav": song for n in range(24)}), anywhere / "out"
+    with started("stretch", source, dest, *FAST, "--workers", 1, RAY_ADDRESS=ray_cluster) as job:
+        wait_for(lambda: len(stamps(dest)) >= 3, "some outputs", alive=job)
+        kill_job(job)
+    survivors = contents(dest)
+    assert len(survivors) < 24
+    tsmnet("stretch", source, dest, *FAST)
+    assert len(contents(dest)) == 24 and len({*contents(dest).values(), *survivors.values()}) == 1
+    serials = [row["serial"] for row in ledger(dest).values()]
+    # A kill between publishing a file and recording it costs that one file.
+    assert len(survivors) - serials.count(min(serials)) in (0, 1)
+    assert [e.name for e in (dest / ".tsmnet").walk(hidden=True)] == ["ledger.parquet"]
+
+
+def test_workers_ignore_the_modules_of_the_users_folder(tmp_path, ray_cluster, monkeypatch):
+    upload(storage_path(tmp_path), {"in/a.wav": encoded(tone()), "pipelines/__init__.py": b"1 / 0"})
+    monkeypatch.chdir(tmp_path)
+    script = Path(sys.executable).with_name("tsmnet")
+    with started("stretch", "in", "out", *FAST, command=[script], RAY_ADDRESS=ray_cluster) as job:
+        assert job.wait(180) == 0, output_of(job)
+    assert soundfile.info(tmp_path / "out/a.wav").duration == 0.5
+
+
+def test_a_model_is_registered_although_the_jobs_folder_is_gone(tsmnet, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    tmp_path.rmdir()
+    assert "models:/homeless/1" in tsmnet("models", "import", "wsola", "homeless").out
+
+
+@on_ray
+def test_the_registry_from_import_to_a_pinned_catalog(tsmnet, tmp_path, bucket):
+    assert "models:/mine/1" in tsmnet("models", "import", AUTHORS / "1024x", "mine").out
+    assert "models:/mine/2" in tsmnet("models", "import", "wsola", "mine").out
+    assert (
+        "aliases: none"
+        in tsmnet("models", "export", "models:/mine@live", tmp_path / "x", status=1).err
+    )
+    tsmnet("models", "promote", "models:/mine/1", "live")
+    assert re.search(r"models:/mine/1 .* @live", tsmnet("models", "list").out)
+    tsmnet("models", "export", "models:/mine@live", bucket)
+    tsmnet("models", "export", bucket, tmp_path / "copy")
+    expected = Stretcher(AUTHORS / "1024x")(noise(), 0.8)
+    np.testing.assert_array_equal(Stretcher(tmp_path / "copy")(noise(), 0.8), expected)
+    served = mlflow.pyfunc.load_model("models:/mine@live")
+    np.testing.assert_array_equal(served.predict(noise(), {"speed": 0.8}), expected)
+
+    source, dest = (
+        upload(storage_path(tmp_path / "in"), {"a.wav": encoded(tone(1, 44100), 44100)}),
+        storage_path(tmp_path / "out"),
+    )
+    words = ["stretch", source, dest, "--speed", 0.5, "--speed", 2, "--model", "models:/mine@live"]
+    assert tsmnet(*words).out.count("works at 22,050 Hz") == 1
+    versions = {name: row["model_version"] for name, row in ledger(dest).items()}
+    assert versions == {"0.5x/a.wav": "models:/mine/1", "2x/a.wav": "models:/mine/1"}
+    tsmnet("models", "promote", "models:/mine/2", "live")
+    tsmnet(*words)
+    assert {row["model_version"] for row in ledger(dest).values()} == {"models:/mine/2"}

@@ -1,0 +1,137 @@
+import json
+import shutil
+
+import pytest
+
+from pipelines.data.snapshots import read_pins
+from pipelines.evaluate import gate
+from pipelines.evaluate.results import Results
+from pipelines.storage import storage_path
+from pipelines.tracking import registry, runs
+
+
+def test_rows_go_to_parquet_and_the_summary_to_mlflow(report):
+    results = Results.read(storage_path(report))
+    assert len(results.rows) == 12 * 3 * 2 and len(results.sweep) == 17 * 3 * 2
+    assert results.difference("wsola", "hybrid", "spectral_db").is_above_zero
+    assert results.mean("hybrid", "spectral_db").count == 12
+    assert results.mean("wsola", "ms_per_second").mean > 0
+    logged = runs.client().get_run(results.facts["mlflow_run"]).data.metrics
+    assert logged["model_1/spectral_db"] == pytest.approx(
+        results.mean("hybrid", "spectral_db").mean
+    )
+
+
+def test_the_gate_refuses_an_untrained_model_and_accepts_the_reverse(tsmnet, report, untrained):
+    for model in (untrained, "hybrid", "phase-vocoder"):
+        tsmnet("models", "import", model, "gated")
+
+    def promote(number, *words, status=0):
+        return tsmnet("models", "promote", f"models:/gated/{number}", "live", *words, status=status)
+
+    promote(1)
+    promote(2, "--evaluation", report)
+    refusal = promote(1, "--evaluation", report, status=1).err
+    assert "attack smear is worse than hybrid's by" in refusal
+    assert "does not include models:/gated/3" in promote(3, "--evaluation", report, status=1).err
+    assert "requires --evaluation" in promote(1, status=1).err
+    assert registry.find_version("models:/gated@live").number == 2
+    promote(1, "--evaluation", report, "--force")
+    forced = registry.find_version("models:/gated@live")
+    assert forced.number == 1 and any(
+        tag.startswith("forced, although") for tag in forced.tags.values()
+    )
+
+
+def test_the_gate_judges_only_what_could_tell_two_models_apart(
+    tsmnet, clips, report, untrained, tmp_path
+):
+    for model in ("hybrid", untrained):
+        tsmnet("models", "import", model, "idle")
+    models = ["--model", "hybrid", "--model", untrained]
+    tsmnet("evaluate", clips, *models, "--speed", 1, "--max-clips", 6, "--out", tmp_path)
+    words = ["models", "promote", "models:/idle/1", "live", "--evaluation"]
+    assert "made at speed 1," in tsmnet(*words, tmp_path, status=1).err
+    assert "judged on 12 clips at speed 0.5, 1.5" in tsmnet(*words, report).out
+    words[2] = "models:/idle/2"
+    assert "made at speed 1," in tsmnet(*words, tmp_path, status=1).err
+    current = registry.find_version("models:/idle@live")
+    (judged,) = (json.loads(v) for k, v in current.tags.items() if k.startswith("judged.live."))
+    names = sorted({row["clip"] for row in Results.read(storage_path(report)).rows})
+    assert (current.number, judged) == (1, {"speeds": [0.5, 1.5], "clips": names})
+
+
+def test_trials_on_which_two_models_agree_do_not_dilute_a_loss():
+    def results(worse):
+        rows = [
+            {"model": model, "clip": str(clip), "speed": 0.5}
+            | {"spectral_db": 1 + (model == "new" and clip < worse) * (0.1 + clip / 1000)}
+            for model in ("old", "new")
+            for clip in range(60)
+        ]
+        return Results({}, rows, [])
+
+    (objection,) = gate.compare(results(6), "new", "old").objections
+    assert objection.startswith("spectral distance is worse")
+    assert "fewer than 5 clips" in gate.compare(results(0), "new", "old").objections[0]
+
+
+@pytest.mark.skipif(not shutil.which("sox"), reason="needs sox")
+def test_peers_and_a_folder_of_outputs_and_a_rerun(tsmnet, clips, tmp_path, ray_cluster):
+    source, out = clips / "sung", tmp_path / "report"
+    tsmnet(
+        "stretch",
+        source,
+        tmp_path / "theirs/2",
+        "--speed",
+        2,
+        "--model",
+        "wsola",
+        "--format",
+        "flac",
+    )
+    missing = sorted((tmp_path / "theirs/2").glob("*.flac"))[0]
+    missing.rename(tmp_path / "aside")
+    models = ["--model", "wsola", "--model", "sox", "--model", "librosa"]
+    words = [
+        "evaluate",
+        source,
+        *models,
+        "--outputs",
+        f"theirs={tmp_path}/theirs",
+        "--speed",
+        2,
+        "--out",
+        out,
+    ]
+    assert "theirs has no output at speed 2" in tsmnet(*words, status=1).err
+    before = Results.read(storage_path(out))
+    (tmp_path / "aside").rename(missing)
+    (out / "pictures/mine.jpg").touch()
+    assert "Replacing the report" in tsmnet(*words).err
+    assert (out / "pictures/mine.jpg").exists()
+    after = Results.read(storage_path(out))
+    assert after.values("wsola", "ms_per_second") == before.values(
+        "wsola", "ms_per_second"
+    )  # not run again
+    assert after.difference("theirs", "wsola", "spectral_db").mean == pytest.approx(0, abs=0.01)
+    assert [after.mean(model, "pitch_cents").mean < 10 for model in after.models] == [True] * 4
+
+
+def test_a_corpus_gives_its_test_split_and_the_report_can_go_to_s3(
+    tsmnet, corpus, bucket, ray_cluster
+):
+    from pipelines.data.corpus import Corpus
+
+    tsmnet("evaluate", corpus, "--model", "wsola", "--speed", 2, "--out", bucket)
+    held_out = set(Corpus.open(corpus).split("test")["source"].to_pylist())
+    assert {row["clip"] for row in Results.read(bucket).rows} == held_out
+    assert (bucket / "listening/index.html").stat()
+    assert not [pin for pin in read_pins(corpus) if pin.holder == bucket.url]
+
+
+def test_another_folder_is_not_taken_for_the_report(tsmnet, clips):
+    assert (
+        "other content"
+        in tsmnet("evaluate", clips, "--model", "wsola", "--out", clips / "sung", status=2).err
+    )

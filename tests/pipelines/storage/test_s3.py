@@ -1,0 +1,139 @@
+"""What the answers of S3 mean. A proxy in front of the real server gives the rare ones."""
+
+import json
+import uuid
+from functools import cache
+
+import boto3
+import pytest
+
+from infra import services
+from pipelines.storage import StorageError, s3, storage_path
+from pipelines.storage.base import OutageError, RefusedError
+from pipelines.work import lease as leases
+from tests.support.audio import encoded, tone
+from tests.support.proxy import FaultyS3
+
+
+@pytest.fixture
+def new_clients(monkeypatch):
+    """So that a change of the environment takes effect."""
+    monkeypatch.setattr(s3, "filesystem", cache(s3.filesystem.__wrapped__))
+    monkeypatch.setattr(s3, "PATIENCE_SECONDS", 3)
+
+
+@pytest.fixture
+def proxy(s3_server, monkeypatch, new_clients):
+    with FaultyS3(s3_server.url) as server:
+        monkeypatch.setenv("AWS_ENDPOINT_URL", server.url)
+        yield server
+        server.shutdown()
+
+
+def refuse_first(proxy, times, verb, status, code):
+    proxy.refusal = lambda method, _: method == verb and proxy.faults < times and (status, code)
+
+
+def test_a_crashed_jobs_lease_is_taken_although_the_412_names_no_condition(
+    proxy, bucket, monkeypatch
+):
+    monkeypatch.setattr(leases, "STALE_SECONDS", 0.3)
+    file = leases.lease_file(bucket)
+    file.write(json.dumps({"host": "gone", "pid": 1, "token": "x"}).encode())
+    refuse_first(proxy, 2, "PUT", 412, "PreconditionFailed")
+    assert not file.create(b"mine")
+    assert proxy.faults == 1  # it was not taken for an outage; the lease meets the second
+    with leases.lease(bucket):
+        assert json.loads(file.read())["host"] != "gone"
+
+
+@pytest.mark.parametrize(
+    ("status", "code"),
+    [
+        (400, "RequestTimeout"),
+        (409, "ConditionalRequestConflict"),
+        (429, "TooManyRequests"),
+        (500, "InternalError"),
+        (502, "BadGateway"),
+        (503, "ServiceUnavailable"),
+    ],
+)
+def test_passing_trouble_is_retried(proxy, bucket, status, code):
+    refuse_first(proxy, 2, "PUT", status, code)
+    (bucket / "a").write(b"content")
+    assert (proxy.faults, (bucket / "a").read()) == (2, b"content")
+
+
+@pytest.mark.parametrize(
+    ("status", "code"),
+    [
+        (400, "InvalidArgument"),
+        (400, "ExpiredToken"),
+        (403, "AccessDenied"),
+        (403, "QuotaExceeded"),
+        (404, "NoSuchBucket"),
+        (405, "MethodNotAllowed"),
+        (501, "NotImplemented"),
+    ],
+)
+def test_anything_else_fails_at_once_with_its_code(proxy, bucket, status, code):
+    refuse_first(proxy, 99, "PUT", status, code)
+    with pytest.raises(StorageError, match=rf"{bucket}/a.*\({code}") as raised:
+        (bucket / "a").write(b"content")
+    assert proxy.faults == 1 and not isinstance(raised.value, OutageError)
+
+
+def test_an_archived_object_is_called_that(proxy, bucket):
+    (bucket / "a").write(b"content")
+    refuse_first(proxy, 99, "GET", 403, "InvalidObjectState")
+    with pytest.raises(RefusedError, match="is archived; restore it") as raised:
+        (bucket / "a").read()
+    assert "credentials" not in str(raised.value)
+
+
+def test_a_read_past_the_end_is_empty(anywhere):
+    (anywhere / "a").write(b"content")
+    assert [(anywhere / "a").read(start, 99) for start in (3, 7, 50)] == [b"tent", b"", b""]
+
+
+def test_a_file_is_moved_and_only_our_hidden_folder_is_listed_on_request(anywhere):
+    for name in ("a", ".git/b", "x/.tsmnet/.partial"):
+        (anywhere / name).write(b"content")
+    (anywhere / "a").move_to(anywhere / "x/.tsmnet/y/a")
+    assert [entry.name for entry in anywhere.walk(state=True)] == ["x/.tsmnet/y/a"]
+    assert (anywhere / "x/.tsmnet/y/a").read() == b"content" and not list(anywhere.walk())
+
+
+def test_a_public_bucket_needs_no_credentials(
+    tsmnet, s3_server, new_clients, tmp_path, monkeypatch
+):
+    name, client = f"public-{uuid.uuid4().hex}", boto3.client("s3")
+    services.make_bucket(s3_server, name)
+    client.put_object(Bucket=name, Key="music/a.wav", Body=encoded(tone()), ACL="public-read")
+    allowed = {
+        "Effect": "Allow",
+        "Principal": "*",
+        "Action": ["s3:GetObject", "s3:ListBucket"],
+        "Resource": [f"arn:aws:s3:::{name}", f"arn:aws:s3:::{name}/*"],
+    }
+    policy = {"Version": "2012-10-17", "Statement": [allowed]}
+    client.put_bucket_policy(Bucket=name, Policy=json.dumps(policy))
+    for variable in ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"):
+        monkeypatch.delenv(variable)
+    for variable in ("AWS_SHARED_CREDENTIALS_FILE", "AWS_CONFIG_FILE"):
+        monkeypatch.setenv(variable, str(tmp_path / "none"))
+    options = ["--speed", 2, "--model", "wsola"]
+    tsmnet("stretch", f"s3://{name}/music/a.wav", tmp_path / "a.wav", *options)
+    assert (tmp_path / "a.wav").exists()
+    plan = tsmnet("stretch", f"s3://{name}/music", tmp_path / "out", *options, "--dry-run")
+    assert "Would write 1 file" in plan.out
+
+
+def test_a_private_bucket_without_credentials_says_what_to_set(proxy, tmp_path, monkeypatch):
+    for variable in ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"):
+        monkeypatch.delenv(variable)
+    for variable in ("AWS_SHARED_CREDENTIALS_FILE", "AWS_CONFIG_FILE"):
+        monkeypatch.setenv(variable, str(tmp_path / "none"))
+    proxy.refusal = lambda *_: (403, "AccessDenied")
+    with pytest.raises(StorageError, match=r"no AWS credentials.*set AWS_ACCESS_KEY_ID"):
+        storage_path("s3://tests/private").check()

@@ -1,0 +1,78 @@
+import pickle
+
+import numpy as np
+import pytest
+import torch
+from torch.utils.data import DataLoader
+
+from tests.support.audio import strongest_pitch, tone
+from tsmnet import RandomSpeed, TsmnetError
+
+CLIP = tone(0.25, 8000)[0]
+
+
+def lengths(transform, count=6):
+    return [len(transform(samples=CLIP, sample_rate=8000)) for _ in range(count)]
+
+
+class Lengths(torch.utils.data.Dataset):
+    def __init__(self, transform):
+        self.transform = transform
+
+    def __len__(self):
+        return 4
+
+    def __getitem__(self, _):
+        return tuple(lengths(self.transform, 2))
+
+
+def test_it_changes_the_length_within_its_range_and_keeps_the_pitch():
+    transform = RandomSpeed(0.5, 2, seed=0)
+    output = transform(CLIP, 8000)
+    assert len(output) == round(2000 / transform.parameters["speed"])
+    assert strongest_pitch(output, 8000) == pytest.approx(440, rel=0.005)
+    found = lengths(transform, 30)
+    assert 1000 <= min(found) < 1400 and 3000 < max(found) <= 4000
+
+
+def test_a_seed_repeats_the_draws_and_a_pickle_goes_on_with_them():
+    transform = RandomSpeed(seed=1)
+    assert lengths(transform) == lengths(RandomSpeed(seed=1)) != lengths(RandomSpeed(seed=2))
+    assert lengths(pickle.loads(pickle.dumps(transform))) == lengths(transform)
+    assert lengths(RandomSpeed()) != lengths(RandomSpeed())
+
+
+def test_p_keep_length_and_freezing():
+    assert 5 < lengths(RandomSpeed(1.5, 2, p=0.5, seed=0), 30).count(2000) < 25
+    padded = RandomSpeed(2, 2, keep_length=True)(torch.from_numpy(CLIP)[None], 8000)
+    assert padded.shape == (1, 2000) and padded[0, 900:1000].any() and not padded[0, 1000:].any()
+    assert lengths(RandomSpeed(0.5, 0.6, keep_length=True), 1) == [2000]
+    transform = RandomSpeed(seed=0)
+    transform.freeze_parameters()
+    assert len(set(lengths(transform))) == 1
+    transform.unfreeze_parameters()
+    assert len(set(lengths(transform))) > 1
+
+
+@pytest.mark.parametrize("seed", [None, 0])
+def test_every_worker_draws_differently_in_every_epoch(seed):
+    def two_epochs():
+        dataset, generator = (
+            Lengths(RandomSpeed(0.5, 2, seed=seed)),
+            torch.Generator().manual_seed(0),
+        )
+        loader = DataLoader(dataset, None, num_workers=2, generator=generator)
+        return [tuple(drawn) for _ in range(2) for drawn in loader]
+
+    lengths(RandomSpeed(), 1)  # so that the workers inherit the compiled code
+    first = two_epochs()
+    assert len(set(first)) == 8
+    assert (first == two_epochs()) == (seed is not None)
+
+
+@pytest.mark.parametrize(
+    "options", [{"min_speed": 2}, {"max_speed": 9}, {"p": 2}, {"seed": -1}, {"seed": np.pi}]
+)
+def test_bad_settings_are_refused(options):
+    with pytest.raises(TsmnetError):
+        RandomSpeed(**options)

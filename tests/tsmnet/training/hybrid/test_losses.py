@@ -1,0 +1,109 @@
+"""Each loss is least for the ideal output, and rises for the defect that it is there for."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import soxr
+import torch
+from scipy.signal import fftconvolve
+
+from tests.support.audio import noise
+from tsmnet.training.hybrid import examples, scenes
+from tsmnet.training.hybrid.losses import measure
+from tsmnet.training.hybrid.settings import HybridLosses
+
+RATE = 22050
+UNDECIDED = torch.zeros(1, 10, 12)
+
+
+@pytest.fixture
+def scene(monkeypatch):
+    """At speed 1, so that the truth is the ideal of real audio too."""
+    monkeypatch.setattr(examples, "draw_speed", lambda _: 1.0)
+
+    def play(instrument):
+        monkeypatch.setattr(scenes, "choose_instruments", lambda _: [instrument])
+        return examples.scene_example(RATE, np.random.default_rng(3))
+
+    return play
+
+
+def losses(audio, example, logits=UNDECIDED):
+    output = torch.tensor(audio, dtype=torch.float32)[None]
+    terms = measure(output, logits, [example], np.random.default_rng(0))
+    return {name: float(value) for name, value in terms.items()}
+
+
+def muffled(audio):
+    return fftconvolve(audio, np.hanning(9) / 4, "same")
+
+
+def detuned(audio):
+    return soxr.resample(audio, RATE, RATE * 1.02)[: len(audio)]
+
+
+def warbling(audio):
+    return audio * (1 + 0.05 * np.sin(2 * np.pi * 30 * np.arange(len(audio)) / RATE))
+
+
+def smeared(audio):
+    """The same magnitudes, with every pulse spread over 25 ms."""
+    turns = np.exp(2j * np.pi * np.random.default_rng(0).random(257))
+    return fftconvolve(audio, np.fft.irfft(turns), "same")
+
+
+def quieter(audio):
+    return 0.8 * audio
+
+
+@pytest.mark.parametrize(
+    ("name", "instrument", "defect", "least"),
+    [
+        ("mel_distance", None, muffled, 0.5),
+        ("scene_distance", scenes.wind, muffled, 0.5),
+        ("partials", scenes.drone, detuned, 0.3),
+        ("harmonics", scenes.voice, detuned, 0.2),
+        ("purity", scenes.drone, warbling, 3),
+        ("pulses", scenes.voice, smeared, 0.1),
+        ("attacks", scenes.hits, smeared, 0.1),
+        ("level", scenes.wind, quieter, 0.4),
+    ],
+)
+def test_a_defect_raises_its_loss(scene, name, instrument, defect, least):
+    example = scene(instrument or scenes.wind)
+    ideal = example.truth
+    if instrument is None:
+        example = replace(example, truth=None, instruments=frozenset())
+    assert losses(ideal, example)[name] < 2e-3
+    assert losses(defect(ideal), example)[name] > least
+
+
+@pytest.mark.parametrize(
+    ("instrument", "expected"),
+    [
+        (None, "mel_distance partials pulses level"),
+        (scenes.drone, "scene_distance partials purity level gate"),
+        (scenes.notes, "scene_distance partials purity level"),
+        (scenes.hits, "scene_distance partials attacks"),
+        (scenes.voice, "scene_distance partials harmonics pulses level gate"),
+        (scenes.wind, "scene_distance partials level"),
+    ],
+)
+def test_a_loss_applies_only_where_it_knows_the_ideal(scene, instrument, expected):
+    example = scene(instrument or scenes.wind)
+    if instrument is None:
+        example = replace(example, truth=None, instruments=frozenset())
+    found = losses(noise(2)[0, : examples.LENGTH], example)
+    assert found.keys() == HybridLosses.model_fields.keys()
+    assert {name for name, value in found.items() if value} == set(expected.split())
+
+
+def test_the_gate_is_told_the_plain_cases_and_kept_from_saturating(scene):
+    def gate(instrument, logit):
+        example = scene(instrument)
+        return losses(example.truth, example, UNDECIDED + logit)["gate"]
+
+    assert gate(scenes.voice, 5) < 0.01 < 4 < gate(scenes.voice, -5)
+    assert gate(scenes.drone, -5) < 0.01 < 4 < gate(scenes.drone, 5)
+    assert gate(scenes.wind, 6) == 0 < gate(scenes.wind, 12)

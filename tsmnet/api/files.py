@@ -1,0 +1,153 @@
+"""Stretches one local file, as `tsmnet stretch` does."""
+
+import os
+import re
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from tsmnet.api.arguments import Device, ModelName, as_number
+from tsmnet.api.time_map import TimeMap, spec_of
+from tsmnet.audio.formats import BY_SUFFIX, format_named_by
+from tsmnet.errors import AudioError, TsmnetError, UsageError, WrongTypeError
+from tsmnet.models.loading import load_model
+from tsmnet.stretch.file import OutputSpec, was_written_by_us, write_stretched
+from tsmnet.stretch.naming import output_name, writable_suffix
+from tsmnet.stretch.options import base_spec, timed_specs
+from tsmnet.stretch.spec import StretchSpec
+from tsmnet.stretch.time_map_file import parse_time_map
+from tsmnet.utils.atomic import PARTIAL_PREFIX
+
+PathName = str | os.PathLike[str]
+FLAG = re.compile(r"(?<!\S)--(speed|duration|bpm|time-map|pitch)\b")
+
+
+@dataclass(frozen=True)
+class StretchedFile:
+    """What `stretch_file` wrote. `notes` tell of conversions, limiting, damage and replacing."""
+
+    path: Path
+    source_seconds: float
+    seconds: float
+    notes: tuple[str, ...]
+
+
+def stretch_file(
+    source: PathName,
+    dest: PathName,
+    speed: float | str | TimeMap | None = None,
+    *,
+    duration: float | str | None = None,
+    bpm: tuple[float, float] | str | None = None,
+    time_map: TimeMap | PathName | None = None,
+    pitch: float | None = None,
+    loop: bool = False,
+    model: ModelName | None = None,
+    device: Device = None,
+    format: str | None = None,
+    overwrite: bool = False,
+) -> StretchedFile:
+    """Takes the command's options, as numbers or as they are typed. The file appears whole.
+
+    `dest` is a file, or a folder to write into. The source is never replaced, and a file that
+    tsmnet did not write only with `overwrite`.
+    """
+    with _in_our_terms():
+        spec = _spec(speed, duration, bpm, time_map, pitch, loop=loop)
+        origin = _path(source, "source")
+        if not origin.is_file():
+            cause = "a folder; `tsmnet stretch` takes those" if origin.is_dir() else "no such file"
+            raise AudioError(f"{origin}: {cause}")
+        format = _format(format)
+        target = _target(origin, dest, format)
+        _check_writable(target, origin, overwrite=overwrite)
+        output = OutputSpec(spec, format or format_named_by(target.name))
+        loaded = load_model(model, device)
+        near = next(folder for folder in target.parents if folder.exists())
+        with tempfile.TemporaryDirectory(prefix=PARTIAL_PREFIX, dir=near) as folder:
+            (result,) = write_stretched(loaded, origin, str(origin), [output], Path(folder))
+            notes = [
+                *map(str, result.notes),
+                *["replaced the file that was there"] * target.exists(),
+            ]
+            target.parent.mkdir(parents=True, exist_ok=True)
+            result.file.replace(target)
+    return StretchedFile(target, result.source_seconds, result.seconds, tuple(notes))
+
+
+@contextmanager
+def _in_our_terms() -> Iterator[None]:
+    """Every failure is a TsmnetError, and names arguments where the command names flags."""
+    try:
+        yield
+    except UsageError as error:
+        raise type(error)(FLAG.sub(lambda flag: flag[1].replace("-", "_"), str(error))) from None
+    except OSError as error:
+        name = f"{error.filename2 or error.filename}: " if error.filename else ""
+        raise TsmnetError(f"{name}{error.strerror or error}") from error
+
+
+def _spec(
+    speed: Any, duration: Any, bpm: Any, time_map: Any, pitch: Any, *, loop: bool
+) -> StretchSpec:
+    ways = [given for given in (speed, duration, bpm, time_map) if given is not None]
+    if len(ways) > 1 or (not ways and pitch is None):
+        raise UsageError("give one of speed, duration, bpm and time_map, or only a pitch")
+    base = base_spec(_typed(pitch, "pitch"), loop=bool(loop))
+    if ways and isinstance(ways[0], TimeMap):
+        return spec_of(ways[0], base)
+    if isinstance(bpm, tuple | list):
+        bpm = ":".join(str(_typed(tempo, "a tempo")) for tempo in bpm)
+    file = None if time_map is None else _path(time_map, "time_map")
+    specs = timed_specs(
+        base,
+        speeds=[] if speed is None else [str(_typed(speed, "speed"))],
+        duration=_typed(duration, "duration"),
+        bpm=_typed(bpm, "bpm"),
+        anchors=parse_time_map(file.read_bytes(), str(file)) if file else None,
+    )
+    return specs[0] if specs else base
+
+
+def _typed(given: Any, what: str) -> str | None:
+    """As it would be typed; a float's text reads back exactly."""
+    return given if given is None or isinstance(given, str) else repr(as_number(given, what))
+
+
+def _path(given: Any, what: str) -> Path:
+    if not isinstance(given, str | os.PathLike):
+        raise WrongTypeError(f"{what} must be a path, not {type(given).__name__}")
+    if re.match(r"[A-Za-z][\w+.-]+://", os.fspath(given)):
+        raise UsageError(f"{what} must be a local path; `tsmnet stretch` takes s3:// too")
+    if not os.fspath(given) or "\0" in os.fspath(given):
+        raise UsageError(f"{what} is empty, or holds a NUL")
+    return Path(given).expanduser().resolve()
+
+
+def _format(given: Any) -> str | None:
+    formats = sorted(set(BY_SUFFIX.values()))
+    if given is not None and str(given).lower() not in formats:
+        raise UsageError(f"format must be one of {', '.join(formats)}, not {given!r}")
+    return None if given is None else str(given).lower()
+
+
+def _target(source: Path, dest: PathName, format: str | None) -> Path:
+    target = _path(dest, "dest")
+    if target.is_dir() or os.fspath(dest).endswith("/"):
+        target /= output_name(source.name, format)
+    writable_suffix(str(target), format)
+    return target
+
+
+def _check_writable(target: Path, source: Path, *, overwrite: bool) -> None:
+    if not target.exists():
+        return
+    if not target.is_file():
+        raise UsageError(f"{target} is not a regular file")
+    if target.samefile(source):
+        raise UsageError(f"{target} is the source itself, which is never overwritten")
+    if not overwrite and not was_written_by_us(target):
+        raise UsageError(f"{target} exists and tsmnet did not write it; pass overwrite=True")

@@ -1,0 +1,41 @@
+"""The band network in torch, for training: the twin of `network`."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import conv2d, pad
+
+from tsmnet.models.hybrid.config import ENVELOPE_STEP, STEP_DOWN, STEP_UP, NetworkConfig
+
+
+class BandNetwork(nn.Module):
+    """(batch, features, frames, bands) -> (batch, frames, bands, outputs)"""
+
+    def __init__(self, config: NetworkConfig, *, inputs: int, outputs: int, width: int) -> None:
+        super().__init__()
+        self.framing = config.framing
+        self.dilations = config.dilations
+        self.entry = nn.Linear(inputs, width)
+        self.exit = nn.Linear(width, outputs)
+        self.taps = nn.ParameterList(torch.randn(width, 1, 3, 3) / 3 for _ in self.dilations)
+        self.mixes = nn.ModuleList(nn.Linear(width, width) for _ in self.dilations)
+        with torch.no_grad():
+            self.exit.weight.mul_(0.1)
+            self.exit.bias.zero_()
+            self.exit.bias[[STEP_UP, STEP_DOWN, ENVELOPE_STEP]] = -0.8  # small steps to begin with
+
+    def forward(self, features: Tensor) -> Tensor:
+        hidden = self.entry(features.movedim(1, -1)).relu()
+        for taps, dilation, mix in zip(self.taps, self.dilations, self.mixes, strict=True):
+            hidden = hidden + mix(_filtered(hidden, taps, dilation)).relu()
+        return self.exit(hidden).float()
+
+
+def _filtered(hidden: Tensor, taps: Tensor, dilation: int) -> Tensor:
+    """Interleaved frames are filtered as separate items: torch's dilated kernel is far slower."""
+    batch, frames, bands, width = hidden.shape
+    hidden = pad(hidden, (0, 0, 0, 0, 0, -frames % dilation))
+    strands = hidden.view(batch, -1, dilation, bands, width).transpose(1, 2).flatten(0, 1)
+    filtered = conv2d(strands.permute(0, 3, 1, 2), taps, padding=1, groups=width).permute(
+        0, 2, 3, 1
+    )
+    return filtered.unflatten(0, (batch, dilation)).transpose(1, 2).flatten(1, 2)[:, :frames]

@@ -1,0 +1,116 @@
+"""The ways to ask for a stretch, and how people write them."""
+
+from dataclasses import dataclass
+
+from tsmnet.dsp.time_map import SampleMap, check_speed
+from tsmnet.errors import UsageError
+from tsmnet.text.numbers import parse_number
+
+MAX_SEMITONES = 24
+
+
+@dataclass(frozen=True)
+class Anchors:
+    """Moments of the source, and where each should land in the output."""
+
+    source: tuple[float, ...]
+    output: tuple[float, ...]
+    in_samples: bool = False  # or else in seconds
+
+
+@dataclass(frozen=True)
+class Ramp:
+    """From the spec's speed to `end`."""
+
+    end: float
+    seconds: float | None = None  # of the source; None is all of it
+
+
+@dataclass(frozen=True, slots=True)
+class StretchSpec:
+    """A speed, unless `seconds` or `anchors` is given; and a pitch shift on top."""
+
+    speed: float = 1.0
+    seconds: float | None = None
+    anchors: Anchors | None = None
+    semitones: float = 0.0
+    ramp: Ramp | None = None
+    loop: bool = False
+
+    def __post_init__(self) -> None:
+        if not abs(self.semitones) <= MAX_SEMITONES:
+            raise UsageError(
+                f"pitch must be within {MAX_SEMITONES} semitones, not {self.semitones:g}"
+            )
+        if self.seconds is None:
+            self._check(self._map(1, 1))
+
+    @property
+    def pitch_ratio(self) -> float:
+        return float(2 ** (self.semitones / 12))
+
+    @property
+    def is_constant(self) -> bool:
+        return self.seconds is None and self.anchors is None and self.ramp is None
+
+    def stream_map(self, sample_rate: int) -> SampleMap:
+        """For a source of unknown length."""
+        if self.seconds is not None or (self.ramp and self.ramp.seconds is None):
+            raise UsageError("a stream's length is not known; give the ramp its `seconds`")
+        return self._map(sample_rate, 0)
+
+    def time_map(self, sample_rate: int, samples: int) -> SampleMap:
+        """For a source of this length, which matters unless `is_constant`."""
+        time_map = self._map(sample_rate, samples)
+        self._check(time_map)
+        if self.anchors and time_map.source[-1] > samples * 1.01 + sample_rate / 10:
+            raise UsageError(
+                f"the time map goes on to {time_map.source[-1] / sample_rate:,.2f} s, but the audio"
+                f" ends at {samples / sample_rate:,.2f} s"
+            )
+        return time_map
+
+    def _map(self, sample_rate: int, samples: int) -> SampleMap:
+        if self.seconds is not None:
+            return SampleMap.through([0, max(1, round(self.seconds * sample_rate))], [0, samples])
+        if self.anchors:
+            unit = 1 if self.anchors.in_samples else sample_rate
+            return SampleMap.through(self.anchors.output, self.anchors.source).scaled(unit, unit)
+        if self.ramp:
+            span = samples if self.ramp.seconds is None else self.ramp.seconds * sample_rate
+            return SampleMap.ramp(check_speed(self.speed), check_speed(self.ramp.end), span)
+        return SampleMap.constant(self.speed)
+
+    def _check(self, time_map: SampleMap) -> None:
+        check_speed(time_map.speeds.min())
+        check_speed(time_map.speeds.max())
+
+
+def parse_speed(text: str) -> float:
+    """`0.8`, `0,8`, `80%`, `1.5x` or `x1.5`."""
+    bare = text.strip().lower()
+    number = parse_number(bare[:-1] if bare.endswith("%") else bare.strip("x×"))
+    if number is None:
+        raise UsageError(f"speed {text!r} is not a number such as 0.8, 80% or 1.5x")
+    try:
+        return check_speed(number / 100 if bare.endswith("%") else number)
+    except UsageError as error:
+        hint = f"; for a percentage write {number:g}%" if number >= 25 and "%" not in bare else ""
+        raise UsageError(f"{error}{hint}") from None
+
+
+def parse_speeds(text: str) -> tuple[float, Ramp | None]:
+    """A speed, or `FROM:TO` for a ramp."""
+    start, is_ramp, end = text.partition(":")
+    try:
+        return parse_speed(start), Ramp(parse_speed(end)) if is_ramp else None
+    except UsageError as error:
+        raise UsageError(f"in the ramp {text!r}, {error}" if is_ramp else str(error)) from None
+
+
+def parse_tempo_change(text: str) -> float:
+    """The speed for `FROM:TO` in beats a minute."""
+    old, _, new = (parse_number(part) for part in text.partition(":"))
+    if old is None or new is None or old <= 0 or new <= 0:
+        raise UsageError(f"--bpm {text}: write two tempos, such as 120:100")
+    return check_speed(new / old)

@@ -1,0 +1,95 @@
+"""Runs any model over a stream: sample rates, bounded memory and the exact length."""
+
+import math
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from tsmnet.arrays import Audio
+from tsmnet.audio.resample import resample_blocks
+from tsmnet.dsp.render_context import RenderContext
+from tsmnet.dsp.stream_buffer import StreamBuffer
+from tsmnet.dsp.time_map import SampleMap
+from tsmnet.models.base import StretchModel
+
+BLOCK_SECONDS = 4.0
+
+
+def stretch_blocks(
+    model: StretchModel,
+    blocks: Iterable[Audio],
+    time_map: SampleMap,
+    sample_rate: int,
+    channels: int,
+    *,
+    pitch_ratio: float = 1.0,
+    block_seconds: float = BLOCK_SECONDS,
+) -> Iterator[Audio]:
+    """The stretched audio. How the input is cut into blocks has no effect on it.
+
+    Pitch is raised by stretching further and playing the result faster.
+    """
+    if time_map.is_identity and pitch_ratio == 1:
+        yield from blocks
+        return
+    taken = 0
+
+    def counted() -> Iterator[Audio]:
+        nonlocal taken
+        for block in blocks:
+            taken += block.shape[1]
+            yield block
+
+    model_sample_rate = model.sample_rate or sample_rate
+    source = StreamBuffer(resample_blocks(counted(), sample_rate, model_sample_rate), channels)
+    inner_map = time_map.scaled(
+        pitch_ratio * model_sample_rate / sample_rate, model_sample_rate / sample_rate
+    )
+    context = RenderContext(
+        source, inner_map, model_sample_rate, math.ceil(block_seconds * model_sample_rate)
+    )
+    given = 0
+    pending = np.zeros((channels, 0), np.float32)
+    for block in resample_blocks(
+        _render(model, context), model_sample_rate * pitch_ratio, sample_rate
+    ):
+        pending = np.concatenate([pending, block], 1) if pending.size else block
+        ready, pending = np.split(pending, [time_map.output_length(taken) - given], 1)
+        given += ready.shape[1]
+        yield ready
+    # Rounding at another sample rate can leave the output a few samples short.
+    if missing := time_map.output_length(taken) - given:
+        yield np.pad(pending[:, :missing], ((0, 0), (0, max(0, missing - pending.shape[1]))))
+
+
+def stretch_array(
+    model: StretchModel,
+    audio: Audio,
+    time_map: SampleMap,
+    sample_rate: int,
+    *,
+    pitch_ratio: float = 1.0,
+) -> Audio:
+    """`stretch_blocks` for audio that is in memory as a whole."""
+    blocks = stretch_blocks(
+        model, [audio], time_map, sample_rate, len(audio), pitch_ratio=pitch_ratio
+    )
+    return np.concatenate([audio[:, :0], *blocks], 1)
+
+
+def bandwidth_warning(model: StretchModel, sample_rate: int) -> str | None:
+    if model.sample_rate and sample_rate > model.sample_rate:
+        return (
+            f"this model works at {model.sample_rate:,} Hz, so everything above"
+            f" {model.sample_rate // 2:,} Hz is lost"
+        )
+    return None
+
+
+def _render(model: StretchModel, context: RenderContext) -> Iterator[Audio]:
+    done = 0
+    lookbehind = math.ceil(model.lookbehind(context.sample_rate) * context.haste)
+    for block in model.render(context):
+        done += block.shape[1]
+        context.source.release(int(context.time_map.to_source(done)) - lookbehind)
+        yield block
