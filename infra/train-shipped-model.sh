@@ -7,17 +7,34 @@ cd "$1"
 export TSMNET_HOME=$PWD/mlflow
 
 if [[ ! -d audio ]]; then
-  apt-get download singularity-music hyperrogue-music asterisk-core-sounds-{en,it}-g722
+  apt-get download singularity-music hyperrogue-music fretsonfire-songs-{muldjord,sectoid} \
+    asterisk-core-sounds-{en,fr,it,ru}-g722 fluid-soundfont-gm sonic-pi-samples
   for package in ./*.deb; do dpkg-deb --extract "$package" unpacked; done
   share=$PWD/unpacked/usr/share
-  mkdir -p links/{music,speech}
+  mkdir -p links/{music,speech,instruments,samples}
   ln -sfn "$share/games/singularity/music" links/music/singularity
   ln -sfn "$share/hyperrogue/music" links/music/hyperrogue
-  ln -sfn "$share/asterisk/sounds/en_US_f_Allison" links/speech/en
-  ln -sfn "$share/asterisk/sounds/it_IT_m_Carlo" links/speech/it
+  ln -sfn "$share/games/fretsonfire/data/songs" links/music/fretsonfire
+  ln -sfn "$share"/asterisk/sounds/??_??_* links/speech/
+  ln -sfn "$share"/sonic-pi/samples/*.flac links/samples/
+  rm links/samples/loop_amen* # cut from a commercial record
+  # The sound font's notes lie end to end, as 16-bit samples.
+  python - "$share/sounds/sf2/FluidR3_GM.sf2" links/instruments <<'PYTHON'
+import pathlib, sys, numpy, soundfile
+font = pathlib.Path(sys.argv[1]).read_bytes()
+start = font.index(b"smpl") + 8
+notes = numpy.frombuffer(font, "<i2", int.from_bytes(font[start - 4 : start], "little") // 2, start)
+for number, part in enumerate(numpy.array_split(notes, 100)):
+    soundfile.write(f"{sys.argv[2]}/{number}.flac", part, 44100)
+PYTHON
   mv links audio
 fi
 
-tsmnet prepare folder audio/music shards/music
-tsmnet prepare folder audio/speech shards/speech
-tsmnet train hybrid --data music=shards/music --data speech=shards/speech --out run
+data=()
+for corpus in music speech instruments samples; do
+  # A third of the drum samples are too short to keep.
+  tsmnet prepare folder "audio/$corpus" "shards/$corpus" --sample-rate 44100 --max-rejects 0.4
+  data+=(--data "$corpus=shards/$corpus")
+done
+tsmnet train hybrid "${data[@]}" --out run --set model.sample_rate=44100 --set batch.samples=196608 \
+  --set "stages.0.data=[music, speech, instruments, music, samples, music, speech, instruments]"

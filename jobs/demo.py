@@ -14,7 +14,7 @@ MARKER = ".tsmnet-demo"
 CORPORA = {"hybrid": ("music", "speech"), "tiny": ("musicnet", "fma")}
 SHORTENED = {
     "hybrid": [
-        "stages.0.steps=80",
+        "stages.0.steps=60",
         "batch.size=2",
         "optimiser.warmup=10",
         "validation.crops=4",

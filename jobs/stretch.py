@@ -32,6 +32,16 @@ def stretch(
         Option(metavar="FILE", help="CSV of source and output seconds, or Rubber Band's."),
     ] = None,
     pitch: Annotated[str | None, Option(metavar="SEMITONES", help="Shift the pitch too.")] = None,
+    formants: Annotated[
+        bool, Option("--formants", help="With --pitch, keep a voice's resonances.")
+    ] = False,
+    pace: Annotated[
+        Literal["even", "speech"],
+        Option(case_sensitive=False, help="With speech, pauses take most of the change."),
+    ] = "even",
+    save_time_map: Annotated[
+        str | None, Option(metavar="FILE", help="Write the map that was followed, as CSV.")
+    ] = None,
     loop: Annotated[bool, Option("--loop", help="Keep the end joined to the start.")] = False,
     model: Annotated[
         str | None,
@@ -55,7 +65,7 @@ def stretch(
     from tsmnet.audio.names import suffix
     from tsmnet.stretch.options import base_spec, timed_specs
 
-    base = base_spec(pitch, loop=loop)
+    base = base_spec(pitch, loop=loop, pace=pace, formants=formants)
     anchors = None if time_map is None else _anchors(time_map)
     specs = timed_specs(base, speeds=speed or (), duration=duration, bpm=bpm, anchors=anchors)
     specs = specs if specs or pitch is None else [base]
@@ -68,7 +78,10 @@ def stretch(
     is_manifest = is_file and suffix(source) in MANIFEST_SUFFIXES
     if not specs and not is_manifest:
         raise UsageError("say how to stretch: --speed, --duration, --bpm, --time-map or --pitch")
-    if origin is None or (is_file and not is_manifest):
+    is_single = is_file and not is_manifest
+    if save_time_map is not None and not (is_single and len(specs) == 1):
+        raise UsageError("--save-time-map takes one file at one speed")
+    if origin is None or is_single:
         from pipelines.catalog.single import stretch_one
 
         stretch_one(
@@ -80,6 +93,7 @@ def stretch(
             format=format,
             overwrite=overwrite,
             dry_run=dry_run,
+            map_file=None if save_time_map is None else output_path(save_time_map),
         )
         return
 

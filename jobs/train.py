@@ -37,7 +37,7 @@ def train(
         if not name or not location or name in corpora:
             raise UsageError(f"--data {pair}: write NAME=DEST, once for each name")
         corpora[name] = storage_path(location)
-    settings = load_recipe(recipe, overrides or (), RECIPES)
+    settings = load_recipe(recipe, overrides or (), RECIPES, output_path(out))
 
     from pipelines.train import run
 

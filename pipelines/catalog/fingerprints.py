@@ -23,6 +23,8 @@ def stored_spelling(spec: StretchSpec) -> str:
         )
     later = f", ramp=({spec.ramp.end!r}, {spec.ramp.seconds!r})" if spec.ramp else ""
     later += ", loop=True" if spec.loop else ""
+    later += f", pace={spec.pace!r}" if spec.pace != "even" else ""
+    later += ", formants=True" if spec.formants else ""
     return (
         f"Change(speed={spec.speed!r}, seconds={spec.seconds!r}, anchors={anchors},"
         f" semitones={spec.semitones!r}{later})"

@@ -5,7 +5,7 @@ import shutil
 import sys
 import tempfile
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -19,9 +19,10 @@ from tsmnet.audio.names import without_suffix
 from tsmnet.errors import UsageError
 from tsmnet.models.base import StretchModel
 from tsmnet.models.loading import load_model
-from tsmnet.stretch.file import OutputSpec, was_written_by_us, write_stretched
+from tsmnet.stretch.file import OutputSpec, Stretched, was_written_by_us, write_stretched
 from tsmnet.stretch.naming import output_name, speed_label, writable_suffix
 from tsmnet.stretch.spec import StretchSpec
+from tsmnet.stretch.time_map_file import is_our_time_map, write_time_map
 from tsmnet.utils.atomic import PARTIAL_PREFIX
 
 PIPE = "-"
@@ -37,6 +38,7 @@ def stretch_one(
     format: str | None,
     overwrite: bool,
     dry_run: bool,
+    map_file: StoragePath | None = None,
 ) -> None:
     """A source of None is standard input."""
     name = str(source) if source else "standard input"
@@ -44,11 +46,17 @@ def stretch_one(
     if not targets and (len(specs) > 1 or sys.stdout.isatty()):
         raise UsageError("standard output takes one speed, and must be a pipe or a file")
     for target in targets:
-        _check_writable(target, source, overwrite=overwrite)
+        _check_writable(target, source, was_written_by_us, overwrite=overwrite)
+    if map_file in targets:
+        raise UsageError("--save-time-map names the output itself")
+    if map_file:
+        _check_writable(map_file, source, is_our_time_map, overwrite=overwrite)
     replacing = {target: ", replacing the file there" for target in targets if target.stat()}
     if dry_run:
         for target in targets or ["standard output"]:  # type: ignore[list-item]
             say(f"would write {target} from {name}{replacing.get(target, '')}")
+        if map_file:
+            say(f"would write the time map to {map_file}")
         return
     format = format or (format_named_by(targets[0].name) if targets else None)
     stretcher = _loaded(model, device)
@@ -65,6 +73,8 @@ def stretch_one(
             )
         for text in dict.fromkeys(text for result in results for text in result.notes):
             note(f"note: {text}")
+        if map_file:
+            _save_time_map(results[0], map_file, folder)
         if not targets:
             with results[0].file.open("rb") as file:
                 shutil.copyfileobj(file, sys.stdout.buffer)
@@ -72,6 +82,13 @@ def stretch_one(
             target.publish(result.file)
             lengths = f"{duration(result.source_seconds)} -> {duration(result.seconds)}"
             say(f"Wrote {target} ({lengths}){replacing.get(target, '')}")
+
+
+def _save_time_map(result: Stretched, map_file: StoragePath, scratch: Path) -> None:
+    write_time_map(result.time_map, result.source_seconds, scratch / "map.csv")
+    replacing = ", replacing the file there" if map_file.stat() else ""
+    map_file.write((scratch / "map.csv").read_bytes())
+    note(f"Wrote the time map to {map_file}{replacing}")
 
 
 def _loaded(name: str | None, device: Device) -> StretchModel:
@@ -104,7 +121,13 @@ def _targets(
     return [target.parent / f"{stem}_{speed_label(c)}{target.name[len(stem) :]}" for c in specs]
 
 
-def _check_writable(target: StoragePath, source: StoragePath | None, *, overwrite: bool) -> None:
+def _check_writable(
+    target: StoragePath,
+    source: StoragePath | None,
+    is_ours: Callable[[Path], bool],
+    *,
+    overwrite: bool,
+) -> None:
     if isinstance(target, LocalPath) and target.path.exists() and not target.stat():
         raise UsageError(f"{target} is not a regular file; to write to a pipe, use - as DEST")
     if not target.stat():
@@ -114,7 +137,7 @@ def _check_writable(target: StoragePath, source: StoragePath | None, *, overwrit
         raise UsageError(f"{target} is the source itself, which is never overwritten")
     if not overwrite:
         with target.local_copy() as path:
-            if not was_written_by_us(path):
+            if not is_ours(path):
                 raise UsageError(f"{target} exists and tsmnet did not write it; add --overwrite")
 
 

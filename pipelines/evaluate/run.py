@@ -35,11 +35,11 @@ from pipelines.work.ledger import Ledger, Receipt, Row, fingerprint
 from pipelines.work.pool import Pool, placed
 from pipelines.work.runner import run_and_record
 from tsmnet.errors import TsmnetError, UsageError
-from tsmnet.quality.measures import MEASURES
+from tsmnet.quality.measures import MEASURES, MEASURES_VERSION
 from tsmnet.quality.sweep import FREQUENCIES
 from tsmnet.utils.atomic import PARTIAL_PREFIX
 
-MEASURES_VERSION = 1  # raise it when a measure changes, so that old rows are not reused
+NAMING_VERSION = 1  # of the trials, whose names the saved ratings have
 MEDIA_NAME = re.compile(rf"([0-9a-f]{{24}})\.(flac|jpg)|{re.escape(PARTIAL_PREFIX)}\w+")
 
 
@@ -102,7 +102,7 @@ def _salt(out: StoragePath) -> str:
 
 def _tasks(request: Request, salt: str) -> Iterator[Task]:
     for clip in [*request.clips, None]:
-        base = (salt, MEASURES_VERSION, request.seconds, clip and (clip.name, clip.stamp))
+        base = (salt, NAMING_VERSION, request.seconds, clip and (clip.name, clip.stamp))
         trials = [Trial(fingerprint(base), None, 1.0)] if clip else []
         for system in request.systems:
             for speed in request.speeds if clip or system.outputs is None else ():
@@ -116,7 +116,11 @@ def _tasks(request: Request, salt: str) -> Iterator[Task]:
 def _work(request: Request, tasks: list[Task], ledger: Ledger, for_gpus: set[str]) -> None:
     """`for_gpus` names the systems that can use one."""
     stored = {entry.name.removesuffix(".flac") for entry in (request.out / AUDIO_FOLDER).walk()}
-    rows = ledger.load().to_pylist()
+    rows = [
+        row
+        for row in ledger.load().to_pylist()
+        if row["spectral_db"] is None or row["measures_version"] == MEASURES_VERSION
+    ]
     done = {row["id"] for row in rows if not row["error"] and (row["sweep"] or row["id"] in stored)}
     left = _only(tasks, lambda trial: trial.id not in done)
     on_gpus = _only(left, lambda trial: trial.system in for_gpus)

@@ -22,7 +22,7 @@ from tsmnet.audio.downmix import stereo_matrix
 from tsmnet.audio.resample import resample_blocks
 from tsmnet.errors import AudioError
 from tsmnet.quality.loudness import at_common_loudness
-from tsmnet.quality.measures import MEASURES, measure
+from tsmnet.quality.measures import MEASURES, MEASURES_VERSION, measure
 from tsmnet.quality.sweep import Stretch, pitch_sweep
 
 AUDIO_FOLDER = "listening/audio"
@@ -34,6 +34,7 @@ LEDGER = pa.schema(
         "id": pa.string(),
         "error": pa.string(),
         "sweep": pa.list_(pa.float64()),
+        "measures_version": pa.int64(),
         **dict.fromkeys(MEASURES, pa.float64()),
     }
 )
@@ -98,6 +99,7 @@ class EvaluationWorker:
             raise AudioError(f"{clip.name}: the output of {trial.system} is empty or not finite")
         self._store(trial.id, output, source.sample_rate)
         results = measure(source.audio, output, trial.speed, source.sample_rate) | facts
+        results["measures_version"] = MEASURES_VERSION
         return {name: None if math.isnan(value) else value for name, value in results.items()}
 
     def _started(self, name: str) -> Stretch:

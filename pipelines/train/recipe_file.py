@@ -1,6 +1,7 @@
 """Reads a recipe from YAML and `--set`."""
 
 import difflib
+import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -8,12 +9,14 @@ from typing import Any
 import yaml
 from pydantic import ValidationError
 
-from pipelines.storage import storage_path
+from pipelines.storage import StoragePath, storage_path
+from pipelines.storage.checkpoint_files import RUN_FILE
+from pipelines.storage.tables import read_document
 from pipelines.train.recipe import RECIPE_TYPES, Recipe
 from tsmnet.errors import UsageError, describe_invalid
 from tsmnet.text.encodings import decode_text
 
-SWITCHES = ("runtime.compile", "runtime.cudnn_benchmark", "runtime.tf32", "runtime.pin_memory")
+SWITCHES = re.compile(r"runtime\.(compile|cudnn_benchmark|tf32|pin_memory)|model\..*\.blends")
 
 
 class _StrictLoader(yaml.SafeLoader):
@@ -33,9 +36,14 @@ class _StrictLoader(yaml.SafeLoader):
         return super().construct_mapping(node, deep)
 
 
-def load_recipe(name: str, overrides: Iterable[str], built_in: Path) -> Recipe:
-    """`name` is a file, or the stem of one in the `built_in` folder."""
-    document = _read(name, built_in, ())
+def load_recipe(
+    name: str, overrides: Iterable[str], built_in: Path, run: StoragePath | None = None
+) -> Recipe:
+    """`name` is a file, or the stem of one in the `built_in` folder. `run` may be one to resume."""
+    files = {path.stem: path for path in sorted(built_in.glob("*.yaml"))}
+    if run and _began_with_the_first_hybrid(run):
+        files["hybrid"] = files["hybrid-1"]
+    document = _read(name, files, ())
     for override in overrides:
         _apply(document, override)
     return parse_recipe(document, f"recipe {name}")
@@ -49,7 +57,7 @@ def parse_recipe(document: Mapping[str, Any], origin: str) -> Recipe:
     if not isinstance(architecture, str) or architecture not in RECIPE_TYPES:
         raise UsageError(f"{origin}: model.architecture must be one of {', '.join(RECIPE_TYPES)}")
     for key, value in flatten(document).items():
-        if isinstance(value, bool) and key not in SWITCHES:
+        if isinstance(value, bool) and not SWITCHES.fullmatch(key):
             raise UsageError(f"{origin}: {key}: {value} is not a value for this key")
     kind = RECIPE_TYPES[architecture]
     try:
@@ -67,9 +75,16 @@ def flatten(value: Any, prefix: str = "") -> dict[str, Any]:
     return {k: v for key in value for k, v in flatten(value[key], f"{prefix}{key}.").items()}
 
 
-def _read(name: str, built_in: Path, children: tuple[str, ...]) -> dict[str, Any]:
-    names = sorted(path.stem for path in built_in.glob("*.yaml"))
-    file = storage_path(built_in / f"{name}.yaml" if name in names else name)
+def _began_with_the_first_hybrid(run: StoragePath) -> bool:
+    """The name `hybrid` has moved on since, and the command that began the run must resume it."""
+    stored = flatten((read_document(run / RUN_FILE) or {}).get("recipe", {}))
+    has_later_keys = "model.version" in stored or stored.get("loss.waveform")
+    return stored.get("model.architecture") == "hybrid" and not has_later_keys
+
+
+def _read(name: str, built_in: Mapping[str, Path], children: tuple[str, ...]) -> dict[str, Any]:
+    names = sorted(built_in)
+    file = storage_path(built_in.get(name, name))
     if file.url in children:
         raise UsageError(f"recipe {name} is its own base")
     if not file.stat():

@@ -14,17 +14,19 @@ import numpy as np
 import pytest
 import soundfile
 
+from jobs.train import RECIPES
 from pipelines.catalog.fingerprints import output_fingerprint, stored_spelling
 from pipelines.catalog.items import CatalogItem
 from pipelines.data.corpus import Corpus
 from pipelines.data.snapshots import Snapshot, Split, read_pins
+from pipelines.evaluate.gate import compare
 from pipelines.evaluate.results import Results
 from pipelines.storage import storage_path
 from pipelines.storage.tables import read_document, read_table
 from pipelines.tracking import runs
 from pipelines.tracking.model_source import resolve_model
 from pipelines.train.loop import Plan
-from pipelines.train.recipe_file import parse_recipe
+from pipelines.train.recipe_file import load_recipe, parse_recipe
 from pipelines.train.uploader import MetricsUploader
 from tests.pipelines.train.support import run_loop
 from tests.support.archives import upload, zipped
@@ -33,7 +35,8 @@ from tests.support.corpora import recording, shards
 from tests.support.processes import contents
 from tsmnet import Stretcher
 from tsmnet.errors import TsmnetError
-from tsmnet.models.loading import load_model
+from tsmnet.models.folder import model_files, read_model_files
+from tsmnet.models.loading import BUILT_IN_FOLDER, load_model
 from tsmnet.stretch.spec import Anchors, Ramp, StretchSpec
 
 
@@ -127,6 +130,17 @@ def test_a_model_sounds_as_it_did_and_its_run_goes_on(stored, run, best_by):
     ) == (3, {3})
 
 
+def test_the_first_hybrid_keeps_its_identity_and_its_recipe(stored):
+    model = load_model("hybrid-1")
+    files = read_model_files(BUILT_IN_FOLDER / "hybrid-1")
+    assert model_files(model.config, model.weights) == files
+    assert resolve_model("hybrid-1").digest == "ff6f08948535b99e"
+    versions = [
+        load_recipe("hybrid", [], RECIPES, stored / run).model.version for run in ("hybrid", "new")
+    ]
+    assert versions == [1, 2]
+
+
 @in_every_version_of("catalog")
 def test_a_ledger_still_vouches_for_its_outputs(tsmnet, stored, bucket):
     with zipfile.ZipFile(stored.path / "audio.zip") as archive:
@@ -160,6 +174,9 @@ def test_every_kind_of_stretch_is_spelled_as_ledgers_have_it():
         " in_samples=True), semitones=-2.0)",
         "Change(speed=0.7, seconds=None, anchors=None, semitones=0.0, ramp=(1.0, None), loop=True)",
     ]
+    assert stored_spelling(StretchSpec(2.0, semitones=1.0, pace="speech", formants=True)) == (
+        "Change(speed=2.0, seconds=None, anchors=None, semitones=1.0, pace='speech', formants=True)"
+    )
     # A new field needs a spelling of its own.
     assert [field.name for field in fields(StretchSpec)] == [
         "speed",
@@ -168,11 +185,15 @@ def test_every_kind_of_stretch_is_spelled_as_ledgers_have_it():
         "semitones",
         "ramp",
         "loop",
+        "pace",
+        "formants",
     ]
 
 
 def test_a_report_and_its_ratings_open(tsmnet, stored):
     assert Results.read(stored / "report").mean("wsola", "spectral_db").count == 1
+    verdict = compare(Results.read(stored / "report"), "wsola", "wsola")
+    assert {"ripple", "pre-echo"} <= set(verdict.unmeasured)
     assert "4.00" in tsmnet("mos", stored / "report", stored / "made-up-ratings.json").out
 
 

@@ -2,7 +2,7 @@
 
 import os
 import sys
-from typing import TYPE_CHECKING, Any, TypeVar, Union
+from typing import TYPE_CHECKING, Any, Literal, TypeVar, Union
 
 import numpy as np
 
@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 Samples = TypeVar("Samples", np.ndarray, "torch.Tensor")
 ModelName = str | os.PathLike[str]
+Pace = Literal["even", "speech"]
 Device = Union[str, "torch.device", None]
 
 MIN_SAMPLE_RATE, MAX_SAMPLE_RATE = 1_000, 768_000

@@ -3,13 +3,13 @@
 import os
 import re
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from tsmnet.api.arguments import Device, ModelName, as_number
+from tsmnet.api.arguments import Device, ModelName, Pace, as_number
 from tsmnet.api.time_map import TimeMap, spec_of
 from tsmnet.audio.formats import BY_SUFFIX, format_named_by
 from tsmnet.errors import AudioError, TsmnetError, UsageError, WrongTypeError
@@ -18,11 +18,11 @@ from tsmnet.stretch.file import OutputSpec, was_written_by_us, write_stretched
 from tsmnet.stretch.naming import output_name, writable_suffix
 from tsmnet.stretch.options import base_spec, timed_specs
 from tsmnet.stretch.spec import StretchSpec
-from tsmnet.stretch.time_map_file import parse_time_map
-from tsmnet.utils.atomic import PARTIAL_PREFIX
+from tsmnet.stretch.time_map_file import is_our_time_map, parse_time_map, write_time_map
+from tsmnet.utils.atomic import PARTIAL_PREFIX, atomic_path
 
 PathName = str | os.PathLike[str]
-FLAG = re.compile(r"(?<!\S)--(speed|duration|bpm|time-map|pitch)\b")
+FLAG = re.compile(r"(?<!\S)--(speed|duration|bpm|time-map|pitch|formants)\b")
 
 
 @dataclass(frozen=True)
@@ -49,6 +49,9 @@ def stretch_file(
     device: Device = None,
     format: str | None = None,
     overwrite: bool = False,
+    pace: Pace = "even",
+    formants: bool = False,
+    save_time_map: PathName | None = None,
 ) -> StretchedFile:
     """Takes the command's options, as numbers or as they are typed. The file appears whole.
 
@@ -56,14 +59,22 @@ def stretch_file(
     tsmnet did not write only with `overwrite`.
     """
     with _in_our_terms():
-        spec = _spec(speed, duration, bpm, time_map, pitch, loop=loop)
+        base = base_spec(
+            _typed(pitch, "pitch"), loop=bool(loop), pace=pace, formants=bool(formants)
+        )
+        spec = _spec(base, speed, duration, bpm, time_map, has_pitch=pitch is not None)
         origin = _path(source, "source")
         if not origin.is_file():
             cause = "a folder; `tsmnet stretch` takes those" if origin.is_dir() else "no such file"
             raise AudioError(f"{origin}: {cause}")
         format = _format(format)
         target = _target(origin, dest, format)
-        _check_writable(target, origin, overwrite=overwrite)
+        _check_writable(target, origin, was_written_by_us, overwrite=overwrite)
+        map_file = None if save_time_map is None else _path(save_time_map, "save_time_map")
+        if map_file == target:
+            raise UsageError("save_time_map names the output itself")
+        if map_file:
+            _check_writable(map_file, origin, is_our_time_map, overwrite=overwrite)
         output = OutputSpec(spec, format or format_named_by(target.name))
         loaded = load_model(model, device)
         near = next(folder for folder in target.parents if folder.exists())
@@ -73,6 +84,9 @@ def stretch_file(
                 *map(str, result.notes),
                 *["replaced the file that was there"] * target.exists(),
             ]
+            if map_file:
+                with atomic_path(map_file) as partial:
+                    write_time_map(result.time_map, result.source_seconds, partial)
             target.parent.mkdir(parents=True, exist_ok=True)
             result.file.replace(target)
     return StretchedFile(target, result.source_seconds, result.seconds, tuple(notes))
@@ -91,12 +105,11 @@ def _in_our_terms() -> Iterator[None]:
 
 
 def _spec(
-    speed: Any, duration: Any, bpm: Any, time_map: Any, pitch: Any, *, loop: bool
+    base: StretchSpec, speed: Any, duration: Any, bpm: Any, time_map: Any, *, has_pitch: bool
 ) -> StretchSpec:
     ways = [given for given in (speed, duration, bpm, time_map) if given is not None]
-    if len(ways) > 1 or (not ways and pitch is None):
+    if len(ways) > 1 or not (ways or has_pitch):
         raise UsageError("give one of speed, duration, bpm and time_map, or only a pitch")
-    base = base_spec(_typed(pitch, "pitch"), loop=bool(loop))
     if ways and isinstance(ways[0], TimeMap):
         return spec_of(ways[0], base)
     if isinstance(bpm, tuple | list):
@@ -142,12 +155,14 @@ def _target(source: Path, dest: PathName, format: str | None) -> Path:
     return target
 
 
-def _check_writable(target: Path, source: Path, *, overwrite: bool) -> None:
+def _check_writable(
+    target: Path, source: Path, is_ours: Callable[[Path], bool], *, overwrite: bool
+) -> None:
     if not target.exists():
         return
     if not target.is_file():
         raise UsageError(f"{target} is not a regular file")
     if target.samefile(source):
         raise UsageError(f"{target} is the source itself, which is never overwritten")
-    if not overwrite and not was_written_by_us(target):
+    if not overwrite and not is_ours(target):
         raise UsageError(f"{target} exists and tsmnet did not write it; pass overwrite=True")

@@ -11,6 +11,7 @@ from tsmnet.api.arguments import (
     MAX_CHANNELS,
     Device,
     ModelName,
+    Pace,
     Samples,
     as_audio,
     as_number,
@@ -25,6 +26,7 @@ from tsmnet.dsp.time_map import SampleMap
 from tsmnet.errors import UsageError, WrongTypeError
 from tsmnet.models.loading import load_model
 from tsmnet.stretch.loops import stretch_loop
+from tsmnet.stretch.pace import paced_map, paced_stream
 from tsmnet.stretch.spec import StretchSpec
 from tsmnet.stretch.streaming import bandwidth_warning, stretch_array, stretch_blocks
 from tsmnet.utils.threads import map_on_cores
@@ -60,13 +62,18 @@ class Stretcher:
         speed: Speed | None = None,
         pitch: float = 0,
         loop: bool = False,
+        pace: Pace = "even",
+        formants: bool = False,
     ) -> Samples:
         """Float audio, (channels, samples) or (samples,), as `round(samples / speed)` samples.
 
         `rate` and `speed` are the same: a number or a TimeMap. `pitch` is in semitones. With
-        `loop`, the end joins the start. Rows are channels of one sound; `batch` takes clips.
+        `loop`, the end joins the start. `pace="speech"` lets pauses take more of the change than
+        consonants, and with `formants` a shifted voice keeps its resonances.
+
+        Rows are channels of one sound; `batch` takes clips.
         """
-        spec = _spec(_either(rate, speed, pitch), pitch, loop=loop)
+        spec = _spec(_either(rate, speed, pitch), pitch, pace, formants=formants, loop=loop)
         return self._stretch(audio, as_audio(audio), spec, self._accept(sample_rate))
 
     def stream(
@@ -77,9 +84,11 @@ class Stretcher:
         *,
         speed: Speed | None = None,
         pitch: float = 0,
+        pace: Pace = "even",
+        formants: bool = False,
     ) -> Iterator[Samples]:
         """The same result for audio that arrives in blocks of any size, in constant memory."""
-        spec = _spec(_either(rate, speed, pitch), pitch)
+        spec = _spec(_either(rate, speed, pitch), pitch, pace, formants=formants)
         sample_rate = self._accept(sample_rate)
         return self._stream(
             _iterate(blocks, "blocks"), spec, spec.stream_map(sample_rate), sample_rate
@@ -94,6 +103,8 @@ class Stretcher:
         pitch: float | Sequence[float] = 0,
         loop: bool = False,
         linked: bool = False,
+        pace: Pace = "even",
+        formants: bool = False,
     ) -> list[Samples]:
         """Clips of any lengths, or one array of (batch, channels, samples), on all cores.
 
@@ -106,7 +117,7 @@ class Stretcher:
         pairs = zip(
             _each(speed, len(given), "speed"), _each(pitch, len(given), "pitch"), strict=True
         )
-        specs = [_spec(one, shift, loop=loop) for one, shift in pairs]
+        specs = [_spec(one, shift, pace, formants=formants, loop=loop) for one, shift in pairs]
         audio = [_clip(clip, index) for index, clip in enumerate(given)]
         accepted = self._accept(sample_rate)
         if linked and given:
@@ -128,7 +139,7 @@ class Stretcher:
         return accepted
 
     def _stretch(self, given: Any, audio: Audio, spec: StretchSpec, sample_rate: int) -> Any:
-        time_map = spec.time_map(sample_rate, audio.shape[1])
+        time_map = _time_map(spec, audio, sample_rate)
         if time_map.is_identity and not spec.semitones:
             return copy_of(given)  # in its own precision
         return like_audio(given, self._render(audio, spec, time_map, sample_rate))
@@ -137,7 +148,7 @@ class Stretcher:
         self, audio: Audio, spec: StretchSpec, time_map: SampleMap, sample_rate: int
     ) -> Audio:
         stretch = stretch_loop if spec.loop else stretch_array
-        return stretch(self._model, audio, time_map, sample_rate, pitch_ratio=spec.pitch_ratio)
+        return stretch(self._model, audio, time_map, sample_rate, pitch=spec.pitch)
 
     def _linked(
         self, stems: list[Audio], specs: list[StretchSpec], sample_rate: int
@@ -155,10 +166,9 @@ class Stretcher:
                 f"linked clips may have {MAX_CHANNELS} channels in all, not {rows[-1]}"
             )
         padded = [np.pad(stem, ((0, 0), (0, max(lengths) - stem.shape[1]))) for stem in stems]
-        time_map = spec.time_map(sample_rate, max(lengths))
-        parts = np.split(
-            self._render(np.concatenate(padded), spec, time_map, sample_rate), rows[:-1]
-        )
+        whole = np.concatenate(padded)
+        time_map = _time_map(spec, whole, sample_rate)
+        parts = np.split(self._render(whole, spec, time_map, sample_rate), rows[:-1])
         return [
             p[:, : time_map.output_length(n)].copy() for p, n in zip(parts, lengths, strict=True)
         ]
@@ -176,8 +186,9 @@ class Stretcher:
                 " blocks that are (samples, channels)"
             )
         audio = (_block(block, channels) for block in itertools.chain([first], blocks))
+        followed, played = paced_stream(spec, time_map, audio, channels, sample_rate)
         for output in stretch_blocks(
-            self._model, audio, time_map, sample_rate, channels, pitch_ratio=spec.pitch_ratio
+            self._model, played, followed, sample_rate, channels, pitch=spec.pitch
         ):
             yield like_audio(first, output)
 
@@ -190,8 +201,17 @@ def _either(rate: Speed | None, speed: Speed | None, pitch: float) -> Speed:
     return next(given for given in (rate, speed, 1.0) if given is not None)
 
 
-def _spec(speed: Speed, pitch: float, *, loop: bool = False) -> StretchSpec:
-    return spec_of(speed, StretchSpec(semitones=as_number(pitch, "pitch"), loop=bool(loop)))
+def _spec(
+    speed: Speed, pitch: float, pace: Pace, *, formants: bool, loop: bool = False
+) -> StretchSpec:
+    semitones = as_number(pitch, "pitch")
+    base = StretchSpec(semitones=semitones, loop=bool(loop), pace=pace, formants=bool(formants))
+    return spec_of(speed, base)
+
+
+def _time_map(spec: StretchSpec, audio: Audio, sample_rate: int) -> SampleMap:
+    plain = spec.time_map(sample_rate, audio.shape[1])
+    return paced_map(spec, plain, [audio], len(audio), sample_rate)
 
 
 def _is_array(given: object) -> bool:

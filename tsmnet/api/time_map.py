@@ -58,7 +58,8 @@ class TimeMap:
 def spec_of(speed: Any, base: StretchSpec) -> StretchSpec:
     """`base` at a speed or along a TimeMap."""
     if isinstance(speed, TimeMap):
-        return replace(speed._spec, semitones=base.semitones, loop=base.loop)
+        timed = speed._spec
+        return replace(base, speed=timed.speed, anchors=timed.anchors, ramp=timed.ramp)
     return replace(base, speed=as_number(speed, "a speed that is no TimeMap"))
 
 

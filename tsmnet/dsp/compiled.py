@@ -13,7 +13,9 @@ from numba import njit
 from numba.core import event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-OPTIONS = {"nogil": True, "fastmath": True, "error_model": "numpy"}
+OPTIONS = {"nogil": True, "fastmath": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+# Helpers make no arrays, so they need not count references; and Python never calls them.
+INLINED = OPTIONS | {"forceinline": True, "_nrt": False, "no_cpython_wrapper": True}
 
 
 def compiled(function: Function) -> Function:
@@ -27,7 +29,7 @@ def compiled(function: Function) -> Function:
 
 def inlined(function: Function) -> Function:
     """A helper of compiled loops, for which a call would cost as much as the work."""
-    return cast(Function, njit(fastmath=True, error_model="numpy", forceinline=True)(function))
+    return cast(Function, njit(**INLINED)(function))
 
 
 @contextmanager

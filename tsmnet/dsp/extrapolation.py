@@ -12,6 +12,9 @@ from tsmnet.dsp.stream_buffer import StreamBuffer
 MAX_ORDER = 768  # of the predictor, whose cost grows with it
 SAMPLES_A_WEIGHT = 24  # the order follows the length to predict, and so the sample rate
 DITHER = 6e-4  # of the peak
+PARTS = 4  # of the audio at the start, whose first is compared with the rest
+FADE, STEEP_FADE = 1.5, 8.0  # in power: the least that marks a hit, from rest or from any sample
+AT_REST = 0.01  # of the peak's power
 BLOCK = 1 << 16
 Precise = NDArray[np.float64]
 
@@ -20,7 +23,10 @@ def extrapolated(source: StreamBuffer, reach: int) -> Iterator[Audio]:
     """The source with `reach` predicted samples before it and after it."""
     position = source.reach(reach)
     recent = source.read(0, position)
-    yield np.ascontiguousarray(predict(recent[:, ::-1], reach)[:, ::-1])
+    if _starts_with_a_hit(recent):
+        yield np.zeros((source.channels, reach), np.float32)
+    else:
+        yield np.ascontiguousarray(predict(recent[:, ::-1], reach)[:, ::-1])
     yield recent
     while (stop := source.reach(position + BLOCK)) > position:
         block = source.read(position, stop)
@@ -28,6 +34,16 @@ def extrapolated(source: StreamBuffer, reach: int) -> Iterator[Audio]:
         recent = np.concatenate([recent, block], 1)[:, -reach:]
         yield block
     yield predict(recent, reach)
+
+
+def _starts_with_a_hit(audio: Audio) -> bool:
+    """As a one-shot is cut. Nothing came before it, where a prediction would swell backwards."""
+    power = np.square(audio, dtype=np.float64).sum(0)
+    if len(power) < PARTS:
+        return False
+    first, *later = (part.mean() for part in np.array_split(power, PARTS))
+    starts_at_rest = power[0] < AT_REST * power[: len(power) // PARTS].max()
+    return bool(first > (FADE if starts_at_rest else STEEP_FADE) * np.mean(later))
 
 
 def predict(audio: Audio, samples: int) -> Audio:

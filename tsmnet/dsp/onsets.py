@@ -6,27 +6,36 @@ from numpy.typing import NDArray
 from tsmnet.arrays import Audio
 from tsmnet.dsp.compiled import compiled
 from tsmnet.dsp.stft import Positions, scaled
-from tsmnet.dsp.timeline import Excerpt, Timeline
+from tsmnet.dsp.timeline import Clock
+from tsmnet.dsp.track import Excerpt
 
 CELL = 32  # samples at 22,050 Hz
 QUIET_CELLS = 12  # 17 ms, longer than a voice's period: its pulses are no attacks
-LEAST_JUMP = 5.0  # in power, over the loudest of those cells
+
+
+def find_onsets(
+    source: Excerpt, start: int, stop: int, sample_rate: int, least_jump: float
+) -> Positions:
+    """Where the power of the slope jumps by this factor over that of the cells before.
+
+    It finds none in the first fourteen cells from `start`, nor in the last three before `stop`.
+    """
+    cell = scaled(CELL, sample_rate)
+    start += -start % cell  # cells lie on one grid, however the source is cut up
+    first, cells = start - source.start, (stop - start) // cell - 1
+    return start + _find_onsets(source.audio, first, cells, cell, least_jump)
 
 
 def pin_to_attacks(
-    timeline: Timeline, centres: Positions, source: Excerpt, size: int
+    clock: Clock, centres: Positions, wanted: Positions, onsets: Positions, size: int
 ) -> tuple[Positions, NDArray[np.bool_], NDArray[np.bool_]]:
     """Where to take each frame from, whether it must stay there, and whether it holds an attack.
 
     Around an attack the source runs at its own speed. Frames further off are kept clear of it.
     """
-    wanted = timeline.source_at(centres)
-    cell = scaled(CELL, timeline.sample_rate)
-    skipped = -source.start % cell  # cells lie on one grid, however the source is cut up
-    onsets = source.start + skipped + _find_onsets(source.audio, skipped, cell)
     if not len(onsets):
         return wanted, np.zeros(len(wanted), bool), np.zeros(len(wanted), bool)
-    moments = timeline.position_of(onsets)
+    moments = clock.position_of(onsets)
     nearest = np.searchsorted((moments[1:] + moments[:-1]) / 2, centres)
     onset = onsets[nearest]
     offset = centres - moments[nearest]
@@ -37,9 +46,8 @@ def pin_to_attacks(
 
 
 @compiled
-def _find_onsets(audio: Audio, skipped: int, cell: int) -> Positions:
+def _find_onsets(audio: Audio, skipped: int, cells: int, cell: int, least_jump: float) -> Positions:
     """The steepest sample of each attack. Slopes count, so that a bass note hides no click."""
-    cells = (audio.shape[1] - skipped) // cell - 1
     lag = max(1, cell // CELL)
     slopes = np.zeros(cells * cell, np.float32)
     power = np.zeros(cells, np.float32)
@@ -61,7 +69,7 @@ def _find_onsets(audio: Audio, skipped: int, cell: int) -> Positions:
         before = np.float32(0)
         for earlier in range(index - 1 - QUIET_CELLS, index - 1):
             before = max(before, power[earlier])
-        is_rising = power[index] > LEAST_JUMP * before
+        is_rising = power[index] > least_jump * before
         if is_rising and not was_rising:
             steepest = index * cell
             for i in range(index * cell, (index + 2) * cell):

@@ -5,20 +5,20 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from tsmnet.dsp.stream_buffer import StreamBuffer
-from tsmnet.dsp.time_map import SampleMap
+from tsmnet.dsp.time_map import AnyMap
 
 
 @dataclass(frozen=True)
 class RenderContext:
     source: StreamBuffer
-    time_map: SampleMap
+    time_map: AnyMap
     sample_rate: int
     block: int  # output samples to work on at a time; it must not change the result
 
     @cached_property
     def haste(self) -> float:
         """Margins in the source are laid out for speeds up to 4, and grow by this beyond it."""
-        return max(1.0, float(self.time_map.speeds.max()) / 4)
+        return max(1.0, self.time_map.top_speed / 4)
 
     def until(self, stop: int) -> int:
         """`stop`, or the output's length if the output ends before it."""

@@ -1,7 +1,8 @@
 """Where in the input each moment of the output comes from."""
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from tsmnet.errors import UsageError
 
 MIN_SPEED, MAX_SPEED = 0.05, 8.0
+KEPT_ANCHORS = 10_000  # of a map that unfolds; many minutes more than any model looks back
 RAMP_LINES = 1000  # each step of speed is then far too small to hear
 
 
@@ -55,6 +57,10 @@ class SampleMap:
         """The speed from each anchor to the next."""
         return np.diff(self.source) / np.diff(self.output)
 
+    @cached_property
+    def top_speed(self) -> float:
+        return float(self.speeds.max())
+
     @property
     def is_identity(self) -> bool:
         return bool(np.array_equal(self.output, self.source))
@@ -74,9 +80,64 @@ class SampleMap:
     def output_length(self, samples: int) -> int:
         return round(float(self.to_output(samples)))
 
+    def with_plain_lead_in(self) -> "SampleMap":
+        """The same, but at speed 1 before 0: the output then starts in the source's own phase."""
+        return SampleMap(np.r_[-1, self.output], np.r_[-1, self.source])
+
     def scaled(self, output: float, source: float) -> "SampleMap":
         """The same map with each side counted in other samples."""
         return SampleMap(self.output * output, self.source * source)
+
+
+class UnfoldingMap:
+    """A map whose anchors are worked out as they are asked about, and forgotten much later."""
+
+    is_identity = False
+
+    def __init__(self, parts: Iterator[SampleMap], top_speed: float) -> None:
+        """Each part starts at the last anchor of the one before."""
+        self.top_speed = top_speed
+        self._parts = parts
+        self._known: SampleMap | None = None
+
+    def to_source(self, positions: ArrayLike) -> NDArray[np.float64]:
+        return self._covering("output", positions).to_source(positions)
+
+    def to_output(self, positions: ArrayLike) -> NDArray[np.float64]:
+        return self._covering("source", positions).to_output(positions)
+
+    def speed_at(self, positions: ArrayLike) -> NDArray[np.float64]:
+        return self._covering("output", positions).speed_at(positions)
+
+    def output_length(self, samples: int) -> int:
+        return self._covering("source", samples).output_length(samples)
+
+    def with_plain_lead_in(self) -> "UnfoldingMap":
+        return self._changed(lambda part: part if part.output[0] else part.with_plain_lead_in())
+
+    def scaled(self, output: float, source: float) -> "UnfoldingMap":
+        changed = self._changed(lambda part: part.scaled(output, source))
+        changed.top_speed *= source / output
+        return changed
+
+    def _changed(self, change: Callable[[SampleMap], SampleMap]) -> "UnfoldingMap":
+        self._parts, copies = itertools.tee(self._parts)
+        parts = itertools.chain([self._known] if self._known else [], copies)
+        return UnfoldingMap(map(change, parts), self.top_speed)
+
+    def _covering(self, side: str, positions: ArrayLike) -> SampleMap:
+        known = self._known or next(self._parts)
+        furthest = np.max(positions, initial=0)
+        while getattr(known, side)[-1] <= furthest and (part := next(self._parts, None)):
+            kept = slice(-KEPT_ANCHORS, -1)
+            known = SampleMap(
+                np.r_[known.output[kept], part.output], np.r_[known.source[kept], part.source]
+            )
+        self._known = known
+        return known
+
+
+AnyMap = SampleMap | UnfoldingMap
 
 
 def _line(anchors: NDArray[np.float64], positions: ArrayLike) -> NDArray[np.intp]:

@@ -8,7 +8,7 @@ import numpy as np
 from tsmnet.arrays import Audio, Floats
 from tsmnet.dsp.compiled import compiled
 from tsmnet.dsp.stft import Positions
-from tsmnet.dsp.timeline import Excerpt
+from tsmnet.dsp.track import Excerpt
 
 SEARCH_RATE = 11025  # the coarse search; its best place is then refined at the full rate
 UNROLLED = 8  # samples that `_correlate` takes at a time
@@ -28,6 +28,9 @@ class WsolaAligner:
     reach: int  # how far a frame may move, either way
     distance_cost: float  # in units of correlation, at the end of the reach
     least_fit: float  # below this a frame stays where the time map puts it
+    unbroken_fit: float = (
+        0  # stands for the fit from the start or a pinned frame to the next splice
+    )
 
     def __post_init__(self) -> None:
         self._step = max(1, round(self.sample_rate / SEARCH_RATE))
@@ -43,7 +46,7 @@ class WsolaAligner:
     ) -> tuple[Positions, Floats, Floats]:
         """For each frame: its place, the fraction of a sample to delay it by, and its fit."""
         if math.isinf(self._state[LAST_PLACE]):
-            self._state[:] = wanted[0] - self.hop, 0, 0
+            self._state[:] = wanted[0] - self.hop, 0, self.unbroken_fit
         self._state[LAST_PLACE] -= source.start
         places, delays, fits = _align(
             source.audio,
@@ -56,6 +59,7 @@ class WsolaAligner:
             step=self._step,
             distance_cost=self.distance_cost,
             least_fit=self.least_fit,
+            unbroken_fit=float(self.unbroken_fit),
         )
         self._state[LAST_PLACE] += source.start
         return places + source.start, delays, fits
@@ -73,6 +77,7 @@ def _align(
     step: int,
     distance_cost: float,
     least_fit: float,
+    unbroken_fit: float,
 ) -> tuple[Positions, Floats, Floats]:
     """`size` and `reach` count every `step`th sample."""
     places = wanted.copy()
@@ -86,7 +91,7 @@ def _align(
     energies = np.empty(2 * reach + 1)
     for frame in range(len(wanted)):
         if pinned[frame]:
-            state[LAST_PLACE], state[LAST_DELAY], state[LAST_FIT] = wanted[frame], 0, 0
+            state[LAST_PLACE], state[LAST_DELAY], state[LAST_FIT] = wanted[frame], 0, unbroken_fit
             continue
         natural = int(state[LAST_PLACE]) + hop
         first = wanted[frame] - reach * step

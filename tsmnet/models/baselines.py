@@ -1,19 +1,20 @@
 """The two classic stretchers that the paper compares itself with. They have no weights."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Literal
 
 import numpy as np
 
 from tsmnet.arrays import Audio
-from tsmnet.dsp.phase_vocoder import phase_vocode
-from tsmnet.dsp.stft import add_frames, cut_frames, hann, scaled
-from tsmnet.dsp.timeline import OverlapAdd, Timeline
+from tsmnet.dsp.overlap import OverlapAdd
+from tsmnet.dsp.phase_vocoder import PhaseVocoder
+from tsmnet.dsp.stft import Positions, cut_frames, hann, scaled
+from tsmnet.dsp.timeline import Timeline
 from tsmnet.dsp.wsola import WsolaAligner
 from tsmnet.models.base import Settings
 from tsmnet.models.timeline_model import TimelineModel
 
-WSOLA_WINDOW, WSOLA_REACH = 1024, 256  # in samples at 22,050 Hz
+VOCODER_WINDOW, WSOLA_WINDOW, WSOLA_REACH = 2048, 1024, 256  # in samples at 22,050 Hz
 WSOLA_DISTANCE_COST = 0.02  # enough to choose the nearest of equally good places
 WSOLA_LEAST_FIT = 0.01  # only silence fits worse
 
@@ -28,7 +29,14 @@ class PhaseVocoderModel(TimelineModel):
     config_type = PhaseVocoderConfig
 
     def render_timeline(self, timeline: Timeline) -> Iterator[Audio]:
-        return phase_vocode(timeline)
+        vocoder = PhaseVocoder(timeline.channels, scaled(VOCODER_WINDOW, timeline.sample_rate))
+
+        def add(centres: Positions) -> None:
+            taken = timeline.source_at(centres)
+            source = timeline.excerpt(taken, timeline.margin(2 * vocoder.size))
+            vocoder.play(centres, vocoder.rotated(taken, source))
+
+        return _overlapped(timeline, vocoder.output, add)
 
 
 class WsolaConfig(Settings):
@@ -51,17 +59,23 @@ class WsolaModel(TimelineModel):
             distance_cost=WSOLA_DISTANCE_COST,
             least_fit=WSOLA_LEAST_FIT,
         )
-        overlap = OverlapAdd(timeline.channels, size, hop)
-        for centres in timeline.frame_runs(hop):
+        output = OverlapAdd(timeline.channels, size, hop)
+
+        def add(centres: Positions) -> None:
             wanted = timeline.source_at(centres)
             source = timeline.excerpt(wanted, timeline.margin(aligner.margin))
             taken, _, _ = aligner(wanted, np.zeros(len(wanted), bool), source)
-            starts = taken - source.start - hop
-            audio, places = overlap.open(centres)
-            add_frames(
-                cut_frames(source.audio, starts, np.ones(size, np.float32)),
-                places - hop,
-                hann(size),
-                audio,
-            )
-            yield overlap.close()
+            frames = cut_frames(source.audio, taken - source.start - hop, np.ones(size, np.float32))
+            output.add_waveforms(centres, frames, hann(size))
+
+        return _overlapped(timeline, output, add)
+
+
+def _overlapped(
+    timeline: Timeline, output: OverlapAdd, add: Callable[[Positions], None]
+) -> Iterator[Audio]:
+    for horizon, _ in timeline.horizons():
+        done = output.stop
+        if len(centres := output.due(horizon)):
+            add(centres)
+            yield output.take(done)

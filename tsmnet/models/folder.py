@@ -14,7 +14,7 @@ from tsmnet.errors import ModelError, first_line
 from tsmnet.models.base import Settings, Weights
 from tsmnet.utils.atomic import atomic_path
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # the newest; a model is stored in the oldest that can hold it
 CONFIG_FILE = "config.json"
 WEIGHTS_FILE = "model.safetensors"
 
@@ -23,7 +23,7 @@ def model_files(config: Settings, weights: Weights) -> dict[str, bytes]:
     """The folder's files by name. Equal models give equal bytes."""
     tensors = safetensors.numpy.save({k: np.ascontiguousarray(v) for k, v in weights.items()})
     document = {
-        "format_version": FORMAT_VERSION,
+        "format_version": getattr(config, "format_version", 1),
         **config.model_dump(mode="json"),
         "weights_sha256": hashlib.sha256(tensors).hexdigest(),
     }

@@ -13,8 +13,11 @@ class TimelineModel(StretchModel):
     """A model that works at the audio's own sample rate, on the CPU."""
 
     def render(self, context: RenderContext) -> Iterator[Audio]:
-        timeline = Timeline(context)
+        timeline = self.timeline(context)
         return timeline.output(self.render_timeline(timeline))
+
+    def timeline(self, context: RenderContext) -> Timeline:
+        return Timeline(context)
 
     @abstractmethod
     def render_timeline(self, timeline: Timeline) -> Iterator[Audio]:

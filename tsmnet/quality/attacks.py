@@ -11,25 +11,47 @@ HIT = 20  # the attack itself
 GAP = 4  # left out before it
 BEFORE = 50  # what it rises from
 SEARCH = 80  # how far it may have moved
+ECHO_FROM, ECHO_TO = 100, 20  # before it: too early for the attack to mask
 LEAST_RISE_DB, MOST_RISE_DB = 12, 40
+QUIETEST_DB = -60
 
 
 def attack_errors(
     source: Audio, output: Audio, speed: float, sample_rate: int
-) -> tuple[float, float]:
-    """The dB of rise that attacks lose, and how many ms they are off. NaN if there are none."""
+) -> tuple[float, float, float]:
+    """The dB of rise that attacks lose, how many ms they are off, and their pre-echo in dB.
+
+    NaN if there are none.
+    """
     wanted, wanted_rise = _rises(source, sample_rate)
     got, got_rise = _rises(output, sample_rate)
     onsets = find_peaks(wanted, height=0.01 * wanted.max(), distance=STEPS_A_SECOND // 8)[0]
-    smears = []
-    offsets = []
+    errors = []
     for onset in onsets[wanted_rise[onsets] >= LEAST_RISE_DB]:
         low = round(onset / speed) - SEARCH
         if low >= BEFORE and onset > BEFORE and low + 2 * SEARCH + HIT < len(got):
             found = low + int(got[low : low + 2 * SEARCH + 1].argmax())
-            smears.append(max(0, wanted_rise[onset] - got_rise[found]))
-            offsets.append(abs(found - onset / speed) * 1000 / STEPS_A_SECOND)
-    return (float(np.mean(smears)), float(np.mean(offsets))) if smears else (np.nan, np.nan)
+            smear = wanted_rise[onset] - got_rise[found]
+            offset = abs(found - onset / speed) * 1000 / STEPS_A_SECOND
+            echo = _lead_up(output, found, 1, sample_rate) - _lead_up(
+                source, onset, speed, sample_rate
+            )
+            errors.append((max(0, smear), offset, max(0, echo)))
+    smear, offset, echo = np.mean(errors, 0) if errors else [np.nan] * 3
+    return float(smear), float(offset), float(echo)
+
+
+def _lead_up(audio: Audio, onset: int, pace: float, sample_rate: int) -> float:
+    """The level before an attack, in dB of its own, over the whole band."""
+
+    def power(start: float, stop: float) -> float:
+        first, last = (
+            max(0, round((onset + at) * sample_rate / STEPS_A_SECOND)) for at in (start, stop)
+        )
+        return float(np.square(audio[:, first:last], dtype=np.float64).sum()) / max(1, last - first)
+
+    before = power(-ECHO_FROM * pace, -ECHO_TO * min(pace, 1))
+    return float(10 * np.log10(before / (power(0, 2 * HIT) + 1e-20) + 10 ** (QUIETEST_DB / 10)))
 
 
 def _rises(audio: Audio, sample_rate: int) -> tuple[np.ndarray, np.ndarray]:

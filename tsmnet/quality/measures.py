@@ -6,6 +6,7 @@ import numpy as np
 
 from tsmnet.arrays import Audio
 from tsmnet.quality.attacks import attack_errors
+from tsmnet.quality.ripple import ripple
 from tsmnet.quality.spectra import find_lag, pitch_error, spectral_distance
 
 
@@ -16,11 +17,14 @@ class Measure:
     tolerance: float | None  # a loss this small does not block a promotion; None never does
 
 
+MEASURES_VERSION = 2  # raise it when a measure changes or is added: a rerun then measures again
 MEASURES = {
     "spectral_db": Measure("Spectral distance", "dB", 0.02),
     "pitch_cents": Measure("Pitch error", "cents", 1.0),
     "smear_db": Measure("Attack smear", "dB", 0.5),
     "timing_ms": Measure("Attack timing", "ms", 0.5),
+    "pre_echo_db": Measure("Pre-echo", "dB", 0.5),
+    "ripple_db": Measure("Ripple", "dB", 0.05),
     "level_db": Measure("Level", "dB", 0.2),
     "stereo_db": Measure("Stereo image", "dB", 0.2),
     "length_samples": Measure("Length", "samples", 1),
@@ -37,12 +41,14 @@ def measure(source: Audio, output: Audio, speed: float, sample_rate: int) -> dic
     level = _decibels(_power(output), _power(source))
     matched = output * np.float32(10 ** (-level / 20))  # so that level is counted only once
     lag = find_lag(source, matched, speed, sample_rate)
-    smear, timing = attack_errors(source, matched, speed, sample_rate)
+    smear, timing, pre_echo = attack_errors(source, matched, speed, sample_rate)
     return {
         "spectral_db": spectral_distance(source, matched, speed, sample_rate, lag),
         "pitch_cents": pitch_error(source, matched, speed, sample_rate, lag),
         "smear_db": smear,
         "timing_ms": timing,
+        "pre_echo_db": pre_echo,
+        "ripple_db": ripple(source, matched, speed, sample_rate, lag),
         "level_db": abs(level),
         "stereo_db": float(np.abs(_image(output) - _image(source)).max())
         if len(source) > 1

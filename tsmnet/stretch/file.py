@@ -17,9 +17,11 @@ from tsmnet.audio.formats import choose_encoding, format_of
 from tsmnet.audio.limiter import BLOCK, Limiter
 from tsmnet.audio.resample import resample_blocks, resample_loop
 from tsmnet.audio.tags import copy_tags
+from tsmnet.dsp.time_map import SampleMap
 from tsmnet.errors import AudioError, UsageError
 from tsmnet.models.base import StretchModel
 from tsmnet.stretch.loops import stretch_loop
+from tsmnet.stretch.pace import paced_map
 from tsmnet.stretch.spec import StretchSpec
 from tsmnet.stretch.streaming import bandwidth_warning, stretch_blocks
 
@@ -47,6 +49,7 @@ class Note:
 @dataclass
 class Stretched:
     file: Path
+    time_map: SampleMap  # that was followed, in seconds
     source_seconds: float = 0.0
     seconds: float = 0.0
     notes: list[Note] = field(default_factory=list)
@@ -63,11 +66,13 @@ def write_stretched(
 ) -> list[Stretched]:
     """Writes a file for each output into the scratch `folder`; `report` gets the share done."""
     needs_length = any(not wanted.spec.is_constant or wanted.spec.loop for wanted in output_specs)
-    samples = _count_samples(source, name) if needs_length else 0
+    # By decoding, because headers can be wrong.
+    samples = sum(block.shape[1] for block in _blocks(source, name)) if needs_length else 0
     with AudioReader(source, name) as reader:
         try:
+            maps = [_time_map(wanted.spec, source, reader, samples) for wanted in output_specs]
             outputs = [
-                _Output(model, reader, output_spec, samples, folder / str(number))
+                _Output(model, reader, output_spec, maps[number], folder / str(number))
                 for number, output_spec in enumerate(output_specs)
             ]
             with ExitStack() as stack:
@@ -95,10 +100,17 @@ def was_written_by_us(path: Path) -> bool:
         return False
 
 
-def _count_samples(source: Path, name: str) -> int:
-    """By decoding, because headers can be wrong."""
+def _blocks(source: Path, name: str) -> Iterator[Audio]:
     with AudioReader(source, name) as reader:
-        return sum(block.shape[1] for block in reader.blocks())
+        yield from reader.blocks()
+
+
+def _time_map(spec: StretchSpec, source: Path, reader: AudioReader, samples: int) -> SampleMap:
+    info = reader.info
+    if spec.loop and samples > MAX_LOOP_SECONDS * info.sample_rate:
+        raise UsageError(f"a loop is held in memory, and may last {MAX_LOOP_SECONDS} s at most")
+    plain = spec.time_map(info.sample_rate, samples)
+    return paced_map(spec, plain, _blocks(source, reader.name), info.channels, info.sample_rate)
 
 
 class _Output:
@@ -107,19 +119,19 @@ class _Output:
         model: StretchModel,
         reader: AudioReader,
         output_spec: OutputSpec,
-        samples: int,
+        time_map: SampleMap,
         stem: Path,
     ) -> None:
         self.model = model
         self.reader = reader
         self.spec = output_spec.spec
         info = reader.info
-        if self.spec.loop and samples > MAX_LOOP_SECONDS * info.sample_rate:
-            raise UsageError(f"a loop is held in memory, and may last {MAX_LOOP_SECONDS} s at most")
-        self.time_map = output_spec.spec.time_map(info.sample_rate, samples)
+        self.time_map = time_map
         self.encoding, notes = choose_encoding(output_spec.format or format_of(info), info)
         self.result = Stretched(
-            stem.with_suffix(f".{self.encoding.format}"), notes=[*map(Note, notes)]
+            stem.with_suffix(f".{self.encoding.format}"),
+            time_map.scaled(1 / info.sample_rate, 1 / info.sample_rate),
+            notes=[*map(Note, notes)],
         )
         self.chapters = read_chapters(reader.container, self._retime)
         self.limiter = Limiter(self.encoding.sample_rate)
@@ -156,7 +168,7 @@ class _Output:
             self.time_map,
             sample_rate,
             encoding.channels,
-            pitch_ratio=self.spec.pitch_ratio,
+            pitch=self.spec.pitch,
         )
         blocks = resample_blocks(blocks, sample_rate, encoding.sample_rate)
         return blocks if encoding.codec == "float" else self.limiter(blocks, encoding.channels)
@@ -165,8 +177,7 @@ class _Output:
         sample_rate = self.reader.info.sample_rate
         encoding = self.encoding
         audio = np.concatenate(list(blocks), 1)
-        ratio = self.spec.pitch_ratio
-        audio = stretch_loop(self.model, audio, self.time_map, sample_rate, pitch_ratio=ratio)
+        audio = stretch_loop(self.model, audio, self.time_map, sample_rate, pitch=self.spec.pitch)
         if audio.size:
             audio = resample_loop(audio, sample_rate, encoding.sample_rate)
             audio = audio if encoding.codec == "float" else self.limiter.on_a_loop(audio)

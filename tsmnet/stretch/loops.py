@@ -9,6 +9,7 @@ from tsmnet.dsp.morph import morph
 from tsmnet.dsp.stft import OVERLAP
 from tsmnet.dsp.time_map import SampleMap
 from tsmnet.models.base import StretchModel
+from tsmnet.stretch.spec import SAME_PITCH, Pitch
 from tsmnet.stretch.streaming import stretch_array
 
 JOIN_SECONDS = 0.5
@@ -22,7 +23,7 @@ def stretch_loop(
     time_map: SampleMap,
     sample_rate: int,
     *,
-    pitch_ratio: float = 1.0,
+    pitch: Pitch = SAME_PITCH,
 ) -> Audio:
     """The loop is stretched as it plays round. Its end then turns into what leads to its start.
 
@@ -30,7 +31,7 @@ def stretch_loop(
     """
     samples = audio.shape[1]
     length = time_map.output_length(samples)
-    if not length or (time_map.is_identity and pitch_ratio == 1):
+    if not length or (time_map.is_identity and pitch.ratio == 1):
         return audio[:, :length]
     window = OVERLAP * max(1, round(min(WINDOW_SECONDS * sample_rate, length / 4) / OVERLAP))
     join = min(length, round(JOIN_SECONDS * sample_rate))
@@ -38,7 +39,7 @@ def stretch_loop(
     output, source = _going_round(time_map, samples, length, lead)
     played = audio.take(np.arange(source[0], source[-1]).astype(int), 1, mode="wrap")
     unrolled = SampleMap(output - output[0], source - source[0])
-    stretched = stretch_array(model, played, unrolled, sample_rate, pitch_ratio=pitch_ratio)
+    stretched = stretch_array(model, played, unrolled, sample_rate, pitch=pitch)
     result = stretched[:, lead : lead + length].copy()
     ending, leading_in = (
         stretched[:, at - join - window : at + window] for at in (lead + length, lead)

@@ -8,11 +8,13 @@ from tsmnet.stretch.spec import Anchors, StretchSpec, parse_speeds, parse_tempo_
 from tsmnet.text.numbers import parse_number, parse_time
 
 
-def base_spec(pitch: str | None, *, loop: bool) -> StretchSpec:
+def base_spec(pitch: str | None, *, loop: bool, pace: str, formants: bool) -> StretchSpec:
     """What goes on top of any change of speed."""
     if (semitones := parse_number(pitch or "0")) is None:
         raise UsageError(f"--pitch {pitch}: write semitones, such as -2 or 0.5")
-    return StretchSpec(semitones=semitones, loop=loop)
+    if formants and pitch is None:
+        raise UsageError("--formants goes with --pitch; a change of speed keeps them anyway")
+    return StretchSpec(semitones=semitones, loop=loop, pace=pace, formants=formants)
 
 
 def timed_specs(

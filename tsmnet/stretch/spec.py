@@ -1,12 +1,22 @@
 """The ways to ask for a stretch, and how people write them."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from tsmnet.dsp.time_map import SampleMap, check_speed
 from tsmnet.errors import UsageError
 from tsmnet.text.numbers import parse_number
 
 MAX_SEMITONES = 24
+PACES = ("even", "speech")
+
+
+class Pitch(NamedTuple):
+    ratio: float
+    keeps_formants: bool = False
+
+
+SAME_PITCH = Pitch(1.0)
 
 
 @dataclass(frozen=True)
@@ -36,8 +46,12 @@ class StretchSpec:
     semitones: float = 0.0
     ramp: Ramp | None = None
     loop: bool = False
+    pace: str = "even"
+    formants: bool = False
 
     def __post_init__(self) -> None:
+        if not isinstance(self.pace, str) or self.pace not in PACES:
+            raise UsageError(f"pace must be {' or '.join(PACES)}, not {self.pace!r}")
         if not abs(self.semitones) <= MAX_SEMITONES:
             raise UsageError(
                 f"pitch must be within {MAX_SEMITONES} semitones, not {self.semitones:g}"
@@ -46,8 +60,8 @@ class StretchSpec:
             self._check(self._map(1, 1))
 
     @property
-    def pitch_ratio(self) -> float:
-        return float(2 ** (self.semitones / 12))
+    def pitch(self) -> Pitch:
+        return Pitch(float(2 ** (self.semitones / 12)), self.formants)
 
     @property
     def is_constant(self) -> bool:

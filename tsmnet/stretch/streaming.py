@@ -9,8 +9,9 @@ from tsmnet.arrays import Audio
 from tsmnet.audio.resample import resample_blocks
 from tsmnet.dsp.render_context import RenderContext
 from tsmnet.dsp.stream_buffer import StreamBuffer
-from tsmnet.dsp.time_map import SampleMap
+from tsmnet.dsp.time_map import AnyMap
 from tsmnet.models.base import StretchModel
+from tsmnet.stretch.spec import SAME_PITCH, Pitch
 
 BLOCK_SECONDS = 4.0
 
@@ -18,20 +19,24 @@ BLOCK_SECONDS = 4.0
 def stretch_blocks(
     model: StretchModel,
     blocks: Iterable[Audio],
-    time_map: SampleMap,
+    time_map: AnyMap,
     sample_rate: int,
     channels: int,
     *,
-    pitch_ratio: float = 1.0,
+    pitch: Pitch = SAME_PITCH,
     block_seconds: float = BLOCK_SECONDS,
 ) -> Iterator[Audio]:
     """The stretched audio. How the input is cut into blocks has no effect on it.
 
     Pitch is raised by stretching further and playing the result faster.
     """
-    if time_map.is_identity and pitch_ratio == 1:
+    if time_map.is_identity and pitch.ratio == 1:
         yield from blocks
         return
+    if pitch.keeps_formants and pitch.ratio != 1:
+        from tsmnet.dsp.formants import keep_formants  # numba takes a while to import
+
+        blocks = keep_formants(blocks, channels, sample_rate, pitch.ratio)
     taken = 0
 
     def counted() -> Iterator[Audio]:
@@ -43,7 +48,7 @@ def stretch_blocks(
     model_sample_rate = model.sample_rate or sample_rate
     source = StreamBuffer(resample_blocks(counted(), sample_rate, model_sample_rate), channels)
     inner_map = time_map.scaled(
-        pitch_ratio * model_sample_rate / sample_rate, model_sample_rate / sample_rate
+        pitch.ratio * model_sample_rate / sample_rate, model_sample_rate / sample_rate
     )
     context = RenderContext(
         source, inner_map, model_sample_rate, math.ceil(block_seconds * model_sample_rate)
@@ -51,7 +56,7 @@ def stretch_blocks(
     given = 0
     pending = np.zeros((channels, 0), np.float32)
     for block in resample_blocks(
-        _render(model, context), model_sample_rate * pitch_ratio, sample_rate
+        _render(model, context), model_sample_rate * pitch.ratio, sample_rate
     ):
         pending = np.concatenate([pending, block], 1) if pending.size else block
         ready, pending = np.split(pending, [time_map.output_length(taken) - given], 1)
@@ -65,15 +70,13 @@ def stretch_blocks(
 def stretch_array(
     model: StretchModel,
     audio: Audio,
-    time_map: SampleMap,
+    time_map: AnyMap,
     sample_rate: int,
     *,
-    pitch_ratio: float = 1.0,
+    pitch: Pitch = SAME_PITCH,
 ) -> Audio:
     """`stretch_blocks` for audio that is in memory as a whole."""
-    blocks = stretch_blocks(
-        model, [audio], time_map, sample_rate, len(audio), pitch_ratio=pitch_ratio
-    )
+    blocks = stretch_blocks(model, [audio], time_map, sample_rate, len(audio), pitch=pitch)
     return np.concatenate([audio[:, :0], *blocks], 1)
 
 

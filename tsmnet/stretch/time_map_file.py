@@ -1,9 +1,12 @@
-"""Reads a time map: a CSV file of seconds, or Rubber Band's pairs of sample numbers."""
+"""Time maps as files: CSV of seconds, or Rubber Band's pairs of sample numbers."""
 
 import re
 from collections.abc import Iterator
+from pathlib import Path
 
-from tsmnet.dsp.time_map import check_speed
+import numpy as np
+
+from tsmnet.dsp.time_map import SampleMap, check_speed
 from tsmnet.errors import UsageError
 from tsmnet.stretch.spec import Anchors
 from tsmnet.text.delimited import column_name, find_delimiter, read_rows
@@ -13,7 +16,21 @@ from tsmnet.text.numbers import parse_time
 SOURCE_WORDS = {"source", "input", "in", "from", "original", "src", "old"}
 OUTPUT_WORDS = {"output", "target", "out", "to", "stretched", "dest", "destination", "dst", "new"}
 FEWEST_SAMPLES = 2000  # a map that ends sooner was surely meant in seconds
+SIGNATURE = "# Written by tsmnet; times are in seconds"
 Pairs = Iterator[tuple[int, list[str]]]
+
+
+def write_time_map(time_map: SampleMap, seconds: float, file: Path) -> None:
+    """A map in seconds, up to the end of a source of this length."""
+    inside = time_map.source[(time_map.source > 0) & (time_map.source < seconds - 1e-4)]
+    source = np.r_[0, inside, seconds]
+    rows = np.c_[source, time_map.to_output(source)]
+    np.savetxt(file, rows, "%.9f", ",", header=f"{SIGNATURE}\nsource,output", comments="")
+
+
+def is_our_time_map(file: Path) -> bool:
+    with file.open("rb") as opened:
+        return opened.readline(len(SIGNATURE) + 1) == f"{SIGNATURE}\n".encode()
 
 
 def parse_time_map(content: bytes, name: str) -> Anchors:

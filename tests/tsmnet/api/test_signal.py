@@ -12,6 +12,7 @@ from tests.support.audio import AUTHORS, decibels, noise, strongest_pitch, tone
 from tsmnet import Stretcher, TimeMap, TsmnetError
 from tsmnet.dsp.time_map import SampleMap
 from tsmnet.models.loading import load_model
+from tsmnet.stretch.spec import Pitch
 from tsmnet.stretch.streaming import stretch_blocks
 
 RATE = 22050
@@ -49,7 +50,7 @@ def test_blocks_change_nothing_at_the_extremes(model, speed, pitch_ratio):
 
     def cut(blocks, seconds):
         parts, time_map = np.array_split(audio, blocks, 1), SampleMap.constant(speed)
-        options = {"pitch_ratio": pitch_ratio, "block_seconds": seconds}
+        options = {"pitch": Pitch(pitch_ratio), "block_seconds": seconds}
         return np.hstack(list(stretch_blocks(loaded, parts, time_map, 8000, 1, **options)))
 
     np.testing.assert_allclose(cut(1, 4), cut(37, 0.05), atol=1e-5)

@@ -32,6 +32,12 @@ def blurred(audio):
     return audio - hits + fftconvolve(hits, burst / np.linalg.norm(burst), "same")
 
 
+def hummed_before_hits(audio):
+    """Too low to count as a loss of sharpness."""
+    ahead = (np.arange(audio.shape[1]) / RATE * SPEED - 0.36) % 0.45 < 0.03
+    return audio + ahead * tone(5, RATE, 120, level=0.4)
+
+
 IDEAL = scene(SPEED)
 
 
@@ -43,6 +49,8 @@ IDEAL = scene(SPEED)
         ("pitch_cents", 0.3, soxr.resample(scene(1).T, RATE * SPEED, RATE).T, 380, 392),
         ("smear_db", 0.3, blurred(IDEAL), 6, 99),
         ("timing_ms", 0.5, scene(SPEED, late=0.007), 6.5, 7.5),
+        ("pre_echo_db", 0.5, hummed_before_hits(IDEAL), 3, 99),
+        ("ripple_db", 0.05, IDEAL * 10 ** (tone(5, RATE, 7, level=1) / 20), 0.55, 0.8),
         ("level_db", 0.1, IDEAL / 2, 5.9, 6.2),
         ("stereo_db", 0.01, IDEAL[::-1], 11.9, 12.1),
         ("stereo_db", 0.01, IDEAL * [[1], [-1]], 18.9, 19.2),
@@ -68,6 +76,7 @@ def test_measures_that_do_not_apply_are_nan_and_silence_is_measured():
     assert [name for name, value in found.items() if not np.isfinite(value)] == [
         "smear_db",
         "timing_ms",
+        "pre_echo_db",
         "stereo_db",
     ]
     assert found["spectral_db"] > 1 and found["level_db"] > 100

@@ -1,8 +1,8 @@
 """The hybrid's shape. Window lengths are in samples at 22,050 Hz and scale with the rate."""
 
-from typing import Annotated, Literal, NamedTuple
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self
 
-from pydantic import Field
+from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 
 from tsmnet.models.base import Settings
 
@@ -22,14 +22,14 @@ SOURCE_FEATURES = (
     "strain",
     "fit",
     "attack",
-    "survey_flatness",
-    "survey_flux",
 )
-GATE_FEATURES = (*SOURCE_FEATURES, "long_gain", "long_error", "short_gain", "short_error")
-REFINER_FEATURES = (*SOURCE_FEATURES, "gain", "error", "short_share")
-STEP_UP, STEP_DOWN, ENVELOPE_STEP, ENVELOPE_LIFT, SHORT_SHARE = range(5)  # the last is the gate's
-REFINER_OUTPUTS = 4
-GATE_OUTPUTS = 5
+SURVEY_FEATURES = ("survey_flatness", "survey_flux")
+INPUT_FEATURES = ("gain", "error")  # of the audio that a pass is given
+SHORT_FEATURES = ("short_gain", "short_error")  # for a pass that blends
+SHARE_FEATURES = ("short_share",)  # for a pass after one that blends
+LATER_FEATURES = ("exactness", "onset")  # from version 2 on
+LATER_SHORT_FEATURES = ("agreement",)
+STEP_UP, STEP_DOWN, ENVELOPE_STEP, ENVELOPE_LIFT, SHORT_SHARE = range(5)  # the last if it blends
 
 
 class Framing(NamedTuple):
@@ -41,18 +41,52 @@ class Framing(NamedTuple):
         return self.window // self.overlap
 
 
-class NetworkConfig(Settings):
+class Shape(Settings):
+    """Stored without the later fields that it does not use, so that its checksum stays the same."""
+
+    later_fields: ClassVar[tuple[str, ...]]
+
+    @model_serializer(mode="wrap")
+    def _without_unused(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        fields = type(self).model_fields
+        return {
+            name: value
+            for name, value in dump(self).items()
+            if name not in self.later_fields or value != fields[name].default
+        }
+
+
+class NetworkConfig(Shape):
+    later_fields = ("blends",)
+
     window: Window
     overlap: Literal[2, 4]  # frames that cover each sample; 2 costs half as much
     dilations: tuple[Annotated[int, Field(ge=1, le=32)], ...] = Field(min_length=1, max_length=8)
+    blends: bool = False  # with the short rendering, as the gate always does
 
     @property
     def framing(self) -> Framing:
         return Framing(self.window, self.overlap)
 
 
-class HybridConfig(Settings):
+class PassShape(NamedTuple):
+    name: str  # the prefix of its weights
+    framing: Framing
+    dilations: tuple[int, ...]
+    blends: bool
+    steers: bool  # the mix of channels, which in version 2 the first two refiners do for all
+    features: tuple[str, ...]
+
+    @property
+    def outputs(self) -> int:
+        return SHORT_SHARE + self.blends
+
+
+class HybridConfig(Shape):
+    later_fields = ("version",)
+
     architecture: Literal["hybrid"] = "hybrid"
+    version: Literal[1, 2] = 1  # of the signal path, which the weights were trained for
     sample_rate: int = Field(22050, ge=8000, le=192_000)  # of its corpus; it runs at any rate
     width: int = Field(32, ge=1, le=256)
     gate: NetworkConfig = NetworkConfig(window=512, overlap=4, dilations=(1, 3, 9))
@@ -65,29 +99,48 @@ class HybridConfig(Settings):
         max_length=12,
     )
 
+    @model_validator(mode="after")
+    def _check_version(self) -> Self:
+        if self.version == 1 and any(network.blends for network in (self.gate, *self.refiners)):
+            raise ValueError("`blends` needs version 2")
+        return self
+
+    @property
+    def format_version(self) -> int:
+        return self.version
+
     @property
     def survey(self) -> Framing:
         """The longest window, which tells every network how tonal each band is."""
         return max(refiner.framing for refiner in self.refiners)
 
     @property
-    def networks(self) -> dict[str, tuple[NetworkConfig, int, int]]:
-        """By the prefix of their weights: the shape, and the numbers of inputs and outputs."""
-        refiners = {
-            f"refiners.{index}": (refiner, len(REFINER_FEATURES), REFINER_OUTPUTS)
-            for index, refiner in enumerate(self.refiners)
-        }
-        return {"gate": (self.gate, len(GATE_FEATURES), GATE_OUTPUTS), **refiners}
+    def passes(self) -> list[PassShape]:
+        networks = {f"refiners.{index}": refiner for index, refiner in enumerate(self.refiners)}
+        passes = list[PassShape]()
+        for name, network in ({"gate": self.gate} | networks).items():
+            blends = network.blends or not passes
+            features = [*SOURCE_FEATURES, *SURVEY_FEATURES, *INPUT_FEATURES]
+            features += SHORT_FEATURES if blends else ()
+            features += SHARE_FEATURES if passes else ()
+            if self.version > 1:
+                features += LATER_FEATURES + (LATER_SHORT_FEATURES if blends else ())
+            steers = self.version == 1 or len(passes) in (1, 2)
+            passes.append(
+                PassShape(name, network.framing, network.dilations, blends, steers, tuple(features))
+            )
+        return passes
 
     @property
     def shapes(self) -> dict[str, tuple[int, ...]]:
         width = self.width
         shapes = dict[str, tuple[int, ...]]()
-        for name, (network, inputs, outputs) in self.networks.items():
-            layers = {"entry": (width, inputs), "exit": (outputs, width)}
-            for index in range(len(network.dilations)):
+        for one in self.passes:
+            layers = {"entry": (width, len(one.features)), "exit": (one.outputs, width)}
+            for index in range(len(one.dilations)):
                 layers[f"mixes.{index}"] = (width, width)
-                shapes[f"{name}.taps.{index}"] = (width, 1, 3, 3)
+                shapes[f"{one.name}.taps.{index}"] = (width, 1, 3, 3)
             for layer, shape in layers.items():
-                shapes |= {f"{name}.{layer}.weight": shape, f"{name}.{layer}.bias": shape[:1]}
+                shapes[f"{one.name}.{layer}.weight"] = shape
+                shapes[f"{one.name}.{layer}.bias"] = shape[:1]
         return shapes

@@ -1,234 +1,120 @@
-"""What the networks see: ratios of band levels, so neither gain nor panning changes a decision.
-
-Training calls this same code; no gradient passes through it.
-"""
-
-import math
-from dataclasses import dataclass
-from typing import NamedTuple
+"""What a network sees: the target's description, and how the audio compares with the target."""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from tsmnet.arrays import Floats
 from tsmnet.dsp.compiled import compiled
-from tsmnet.dsp.stft import Positions, Spectra, as_pairs, stft_frames, tiles
-from tsmnet.models.hybrid.bands import BandLayout, Interpolation, layout
-from tsmnet.models.hybrid.config import GATE_FEATURES, REFINER_FEATURES, TRAINED_OCTAVES, Framing
-from tsmnet.models.hybrid.renderings import ATTACK_MARK, RenderedBlock
+from tsmnet.dsp.fft import Planes
+from tsmnet.dsp.rows import SLACK, Interpolation, clip, inner, interpolate, log
+from tsmnet.dsp.simd import LANES, load, sqrt, store
+from tsmnet.dsp.track import Track
+from tsmnet.models.hybrid import config, target
+from tsmnet.models.hybrid.bands import BandLayout, Grid, bands_in_bands
+from tsmnet.models.hybrid.target import FLOOR_POWER, MOST_LOG_RATIO, POWER, band_means
 
-TINY = np.float32(1e-30)
-FLOOR = np.float32(1e-7)  # of the local power: what lies further below counts as silence
-MOST_LOG_RATIO = 8  # about 35 dB; further apart, two levels are simply unrelated
-# Samples at 22,050 Hz, to either side:
-LOCAL_REACH = 512  # over which the local power is taken
-PROMINENCE_REACH = 1024  # from which a band may stand out
-
-
-@dataclass(frozen=True)
-class BandMap:
-    """Values by (frames, bands) that other windows can look up."""
-
-    values: Floats
-    layout: BandLayout
-
-    def seen_from(self, other: BandLayout, frames: int) -> Floats:
-        if other is self.layout:
-            return self.values
-        bands = len(self.layout.height)
-        values = Interpolation.at(other.height / self.layout.height[1], bands).interpolate(
-            self.values
-        )
-        nearest = (np.arange(frames) * other.hop + self.layout.hop // 2) // self.layout.hop
-        return values[np.minimum(nearest, len(values) - 1)]
+# The rows of a frame's features. Each network takes those that its shape names.
+FEATURES = (
+    *target.FEATURES,
+    *config.INPUT_FEATURES,
+    *config.SHORT_FEATURES,
+    *config.LATER_SHORT_FEATURES,
+    *config.SURVEY_FEATURES,
+    *config.SHARE_FEATURES,
+)
+ROWS = len(FEATURES)
+GAIN, AGREEMENT = FEATURES.index("gain"), FEATURES.index("agreement")
 
 
-class Comparison(NamedTuple):
-    """A candidate for the output, beside the source's magnitudes."""
+class Lookup:
+    """Rows of another framing's track, as features of this one's frames."""
 
-    cell_power: Floats  # (frames, cells)
-    gain: Floats  # (frames, bands): how much louder it is
-    error: Floats  # (frames, bands): how far off it is, bin by bin
+    def __init__(
+        self,
+        track: Track,
+        rows: range,
+        feature: str,
+        *,
+        theirs: BandLayout,
+        ours: BandLayout,
+    ) -> None:
+        self._track = track
+        self._rows = rows.start, len(rows), FEATURES.index(feature)
+        self._points = bands_in_bands(ours, theirs)
+        self._spacing = ours.hop, theirs.hop // 2, theirs.hop  # the nearest frame
 
+    def frames(self, most: int) -> int:
+        """How many of our frames it can serve."""
+        hop, offset, their_hop = self._spacing
+        if self._track.is_closed:
+            return most
+        known = self._track.stop
+        return min(most, -((offset - known * their_hop) // hop)) if known else 0
 
-@dataclass(frozen=True)
-class Target:
-    """The source's magnitudes along the time map: what the output's should be."""
-
-    layout: BandLayout
-    centres: Positions  # of the frames, in the output
-    magnitudes: Floats  # (frames, bins), over all channels
-    spectra: list[Spectra]  # by tile, and only for several channels
-    cell_power: Floats
-    power: Floats  # (frames, bands), with the floor added
-    floor: Floats
-    features: dict[str, Floats]
-
-    def cell_sums(self, magnitudes: Floats) -> tuple[Floats, Floats]:
-        """(frames, cells) each: a candidate's power, and that of its error."""
-        return _compare(self.magnitudes, magnitudes, self.layout.edges)
-
-    def compare(self, magnitudes: Floats) -> Comparison:
-        cell_power, cell_error = self.cell_sums(magnitudes)
-        power = self.layout.band_means(cell_power) + self.floor
-        error: np.ndarray = self.layout.band_means(cell_error) / (power + self.power)
-        return Comparison(
-            cell_power,
-            gain=np.log(power / self.power).clip(-MOST_LOG_RATIO, MOST_LOG_RATIO) / 2,
-            error=np.log(error + np.float32(1e-4)) / 2 + 2,
-        )
-
-
-class FeatureExtractor:
-    def __init__(self, rendered: RenderedBlock, survey: Framing) -> None:
-        self.rendered = rendered
-        self._survey = survey
-        self._targets: dict[Framing, Target] = {}
-
-    def target(self, framing: Framing) -> Target:
-        if framing not in self._targets:
-            bands = layout(framing, self.rendered.sample_rate)
-            self._targets[framing] = _target(self.rendered, bands)
-        return self._targets[framing]
-
-    def gate_features(self, target: Target, long: Comparison, short: Comparison) -> Floats:
-        """(features, frames, bands)"""
-        own = {
-            "long_gain": long.gain,
-            "long_error": long.error,
-            "short_gain": short.gain,
-            "short_error": short.error,
-        }
-        return self._stack(GATE_FEATURES, target, own)
-
-    def refiner_features(self, target: Target, output: Comparison, short_share: BandMap) -> Floats:
-        """(features, frames, bands)"""
-        share = short_share.seen_from(target.layout, len(target.centres))
-        own = {"gain": output.gain, "error": output.error, "short_share": 2 * share - 1}
-        return self._stack(REFINER_FEATURES, target, own)
-
-    def _stack(self, order: tuple[str, ...], target: Target, own: dict[str, Floats]) -> Floats:
-        survey = self.target(self._survey)
-        named = target.features | own
-        for name in ("flatness", "flux"):
-            surveyed = BandMap(survey.features[name], survey.layout)
-            named[f"survey_{name}"] = surveyed.seen_from(target.layout, len(target.centres))
-        features = np.empty((len(order), *target.power.shape), np.float32)
-        for index, name in enumerate(order):
-            features[index] = named[name]
-        return features
-
-
-def _target(rendered: RenderedBlock, bands: BandLayout) -> Target:
-    every = bands.hop // rendered.step
-    taken = np.ascontiguousarray(rendered.centres[::every])
-    magnitudes = np.empty((len(taken), bands.size // 2 + 1), np.float32)
-    kept = []
-    for tile in tiles(len(taken), bands.size):
-        spectra = stft_frames(rendered.source, taken[tile], bands.size)
-        total_magnitudes(spectra, magnitudes[tile])
-        if len(spectra) > 1:
-            kept.append(spectra)
-    cell_power, cell_level, cell_change = _describe(magnitudes, bands.edges)
-    power, level, change = map(bands.band_means, (cell_power, cell_level, cell_change))
-    total = power.mean(1, keepdims=True)
-    local = _smooth(total, min(8, max(1, LOCAL_REACH // bands.framing.hop))) + TINY
-    floor = FLOOR * local + TINY
-    power = power + floor
-    total = total + floor
-    octaves = np.log2(rendered.speeds[::every, None]).clip(-TRAINED_OCTAVES, TRAINED_OCTAVES)
-    attacks = rendered.fits == ATTACK_MARK
-    # The scales and offsets bring each feature to about -1 to 1. The weights were trained on them.
-    features = {
-        "level": np.log(power / local) / 6 + 0.5,
-        "prominence": np.log(
-            power / _smooth(power, min(4, max(1, PROMINENCE_REACH // bands.framing.hop)))
-        ).clip(-MOST_LOG_RATIO)
-        / 2,
-        "flatness": np.log(level * level / power + 0.01) + 1,
-        "flux": 2 * change / (_smooth(level, 1) + np.sqrt(floor)) - 0.5,
-        "rise": np.diff(np.log(total), axis=0, prepend=np.log(total[:1])).clip(-3, 3),
-        "height": 2 * np.minimum(bands.height, 1) - 1,
-        "speed": octaves,
-        "strain": np.sqrt(np.abs(octaves)) - 0.5,
-        "fit": 4 * np.where(attacks, 0, rendered.fits)[::every, None].clip(0.5, 1) - 3,
-        "attack": 2 * np.sqrt(_share_of_frame(attacks, every, bands.framing.overlap))[:, None],
-    }
-    centres = np.arange(len(taken)) * bands.hop
-    return Target(bands, centres, magnitudes, kept, cell_power, power, floor, features)
-
-
-def _share_of_frame(flags: np.ndarray, hop: int, overlap: int) -> Floats:
-    counts = np.r_[0, flags.cumsum()]
-    half = hop * overlap // 2
-    centres = np.arange(0, len(flags), hop)
-    inside = counts[(centres + half).clip(max=len(flags))] - counts[(centres - half).clip(0)]
-    return (inside / (2 * half)).astype(np.float32)
+    def fill(self, features: Floats, first: int) -> None:
+        known = self._track.stop
+        table, start = self._track.held
+        frames = first, start, known
+        _look_up(table, frames, self._spacing, self._rows, self._points, features)
 
 
 @compiled
-def _smooth(values: Floats, reach: int) -> Floats:
-    """Summed afresh for each frame: a running sum would carry a loud frame's rounding on."""
-    frames, bands = values.shape
-    out = np.zeros((frames, bands), np.float32)
-    for frame in range(frames):
-        low, high = max(0, frame - reach), min(frames, frame + reach + 1)
-        weight = np.float32(1 / (high - low))
-        for other in range(low, high):
-            for band in range(bands):
-                out[frame, band] += weight * values[other, band]
-    return out
-
-
-def total_magnitudes(spectra: Spectra, out: Floats) -> None:
-    """(channels, frames, bins) -> (frames, bins), by power."""
-    _total_magnitudes(as_pairs(spectra), out.reshape(-1))
-
-
-@compiled
-def _total_magnitudes(pairs: Floats, out: Floats) -> None:
-    for channel in range(len(pairs)):
-        row = pairs[channel]
-        is_first = channel == 0
-        is_last = channel == len(pairs) - 1
-        for i in range(len(out)):
-            power = row[2 * i] * row[2 * i] + row[2 * i + 1] * row[2 * i + 1]
-            power = power if is_first else power + out[i]
-            out[i] = math.sqrt(power) if is_last else power
+def _look_up(
+    table: Floats,
+    frames: tuple[int, int, int],
+    spacing: tuple[int, int, int],
+    rows: tuple[int, int, int],
+    points: Interpolation,
+    features: Floats,
+) -> None:
+    (first, start, known), (hop, offset, their_hop) = frames, spacing
+    first_row, count, first_feature = rows
+    values = np.zeros(features.shape[2] + SLACK, np.float32)
+    for frame in range(len(features)):
+        theirs = min(((first + frame) * hop + offset) // their_hop, known - 1)
+        for row in range(count):
+            interpolate(table[theirs - start, first_row + row], points, values)
+            for band in range(0, features.shape[2], LANES):
+                store(features[frame, first_feature + row], band, load(values, band))
 
 
 @compiled
-def _describe(magnitudes: Floats, edges: NDArray[np.uint32]) -> tuple[Floats, Floats, Floats]:
-    """(frames, cells) each: sums of power, of magnitude and of its change since the last frame."""
-    shape = (len(magnitudes), len(edges) - 1)
-    powers = np.empty(shape, np.float32)
-    levels = np.empty(shape, np.float32)
-    changes = np.empty(shape, np.float32)
-    for frame in range(len(magnitudes)):
-        now, before = magnitudes[frame], magnitudes[max(0, frame - 1)]
-        for cell in range(len(edges) - 1):
-            power = level = change = np.float32(0)
-            for b in range(edges[cell], edges[cell + 1]):
-                power += now[b] * now[b]
-                level += now[b]
-                change += abs(now[b] - before[b])
-            powers[frame, cell] = power
-            levels[frame, cell] = level
-            changes[frame, cell] = change
-    return powers, levels, changes
-
-
-@compiled
-def _compare(wanted: Floats, got: Floats, edges: NDArray[np.uint32]) -> tuple[Floats, Floats]:
-    powers = np.empty((len(got), len(edges) - 1), np.float32)
-    errors = np.empty_like(powers)
-    for frame in range(len(got)):
-        ideal, actual = wanted[frame], got[frame]
-        for cell in range(len(edges) - 1):
-            power = error = np.float32(0)
-            for b in range(edges[cell], edges[cell + 1]):
-                power += actual[b] * actual[b]
-                error += (actual[b] - ideal[b]) * (actual[b] - ideal[b])
-            powers[frame, cell] = power
-            errors[frame, cell] = error
-    return powers, errors
+def compare(
+    spectra: Planes, shorts: Planes, wanted: Floats, description: Floats, grid: Grid
+) -> Floats:
+    """(frames, features, bands), less the lookups. `shorts` is empty unless the pass blends."""
+    width, bands = spectra.shape[3], description.shape[2]
+    features = np.zeros((len(spectra), ROWS, bands), np.float32)
+    values = np.zeros((5, width + SLACK), np.float32)
+    means = np.zeros((5, bands), np.float32)
+    cells = np.zeros(len(grid.cells_in_bands.fractions), np.float32)
+    candidates = 2 if len(shorts) else 1
+    for frame in range(len(spectra)):
+        ideal, described, out = wanted[frame], description[frame], features[frame]
+        for candidate in range(candidates):
+            spectrum = shorts[frame] if candidate else spectra[frame]
+            powers, errors = values[2 * candidate], values[2 * candidate + 1]
+            for at in range(0, width, LANES):
+                power = inner(spectrum, spectrum, at)
+                error = sqrt(power) - load(ideal, at)
+                store(powers, at, power)
+                store(errors, at, error * error)
+        if len(shorts):
+            one, other, products = spectra[frame], shorts[frame], values[4]
+            for at in range(0, width, LANES):
+                store(products, at, inner(one, other, at))
+        for row in range(3 * candidates - 1):
+            band_means(values[row], grid, cells, means[row])
+        for at in range(0, GAIN * bands, LANES):
+            store(out, at, load(described, at))
+        for band in range(0, bands, LANES):
+            floor = load(described, FLOOR_POWER * bands + band)
+            aim = load(described, POWER * bands + band)
+            for row in range(0, 2 * candidates, 2):
+                power = load(means, row * bands + band) + floor
+                gain = clip(log(power) - log(aim), -MOST_LOG_RATIO, MOST_LOG_RATIO)
+                error = load(means, (row + 1) * bands + band) / (power + aim)
+                store(out, (GAIN + row) * bands + band, gain / 2)
+                store(out, (GAIN + row + 1) * bands + band, log(error + 1e-4) / 2 + 2)
+            both = sqrt(load(means, band) + floor) * sqrt(load(means, 2 * bands + band) + floor)
+            store(out, AGREEMENT * bands + band, load(means, 4 * bands + band) / both)
+    return features

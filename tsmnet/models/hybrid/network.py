@@ -1,96 +1,168 @@
-"""A trained band network in numpy and numba, so that stretching needs no torch."""
+"""A trained band network in compiled loops, so that stretching needs no torch."""
+
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from tsmnet.arrays import Floats
-from tsmnet.dsp.compiled import compiled
+from tsmnet.dsp.compiled import compiled, inlined
+from tsmnet.dsp.rows import tanh
+from tsmnet.dsp.simd import LANES, load, load_one, maximum, padded, repeat, store
 from tsmnet.models.base import Weights
+from tsmnet.models.hybrid.config import PassShape
+from tsmnet.models.hybrid.features import FEATURES
 
-RUN = 128  # points in a matrix product: so small a one stays on the calling thread
-TILE = 20 * RUN  # points that go through all layers together, within the cache
-
-
-class BandNetwork:
-    """(features, frames, bands) -> (outputs, frames, bands).
-
-    Each layer filters every channel over 3 x 3 neighbours, mixes the channels, and adds the
-    rectified result to its input.
-    """
-
-    def __init__(self, weights: Weights, prefix: str, dilations: tuple[int, ...]) -> None:
-        def linear(name: str) -> tuple[Floats, Floats]:
-            return weights[f"{prefix}.{name}.weight"], weights[f"{prefix}.{name}.bias"]
-
-        self._entry = linear("entry")
-        self._exit = linear("exit")
-        self._dilations = dilations
-        self._layers = [
-            (weights[f"{prefix}.taps.{index}"].reshape(-1, 9), *linear(f"mixes.{index}"))
-            for index in range(len(dilations))
-        ]
-
-    def __call__(self, features: Floats) -> Floats:
-        _, frames, bands = features.shape
-        halo = sum(self._dilations)
-        outputs = np.empty((len(self._exit[1]), frames, bands), "f4")
-        count = max(TILE // (bands + 1) - 2 * halo, 6 * halo)
-        for first in range(0, frames, count):
-            low = max(0, first - halo)
-            tile = self._tile(features[:, low : first + count + halo])
-            outputs[:, first : first + count] = tile[:, first - low : first - low + count]
-        return outputs + self._exit[1][:, None, None]
-
-    def _tile(self, features: Floats) -> Floats:
-        """Frames and bands share one axis, with a zero between frames, so that loops are long."""
-        inputs, frames, bands = features.shape
-        stride = bands + 1
-        width = len(self._entry[1])
-        points = frames * stride
-        edge = (max(self._dilations) * stride // 16 + 1) * 16
-        size = -(-points // RUN) * RUN
-        given = np.zeros((inputs + 1, size), np.float32)
-        planes = given[:, :points].reshape(inputs + 1, frames, stride)[..., :bands]
-        planes[:-1], planes[-1] = features, 1
-        hidden = np.zeros((width, size + 2 * edge), np.float32)
-        inside = given[-1]
-        mixed = self._entry[0] @ _runs(given[:-1])
-        _add_rectified(hidden, edge, mixed, self._entry[1], inside)
-        filtered = np.empty_like(mixed)
-        for dilation, (taps, matrix, bias) in zip(self._dilations, self._layers, strict=True):
-            _filter(hidden, edge, dilation * stride, taps, filtered)
-            _add_rectified(hidden, edge, np.matmul(matrix, filtered, out=mixed), bias, inside)
-        outputs = (self._exit[0] @ _runs(hidden[:, edge:-edge])).swapaxes(0, 1).reshape(-1, size)
-        return outputs[:, :points].reshape(-1, frames, stride)[..., :bands]
+BANDS_AT_ONCE = 4  # with two vectors of outputs each, which fills the registers
+OUTPUTS_AT_ONCE = 2 * LANES
 
 
-def _runs(rows: Floats) -> Floats:
-    """(channels, points) -> (runs, channels, RUN)"""
-    return rows.reshape(len(rows), -1, RUN).swapaxes(0, 1)
+class BandNetwork(NamedTuple):
+    """Each layer filters every channel over 3 x 3 neighbours, mixes the channels, and adds the
+    rectified result to its input. A matrix is (inputs, outputs), with its bias as the last row."""
+
+    entry: Floats
+    taps: Floats  # (layers, 9, width)
+    mixes: Floats
+    exit: Floats
+    dilations: NDArray[np.int64]
 
 
-@compiled
-def _add_rectified(hidden: Floats, edge: int, mixed: Floats, bias: Floats, inside: Floats) -> None:
-    for channel in range(len(hidden)):
-        shift = bias[channel]
-        for run in range(len(mixed)):
-            for i in range(RUN):
-                at = np.uint64(run * RUN + i)  # unsigned, or numba allows for a negative index
-                change = max(mixed[run, channel, i] + shift, np.float32(0))
-                hidden[channel, at + np.uint64(edge)] += inside[at] * change
+def band_network(weights: Weights, shape: PassShape) -> BandNetwork:
+    """Padded with zeros to whole vectors, and to all the features."""
+    used = len(weights[f"{shape.name}.entry.bias"])
+    width = -(-used // OUTPUTS_AT_ONCE) * OUTPUTS_AT_ONCE
+    layers = range(len(shape.dilations))
+
+    def matrix(name: str, rows: list[int], inputs: int, outputs: int) -> Floats:
+        weight, bias = (weights[f"{shape.name}.{name}.{part}"] for part in ("weight", "bias"))
+        result = np.zeros((inputs + 1, outputs), np.float32)
+        result[[*rows, -1], : len(bias)] = np.c_[weight, bias].T
+        return result
+
+    taps = np.zeros((len(layers), 9, width), np.float32)
+    taps[..., :used] = [weights[f"{shape.name}.taps.{i}"].reshape(-1, 9).T for i in layers]
+    return BandNetwork(
+        matrix("entry", [*map(FEATURES.index, shape.features)], len(FEATURES), width),
+        taps,
+        np.stack([matrix(f"mixes.{i}", [*range(used)], width, width) for i in layers]),
+        matrix("exit", [*range(used)], width, OUTPUTS_AT_ONCE),
+        np.array(shape.dilations, np.int64),
+    )
+
+
+class NetworkStream:
+    """(frames, features, bands) -> (frames, outputs, bands), from -1 to 1, a run at a time."""
+
+    def __init__(self, network: BandNetwork, bands: int, outputs: int) -> None:
+        self._network = network
+        self._bands = bands
+        self._outputs = outputs
+        self._lag = int(network.dilations.sum())
+        self._frames = 0
+        layers, _, width = network.taps.shape
+        # Each layer's last frames, in a ring, with a silent band to either side.
+        ring = 2 * int(network.dilations.max()) + 1
+        self._hidden = np.zeros((layers + 1, ring, padded(bands) + 2, width), np.float32)
+
+    def __call__(self, features: Floats, *, is_end: bool) -> Floats:
+        """Gives the frames whose neighbours it has seen."""
+        first = self._frames
+        self._frames += len(features)
+        stop = self._frames + self._lag * is_end
+        count = max(0, stop - self._lag) - max(0, first - self._lag)
+        out = np.zeros((count, self._outputs, features.shape[2]), np.float32)
+        steps = first, stop, self._bands
+        _run(features, *self._network, self._hidden, steps, out)
+        return out
 
 
 @compiled
-def _filter(hidden: Floats, edge: int, reach: int, taps: Floats, out: Floats) -> None:
-    for channel in range(len(hidden)):
-        a, b, c, d, e, f, g, h, k = taps[channel]
-        row = hidden[channel]
-        before, now, after = row[edge - reach - 1 :], row[edge - 1 :], row[edge + reach - 1 :]
-        for run in range(len(out)):
-            for i in range(RUN):
-                low = np.uint64(run * RUN + i)
-                mid, high = low + np.uint64(1), low + np.uint64(2)
-                out[run, channel, i] = (
-                    (a * before[low] + b * before[mid] + c * before[high])
-                    + (d * now[low] + e * now[mid] + f * now[high])
-                    + (g * after[low] + h * after[mid] + k * after[high])
-                )
+def _run(
+    features: Floats,
+    entry: Floats,
+    taps: Floats,
+    mixes: Floats,
+    exit_: Floats,
+    dilations: NDArray[np.int64],
+    hidden: Floats,
+    steps: tuple[int, int, int],
+    out: Floats,
+) -> None:
+    first, stop, bands = steps
+    ring, width = hidden.shape[1], hidden.shape[3]
+    known = first + len(features)
+    padded_bands = features.shape[2]
+    filtered = np.zeros((padded_bands, width), np.float32)
+    mixed = np.zeros((padded_bands, width), np.float32)
+    given = 0
+    for step in range(first, stop):
+        frame = step
+        if frame < known:
+            _mix(features[step - first], 1, padded_bands, bands, entry, mixed)
+        result = hidden[0, frame % ring]
+        for at in range(0, bands * width, LANES):
+            store(result, width + at, maximum(load(mixed, at), 0) if frame < known else repeat(0))
+        for layer in range(len(dilations)):
+            frames, dilation = hidden[layer], dilations[layer]
+            frame -= dilation
+            is_inside = 0 <= frame < known
+            if is_inside:
+                _filter(frames, frame, dilation, bands, taps[layer], filtered)
+                _mix(filtered, width, 1, bands, mixes[layer], mixed)
+            own, result = frames[frame % ring], hidden[layer + 1, frame % ring]
+            for at in range(0, bands * width, LANES):
+                value = load(own, width + at) + maximum(load(mixed, at), 0)
+                store(result, width + at, value if is_inside else repeat(0))
+        if frame >= 0:
+            _mix(result[1:], width, 1, bands, exit_, mixed)
+            for band in range(bands):
+                store(filtered, 0, tanh(load(mixed, band * OUTPUTS_AT_ONCE)))
+                for output in range(out.shape[1]):
+                    out[given, output, band] = filtered[0, output]
+            given += 1
+
+
+@inlined
+def _filter(
+    frames: Floats, frame: int, dilation: int, bands: int, taps: Floats, out: Floats
+) -> None:
+    ring, rows, width = frames.shape
+    before = (frame - dilation) % ring * rows * width
+    now = frame % ring * rows * width
+    after = (frame + dilation) % ring * rows * width
+    for channel in range(0, width, LANES):
+        for at in range(channel, bands * width, width):
+            sums = repeat(0)
+            for row, start in enumerate((before, now, after)):
+                for column in range(3):
+                    tap = load(taps, (3 * row + column) * width + channel)
+                    sums += tap * load(frames, start + column * width + at)
+            store(out, at, sums)
+
+
+@compiled
+def _mix(
+    values: Floats, band_stride: int, input_stride: int, bands: int, matrix: Floats, out: Floats
+) -> None:
+    """`out` is filled as (bands, outputs)."""
+    inputs, outputs = len(matrix) - 1, matrix.shape[1]
+    for band in range(0, bands, BANDS_AT_ONCE):
+        for low in range(0, outputs, OUTPUTS_AT_ONCE):
+            a = c = e = g = load(matrix, inputs * outputs + low)
+            b = d = f = h = load(matrix, inputs * outputs + low + LANES)
+            for index in range(inputs):
+                left = load(matrix, index * outputs + low)
+                right = load(matrix, index * outputs + low + LANES)
+                at = band * band_stride + index * input_stride
+                value = load_one(values, at)
+                a, b = a + value * left, b + value * right
+                value = load_one(values, at + band_stride)
+                c, d = c + value * left, d + value * right
+                value = load_one(values, at + 2 * band_stride)
+                e, f = e + value * left, f + value * right
+                value = load_one(values, at + 3 * band_stride)
+                g, h = g + value * left, h + value * right
+            for row, (left, right) in enumerate(((a, b), (c, d), (e, f), (g, h))):
+                store(out, (band + row) * outputs + low, left)
+                store(out, (band + row) * outputs + low + LANES, right)

@@ -1,143 +1,113 @@
-"""The gate and the refiners on one block: the fast twin of `passes_torch`.
-
-Every change is one factor for a bin, shared by the channels, so a source stays where it is panned.
-"""
-
-from collections.abc import Callable
+"""The gate or a refiner, as a stage of a stream."""
 
 import numpy as np
 
-from tsmnet.arrays import Audio, Floats
-from tsmnet.dsp.compiled import compiled
-from tsmnet.dsp.stft import Spectra, add_istft_frames, as_pairs, stft_frames, tiles
-from tsmnet.models.hybrid.config import (
-    ENVELOPE_LIFT,
-    ENVELOPE_STEP,
-    SHORT_SHARE,
-    STEP_DOWN,
-    STEP_UP,
-    Framing,
-)
-from tsmnet.models.hybrid.features import TINY, BandMap, FeatureExtractor, Target, total_magnitudes
-from tsmnet.models.hybrid.stereo import steer
-
-Network = Callable[[Floats], Floats]
-
-BIN_FLOOR = 1e-4  # of a frame's whole magnitude
-MOST_DOWN, MOST_UP = -6.0, 2.0  # natural logarithms of a gain
-MOST_STEP = 2.5  # 1 would reach the source's level, but overlapping frames undo part of a step
-MOST_LIFT = 0.5  # the natural logarithm of a gain that a cell may get on top
+from tsmnet.arrays import Floats
+from tsmnet.dsp.fft import Planes, analyse, planes_shape
+from tsmnet.dsp.overlap import OverlapAdd
+from tsmnet.dsp.stft import hann, synthesis_window
+from tsmnet.dsp.track import AudioTrack, Track
+from tsmnet.models.hybrid.config import PassShape
+from tsmnet.models.hybrid.correction import corrected
+from tsmnet.models.hybrid.features import Lookup, compare
+from tsmnet.models.hybrid.network import NetworkStream
+from tsmnet.models.hybrid.target import Target
 
 
-def blend(extractor: FeatureExtractor, framing: Framing, network: Network) -> tuple[Audio, BandMap]:
-    """The two renderings as one, refined once already; and the short one's share of it."""
-    target = extractor.target(framing)
-    rendered = extractor.rendered
-    long, levels = _spectra(rendered.long, target)
-    short, others = _spectra(rendered.short, target)
-    features = extractor.gate_features(target, target.compare(levels), target.compare(others))
-    outputs = np.tanh(network(features))
-    share = 0.5 + 0.5 * outputs[SHORT_SHARE]
-    for tile, one, other in zip(_tiles(target), long, short, strict=True):
-        shares = target.layout.bins_in_bands.interpolate(share[tile])
-        _mix(as_pairs(one), as_pairs(other), shares.reshape(-1))
-        total_magnitudes(one, levels[tile])
-    audio = np.zeros_like(rendered.long)
-    cell_power, _ = target.cell_sums(levels)
-    _correct(long, levels, cell_power, target, outputs, audio)
-    return audio, BandMap(share, target.layout)
+class Pass:
+    """Training calls `observe` and `apply` itself, with its own network between them."""
 
+    def __init__(
+        self,
+        shape: PassShape,
+        inputs: list[AudioTrack],
+        target: Target,
+        lookups: list[Lookup],
+        network: NetworkStream | None,
+    ) -> None:
+        """`inputs` has the audio so far, and the short rendering if the pass blends."""
+        self.shape = shape
+        self.target = target
+        self.layout = layout = target.layout
+        self._inputs = inputs
+        self._lookups = lookups
+        self._network = network
+        channels = len(inputs[0].held[0])
+        planes = planes_shape(channels, layout.size)
+        self._spectra = [Track(*planes, is_zeroed=False) for _ in inputs]
+        self._no_frames = np.zeros((0, *planes), np.float32)
+        self._steers = shape.steers and channels > 1
+        target.keeps_spectra |= self._steers
+        self._has_seen_all = False
+        self.controls = Track(shape.outputs, len(layout.height))
+        self.output = OverlapAdd(channels, layout.size, layout.hop)
 
-def refine(
-    audio: Audio, extractor: FeatureExtractor, share: BandMap, framing: Framing, network: Network
-) -> Audio:
-    target = extractor.target(framing)
-    output = np.zeros_like(audio)
-    spectra, levels = _spectra(audio, target)
-    comparison = target.compare(levels)
-    outputs = np.tanh(network(extractor.refiner_features(target, comparison, share)))
-    _correct(spectra, levels, comparison.cell_power, target, outputs, output)
-    return output
+    def advance(self) -> None:
+        assert self._network
+        if not self.output.is_closed and (features := self.observe()) is not None:
+            self.apply(self._network(features, is_end=self._has_seen_all))
 
+    def release(self, position: int) -> None:
+        self.controls.release(position // self.layout.hop - 2)
+        self.output.release(position)
 
-def _correct(
-    spectra: list[Spectra],
-    levels: Floats,
-    cell_power: Floats,
-    target: Target,
-    outputs: Floats,
-    audio: Audio,
-) -> None:
-    """Moves each bin, and each cell as a whole, toward the source's level; adds into `audio`."""
-    bands = target.layout
-    up = MOST_STEP / 2 * (1 + outputs[STEP_UP])
-    down = MOST_STEP / 2 * (1 + outputs[STEP_DOWN])
-    step = bands.cells_in_bands.interpolate(outputs[ENVELOPE_STEP])
-    lift = bands.cells_in_bands.interpolate(outputs[ENVELOPE_LIFT])
-    off = np.log((target.cell_power + target.floor) / (cell_power + target.floor)) / 2
-    envelope = (1 + step) * (off.clip(-MOST_UP, MOST_UP) + MOST_LIFT * lift)
-    for index, (tile, spectrum) in enumerate(zip(_tiles(target), spectra, strict=True)):
-        gains = _ratios(target.magnitudes[tile], levels[tile])
-        np.log(gains, out=gains)
-        ups, downs = (bands.bins_in_bands.interpolate(values[tile]) for values in (up, down))
-        _exponents(gains, ups, downs, bands.bins_in_cells.interpolate(envelope[tile]))
-        if target.spectra:
-            steer(spectrum, target.spectra[index], (ups + downs) / 2)
-        _scale(as_pairs(spectrum), np.exp(gains, out=gains).reshape(-1))
-        add_istft_frames(spectrum, target.centres[tile], audio, bands.framing.overlap)
+    def observe(self) -> Floats | None:
+        """The features of the frames that have arrived, if any have."""
+        size, hop, description = self.layout.size, self.layout.hop, self.target.description
+        # Earlier stages close first, and they are done before the audio so far is.
+        self._has_seen_all = self._inputs[0].is_closed and description.is_closed
+        first, stop = self._spectra[0].stop, description.stop
+        for lookup in self._lookups:
+            stop = lookup.frames(stop)
+        if not self._has_seen_all:
+            stop = min(stop, *((audio.stop - size // 2) // hop + 1 for audio in self._inputs))
+        self._has_seen_all &= stop == description.stop
+        if stop <= first and not self._has_seen_all:
+            return None
+        centres = np.arange(first * hop, stop * hop, hop)
+        for audio, spectra in zip(self._inputs, self._spectra, strict=True):
+            analyse(audio.excerpt(), centres, hann(size), spectra.opened(first, stop))
+            spectra.stop = stop
+        features = compare(
+            *self.spectra(first, stop),
+            self.target.magnitudes.between(first, stop),
+            description.between(first, stop),
+            self.layout.grid,
+        )
+        for lookup in self._lookups:
+            lookup.fill(features, first)
+        return features
 
+    def apply(self, controls: Floats) -> None:
+        """The network's outputs for the next frames."""
+        first = self.controls.stop
+        stop = first + len(controls)
+        if stop > first:
+            self.controls.append(controls)
+            spectra = corrected(
+                *self.spectra(first, stop),
+                controls,
+                self.target.spectra.between(first, stop) if self._steers else self._no_frames,
+                *self.levels(first, stop),
+                self.layout.grid,
+            )
+            window = synthesis_window(self.layout.size, self.shape.framing.overlap)
+            self.output.add(self.output.due(stop * self.layout.hop), spectra, window)
+            for track in self._spectra:
+                track.release(stop)
+        if self._has_seen_all:
+            self.controls.close(stop)
+            self.output.close(self._inputs[0].stop)
 
-def _tiles(target: Target) -> list[slice]:
-    return list(tiles(len(target.centres), target.layout.size))
+    def spectra(self, first: int, stop: int) -> tuple[Planes, Planes]:
+        """Of the audio so far, and of the short rendering or else of no frames."""
+        own, *short = (track.between(first, stop) for track in self._spectra)
+        return own, short[0] if short else self._no_frames
 
-
-def _spectra(audio: Audio, target: Target) -> tuple[list[Spectra], Floats]:
-    spectra = []
-    magnitudes = np.empty_like(target.magnitudes)
-    for tile in _tiles(target):
-        spectra.append(stft_frames(audio, target.centres[tile], target.layout.size))
-        total_magnitudes(spectra[-1], magnitudes[tile])
-    return spectra, magnitudes
-
-
-@compiled
-def _mix(long: Floats, short: Floats, share: Floats) -> None:
-    for channel in range(len(long)):
-        one, other = long[channel], short[channel]
-        for i in range(len(share)):
-            one[2 * i] += (other[2 * i] - one[2 * i]) * share[i]
-            one[2 * i + 1] += (other[2 * i + 1] - one[2 * i + 1]) * share[i]
-
-
-@compiled
-def _ratios(wanted: Floats, got: Floats) -> Floats:
-    ratios = np.empty(got.shape, np.float32)
-    for frame in range(len(got)):
-        ideal = wanted[frame]
-        actual = got[frame]
-        row = ratios[frame]
-        power = np.float32(0)
-        for b in range(len(row)):
-            power += ideal[b] * ideal[b]
-        floor = np.float32(BIN_FLOOR) * np.sqrt(power) + np.sqrt(TINY)
-        for b in range(len(row)):
-            row[b] = (ideal[b] + floor) / (actual[b] + floor)
-    return ratios
-
-
-@compiled
-def _exponents(ratios: Floats, up: Floats, down: Floats, envelope: Floats) -> None:
-    values, ups, downs, lifts = ratios.ravel(), up.ravel(), down.ravel(), envelope.ravel()
-    zero, least, most = np.float32(0), np.float32(MOST_DOWN), np.float32(MOST_UP)
-    for i in range(len(values)):
-        above, below = min(max(values[i], zero), most), max(min(values[i], zero), least)
-        values[i] = min(ups[i] * above + downs[i] * below + lifts[i], most)
-
-
-@compiled
-def _scale(pairs: Floats, gains: Floats) -> None:
-    for channel in range(len(pairs)):
-        row = pairs[channel]
-        for i in range(len(gains)):
-            row[2 * i] *= gains[i]
-            row[2 * i + 1] *= gains[i]
+    def levels(self, first: int, stop: int) -> tuple[Floats, Floats, Floats]:
+        target = self.target
+        return (
+            target.magnitudes.between(first, stop),
+            target.cell_power.between(first, stop),
+            target.description.between(first, stop),
+        )

@@ -1,119 +1,149 @@
-"""The two renderings that the networks choose between, kept in phase with each other."""
+"""The two renderings that the networks choose between."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from tsmnet.arrays import Audio, Floats
-from tsmnet.dsp.onsets import pin_to_attacks
-from tsmnet.dsp.phase_vocoder import DELAY, FOLLOW_GUIDE, KEEP_SHAPE, PhaseVocoder, phase_vocode
-from tsmnet.dsp.stft import OVERLAP, Positions, scaled
-from tsmnet.dsp.stream_buffer import StreamBuffer
-from tsmnet.dsp.timeline import Excerpt, Timeline
+from tsmnet.dsp.bass import BassVocoder, falling
+from tsmnet.dsp.fft import analyse
+from tsmnet.dsp.onsets import CELL, QUIET_CELLS, find_onsets, pin_to_attacks
+from tsmnet.dsp.phase_vocoder import DELAY, FOLLOW_GUIDE, KEEP_SHAPE, PhaseVocoder
+from tsmnet.dsp.stft import Positions, hann, scaled
+from tsmnet.dsp.timeline import Clock
+from tsmnet.dsp.track import AudioTrack, Track
 from tsmnet.dsp.wsola import WsolaAligner
+from tsmnet.models.hybrid.config import HybridConfig
 
 # In samples at 22,050 Hz:
 LONG_WINDOW = 2304
 SHORT_WINDOW = 384
 COMPARED = 320  # the length that WSOLA correlates
 REACH = 160  # either way, which covers the period of a 70 Hz voice
-FINEST_HOP = 32  # of any network
-LONGEST_WINDOW = 4096  # of any network
+MARK_STEP = 32  # the finest hop of any network
 
+HANDOVER_HZ = 250, 400  # from the bass vocoder, whose phases the long one follows there
+BASS_PULL = 8.0
 DISTANCE_COST = 0.3  # high, so that a frame strays from the time map only for a clear gain
 LEAST_FIT = 0.6  # a worse match is chance, as in noise
 APERIODIC, PERIODIC = 0.7, 0.9  # fits between which a frame goes from following to keeping shape
 SHAPE_PULL, ATTACK_PULL = 0.5, 8.0  # against 1 for continuing the last frame
-ATTACK_MARK = 2.0  # no true fit is above 1
+LEAST_JUMP = 5.0
+EXACT, EXACT_PULL = 0.95, 8.0  # so close a fit is spliced as it is: any rotation would raise peaks
+
+PLACE, SPEED, FIT = range(3)  # columns of the marks
+ATTACK_MARK, UNBROKEN_MARK = 2.0, -2.0  # no true fit lies beyond 1
 
 
 @dataclass(frozen=True)
-class RenderedBlock:
-    """A stretch of the timeline: all that the networks need, so that it can go to any thread."""
+class Rendered:
+    """All that the networks need, along the output's positions."""
 
-    long: Audio
-    short: Audio
-    source: Audio
+    source: AudioTrack
+    long: AudioTrack
+    short: AudioTrack
+    # Every `step` samples: the place in the source, the speed, and how periodic the source is.
+    marks: Track
     sample_rate: int
-    step: int  # of the three arrays below, in samples
-    centres: Positions  # in `source`
-    speeds: Floats
-    fits: Floats  # how periodic the source is, up to 1; ATTACK_MARK at an attack
+
+    @property
+    def step(self) -> int:
+        return scaled(MARK_STEP, self.sample_rate)
 
 
 class Renderings:
     """The long rendering is a phase vocoder's; the short one is WSOLA's, with vocoded phases."""
 
-    def __init__(self, timeline: Timeline) -> None:
-        self._timeline = timeline
-        self._long = StreamBuffer(phase_vocode(timeline, LONG_WINDOW), timeline.channels)
-        self._short = StreamBuffer(self._render_short(), timeline.channels)
-        self._fits = np.zeros(0, np.float32)  # of the short frames from `_first_fit` on
-        self._first_fit = 0
-        self._short_hop = scaled(SHORT_WINDOW, timeline.sample_rate) // OVERLAP
-
-    def block(self, start: int, stop: int) -> RenderedBlock:
-        """Nothing before `start` can be asked for afterwards."""
-        timeline = self._timeline
-        step = scaled(FINEST_HOP, timeline.sample_rate)
-        positions = np.arange(start, stop + 1, step)
-        fits = self._fits_at(positions, self._short.reach(stop + 1))
-        short = self._short.read(start, stop)
-        long = self._long.read(start, stop)
-        centres = timeline.source_at(positions)
-        source = timeline.excerpt(centres, scaled(LONGEST_WINDOW, timeline.sample_rate) // 2 + 1)
-        self._short.release(start)
-        self._long.release(start)
-        return RenderedBlock(
-            long=long,
-            short=short,
-            source=source.audio,
-            sample_rate=timeline.sample_rate,
-            step=step,
-            centres=centres - source.start,
-            speeds=timeline.speed_at(positions),
-            fits=fits,
-        )
-
-    def _fits_at(self, positions: Positions, rendered: int) -> Floats:
-        """Zero from sample `rendered` on. Forgets the fits before the first position."""
-        first = int(positions[0]) // self._short_hop
-        self._fits = self._fits[first - self._first_fit :]
-        self._first_fit = first
-        fits = np.zeros(len(positions), np.float32)
-        known = positions[positions < rendered]
-        fits[: len(known)] = self._fits[known // self._short_hop - first]
-        return fits
-
-    def _render_short(self) -> Iterator[Audio]:
-        """Short frames that keep a periodic waveform's shape, and elsewhere follow the long ones.
-
-        Blends of renderings that are out of phase would cancel.
-        """
-        timeline = self._timeline
-        sample_rate = timeline.sample_rate
-        vocoder = PhaseVocoder(timeline.channels, scaled(SHORT_WINDOW, sample_rate))
-        aligner = WsolaAligner(
+    def __init__(
+        self, config: HybridConfig, source: AudioTrack, clock: Clock, sample_rate: int
+    ) -> None:
+        channels = len(source.held[0])
+        self._version = config.version
+        self._source = source
+        self._clock = clock
+        self._sample_rate = sample_rate
+        self._long = PhaseVocoder(channels, scaled(LONG_WINDOW, sample_rate))
+        self._short = PhaseVocoder(channels, scaled(SHORT_WINDOW, sample_rate))
+        self._bass = BassVocoder(source, clock, sample_rate) if config.version > 1 else None
+        self._bass_shares = falling(*HANDOVER_HZ, self._long.size, sample_rate)
+        self._aligner = WsolaAligner(
             sample_rate,
-            hop=vocoder.hop,
+            hop=self._short.hop,
             compared=scaled(COMPARED, sample_rate),
             reach=scaled(REACH, sample_rate),
             distance_cost=DISTANCE_COST,
             least_fit=LEAST_FIT,
+            unbroken_fit=UNBROKEN_MARK if config.version > 1 else 0,
         )
-        margin = timeline.margin(aligner.margin + 2 * vocoder.size)
-        for centres in timeline.frame_runs(vocoder.hop):
-            source = timeline.excerpt(timeline.source_at(centres), margin)
-            wanted, pinned, attacks = pin_to_attacks(timeline, centres, source, vocoder.size)
-            taken, delays, fits = aligner(wanted, pinned, source)
-            periodic = ((fits - APERIODIC) / (PERIODIC - APERIODIC)).clip(0, 1)
-            pulls = np.zeros((len(centres), 3), np.float32)
-            pulls[:, FOLLOW_GUIDE] = np.where(attacks, 0, 1 - periodic)
-            pulls[:, KEEP_SHAPE] = np.where(attacks, ATTACK_PULL, SHAPE_PULL * periodic)
-            pulls[:, DELAY] = np.where(attacks, 0, delays)
-            fits[attacks] = ATTACK_MARK
-            self._fits = np.concatenate([self._fits, fits])
-            first = int(centres[0]) - vocoder.size // 2
-            guide = Excerpt(self._long.read(first, int(centres[-1]) + vocoder.size // 2), first)
-            yield vocoder.run(centres, taken, source, guide=guide, pulls=pulls)
+        marks = Track(3, dtype=np.float64)
+        self.rendered = Rendered(source, self._long.output, self._short.output, marks, sample_rate)
+
+    def advance(self, horizon: int, *, is_end: bool = False) -> None:
+        """Renders the frames before `horizon` that have their guides."""
+        guided = None
+        if self._bass:
+            self._bass.advance(horizon, is_end=is_end)
+            guided = self._bass.stop
+        for vocoder, render in ((self._long, self._render_long), (self._short, self._render_short)):
+            limit = horizon if is_end or guided is None else guided - vocoder.size // 2 + 1
+            if len(centres := vocoder.output.due(limit)):
+                render(centres)
+            if is_end:
+                vocoder.output.close(horizon)
+            guided = vocoder.output.stop
+        if is_end:
+            marks = self.rendered.marks
+            count = horizon // self.rendered.step + 1
+            self._mark(np.zeros(max(0, count - marks.stop)))
+            marks.close(count)
+
+    def _render_long(self, centres: Positions) -> None:
+        taken = self._clock.source_at(centres)
+        if not self._bass:
+            self._long.play(centres, self._long.rotated(taken, self._source.excerpt()))
+            return
+        bass = self._bass.spectra(centres, self._long.size)
+        pulls = np.zeros((len(centres), 3), np.float32)
+        pulls[:, FOLLOW_GUIDE] = BASS_PULL
+        spectra = self._long.rotated(taken, self._source.excerpt(), pulls, bass)
+        low = spectra[..., : len(self._bass_shares)]
+        low += (bass[..., : len(self._bass_shares)] - low) * self._bass_shares
+        self._long.play(centres, spectra)
+
+    def _render_short(self, centres: Positions) -> None:
+        """Short frames that keep a periodic waveform's shape, and elsewhere follow the long ones.
+
+        Blends of renderings that are out of phase would cancel.
+        """
+        source, size = self._source.excerpt(), self._short.size
+        wanted = self._clock.source_at(centres)
+        onsets = self._onsets_near(centres, wanted)
+        wanted, pinned, attacks = pin_to_attacks(self._clock, centres, wanted, onsets, size)
+        taken, delays, fits = self._aligner(wanted, pinned, source)
+        trust = np.where(fits == UNBROKEN_MARK, 1, fits)
+        periodic = ((trust - APERIODIC) / (PERIODIC - APERIODIC)).clip(0, 1)
+        keep = SHAPE_PULL * periodic
+        if self._version > 1:
+            keep += EXACT_PULL * ((trust - PERIODIC) / (EXACT - PERIODIC)).clip(0, 1) ** 2
+        pulls = np.zeros((len(centres), 3), np.float32)
+        pulls[:, FOLLOW_GUIDE] = np.where(attacks, 0, 1 - periodic)
+        pulls[:, KEEP_SHAPE] = np.where(attacks, ATTACK_PULL, keep)
+        pulls[:, DELAY] = np.where(attacks, 0, delays)
+        guide = analyse(self._long.output.excerpt(), centres, hann(size))
+        self._short.play(centres, self._short.rotated(taken, source, pulls, guide))
+        fits[attacks] = ATTACK_MARK
+        self._mark(fits.repeat(self._short.hop // self.rendered.step))
+
+    def _onsets_near(self, centres: Positions, wanted: Positions) -> Positions:
+        """All that could pin one of these frames, or be nearer to it than one that does."""
+        half = self._short.size // 2
+        first, last = self._clock.source_at(centres[[0, -1]] + [-half, half]).tolist()
+        margin = (QUIET_CELLS + 4) * scaled(CELL, self._sample_rate)
+        start = min(first, int(wanted[0]) - half) - margin
+        stop = max(last, int(wanted[-1]) + half) + margin
+        return find_onsets(self._source.excerpt(), start, stop, self._sample_rate, LEAST_JUMP)
+
+    def _mark(self, fits: np.ndarray) -> None:
+        marks = self.rendered.marks
+        positions = np.arange(marks.stop, marks.stop + len(fits)) * self.rendered.step
+        columns = self._clock.source_at(positions), self._clock.speed_at(positions), fits
+        marks.append(np.stack(columns, 1))

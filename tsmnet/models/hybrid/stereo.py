@@ -8,93 +8,75 @@ gives each its level back. Channels that are silent, equal or opposite stay so.
 import numpy as np
 from numpy.typing import NDArray
 
-from tsmnet.arrays import Audio, Floats
+from tsmnet.arrays import Floats
 from tsmnet.dsp.compiled import compiled
-from tsmnet.dsp.stft import Spectra, add_istft_frames, as_pairs, stft_frames, tiles
+from tsmnet.dsp.fft import Planes, analyse, planes_shape
+from tsmnet.dsp.overlap import OverlapAdd
+from tsmnet.dsp.rows import SLACK, inner, sum_between
+from tsmnet.dsp.simd import LANES, load, repeat, store
+from tsmnet.dsp.stft import hann, synthesis_window
+from tsmnet.dsp.track import AudioTrack, Track
 from tsmnet.models.hybrid.bands import layout
 from tsmnet.models.hybrid.config import Framing
-from tsmnet.models.hybrid.renderings import RenderedBlock
+from tsmnet.models.hybrid.renderings import PLACE, Rendered
 
 FRAMING = Framing(1024, 2)
 SMOOTHING = 3  # frames on each side
 CELLS_AT_A_TIME = 8  # in one of this pass's bands
 MOST_GAIN = 4.0  # for one direction, either way
 WEAKEST_SHARE = 1e-5  # of a band's power; a weaker direction is left alone
-MOST_STEER = 0.99  # a whole step would be undefined where the two mixes have nothing in common
-
-REAL, IMAG, GOT_POWER, WANTED_POWER = range(4)  # rows of `_steer`'s sums over the channels
-STAY = GOT_POWER  # the row is used again, for how much of the old mix is kept
 
 
-def steer(spectra: Spectra, wanted: Spectra, steps: Floats) -> None:
-    """Moves each bin's mix of channels toward the source's, and keeps its size and phase."""
-    _steer(as_pairs(spectra), as_pairs(wanted), steps.reshape(-1))
+class StereoPass:
+    def __init__(self, audio: AudioTrack, rendered: Rendered) -> None:
+        bands = layout(FRAMING, rendered.sample_rate)
+        channels = len(audio.held[0])
+        self._audio = audio
+        self._rendered = rendered
+        self._edges = np.unique(np.r_[bands.grid.edges[::CELLS_AT_A_TIME], bands.grid.edges[-1]])
+        self._spectra = Track(*planes_shape(channels, bands.size), is_zeroed=False)
+        # The source's and the audio's, with silent frames before the first.
+        shape = (2, len(self._edges) - 1, channels, channels)
+        self._covariances = Track(*shape, dtype=np.float64, start=-SMOOTHING)
+        self._done = 0
+        self.output = OverlapAdd(channels, bands.size, bands.hop)
 
+    def advance(self) -> None:
+        size, hop = self.output.size, self.output.hop
+        is_end, length = self._audio.is_closed, self._audio.stop
+        known = (length - (0 if is_end else size // 2)) // hop + 1
+        if known > self._spectra.stop:
+            self._measure(self._spectra.stop, known)
+        if (stop := known - (0 if is_end else SMOOTHING)) > self._done:
+            self._correct(self._done, stop)
+            self._done = stop
+        if is_end:
+            self.output.close(length)
 
-@compiled
-def _steer(got: Floats, wanted: Floats, steps: Floats) -> None:
-    count = len(steps)
-    one = np.float32(1)
-    tiny = np.float32(1e-30)
-    sums = np.zeros((4, count), np.float32)
-    for channel in range(len(got)):
-        x, w = got[channel], wanted[channel]
-        for i in range(count):
-            sums[REAL, i] += w[2 * i] * x[2 * i] + w[2 * i + 1] * x[2 * i + 1]
-            sums[IMAG, i] += w[2 * i] * x[2 * i + 1] - w[2 * i + 1] * x[2 * i]
-            sums[GOT_POWER, i] += x[2 * i] * x[2 * i] + x[2 * i + 1] * x[2 * i + 1]
-            sums[WANTED_POWER, i] += w[2 * i] * w[2 * i] + w[2 * i + 1] * w[2 * i + 1]
-    for i in range(count):
-        size = np.sqrt(sums[GOT_POWER, i] + tiny)
-        ideal = np.sqrt(sums[WANTED_POWER, i] + tiny)
-        real, imag = sums[REAL, i] / (size * ideal), sums[IMAG, i] / (size * ideal)
-        likeness = np.sqrt(real * real + imag * imag + tiny)
-        step = min(steps[i], np.float32(MOST_STEER))
-        stay = one - step
-        norm = np.sqrt(stay * stay + step * step + (stay + stay) * step * likeness)
-        pull = step * size / (ideal * likeness * norm)
-        sums[REAL, i], sums[IMAG, i], sums[STAY, i] = real * pull, imag * pull, stay / norm
-    for channel in range(len(got)):
-        x, w = got[channel], wanted[channel]
-        for i in range(count):
-            real, imag, stay = sums[REAL, i], sums[IMAG, i], sums[STAY, i]
-            x[2 * i] = stay * x[2 * i] + real * w[2 * i] - imag * w[2 * i + 1]
-            x[2 * i + 1] = stay * x[2 * i + 1] + real * w[2 * i + 1] + imag * w[2 * i]
+    def release(self, position: int) -> None:
+        self.output.release(position)
 
+    def _measure(self, first: int, stop: int) -> None:
+        window, hop = hann(self.output.size), self.output.hop
+        every = hop // self._rendered.step
+        places = self._rendered.marks.between(first * every, stop * every)[::every, PLACE]
+        wanted = analyse(self._rendered.source.excerpt(), places.astype(np.int64), window)
+        got = self._spectra.opened(first, stop)
+        analyse(self._audio.excerpt(), np.arange(first, stop) * hop, window, got)
+        covariances = self._covariances.opened(first, stop)
+        for index, spectra in enumerate((wanted, got)):
+            covariances[:, index] = _covariances(spectra, self._edges)
+        self._spectra.stop = self._covariances.stop = stop
 
-def restore_stereo_image(audio: Audio, rendered: RenderedBlock) -> Audio:
-    bands = layout(FRAMING, rendered.sample_rate)
-    centres = np.arange(0, len(rendered.centres) * rendered.step, bands.hop)
-    parts = list(tiles(len(centres), bands.size))
-    spectra = [stft_frames(audio, centres[tile], bands.size) for tile in parts]
-    matrices, edges = mixing_matrices(spectra, rendered)
-    output = np.zeros_like(audio)
-    for tile, spectrum in zip(parts, spectra, strict=True):
-        mixed = _transformed(spectrum, matrices[tile], edges)
-        add_istft_frames(mixed, centres[tile], output, FRAMING.overlap)
-    return output
-
-
-def mixing_matrices(
-    spectra: list[Spectra], rendered: RenderedBlock
-) -> tuple[Floats, NDArray[np.uint32]]:
-    """(frames, bands, channels, channels) for the output's tiles, and the bands' edges in bins."""
-    bands = layout(FRAMING, rendered.sample_rate)
-    taken = np.ascontiguousarray(rendered.centres[:: bands.hop // rendered.step])
-    edges = np.unique(np.r_[bands.edges[::CELLS_AT_A_TIME], bands.edges[-1]])
-    got = [_covariances(spectrum, edges) for spectrum in spectra]
-    wanted = [
-        _covariances(stft_frames(rendered.source, taken[tile], bands.size), edges)
-        for tile in tiles(len(taken), bands.size)
-    ]
-    return _corrections(_smoothed(np.concatenate(wanted)), _smoothed(np.concatenate(got))), edges
-
-
-def _smoothed(values: np.ndarray) -> np.ndarray:
-    padded = np.pad(values, [(SMOOTHING, SMOOTHING), (0, 0), (0, 0), (0, 0)])
-    return sum(
-        (padded[i : i + len(values)] for i in range(1, 2 * SMOOTHING + 1)), padded[: len(values)]
-    )
+    def _correct(self, first: int, stop: int) -> None:
+        around = self._covariances.opened(first - SMOOTHING, stop + SMOOTHING)
+        sums = np.sum([around[i : i + stop - first] for i in range(2 * SMOOTHING + 1)], 0)
+        matrices = _corrections(sums[:, 0], sums[:, 1])
+        spectra = _transformed(self._spectra.between(first, stop), matrices, self._edges)
+        window = synthesis_window(self.output.size, FRAMING.overlap)
+        self.output.add(self.output.due(stop * self.output.hop), spectra, window)
+        self._spectra.release(stop)
+        self._covariances.release(stop - SMOOTHING)
 
 
 def _corrections(wanted: np.ndarray, got: np.ndarray) -> Floats:
@@ -119,32 +101,36 @@ def _principal_axes(covariances: np.ndarray) -> np.ndarray:
 
 
 @compiled
-def _covariances(spectra: Spectra, edges: NDArray[np.uint32]) -> np.ndarray:
-    channels, frames, _ = spectra.shape
+def _covariances(spectra: Planes, edges: NDArray[np.int64]) -> np.ndarray:
+    frames, channels, _, width = spectra.shape
     out = np.empty((frames, len(edges) - 1, channels, channels))
+    products = np.zeros(width + SLACK, np.float32)
+    sums = np.empty(len(edges) - 1, np.float32)
     for frame in range(frames):
         for one in range(channels):
             for other in range(one + 1):
-                a, b = spectra[one, frame], spectra[other, frame]
-                for band in range(len(edges) - 1):
-                    total = np.float32(0)
-                    for i in range(edges[band], edges[band + 1]):
-                        total += a[i].real * b[i].real + a[i].imag * b[i].imag
-                    out[frame, band, one, other] = out[frame, band, other, one] = total
+                a, b = spectra[frame, one : one + 1], spectra[frame, other : other + 1]
+                for at in range(0, width, LANES):
+                    store(products, at, inner(a, b, at))
+                sum_between(products, edges, sums)
+                for band in range(len(sums)):
+                    out[frame, band, one, other] = out[frame, band, other, one] = sums[band]
     return out
 
 
 @compiled
-def _transformed(spectra: Spectra, matrices: Floats, edges: NDArray[np.uint32]) -> Spectra:
-    channels, frames, _ = spectra.shape
-    out = np.zeros(spectra.shape, np.complex64)
+def _transformed(spectra: Planes, matrices: Floats, edges: NDArray[np.int64]) -> Planes:
+    frames, channels, _, width = spectra.shape
+    out = np.zeros(spectra.shape, np.float32)
+    gains = np.zeros(width + SLACK, np.float32)
     for frame in range(frames):
         for one in range(channels):
             for other in range(channels):
-                result = out[one, frame]
-                given = spectra[other, frame]
+                result, given = out[frame, one], spectra[frame, other]
                 for band in range(len(edges) - 1):
-                    gain = matrices[frame, band, one, other]
-                    for i in range(edges[band], edges[band + 1]):
-                        result[i] += complex(given[i].real * gain, given[i].imag * gain)
+                    for at in range(edges[band], edges[band + 1], LANES):
+                        store(gains, at, repeat(matrices[frame, band, one, other]))
+                for b in range(0, width, LANES):
+                    for at in (b, width + b):
+                        store(result, at, load(result, at) + load(given, at) * load(gains, b))
     return out

@@ -63,7 +63,7 @@ class NeuralgramModel(StretchModel):
         hop = self.config.hop
         margin = self.config.margin
         # At high speeds a block of output is a lot of input, which sets the memory.
-        count = math.ceil(context.block / hop / max(1.0, context.time_map.speeds.max()))
+        count = math.ceil(context.block / hop / max(1.0, context.time_map.top_speed))
         for first in itertools.count(0, count):
             low = max(0, first - margin)
             high = math.ceil(context.until((first + count + margin) * hop) / hop)

@@ -11,22 +11,30 @@ from tsmnet.dsp.render_context import RenderContext
 from tsmnet.dsp.stft import scaled
 from tsmnet.dsp.stream_buffer import StreamBuffer
 from tsmnet.dsp.time_map import SampleMap
-from tsmnet.dsp.timeline import Timeline
-from tsmnet.models.hybrid.config import TRAINED_OCTAVES
-from tsmnet.models.hybrid.renderings import RenderedBlock, Renderings
+from tsmnet.dsp.track import AudioTrack, Track
+from tsmnet.models.hybrid.config import TRAINED_OCTAVES, HybridConfig
+from tsmnet.models.hybrid.feed import Feed, timeline_for
+from tsmnet.models.hybrid.renderings import Rendered
 from tsmnet.training.hybrid import scenes
 
-LENGTH = 20480  # of an example's output, in samples at 22,050 Hz
+# In samples at 22,050 Hz:
+LENGTH = 20480  # of an example's output
+EDGE = 2048  # at each end of it, where its frames lack neighbours
 LEVEL = 0.1
+HISS_ODDS = 0.4  # that a scene has the faint noise of a recording
 WIDE_SPEED_ODDS = 0.3  # of drawing from 0.25 to 4, and not from 0.5 to 2
 RETUNING = 0.3  # octaves up or down, so that a few recordings give many pitches
 
 
 @dataclass(frozen=True)
 class Example:
-    rendered: RenderedBlock
+    rendered: Rendered
     truth: Audio | None = None  # for a scene; real audio has only its own magnitudes to match
     instruments: frozenset[scenes.Instrument] = frozenset()
+
+    @property
+    def short(self) -> Audio:
+        return self.rendered.short.between(0, self.rendered.short.stop)[0]
 
 
 def draw_speed(random: np.random.Generator) -> float:
@@ -35,12 +43,12 @@ def draw_speed(random: np.random.Generator) -> float:
 
 
 def real_example(
-    crop: Audio, crop_sample_rate: int, sample_rate: int, random: np.random.Generator
+    config: HybridConfig, crop: Audio, sample_rate: int, random: np.random.Generator
 ) -> Example | None:
     """None if the crop is silent."""
     speed = draw_speed(random)
-    pretended = crop_sample_rate * 2 ** random.uniform(-RETUNING, RETUNING)
-    if sample_rate > crop_sample_rate and random.random() < 0.5:
+    pretended = config.sample_rate * 2 ** random.uniform(-RETUNING, RETUNING)
+    if sample_rate > config.sample_rate and random.random() < 0.5:
         pretended = sample_rate  # the only way to real sound in bands that the corpus lacks
     crop = np.trim_zeros(crop)
     needed = math.ceil(scaled(LENGTH, sample_rate) * speed * pretended / sample_rate)
@@ -49,33 +57,53 @@ def real_example(
     if len(audio) < 256 or audio.std() < 1e-4:
         return None
     audio = np.resize(audio, needed) if len(audio) < needed / 2 else audio
-    return Example(
-        _material(
-            soxr.resample(audio * (LEVEL / audio.std()), pretended, sample_rate), speed, sample_rate
-        )
-    )
+    source = soxr.resample(audio * (LEVEL / audio.std()), pretended, sample_rate)
+    return Example(render(config, source, speed, sample_rate))
 
 
-def scene_example(sample_rate: int, random: np.random.Generator) -> Example:
+def scene_example(config: HybridConfig, sample_rate: int, random: np.random.Generator) -> Example:
     speed = draw_speed(random)
-    length = scaled(LENGTH, sample_rate)
+    margin = _margin(config, sample_rate)
+    length = scaled(LENGTH, sample_rate) - 2 * margin
     span = (0.0, length * speed / sample_rate)
     original = scenes.Playback(np.arange(round(length * speed)) / sample_rate, 1, sample_rate, span)
     stretched = scenes.Playback(np.arange(length) * speed / sample_rate, speed, sample_rate, span)
-    instruments = scenes.choose_instruments(random)
+    instruments = scenes.choose_instruments(random, config.version)
     source, truth = scenes.perform(instruments, random, original, stretched)
     gain = np.float32(LEVEL / (source.std() + 1e-6))
-    return Example(
-        _material(gain * source, speed, sample_rate), gain * truth, frozenset(instruments)
-    )
+    source, truth = gain * source, gain * truth
+    if config.version > 1 and random.random() < HISS_ODDS:
+        hiss = LEVEL * 10 ** random.uniform(-4.5, -2)
+        source += hiss * random.standard_normal(len(source), np.float32)
+        truth += hiss * random.standard_normal(len(truth), np.float32)
+    rendered = render(config, source, speed, sample_rate)
+    around = rendered.short.between(0, rendered.short.stop)[0]
+    truth = np.r_[around[:margin], truth, around[margin + length :]]
+    return Example(rendered, truth, frozenset(instruments))
 
 
-def _material(source: Audio, speed: float, sample_rate: int) -> RenderedBlock:
+def render(config: HybridConfig, source: Audio, speed: float, sample_rate: int) -> Rendered:
     """Made by the code that stretches, edges and all."""
     length = scaled(LENGTH, sample_rate)
-    timeline = Timeline(
-        RenderContext(
-            StreamBuffer([source[None]], 1), SampleMap.constant(speed), sample_rate, 2 * length
-        )
+    stream = StreamBuffer([source[None]], 1)
+    context = RenderContext(stream, SampleMap.constant(speed), sample_rate, 2 * length)
+    timeline = timeline_for(config, context)
+    feed = Feed(config, timeline)
+    for _ in feed.turns():
+        pass
+    whole = feed.rendered
+    start = timeline.lead - _margin(config, sample_rate)
+    long, short = (
+        AudioTrack.of(audio.opened(start, start + length)) for audio in (whole.long, whole.short)
     )
-    return Renderings(timeline).block(timeline.lead, timeline.lead + length)
+    marks = Track(3, dtype=np.float64)
+    # A source that is too short leaves silence, for which the last mark will do.
+    numbers = np.arange(start, start + length + 1, whole.step) // whole.step
+    marks.append(whole.marks.between(0, whole.marks.stop).take(numbers, 0, mode="clip"))
+    marks.close(marks.stop)
+    return Rendered(whole.source, long, short, marks, sample_rate)
+
+
+def _margin(config: HybridConfig, sample_rate: int) -> int:
+    """Of the lead-in and lead-out: with it, the losses reach the output's very ends."""
+    return scaled(EDGE, sample_rate) if config.version > 1 else 0

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tsmnet.models.hybrid.model_torch import HybridModule
 from tsmnet.training.hybrid.examples import Example, real_example, scene_example
 from tsmnet.training.hybrid.losses import measure
+from tsmnet.training.hybrid.module import HybridModule, gate_logits
 from tsmnet.training.hybrid.settings import HybridSettings
 from tsmnet.training.learner import MODEL, ComputeConfig, Learner, Metrics, StepContext, seeded
 
@@ -55,11 +55,13 @@ class HybridLearner(Learner):
         self, audio: Tensor, sample_rate: int, random: np.random.Generator
     ) -> list[Example]:
         examples = []
+        model = self.settings.model
         for crop in audio[:, 0].cpu().numpy():
-            real = real_example(crop, self.settings.model.sample_rate, sample_rate, random)
-            examples.append(real or scene_example(sample_rate, random))
+            real = real_example(model, crop, sample_rate, random)
+            examples.append(real or scene_example(model, sample_rate, random))
             examples += [
-                scene_example(sample_rate, random) for _ in range(self.settings.examples.scenes)
+                scene_example(model, sample_rate, random)
+                for _ in range(self.settings.examples.scenes)
             ]
         return examples
 
@@ -68,9 +70,9 @@ class HybridLearner(Learner):
     ) -> dict[str, Tensor]:
         examples = self._examples(audio, sample_rate, random)
         output, logits = self.module([example.rendered for example in examples])
-        terms = measure(output[:, 0], logits, examples, random)
+        terms = measure(output, logits, examples, random, self.settings.model.version)
         loss = torch.stack([getattr(self.settings.loss, k) * v for k, v in terms.items()]).sum()
-        share = logits.detach().sigmoid()
+        share = gate_logits(logits).detach().sigmoid()
         # A dead gate gives every example the same blend.
         spread = share.std(0, correction=0).mean()
         return {"loss": loss, **terms, "short_share": share.mean(), "spread": spread}

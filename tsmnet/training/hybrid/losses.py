@@ -5,83 +5,126 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, binary_cross_entropy_with_logits
+from torch.nn.functional import avg_pool2d, binary_cross_entropy_with_logits, max_pool1d, pad
 
-from tsmnet.dsp.stft import OVERLAP, scaled, stft_frames
-from tsmnet.models.hybrid.stft_torch import magnitude, stft
+from tsmnet.dsp.fft import analyse
+from tsmnet.dsp.stft import OVERLAP, hann, scaled
+from tsmnet.dsp.track import Excerpt
+from tsmnet.models.hybrid.renderings import PLACE
 from tsmnet.training.hybrid import scenes
-from tsmnet.training.hybrid.examples import Example
+from tsmnet.training.hybrid.examples import EDGE, Example
+from tsmnet.training.hybrid.module import gate_logits
+from tsmnet.training.hybrid.stft import magnitude, stft
 from tsmnet.training.losses import mel_filters
 
-MEL_BANDS = {128: 6, 512: 44, 1024: 88, 4096: 240}  # by window
+MEL_BANDS = {128: 6, 512: 44, 1024: 88, 2048: 128, 4096: 240}  # by window
 FINE, QUICK = 4096, 128  # the windows that resolve partials, and pulses
-EDGE = 2048  # samples at each end of an example, where its frames lack neighbours
+# By the model's version:
+DISTANCE_WINDOWS = {1: (512, 1024, 4096), 2: (512, 1024, 2048, 4096)}
+MEL_FLOOR = {1: 1e-6, 2: 2e-7}  # of the loudest band's power
 RIGHT_SHARE: dict[frozenset[scenes.Instrument], float] = {
     frozenset([scenes.voice]): 1.0,
+    frozenset([scenes.solo]): 1.0,
     frozenset([scenes.drone]): 0.0,
+    frozenset([scenes.cluster]): 0.0,
 }
+LONE_PEAK_WEIGHT = 6
+STEADY = {scenes.drone, scenes.cluster, scenes.notes}
+MOVING = {scenes.voice, scenes.solo, scenes.strokes}
 
 
 def measure(
-    audio: Tensor, logits: Tensor, examples: Sequence[Example], random: np.random.Generator
+    audio: Tensor,
+    logits: Sequence[Tensor],
+    examples: Sequence[Example],
+    random: np.random.Generator,
+    version: int,
 ) -> dict[str, Tensor]:
-    def over(values: Tensor, applies: Callable[[Example], object]) -> Tensor:
-        return (values * torch.tensor([bool(applies(e)) for e in examples]).to(values)).mean()
+    def over(
+        loss: Callable[..., Tensor], applies: Callable[[Example], object], *of: Tensor
+    ) -> Tensor:
+        rows = [row for row, example in enumerate(examples) if applies(example)]
+        if not rows:
+            return audio.new_zeros(())
+        return loss(*(values[rows] for values in of)).sum() / len(examples)
 
     # Frames that always fell on the refiners' own would reward fitting those and no others.
-    sample_rate = examples[0].rendered.sample_rate
-    shift = int(random.integers(32))
-    audio = audio[:, shift * examples[0].rendered.step :]
-    got = {}
-    wanted = {}
-    got_mel = {}
-    wanted_mel = {}
-    for window, bands in MEL_BANDS.items():
+    sample_rate, step = examples[0].rendered.sample_rate, examples[0].rendered.step
+    shift = int(random.integers(32)) * step
+    got, wanted, got_mel, wanted_mel = {}, {}, {}, {}
+    for window in (QUICK, *DISTANCE_WINDOWS[version]):
         size = scaled(window, sample_rate)
-        inner = slice(OVERLAP * EDGE // window, -OVERLAP * EDGE // window)
-        got[window] = magnitude(stft(audio, size)[:, inner])
-        wanted[window] = torch.stack([_wanted(e, size, shift) for e in examples])[:, inner].to(
-            audio
-        )
-        filters = mel_filters(sample_rate, size, bands).T.to(audio)
+        edge = scaled(EDGE, sample_rate)
+        centres = np.arange(edge + shift, audio.shape[1] - edge + 1, size // OVERLAP)
+        got[window] = magnitude(_frames(audio, centres, size))
+        wanted[window] = torch.stack([_wanted(e, centres, size) for e in examples]).to(audio)
+        filters = mel_filters(sample_rate, size, MEL_BANDS[window]).T.to(audio)
         ideal = wanted[window].square() @ filters
-        floor = 1e-6 * ideal.amax((1, 2), keepdim=True) + 1e-9
+        floor = MEL_FLOOR[version] * ideal.amax((1, 2), keepdim=True) + 1e-9
         got_mel[window], wanted_mel[window] = got[window].square() @ filters + floor, ideal + floor
-    distance = (
-        sum((got_mel[w] / wanted_mel[w]).log().abs().mean((1, 2)) for w in (512, 1024, 4096)) / 3
-    )
-    assert isinstance(distance, Tensor)
-    return {
-        "mel_distance": over(distance, lambda e: not e.instruments),
-        "scene_distance": over(distance, lambda e: e.instruments),
-        "partials": _mismatch(got[FINE], wanted[FINE]).mean(),
+        if window == QUICK:
+            spliced = torch.stack([_magnitudes(e.short, centres, size) for e in examples]).to(audio)
+    distance = torch.stack(
+        [(got_mel[w] / wanted_mel[w]).log().abs().mean((1, 2)) for w in DISTANCE_WINDOWS[version]]
+    ).mean(0)
+    inner = slice(edge, -edge)
+    shorts = torch.from_numpy(np.stack([e.short[inner] for e in examples])).to(audio)
+    fine, quick = (got[FINE], wanted[FINE]), (got_mel[QUICK], wanted_mel[QUICK])
+    terms = {
+        "mel_distance": over(torch.clone, lambda e: not e.instruments, distance),
+        "scene_distance": over(torch.clone, lambda e: e.instruments, distance),
+        "partials": _mismatch(*fine).mean(),
         "harmonics": over(
-            _mismatch(got[1024], wanted[1024]), lambda e: e.instruments == {scenes.voice}
+            _mismatch, lambda e: e.instruments == {scenes.voice}, got[1024], wanted[1024]
         ),
-        "purity": over(
-            _spill(got[FINE], wanted[FINE]), lambda e: e.instruments & {scenes.drone, scenes.notes}
-        ),
+        "purity": over(_spill, lambda e: e.instruments & STEADY, *fine),
         "pulses": over(
-            _pulse_contrast(got_mel[QUICK], wanted_mel[QUICK]),
-            lambda e: not e.instruments or scenes.voice in e.instruments,
+            _pulse_contrast, lambda e: not e.instruments or scenes.voice in e.instruments, *quick
         ),
         "attacks": over(
-            _attack_error(got_mel[QUICK], wanted_mel[QUICK]),
-            lambda e: e.instruments & {scenes.hits, scenes.voice} == {scenes.hits},
+            _attack_error, lambda e: e.instruments & {scenes.hits, *MOVING} == {scenes.hits}, *quick
         ),
         "level": over(
-            _level_error(got_mel[512], wanted_mel[512]), lambda e: scenes.hits not in e.instruments
+            _level_error, lambda e: scenes.hits not in e.instruments, got_mel[512], wanted_mel[512]
         ),
-        "gate": _gate_error(logits, examples),
+        "gate": _gate_error(gate_logits(logits), examples),
+    }
+    if version == 1:
+        return terms
+    terms["gate"] = terms["gate"] + sum(_saturation(one) for one in logits)
+    return terms | {
+        "waveform": over(
+            _waveform_error,
+            lambda e: e.instruments in ({scenes.solo}, {scenes.voice}),
+            audio[:, inner],
+            shorts,
+        ),
+        "onsets": over(_onset_error, lambda e: not e.instruments, got[QUICK], spliced),
+        "pre_echo": over(_pre_echo, lambda e: e.instruments, got[QUICK], wanted[QUICK]),
+        "peaks": (_peak_growth(audio[:, inner], shorts) * _peak_weights(examples).to(audio)).mean(),
     }
 
 
-def _wanted(example: Example, size: int, shift: int) -> Tensor:
+def _frames(audio: Tensor, centres: np.ndarray, size: int) -> Tensor:
+    """The spectra at these evenly spaced centres."""
+    start = int(centres[0]) - size // 2
+    part = pad(audio, (-start, int(centres[-1]) + size // 2 - audio.shape[1]))
+    return stft(part, size)
+
+
+def _wanted(example: Example, centres: np.ndarray, size: int) -> Tensor:
+    if example.truth is not None:
+        return _magnitudes(example.truth, centres, size)
     rendered = example.rendered
-    if example.truth is None:
-        centres = rendered.centres[shift :: size // OVERLAP // rendered.step]
-        return magnitude(torch.from_numpy(stft_frames(rendered.source, centres, size)[0]))
-    return magnitude(stft(torch.from_numpy(example.truth[shift * rendered.step :]), size))
+    places = rendered.marks.between(0, rendered.marks.stop)[centres // rendered.step, PLACE]
+    return _magnitudes(rendered.source.excerpt(), places.astype(np.int64), size)
+
+
+def _magnitudes(audio: np.ndarray | Excerpt, centres: np.ndarray, size: int) -> Tensor:
+    if not isinstance(audio, Excerpt):
+        audio = Excerpt(np.ascontiguousarray(audio[None], np.float32), 0, len(audio))
+    real, imag = analyse(audio, centres, hann(size))[:, 0, :, : size // 2 + 1].swapaxes(0, 1)
+    return torch.from_numpy(np.sqrt(real * real + imag * imag))
 
 
 def _relative(power: Tensor, whole: Tensor) -> Tensor:
@@ -118,9 +161,52 @@ def _level_error(got: Tensor, wanted: Tensor) -> Tensor:
     return ((got.mean(1) / wanted.mean(1)).log().abs() * weights).sum(1) / weights.sum(1)
 
 
+def _waveform_error(got: Tensor, spliced: Tensor) -> Tensor:
+    """A splice of one periodic line is right as it is: any change is ripple, or a raised peak."""
+    error = (got - spliced).square().sum(1) / (spliced.square().sum(1) + 1e-6)
+    return (1 + error * 1e4).log()
+
+
+def _onset_error(got: Tensor, spliced: Tensor) -> Tensor:
+    """Around the short rendering's onsets, which are the source's, the level must rise as there."""
+    slopes = torch.linspace(0, 1, got.shape[2], device=got.device).square()
+    one, other = (levels.square() @ slopes for levels in (got, spliced))
+    floor = 1e-7 * other.amax(1, keepdim=True) + 1e-12
+    one, other = (one + floor).log(), (other + floor).log()
+    lag, memory = OVERLAP, 12  # frames: a window, and a low voice's period
+    before = max_pool1d(pad(other[:, None], (lag + memory - 1, -lag), "replicate"), memory, 1)[:, 0]
+    weights = (other - before - 0.5).clamp(0, 2)[:, lag:]
+    rises = [levels[:, lag:] - levels[:, :-lag] for levels in (one, other)]
+    return ((rises[0] - rises[1]).abs() * weights).sum(1) / (weights.sum(1) + 8)
+
+
+def _pre_echo(got: Tensor, wanted: Tensor) -> Tensor:
+    """The logarithm of the sound in the silences, apart from their last few milliseconds."""
+    ideal = max_pool1d(wanted.square().sum(2)[:, None], 9, 1, 4)[:, 0]
+    loudest = ideal.amax(1, keepdim=True) + 1e-9
+    is_silent = ideal.cummax(1).values < 1e-4 * loudest
+    excess = ((got.square().sum(2) - 2 * ideal).relu() * is_silent / loudest).sum(1)
+    return (1 + excess * 3e4).log()
+
+
+def _peak_growth(got: Tensor, spliced: Tensor) -> Tensor:
+    """Splices never raise a peak."""
+    return ((got.abs().amax(1) + 1e-4) / (spliced.abs().amax(1) + 1e-4)).log().relu()
+
+
+def _peak_weights(examples: Sequence[Example]) -> Tensor:
+    """In a dense mix, peaks come and go by chance. A lone sound's are its shape."""
+    lone = ({scenes.solo}, {scenes.strokes})
+    return torch.tensor([LONE_PEAK_WEIGHT if e.instruments in lone else 1 for e in examples])
+
+
+def _saturation(logits: Tensor) -> Tensor:
+    return 0.1 * (logits.abs() - 7).relu().square().mean()
+
+
 def _gate_error(logits: Tensor, examples: Sequence[Example]) -> Tensor:
     """Keeps the gate alive. Once it saturates, the other losses no longer reach it."""
-    error = 0.1 * (logits.abs() - 7).relu().square().mean()
+    error = _saturation(logits)
     for row, example in zip(logits, examples, strict=True):
         if (share := RIGHT_SHARE.get(example.instruments)) is not None:
             low = row[:, : 2 * row.shape[1] // 3]  # where these scenes have most of their sound

@@ -25,7 +25,7 @@ class Playback:
 
     def phase(self, hertz: np.ndarray | float) -> np.ndarray:
         cycles = np.cumsum(np.broadcast_to(hertz, self.seconds.shape)) / self.sample_rate
-        return (TAU * (cycles % 1)).astype(np.float32)
+        return (TAU * (cycles - np.floor(cycles))).astype(np.float32)
 
 
 def drone(random: Random, play: Playback) -> np.ndarray:
@@ -118,13 +118,95 @@ def wind(random: Random, play: Playback) -> np.ndarray:
     return swell * lfilter([1], [1, -pole], random.normal(size=len(play.seconds)))
 
 
+def cluster(random: Random, play: Playback) -> np.ndarray:
+    """A close chord in the bass, whose notes beat."""
+    audio = np.zeros(len(play.seconds), np.float32)
+    pitch = 60 * 2 ** random.uniform(0, 2)
+    harmonics = random.choice([1, 1, 2])
+    for _ in range(random.integers(2, 5)):
+        level = random.uniform(0.5, 1)
+        for k in range(1, harmonics + 1):
+            audio += level / k**2 * np.sin(play.phase(k * pitch) + random.uniform(0, TAU))
+        pitch += random.uniform(17, 45)
+    return audio
+
+
+def solo(random: Random, play: Playback) -> np.ndarray:
+    """One line with vibrato or a glide, from a pure tone to a synthesiser's bright waves."""
+    time = play.seconds
+    span = play.span[1] - play.span[0]
+    depth = random.uniform(0, 0.08) * (random.random() < 0.6)
+    glide = np.clip(random.normal(0, 2), -2.5 / span, 2.5 / span) * (random.random() < 0.55)
+    vibrato = TAU * random.uniform(3.5, 8), random.uniform(0, TAU)
+    lowest = 72 * 2 ** (4.2 * random.random() ** 1.7)  # low lines are the hard ones
+    octaves = glide * (time - play.span[int(glide < 0)]) + depth * np.sin(
+        vibrato[0] * time + vibrato[1]
+    )
+    highest = lowest * 2 ** (abs(glide) * span + depth)
+    shift = min(1, 0.4 * play.sample_rate / highest)
+    top = random.uniform(0.2, 0.45) * play.sample_rate
+    count = 1 if random.random() < 0.35 else max(1, int(top / highest))
+    audio = _periodic(_waveform(random, count), play.phase(shift * lowest * 2**octaves))
+    swell = random.choice([0, 0, 0.4]) * np.sin(TAU * random.uniform(0.5, 6) * time)
+    start = random.uniform(*play.span) - 0.1 if random.random() < 0.25 else -1
+    return audio * np.exp(swell) * (time > start)
+
+
+def _waveform(random: Random, harmonics: int) -> np.ndarray:
+    """The harmonics of a saw, a square, a pulse, a triangle or a reed."""
+    k = np.arange(1, harmonics + 1)
+    reed = np.exp(random.normal(0, 0.6, 64) + 1j * random.uniform(0, TAU, 64))[k % 64]
+    pulse = np.sin(np.pi * k * random.uniform(0.1, 0.5)) / k
+    square = 1j * (k % 2) / k
+    shapes = (1j / k, square, square, pulse, k % 2 / k**2, reed / k ** random.uniform(0.7, 2))
+    return shapes[random.integers(len(shapes))]
+
+
+def _periodic(harmonics: np.ndarray, phase: np.ndarray) -> np.ndarray:
+    size = 1 << 15
+    table = np.fft.irfft(np.r_[0, harmonics], size) * size
+    place = phase * (size / TAU)
+    below = place.astype(int)
+    return table[below % size] + (place - below) * np.diff(table, append=table[0])[below % size]
+
+
+def strokes(random: Random, play: Playback) -> np.ndarray:
+    """Plucked strings and tuned drums, few enough to leave silence before them."""
+    audio = np.zeros(len(play.seconds), np.float32)
+    span = play.span[1] - play.span[0]
+    for _ in range(random.choice([1, 1, 2, 3])):
+        moment = play.span[0] + span * random.uniform(0, 0.7) * (random.random() < 0.9)
+        start = int(np.searchsorted(play.seconds, moment))
+        age = (play.seconds[start:] - play.seconds[start]).astype(np.float32)
+        is_drum = random.random() < 0.5
+        pitch = 40 * 2 ** random.uniform(0, 2) if is_drum else 70 * 2 ** random.uniform(0, 3.5)
+        bend = random.uniform(0, 4) * is_drum * np.exp(-age * random.uniform(15, 80))
+        phase = (TAU * np.cumsum(pitch * (1 + bend)) / play.sample_rate).astype(np.float32)
+        decay = random.uniform(5, 30) if is_drum else random.uniform(0.5, 8)
+        count = random.choice([1, 1, 2]) if is_drum else random.integers(3, 20)
+        level, damping, slope = random.uniform(0.3, 1), random.uniform(0, 3), random.uniform(0.7, 2)
+        for k in range(1, int(min(count, 0.45 * play.sample_rate / pitch)) + 1):
+            envelope = np.exp(-np.minimum((decay + damping * k) * age, 30))
+            audio[start:] += level / float(k) ** slope * envelope * np.sin(k * phase)
+    return audio
+
+
 Instrument = Callable[[Random, Playback], np.ndarray]
-ODDS: dict[Instrument, float] = {drone: 0.22, notes: 0.16, hits: 0.26, voice: 0.26, wind: 0.1}
+# By the model's version: the odds of each instrument, and of one, two or three at once.
+ODDS: dict[int, dict[Instrument, float]] = {
+    1: {drone: 0.22, notes: 0.16, hits: 0.26, voice: 0.26, wind: 0.1},
+    2: {drone: 0.15, cluster: 0.04, notes: 0.08, hits: 0.16, strokes: 0.13}
+    | {voice: 0.14, solo: 0.22, wind: 0.08},
+}
+COUNT_ODDS = {1: [0.45, 0.4, 0.15], 2: [0.62, 0.3, 0.08]}
 
 
-def choose_instruments(random: Random) -> list[Instrument]:
-    count = random.choice([1, 2, 3], p=[0.45, 0.4, 0.15])
-    return [list(ODDS)[index] for index in random.choice(len(ODDS), count, p=list(ODDS.values()))]
+def choose_instruments(random: Random, version: int) -> list[Instrument]:
+    odds = ODDS[version]
+    count = random.choice([1, 2, 3], p=COUNT_ODDS[version])
+    chosen = [list(odds)[index] for index in random.choice(len(odds), count, p=list(odds.values()))]
+    # Two lines are no solo, and the losses would take them for one.
+    return chosen if version == 1 else list(dict.fromkeys(chosen))
 
 
 def perform(

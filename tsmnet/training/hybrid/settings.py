@@ -18,6 +18,10 @@ class HybridLosses(Settings):
     attacks: float = Field(2.0, ge=0)
     level: float = Field(1.0, ge=0)
     gate: float = Field(0.2, ge=0)
+    waveform: float = Field(0, ge=0)
+    onsets: float = Field(0, ge=0)
+    pre_echo: float = Field(0, ge=0)
+    peaks: float = Field(0, ge=0)
 
 
 class HybridOptimiser(Settings):

@@ -21,7 +21,7 @@ MUSIC = tune(np.random.default_rng(5), drums=True, voice=True).astype("f4")
 everywhere = pytest.mark.parametrize(
     ("rate", "speed"), [(22050, 0.6), (44100, 0.75), (44100, 1.7), (48000, 0.55), (48000, 1.4)]
 )
-any_model = pytest.mark.parametrize("name", ["hybrid", "wsola", "phase-vocoder"])
+any_model = pytest.mark.parametrize("name", ["hybrid", "hybrid-1", "wsola", "phase-vocoder"])
 
 
 @pytest.fixture(scope="module")
@@ -75,6 +75,47 @@ def test_a_gliding_buzz_keeps_its_pitch_and_its_pulses(stretch, rate, speed):
 
 
 @everywhere
+def test_a_vibrato_keeps_its_level(stretch, rate, speed):
+    pitch = 523 * 2 ** (0.06 * np.sin(2 * np.pi * 4.7 * np.arange(2 * rate) / rate))
+    output = stretch(0.5 * np.sin(2 * np.pi * np.cumsum(pitch) / rate), speed, rate)
+    assert np.ptp(20 * np.log10(np.abs(hilbert(output))[rate // 5 : -rate // 5])) < 0.3
+
+
+@everywhere
+def test_a_bright_wave_keeps_its_peak(stretch, rate, speed):
+    phase = 2 * np.pi * np.cumsum(np.geomspace(150, 300, 2 * rate)) / rate
+    saw = sum(np.sin(k * phase) / k for k in range(1, 30)) / 4
+    assert np.abs(stretch(saw, speed, rate)).max() < 1.26 * np.abs(saw).max()
+
+
+@everywhere
+def test_nothing_sounds_before_a_note(stretch, rate, speed):
+    age = (np.arange(2 * rate) / rate - 0.9).clip(0)
+    note = sum(np.sin(2 * np.pi * 196 * k * age) * np.exp(-3 * k * age) / k for k in range(1, 9))
+    output, onset = stretch(note / 3, speed, rate), round(0.9 / speed * rate)
+    assert decibels(output[onset - rate // 15 : onset - rate // 100], output[onset:][:2000]) < -50
+
+
+@pytest.mark.parametrize("speed", [0.5, 0.7, 0.9, 1.3, 2])
+def test_a_drum_on_the_first_sample_gains_no_click(stretch, speed):
+    time = np.arange(14700) / 44100
+    drum = 0.9 * np.sin(2 * np.pi * (50 * time + 4 * (1 - np.exp(-time / 0.03))))
+    drum *= np.exp(-time / 0.08)
+    output = stretch(drum, speed, 44100)
+    assert abs(output[0]) < 0.1
+    assert abs(20 * np.log10(np.abs(output).max() / np.abs(drum).max())) < 1.5
+
+
+def test_close_low_notes_stay_in_tune(stretch):
+    pitches = (110, 130.8, 164.8)
+    output = stretch(sum(tone(3, 44100, pitch, level=0.2)[0] for pitch in pitches), 0.8, 44100)
+    levels = np.abs(np.fft.rfft(output * np.hanning(len(output)), 1 << 21))
+    hertz = np.fft.rfftfreq(1 << 21, 1 / 44100)
+    found = [hertz[(levels * (np.abs(hertz - pitch) < 9)).argmax()] for pitch in pitches]
+    assert found == pytest.approx(pitches, rel=0.001)
+
+
+@everywhere
 def test_noise_keeps_its_level_to_the_top_and_gains_no_echo(stretch, rate, speed):
     audio = noise(4, rate)[0]
     output = stretch(audio, speed, rate)
@@ -119,7 +160,7 @@ def test_any_rate_at_full_bandwidth_and_to_the_very_ends(name, rate, speed):
     output = Stretcher(name)(audio, speed, rate)
     assert strongest_pitch(output, rate) == pytest.approx(0.4 * rate + 7, rel=0.004)
     for part in (output, output[: rate // 200], output[-rate // 200 :]):
-        assert abs(decibels(part, audio)) < (0.3 if name == "hybrid" else 1.5)
+        assert abs(decibels(part, audio)) < (0.3 if "hybrid" in name else 1.5)
 
 
 @pytest.mark.parametrize("speed", [0.5, 1.6])

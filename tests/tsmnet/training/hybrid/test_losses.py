@@ -9,12 +9,13 @@ import torch
 from scipy.signal import fftconvolve
 
 from tests.support.audio import noise
+from tsmnet.models.hybrid.config import HybridConfig
 from tsmnet.training.hybrid import examples, scenes
 from tsmnet.training.hybrid.losses import measure
 from tsmnet.training.hybrid.settings import HybridLosses
 
 RATE = 22050
-UNDECIDED = torch.zeros(1, 10, 12)
+UNDECIDED = torch.zeros(1, 10, 12, 5)
 
 
 @pytest.fixture
@@ -22,16 +23,16 @@ def scene(monkeypatch):
     """At speed 1, so that the truth is the ideal of real audio too."""
     monkeypatch.setattr(examples, "draw_speed", lambda _: 1.0)
 
-    def play(instrument):
-        monkeypatch.setattr(scenes, "choose_instruments", lambda _: [instrument])
-        return examples.scene_example(RATE, np.random.default_rng(3))
+    def play(instrument, version=1):
+        monkeypatch.setattr(scenes, "choose_instruments", lambda *_: [instrument])
+        return examples.scene_example(HybridConfig(version=version), RATE, np.random.default_rng(3))
 
     return play
 
 
-def losses(audio, example, logits=UNDECIDED):
+def losses(audio, example, logits=UNDECIDED, version=1):
     output = torch.tensor(audio, dtype=torch.float32)[None]
-    terms = measure(output, logits, [example], np.random.default_rng(0))
+    terms = measure(output, [logits], [example], np.random.default_rng(0), version)
     return {name: float(value) for name, value in terms.items()}
 
 
@@ -95,15 +96,34 @@ def test_a_loss_applies_only_where_it_knows_the_ideal(scene, instrument, expecte
     if instrument is None:
         example = replace(example, truth=None, instruments=frozenset())
     found = losses(noise(2)[0, : examples.LENGTH], example)
-    assert found.keys() == HybridLosses.model_fields.keys()
+    assert found.keys() == {name for name, weight in HybridLosses() if weight}
     assert {name for name, value in found.items() if value} == set(expected.split())
 
 
 def test_the_gate_is_told_the_plain_cases_and_kept_from_saturating(scene):
     def gate(instrument, logit):
         example = scene(instrument)
-        return losses(example.truth, example, UNDECIDED + logit)["gate"]
+        return losses(example.truth, example, UNDECIDED + logit / 2)["gate"]
 
     assert gate(scenes.voice, 5) < 0.01 < 4 < gate(scenes.voice, -5)
     assert gate(scenes.drone, -5) < 0.01 < 4 < gate(scenes.drone, 5)
     assert gate(scenes.wind, 6) == 0 < gate(scenes.wind, 12)
+
+
+@pytest.mark.parametrize(
+    ("name", "instrument", "defect", "least"),
+    [
+        ("waveform", scenes.solo, warbling, 2),
+        ("peaks", scenes.solo, lambda audio: 1.2 * audio, 0.5),
+        ("pre_echo", scenes.strokes, lambda audio: audio + 0.05 * np.roll(audio, -900), 2),
+        ("onsets", scenes.hits, smeared, 1),
+    ],
+)
+def test_a_defect_raises_a_loss_of_version_2(scene, name, instrument, defect, least):
+    example = scene(instrument, 2)
+    ideal = example.truth
+    if name == "onsets":
+        example = replace(example, truth=None, instruments=frozenset())
+    found = losses(ideal, example, version=2)
+    assert found.keys() == HybridLosses.model_fields.keys() and found[name] < 0.02
+    assert losses(defect(ideal), example, version=2)[name] > least

@@ -1,21 +1,20 @@
-"""The band network in torch, for training: the twin of `network`."""
+"""The band network in torch: the twin of `tsmnet.models.hybrid.network`."""
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv2d, pad
 
-from tsmnet.models.hybrid.config import ENVELOPE_STEP, STEP_DOWN, STEP_UP, NetworkConfig
+from tsmnet.models.hybrid.config import ENVELOPE_STEP, STEP_DOWN, STEP_UP, PassShape
 
 
 class BandNetwork(nn.Module):
-    """(batch, features, frames, bands) -> (batch, frames, bands, outputs)"""
+    """(batch, frames, bands, features) -> (batch, frames, bands, outputs)"""
 
-    def __init__(self, config: NetworkConfig, *, inputs: int, outputs: int, width: int) -> None:
+    def __init__(self, shape: PassShape, width: int) -> None:
         super().__init__()
-        self.framing = config.framing
-        self.dilations = config.dilations
-        self.entry = nn.Linear(inputs, width)
-        self.exit = nn.Linear(width, outputs)
+        self.dilations = shape.dilations
+        self.entry = nn.Linear(len(shape.features), width)
+        self.exit = nn.Linear(width, shape.outputs)
         self.taps = nn.ParameterList(torch.randn(width, 1, 3, 3) / 3 for _ in self.dilations)
         self.mixes = nn.ModuleList(nn.Linear(width, width) for _ in self.dilations)
         with torch.no_grad():
@@ -24,7 +23,7 @@ class BandNetwork(nn.Module):
             self.exit.bias[[STEP_UP, STEP_DOWN, ENVELOPE_STEP]] = -0.8  # small steps to begin with
 
     def forward(self, features: Tensor) -> Tensor:
-        hidden = self.entry(features.movedim(1, -1)).relu()
+        hidden = self.entry(features).relu()
         for taps, dilation, mix in zip(self.taps, self.dilations, self.mixes, strict=True):
             hidden = hidden + mix(_filtered(hidden, taps, dilation)).relu()
         return self.exit(hidden).float()
@@ -33,7 +32,8 @@ class BandNetwork(nn.Module):
 def _filtered(hidden: Tensor, taps: Tensor, dilation: int) -> Tensor:
     """Interleaved frames are filtered as separate items: torch's dilated kernel is far slower."""
     batch, frames, bands, width = hidden.shape
-    hidden = pad(hidden, (0, 0, 0, 0, 0, -frames % dilation))
+    if frames % dilation:
+        hidden = pad(hidden, (0, 0, 0, 0, 0, -frames % dilation))
     strands = hidden.view(batch, -1, dilation, bands, width).transpose(1, 2).flatten(0, 1)
     filtered = conv2d(strands.permute(0, 3, 1, 2), taps, padding=1, groups=width).permute(
         0, 2, 3, 1

@@ -1,0 +1,93 @@
+"""Filters audio so that its resonances are back in place once its pitch has been shifted."""
+
+import math
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from tsmnet.arrays import Audio, Floats
+from tsmnet.dsp.compiled import compiled
+from tsmnet.dsp.stft import OVERLAP, add_istft_frames, hann, scaled, stft_frames
+from tsmnet.dsp.stream_buffer import StreamBuffer
+
+WINDOW = 1024  # samples at 22,050 Hz; three periods of a low voice
+FRAMES_AT_A_TIME = 128
+LOWEST_HZ, HIGHEST_HZ = 70, 1100  # of a voice
+UNPITCHED_HZ = 250  # the detail of the envelope for noise and chords
+PITCHED = 0.6  # the least correlation with the next period
+MOST_GAIN = math.log(10 ** (48 / 20))
+FLOOR = 1e-9  # of a frame's power
+
+
+def keep_formants(
+    blocks: Iterable[Audio], channels: int, sample_rate: int, pitch_ratio: float
+) -> Iterator[Audio]:
+    """Gives each partial the level that the spectral envelope has where the shift will take it."""
+    source = StreamBuffer(blocks, channels)
+    size = scaled(WINDOW, sample_rate)
+    hop = size // OVERLAP
+    start = 0
+    while (stop := source.reach(start + FRAMES_AT_A_TIME * hop)) > start:
+        audio = source.read(start - size, stop + size)
+        centres = np.arange(size // 2 + hop, audio.shape[1] - size // 2, hop)
+        spectra = stft_frames(audio, centres, size)
+        power = (spectra.real**2 + spectra.imag**2).sum(0) + np.float32(1e-30)
+        spectra *= _gains(power, _spacings(power, sample_rate), pitch_ratio)
+        output = np.zeros_like(audio)
+        add_istft_frames(spectra, centres, output)
+        yield output[:, size:-size]
+        source.release(stop - size)
+        start = stop
+
+
+def _spacings(power: Floats, sample_rate: int) -> np.ndarray:
+    """Of each frame's harmonics, in bins."""
+    size = 2 * (power.shape[1] - 1)
+    lags = np.arange(max(2, sample_rate // HIGHEST_HZ), sample_rate // LOWEST_HZ + 1)
+    # Flattened, or a strong resonance would pass for the pitch.
+    correlation = np.fft.irfft(power**0.35)
+    of_window = np.fft.irfft(np.abs(np.fft.rfft(hann(size))) ** 0.7)
+    fits = correlation[:, : lags[-1] + 2] / correlation[:, :1]
+    fits /= (of_window[: lags[-1] + 2] / of_window[0]).clip(0.3)
+    is_peak = (fits[:, lags] > fits[:, lags - 1]) & (fits[:, lags] >= fits[:, lags + 1])
+    peaks = np.where(is_peak, fits[:, lags], 0)
+    best = peaks.max(1, keepdims=True)
+    # The first good one: a multiple of the period would let the envelope sink between harmonics.
+    pitched = size / lags[(peaks >= 0.8 * best).argmax(1)]
+    trust = np.interp(best[:, 0], [PITCHED / 3, PITCHED / 1.5], [0, 1])
+    return np.asarray(pitched**trust * (UNPITCHED_HZ * size / sample_rate) ** (1 - trust))
+
+
+@compiled
+def _gains(power: Floats, spacings: np.ndarray, ratio: float) -> Floats:
+    """The envelope is the straight line between the harmonics' peaks, in decibels."""
+    frames, bins = power.shape
+    gains = np.empty((frames, bins), np.float32)
+    held = np.empty(bins)
+    sums = np.zeros(bins + 1)
+    envelope = np.empty(bins)
+    for frame in range(frames):
+        row, spacing = power[frame], spacings[frame]
+        reach = max(1, round(spacing / 2))
+        floor = FLOOR * row.sum()
+        for b in range(bins):
+            peak = floor
+            for other in range(max(0, b - reach + 1), min(bins, b + reach)):
+                peak = max(peak, row[other])
+            held[b] = math.log(peak) / 2
+            sums[b + 1] = sums[b] + held[b]
+        for b in range(bins):
+            centre = max(b, min(round(spacing), bins - 1))  # level below the first harmonic
+            low, high = max(0, centre - reach + 1), min(bins, centre + reach)
+            envelope[b] = (sums[high] - sums[low]) / (high - low)
+        before = after = 0.0
+        for b in range(bins):
+            place = min(b * ratio, bins - 1.001)
+            below = int(place)
+            aim = envelope[below] + (place - below) * (envelope[below + 1] - envelope[below])
+            gains[frame, b] = math.exp(min(max(aim - envelope[b], -1.5 * MOST_GAIN), MOST_GAIN))
+            before += row[b]
+            after += row[b] * gains[frame, b] ** 2
+        for b in range(bins):  # the loudness stays
+            gains[frame, b] *= math.sqrt(before / after)
+    return gains

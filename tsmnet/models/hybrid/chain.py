@@ -1,0 +1,69 @@
+"""The stages from the renderings to the output. Each does all that its inputs allow."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+from tsmnet.dsp.stft import scaled
+from tsmnet.dsp.track import AudioTrack
+from tsmnet.models.hybrid.config import SHORT_SHARE, HybridConfig
+from tsmnet.models.hybrid.features import Lookup
+from tsmnet.models.hybrid.network import BandNetwork, NetworkStream
+from tsmnet.models.hybrid.passes import Pass
+from tsmnet.models.hybrid.renderings import Rendered
+from tsmnet.models.hybrid.stereo import StereoPass
+from tsmnet.models.hybrid.target import FLATNESS, FLUX, Target
+
+HISTORY = 4096  # samples at 22,050 Hz behind the output that any stage may still read
+
+
+class Stage(Protocol):
+    def advance(self) -> None:
+        """Different stages may do this at the same time."""
+
+    def release(self, position: int) -> None: ...
+
+
+class Chain:
+    def __init__(
+        self, config: HybridConfig, rendered: Rendered, networks: Sequence[BandNetwork] = ()
+    ) -> None:
+        """Without `networks`, the caller drives the passes."""
+        self.history = scaled(HISTORY, rendered.sample_rate)
+        self._rendered = rendered
+        framings = dict.fromkeys([config.survey, *(shape.framing for shape in config.passes)])
+        targets = {framing: Target(rendered, framing) for framing in framings}
+        survey = targets[config.survey]
+        self.targets = list(targets.values())
+        self.passes = list[Pass]()
+        self.output: AudioTrack = rendered.long
+        for index, shape in enumerate(config.passes):
+            target = targets[shape.framing]
+            tables = [(survey.description, range(FLATNESS, FLUX + 1), "survey_flatness", survey)]
+            if gates := [earlier for earlier in self.passes if earlier.shape.blends]:
+                shares = range(SHORT_SHARE, SHORT_SHARE + 1)
+                tables.append((gates[-1].controls, shares, "short_share", gates[-1].target))
+            lookups = [
+                Lookup(*table, theirs=other.layout, ours=target.layout) for *table, other in tables
+            ]
+            network = None
+            if networks:
+                bands = target.layout.bands
+                network = NetworkStream(networks[index], bands, shape.outputs)
+            inputs = [self.output, rendered.short][: 1 + shape.blends]
+            self.passes.append(Pass(shape, inputs, target, lookups, network))
+            self.output = self.passes[-1].output
+        self.stages: list[Stage] = [*self.targets, *self.passes]
+        if len(rendered.source.held[0]) > 1:
+            self.stages.append(stereo := StereoPass(self.output, rendered))
+            self.output = stereo.output
+
+    def advance(self) -> None:
+        for stage in self.stages:
+            stage.advance()
+
+    def release(self, taken: int) -> None:
+        """The output has been read up to this position."""
+        position, rendered = taken - self.history, self._rendered
+        for stage in (*self.stages, rendered.long, rendered.short):
+            stage.release(position)
+        rendered.marks.release(position // rendered.step)

@@ -1,0 +1,177 @@
+"""Blends a frame with the short rendering's, and moves its bins toward the target's levels.
+
+Every change is one factor for a bin, shared by the channels, so a source stays where it is panned.
+"""
+
+import numpy as np
+
+from tsmnet.arrays import Floats
+from tsmnet.dsp.compiled import compiled, inlined
+from tsmnet.dsp.fft import Planes
+from tsmnet.dsp.rows import SLACK, clip, exp, inner, interpolate, log, sum_between
+from tsmnet.dsp.simd import LANES, Vector, load, minimum, repeat, sqrt, store, total
+from tsmnet.models.hybrid.bands import Grid
+from tsmnet.models.hybrid.config import (
+    ENVELOPE_LIFT,
+    ENVELOPE_STEP,
+    SHORT_SHARE,
+    STEP_DOWN,
+    STEP_UP,
+)
+from tsmnet.models.hybrid.target import FLOOR_POWER, TINY
+
+BIN_FLOOR = 1e-4  # of a frame's whole magnitude
+MOST_DOWN, MOST_UP = -6.0, 2.0  # natural logarithms of a gain
+MOST_STEP = 2.5  # 1 would reach the source's level, but overlapping frames undo part of a step
+MOST_LIFT = 0.5  # the natural logarithm of a gain that a cell may get on top
+MOST_STEER = 0.99  # a whole step would be undefined where the two mixes have nothing in common
+
+# The rows that a frame is worked out in. The first five are the controls, by bin or by cell.
+BIN_POWER, CELL_POWER, CELL_OFF, CELL_GAIN, BIN_GAIN, BIN_OFF, EXPONENT = range(5, 12)
+REAL, IMAG, STAY = range(12, 15)  # of the steering
+ROWS = 15
+
+
+@compiled
+def corrected(
+    spectra: Planes,
+    shorts: Planes,
+    controls: Floats,
+    sources: Planes,
+    wanted: Floats,
+    cell_power: Floats,
+    description: Floats,
+    grid: Grid,
+) -> Planes:
+    """The arrays after `controls` are the target's.
+
+    `shorts` is empty unless the pass blends, and `sources` unless it steers.
+    """
+    width = spectra.shape[3]
+    out = np.empty(spectra.shape, np.float32)
+    rows = np.zeros((ROWS, width + SLACK), np.float32)
+    gains = rows[EXPONENT]
+    for frame in range(len(spectra)):
+        result = out[frame]
+        floor = description[frame, FLOOR_POWER, 0]
+        blend(spectra, shorts, frame, controls[frame], grid, rows, result)
+        work_out(result, controls[frame], wanted[frame], cell_power[frame], floor, grid, rows)
+        for b in range(0, width, LANES):
+            store(gains, b, exp(minimum(load(gains, b), MOST_UP)))
+        if len(sources):
+            _steer(result, sources[frame], rows)
+        for row in range(0, result.size, width):
+            for b in range(0, width, LANES):
+                store(result, row + b, load(result, row + b) * load(gains, b))
+    return out
+
+
+@inlined
+def step(control: Vector) -> Vector:
+    return MOST_STEP / 2 * (1 + control)
+
+
+@inlined
+def blend(
+    spectra: Planes,
+    shorts: Planes,
+    frame: int,
+    controls: Floats,
+    grid: Grid,
+    rows: Floats,
+    out: Floats,
+) -> None:
+    own, shares, width = spectra[frame], rows[SHORT_SHARE], out.shape[2]
+    if not len(shorts):
+        for at in range(0, own.size, LANES):
+            store(out, at, load(own, at))
+        return
+    short = shorts[frame]
+    interpolate(controls[SHORT_SHARE], grid.bins_in_bands, shares)
+    for b in range(0, width, LANES):
+        share = 0.5 + 0.5 * load(shares, b)
+        for at in range(b, own.size, width):
+            store(out, at, load(own, at) + (load(short, at) - load(own, at)) * share)
+
+
+@inlined
+def work_out(
+    spectrum: Floats,
+    controls: Floats,
+    wanted: Floats,
+    cell_power: Floats,
+    floor: float,
+    grid: Grid,
+    rows: Floats,
+) -> Vector:
+    """Fills the rows up to each bin's exponent. Returns the floor of the bins' magnitudes."""
+    width, cells = spectrum.shape[2], len(grid.edges) - 1
+    for control in (STEP_UP, STEP_DOWN):
+        interpolate(controls[control], grid.bins_in_bands, rows[control])
+    for control in (ENVELOPE_STEP, ENVELOPE_LIFT):
+        interpolate(controls[control], grid.cells_in_bands, rows[control])
+    for b in range(0, width, LANES):
+        store(rows[BIN_POWER], b, inner(spectrum, spectrum, b))
+    sum_between(rows[BIN_POWER], grid.edges, rows[CELL_POWER])
+    whole = repeat(0)
+    for c in range(0, cells, LANES):
+        whole += load(cell_power, c)
+        off = (log(load(cell_power, c) + floor) - log(load(rows[CELL_POWER], c) + floor)) / 2
+        move = clip(off, -MOST_UP, MOST_UP) + MOST_LIFT * load(rows[ENVELOPE_LIFT], c)
+        store(rows[CELL_OFF], c, off)
+        store(rows[CELL_GAIN], c, (1 + load(rows[ENVELOPE_STEP], c)) * move)
+    interpolate(rows[CELL_GAIN], grid.bins_in_cells, rows[BIN_GAIN])
+    least = BIN_FLOOR * sqrt(repeat(total(whole))) + TINY**0.5
+    # Short loops: the processor overlaps their turns, and cannot do so with one long chain.
+    for b in range(0, width, LANES):
+        ratio = (load(wanted, b) + least) / (sqrt(load(rows[BIN_POWER], b)) + least)
+        store(rows[BIN_OFF], b, ratio)
+    for b in range(0, width, LANES):
+        store(rows[BIN_OFF], b, log(load(rows[BIN_OFF], b)))
+    for b in range(0, width, LANES):
+        off = load(rows[BIN_OFF], b)
+        up = step(load(rows[STEP_UP], b)) * clip(off, 0, MOST_UP)
+        down = step(load(rows[STEP_DOWN], b)) * clip(off, MOST_DOWN, 0)
+        store(rows[EXPONENT], b, up + down + load(rows[BIN_GAIN], b))
+    return least
+
+
+@inlined
+def _steer(got: Floats, wanted: Floats, rows: Floats) -> None:
+    """Moves each bin's mix of channels toward the source's, and keeps its size and phase."""
+    width = got.shape[2]
+    reals, imags, stays, sizes = rows[REAL], rows[IMAG], rows[STAY], rows[BIN_POWER]
+    for b in range(0, width, LANES):
+        real = imag = ideal = repeat(0)
+        for at in range(b, got.size, 2 * width):
+            x, y = load(got, at), load(got, at + width)
+            u, v = load(wanted, at), load(wanted, at + width)
+            real, imag, ideal = real + u * x + v * y, imag + u * y - v * x, ideal + u * u + v * v
+        store(reals, b, real)
+        store(imags, b, imag)
+        store(stays, b, ideal)
+    for b in range(0, width, LANES):
+        size, ideal = sqrt(load(sizes, b) + TINY), sqrt(load(stays, b) + TINY)
+        scale = 1 / (size * ideal)
+        store(reals, b, load(reals, b) * scale)
+        store(imags, b, load(imags, b) * scale)
+        store(sizes, b, size * scale * size)
+    for b in range(0, width, LANES):
+        real, imag = load(reals, b), load(imags, b)
+        likeness = sqrt(real * real + imag * imag + TINY)
+        store(stays, b, likeness)
+        store(sizes, b, load(sizes, b) / likeness)
+    for b in range(0, width, LANES):
+        steps = step(load(rows[STEP_UP], b)) + step(load(rows[STEP_DOWN], b))
+        move = minimum(steps * 0.5, MOST_STEER)
+        stay = 1 - move
+        norm = 1 / sqrt(stay * stay + move * move + 2 * stay * move * load(stays, b))
+        store(sizes, b, move * norm * load(sizes, b))
+        store(stays, b, stay * norm)
+    for row in range(0, got.size, 2 * width):
+        for b in range(0, width, LANES):
+            pull, stay, at = load(sizes, b), load(stays, b), row + b
+            real, imag = load(reals, b) * pull, load(imags, b) * pull
+            u, v = load(wanted, at), load(wanted, at + width)
+            store(got, at, stay * load(got, at) + real * u - imag * v)
+            store(got, at + width, stay * load(got, at + width) + real * v + imag * u)

@@ -1,0 +1,43 @@
+"""Drives the renderings along a timeline."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from tsmnet.dsp.render_context import RenderContext
+from tsmnet.dsp.stft import scaled
+from tsmnet.dsp.timeline import Timeline
+from tsmnet.dsp.track import AudioTrack
+from tsmnet.models.hybrid.config import HybridConfig
+from tsmnet.models.hybrid.renderings import Renderings
+
+MARGIN = 4608  # of source around any frame, in samples at 22,050 Hz and at speeds up to 4
+
+
+def timeline_for(config: HybridConfig, context: RenderContext) -> Timeline:
+    if config.version == 1:
+        return Timeline(context)
+    return Timeline(context, context.time_map.with_plain_lead_in())
+
+
+class Feed:
+    def __init__(self, config: HybridConfig, timeline: Timeline) -> None:
+        self._timeline = timeline
+        self._margin = timeline.margin(scaled(MARGIN, timeline.sample_rate))
+        self._source = AudioTrack(timeline.channels, start=self._place(0) - self._margin)
+        self._renderings = Renderings(config, self._source, timeline, timeline.sample_rate)
+        self.rendered = self._renderings.rendered
+
+    def turns(self) -> Iterator[bool]:
+        """Renders a second or two at a time, and says whether that was the last."""
+        for horizon, is_end in self._timeline.horizons():
+            stop = self._place(horizon) + self._margin
+            self._source.append(self._timeline.read(self._source.stop, stop))
+            self._renderings.advance(horizon, is_end=is_end)
+            yield is_end
+
+    def release(self, position: int) -> None:
+        self._source.release(self._place(position) - self._margin)
+
+    def _place(self, position: int) -> int:
+        return int(self._timeline.source_at(np.array(position)))

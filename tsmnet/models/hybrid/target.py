@@ -1,0 +1,208 @@
+"""The source's magnitudes along the time map, which the output's should be, and their features.
+
+Features are ratios of band levels, so neither gain nor panning changes a decision.
+"""
+
+import math
+
+import numpy as np
+
+from tsmnet.arrays import Floats
+from tsmnet.dsp.compiled import compiled, inlined
+from tsmnet.dsp.fft import Planes, analyse, planes_shape
+from tsmnet.dsp.rows import SLACK, clip, gather, inner, log, sum_between
+from tsmnet.dsp.simd import LANES, Vector, absolute, load, maximum, minimum, repeat, sqrt, store
+from tsmnet.dsp.stft import hann
+from tsmnet.dsp.track import Track
+from tsmnet.models.hybrid.bands import Grid, layout
+from tsmnet.models.hybrid.config import LATER_FEATURES, SOURCE_FEATURES, TRAINED_OCTAVES, Framing
+from tsmnet.models.hybrid.renderings import ATTACK_MARK, FIT, PLACE, SPEED, UNBROKEN_MARK, Rendered
+
+TINY = 1e-30
+FLOOR = 1e-7  # of the local power: what lies further below counts as silence
+MOST_LOG_RATIO = 8  # about 35 dB; further apart, two levels are simply unrelated
+# Samples at 22,050 Hz, to either side:
+LOCAL_REACH = 512  # over which the local power is taken
+PROMINENCE_REACH = 1024  # from which a band may stand out
+
+# The rows of a frame's description, by band: the features, then what they are made from.
+FEATURES = (*SOURCE_FEATURES, *LATER_FEATURES)
+LEVEL, PROMINENCE, FLATNESS, FLUX, RISE, HEIGHT, OCTAVES, STRAIN, FITS, ATTACK = range(10)
+EXACTNESS, ONSET = range(10, 12)
+BARE_POWER, MAGNITUDE, CHANGE, MEAN_POWER, LOCAL_POWER, FLOOR_POWER, POWER = range(12, 19)
+ROWS = 19
+
+
+class Target:
+    """At one framing, for all the passes that have it."""
+
+    def __init__(self, rendered: Rendered, framing: Framing) -> None:
+        self.layout = layout(framing, rendered.sample_rate)
+        self._rendered = rendered
+        self._every = self.layout.hop // rendered.step
+        self._local_reach = min(8, max(1, LOCAL_REACH // framing.hop))
+        self._reach = min(4, max(1, PROMINENCE_REACH // framing.hop))
+        self._floored = 0
+        self.keeps_spectra = False
+        shape = planes_shape(len(rendered.source.held[0]), self.layout.size)
+        self.spectra = Track(*shape, is_zeroed=False)
+        self.magnitudes = Track(shape[-1], is_zeroed=False)
+        self.cell_power = Track(len(self.layout.grid.cells_in_bands.fractions))
+        self.description = Track(ROWS, len(self.layout.height))
+
+    def advance(self) -> None:
+        marks, every = self._rendered.marks, self._every
+        is_end, known = marks.is_closed, marks.stop
+        half = every * self.layout.framing.overlap // 2
+        first, described = self.magnitudes.stop, self.description.stop
+        stop = max(first, (known - (1 if is_end else half)) // every + 1)
+        if stop > first:
+            self._measure(first, stop)
+        elif not is_end:
+            return
+        floored = stop if is_end else max(0, stop - self._local_reach)
+        finished = stop if is_end else max(0, floored - self._reach)
+        rows, start = self.description.held
+        table, first_mark = marks.held
+        _describe(
+            rows[: stop - start],
+            (self._floored - start, floored - start, described - start, finished - start),
+            (self._local_reach, self._reach),
+            self.layout.height,
+            table[: known - first_mark],
+            (start * every - first_mark, every, half),
+        )
+        self._floored = floored
+        self.description.stop = finished
+        self.description.is_closed = is_end
+
+    def release(self, position: int) -> None:
+        frame = position // self.layout.hop - 2
+        for track in (self.spectra, self.magnitudes, self.cell_power):
+            track.release(frame)
+        self.description.release(frame - 2 * (self._local_reach + self._reach))
+
+    def _measure(self, first: int, stop: int) -> None:
+        marks = self._rendered.marks.between(first * self._every, stop * self._every)
+        taken = marks[:: self._every, PLACE].astype(np.int64)
+        kept = self.spectra.opened(first, stop) if self.keeps_spectra else None
+        spectra = analyse(self._rendered.source.excerpt(), taken, hann(self.layout.size), kept)
+        _measure(
+            spectra,
+            self.layout.grid,
+            self.magnitudes.opened(max(0, first - 1), stop),
+            self.cell_power.opened(first, stop),
+            self.description.opened(first, stop),
+        )
+        self.spectra.stop = self.magnitudes.stop = self.cell_power.stop = stop
+
+
+@inlined
+def band_means(values: Floats, grid: Grid, cells: Floats, out: Floats) -> None:
+    """Of a row of bins, by way of the sums of its `cells`."""
+    sum_between(values, grid.edges, cells)
+    gather(cells, grid.cells_in_bands, out)
+    for at in range(0, len(grid.band_weights), LANES):
+        store(out, at, load(out, at) * load(grid.band_weights, at))
+
+
+@compiled
+def _measure(
+    spectra: Planes, grid: Grid, magnitudes: Floats, cell_power: Floats, rows: Floats
+) -> None:
+    """`magnitudes` starts with the frame before these, if there is one."""
+    width, bands = spectra.shape[3], len(grid.cells_in_bands.firsts)
+    earlier = len(magnitudes) - len(spectra)
+    values = np.zeros((3, width + SLACK), np.float32)
+    cells = np.zeros(cell_power.shape[1], np.float32)
+    for frame in range(len(spectra)):
+        spectrum, now = spectra[frame], magnitudes[frame + earlier]
+        before = magnitudes[max(0, frame + earlier - 1)]
+        for at in range(0, width, LANES):
+            power = inner(spectrum, spectrum, at)
+            store(now, at, sqrt(power))
+            store(values, at, power)
+            store(values, width + SLACK + at, load(now, at))
+            store(values, 2 * (width + SLACK) + at, absolute(load(now, at) - load(before, at)))
+        for index in range(3):
+            sums = cells if index else cell_power[frame]
+            band_means(values[index], grid, sums, rows[frame, BARE_POWER + index])
+        mean = np.float32(0)
+        for band in range(bands):
+            mean += rows[frame, BARE_POWER, band] / bands
+        for band in range(rows.shape[2]):
+            rows[frame, MEAN_POWER, band] = mean
+
+
+@inlined
+def _get(rows: Floats, frame: int, row: int, band: int) -> Vector:
+    return load(rows, (frame * ROWS + row) * rows.shape[2] + band)
+
+
+@inlined
+def _set(rows: Floats, frame: int, row: int, band: int, value: Vector) -> None:
+    store(rows, (frame * ROWS + row) * rows.shape[2] + band, value)
+
+
+@inlined
+def _smooth(rows: Floats, frame: int, row: int, band: int, reach: int) -> Vector:
+    """Summed afresh for each frame: a running sum would carry a loud frame's rounding on."""
+    low, high = max(0, frame - reach), min(len(rows), frame + reach + 1)
+    sums = repeat(0)
+    for other in range(low, high):
+        sums += _get(rows, other, row, band)
+    return sums * (1 / (high - low))
+
+
+@compiled
+def _describe(
+    rows: Floats,
+    frames: tuple[int, int, int, int],
+    reaches: tuple[int, int],
+    height: Floats,
+    marks: np.ndarray,
+    spacing: tuple[int, int, int],
+) -> None:
+    """Sets the floors of one range of `frames`, then the features of another.
+
+    The scales and offsets bring each feature to about -1 to 1. The weights were trained on them.
+    """
+    local_reach, reach = reaches
+    first_mark, every, half = spacing
+    for frame in range(frames[0], frames[1]):
+        local = _smooth(rows, frame, MEAN_POWER, 0, local_reach) + TINY
+        floor = FLOOR * local + TINY
+        for band in range(0, len(height), LANES):
+            _set(rows, frame, LOCAL_POWER, band, local)
+            _set(rows, frame, FLOOR_POWER, band, floor)
+            _set(rows, frame, POWER, band, _get(rows, frame, BARE_POWER, band) + floor)
+    for frame in range(frames[2], frames[3]):
+        mark, before = first_mark + frame * every, max(0, frame - 1)
+        octaves = min(max(math.log2(marks[mark, SPEED]), -TRAINED_OCTAVES), TRAINED_OCTAVES)
+        is_attack = marks[mark, FIT] == ATTACK_MARK
+        fit = 0.5 if is_attack else min(max(marks[mark, FIT], 0.5), 1)
+        fit = 0.25 if marks[mark, FIT] == UNBROKEN_MARK else fit
+        attacks = 0
+        for other in range(max(0, mark - half), min(len(marks), mark + half)):
+            attacks += marks[other, FIT] == ATTACK_MARK
+        floor = _get(rows, frame, FLOOR_POWER, 0)
+        earlier = _get(rows, before, MEAN_POWER, 0) + _get(rows, before, FLOOR_POWER, 0)
+        rise = log(_get(rows, frame, MEAN_POWER, 0) + floor) - log(earlier)
+        for band in range(0, len(height), LANES):
+            power, level = _get(rows, frame, POWER, band), _get(rows, frame, MAGNITUDE, band)
+            share = power / _get(rows, frame, LOCAL_POWER, band)
+            prominence = log(power / _smooth(rows, frame, POWER, band, reach) + TINY)
+            usual = _smooth(rows, frame, MAGNITUDE, band, 1) + sqrt(floor)
+            growth = log(power) - log(_get(rows, before, POWER, band))
+            _set(rows, frame, LEVEL, band, log(share) / 6 + 0.5)
+            _set(rows, frame, PROMINENCE, band, maximum(prominence, -MOST_LOG_RATIO) / 2)
+            _set(rows, frame, FLATNESS, band, log(level * level / power + 0.01) + 1)
+            _set(rows, frame, FLUX, band, 2 * _get(rows, frame, CHANGE, band) / usual - 0.5)
+            _set(rows, frame, RISE, band, clip(rise, -3, 3))
+            _set(rows, frame, HEIGHT, band, 2 * minimum(load(height, band), 1) - 1)
+            _set(rows, frame, OCTAVES, band, repeat(octaves))
+            _set(rows, frame, STRAIN, band, repeat(math.sqrt(abs(octaves)) - 0.5))
+            _set(rows, frame, FITS, band, repeat(4 * fit - 3))
+            _set(rows, frame, ATTACK, band, repeat(2 * math.sqrt(attacks / (2 * half))))
+            _set(rows, frame, EXACTNESS, band, log(repeat(1.0003 - fit)) * -0.4 - 1)
+            _set(rows, frame, ONSET, band, clip(growth, -3, 3))

@@ -1,0 +1,63 @@
+"""The map that a stretch really follows, which for speech depends on the audio."""
+
+import itertools
+from collections import deque
+from collections.abc import Iterable, Iterator
+
+from tsmnet.arrays import Audio
+from tsmnet.dsp.time_map import AnyMap, SampleMap, UnfoldingMap
+from tsmnet.stretch.spec import StretchSpec
+
+
+def paced_map(
+    spec: StretchSpec, plain: SampleMap, blocks: Iterable[Audio], channels: int, sample_rate: int
+) -> SampleMap:
+    """`plain` is the spec's own map. The `blocks` are read only if the pace needs them."""
+    if not _is_paced(spec, plain):
+        return plain
+    from tsmnet.dsp.pacing import joined  # numba takes a while to import
+
+    return joined(_parts(spec, plain, blocks, channels, sample_rate))
+
+
+def paced_stream(
+    spec: StretchSpec, plain: SampleMap, blocks: Iterable[Audio], channels: int, sample_rate: int
+) -> tuple[AnyMap, Iterable[Audio]]:
+    """The same map for audio that can be read only once, and the blocks to use from now on."""
+    if not _is_paced(spec, plain):
+        return plain, blocks
+    from tsmnet.dsp.pacing import top_speed
+
+    scouted, played = _twice(iter(blocks))
+    return UnfoldingMap(
+        _parts(spec, plain, scouted, channels, sample_rate), top_speed(plain)
+    ), played
+
+
+def _is_paced(spec: StretchSpec, plain: SampleMap) -> bool:
+    return spec.pace == "speech" and not plain.is_identity
+
+
+def _parts(
+    spec: StretchSpec, plain: SampleMap, blocks: Iterable[Audio], channels: int, sample_rate: int
+) -> Iterator[SampleMap]:
+    from tsmnet.dsp.pacing import paced_parts
+
+    fixed = plain.source[: None if spec.anchors else 0]
+    return paced_parts(blocks, channels, sample_rate, plain, fixed)
+
+
+def _twice(blocks: Iterator[Audio]) -> tuple[Iterator[Audio], Iterator[Audio]]:
+    """`itertools.tee` would keep up to 57 blocks that both readers are done with."""
+    queues = deque[Audio](), deque[Audio]()
+
+    def read(queue: deque[Audio]) -> Iterator[Audio]:
+        while True:
+            for block in itertools.islice(blocks, 0 if queue else 1):
+                for waiting in queues:
+                    waiting.append(block)
+            if not queue:
+                return
+            yield queue.popleft()
+
+    return read(queues[0]), read(queues[1])
