@@ -8,10 +8,11 @@ from scipy.stats import kurtosis
 
 from pipelines.evaluate.clips import choose_clips
 from pipelines.storage import storage_path
-from tsmnet.arrays import Audio, Floats
+from tsmnet.arrays import Audio
 from tsmnet.dsp.time_map import SampleMap
+from tsmnet.models.hybrid.config import SHORT_SHARE
+from tsmnet.models.hybrid.correction import MOST_STEP
 from tsmnet.models.hybrid.model import HybridModel
-from tsmnet.models.hybrid.passes import MOST_STEP
 from tsmnet.models.loading import load_model
 from tsmnet.quality.spectra import spectral_distance
 from tsmnet.stretch.streaming import stretch_array
@@ -24,22 +25,19 @@ FIXED_STEPS = (0.7, 0.3)  # for bins and for cells: the best of a small grid on 
 
 
 def variant(share: float | None, steps: tuple[float, float]) -> HybridModel:
-    """The shipped model with constants for its steps and, unless None, for its gate."""
+    """The shipped model with constants for its steps and, unless None, for its blends."""
     model = load_model("hybrid")
     assert isinstance(model, HybridModel)
     fixed = [2 * steps[0] / MOST_STEP - 1] * 2 + [steps[1] - 1, 0, 2 * (share or 0) - 1]
-    logits = np.arctanh(np.clip(fixed, -1 + 1e-12, 1 - 1e-12)).astype("f4")[:, None, None]
-    learned = model.gate
-
-    def constant(features: Floats) -> Floats:
-        return logits + 0 * features[:1]
-
-    def gated(features: Floats) -> Floats:
-        return np.r_[constant(features)[:-1], learned(features)[-1:]]
-
-    model.gate = gated if share is None else constant
-    model.refiners = [constant] * len(model.refiners)
-    return model
+    logits = np.arctanh(np.clip(fixed, -1 + 1e-12, 1 - 1e-12))
+    weights = {name: array.copy() for name, array in model.weights.items()}
+    for index, shape in enumerate(model.config.passes):
+        rows = SHORT_SHARE if share is None else shape.outputs
+        weights[f"{shape.name}.exit.weight"][:rows] = 0
+        weights[f"{shape.name}.exit.bias"][:rows] = logits[:rows]
+        if index and rows > SHORT_SHARE:  # a fixed share is mixed in once
+            weights[f"{shape.name}.exit.bias"][SHORT_SHARE] = -20
+    return HybridModel(model.config, weights)
 
 
 def probes(model: HybridModel, speed: float) -> Iterator[float]:

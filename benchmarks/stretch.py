@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
@@ -23,27 +24,24 @@ def hybrid(_: Path) -> None:
         return
     stretcher = Stretcher()
 
-    def ours(audio: np.ndarray, sample_rate: int, threads: int) -> object:
+    def ours(
+        audio: np.ndarray, sample_rate: int, threads: int, speeds: Sequence[float] = SPEEDS
+    ) -> object:
         os.environ["OMP_NUM_THREADS"] = str(threads)
-        return [stretcher(audio, speed, sample_rate) for speed in SPEEDS]
+        return [stretcher(audio, speed, sample_rate) for speed in speeds]
+
+    def theirs(audio: np.ndarray, sample_rate: int) -> object:
+        return [pedalboard.time_stretch(audio, sample_rate, s, high_quality=True) for s in SPEEDS]
 
     for sample_rate, channels in ((22050, 1), (44100, 2)):
-        clip = music(10, sample_rate, channels)
-        song = music(40, sample_rate, channels)
-        one, peer = best_times(
-            3,
-            lambda clip=clip, sample_rate=sample_rate: ours(clip, sample_rate, 1),
-            lambda c=clip, r=sample_rate: [
-                pedalboard.time_stretch(c, r, s, high_quality=True) for s in SPEEDS
-            ],
-        )
-        alone, together = best_times(
-            1, *(lambda n=n, s=song, r=sample_rate: ours(s, r, n) for n in (1, CORES))
-        )
+        clip = music(10, sample_rate, channels), sample_rate
+        song = np.tile(clip[0], 24), sample_rate
+        one, peer = best_times(3, partial(ours, *clip, 1), partial(theirs, *clip))
+        alone, together = best_times(2, *(partial(ours, *song, n, [0.8]) for n in (1, CORES)))
         print(
             f"{sample_rate} Hz x {channels}: hybrid {25 * one:.1f} ms/s, R3 {25 * peer:.1f}:"
             f" {peer / one:.2f}x;"
-            f" {CORES} threads on 40 s: {alone / together:.2f}x one"
+            f" {CORES} threads on four minutes: {alone / together:.2f}x one"
         )
     del os.environ["OMP_NUM_THREADS"]
 

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from tsmnet.arrays import Audio, Floats
 from tsmnet.dsp.compiled import compiled, inlined
-from tsmnet.dsp.simd import LANES, Vector, load, load_one, padded, store, transpose
+from tsmnet.dsp.simd import LANES, Vector, aligned, load, load_one, padded, store, transpose
 from tsmnet.dsp.stft import Positions
 from tsmnet.dsp.track import Excerpt
 
@@ -72,7 +72,7 @@ def analyse(
 ) -> Planes:
     """The spectra of the frames at `centres`. Outside the excerpt, the audio is silent."""
     if out is None:
-        out = np.empty((len(centres), *planes_shape(len(source.audio), len(window))), np.float32)
+        out = aligned((len(centres), *planes_shape(len(source.audio), len(window))), np.float32)
     _analyse(source.audio, source.length, centres - source.start, window, *plan(len(window)), out)
     return out
 

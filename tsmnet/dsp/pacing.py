@@ -22,7 +22,7 @@ WINDOW = 768  # samples at 22,050 Hz
 BAND_EDGES_HZ = np.geomspace(100 + 500, 7600 + 500, 25) - 500  # about even in mels
 
 # A step's slack is the power to which its plain speed is raised, before all are scaled to fit.
-# It is 1 in a pause. For a consonant and for a steady vowel, which bears cutting more than drawling:
+# It is 1 in a pause. For a consonant and a steady vowel, which bears cutting more than drawling:
 SLOWER_SLACKS, FASTER_SLACKS = (0.15, 0.4), (0.3, 0.7)
 SLACK_GRADES = 5  # steps of one grade are joined, which keeps the map small
 PAUSE_DB = 25, 35  # below loud speech: where a pause begins, and where it is certain

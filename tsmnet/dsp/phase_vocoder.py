@@ -43,20 +43,21 @@ class PhaseVocoder:
         """The next frames, from these places in the source.
 
         `pulls` is (frames, 3): how hard a frame is rotated toward the `guide`, how hard toward a
-        pure delay, which keeps the waveform's shape, and that delay in samples.
+        pure delay, which keeps the waveform's shape, and that delay in samples. The `guide` has
+        only the frames that follow it.
         """
         count = len(taken)
-        places = np.empty(2 * count, np.int64)
-        places[:count] = taken
-        places[count] = taken[0] if self._last is None else self._last + self.hop
-        places[count + 1 :] = taken[:-1] + self.hop
+        natural = np.r_[
+            taken[0] if self._last is None else self._last + self.hop, taken[:-1] + self.hop
+        ]
         self._last = int(taken[-1])
-        spectra = analyse(source, places, hann(self.size))
-        now, onward = spectra[:count], spectra[count:]
+        is_spliced = natural != taken  # any other frame is its own continuation
+        spectra = analyse(source, np.r_[taken, natural[is_spliced]], hann(self.size))
+        onward = np.where(is_spliced, count - 1 + is_spliced.cumsum(), np.arange(count))
         pulls = np.zeros((count, 3), np.float32) if pulls is None else pulls
-        lead = now if guide is None else guide
-        _rotate_peaks(now, onward, lead, pulls, self._phasors, self.size)
-        return now
+        lead = spectra if guide is None else guide
+        _rotate_peaks(spectra, onward, lead, pulls, self._phasors, self.size)
+        return spectra[:count]
 
     def play(self, centres: Positions, spectra: Planes) -> None:
         self.output.add(centres, spectra, synthesis_window(self.size, OVERLAP))
@@ -64,7 +65,7 @@ class PhaseVocoder:
 
 @compiled
 def _rotate_peaks(
-    now: Planes, onward: Planes, guide: Planes, pulls: Floats, phasors: Floats, size: int
+    now: Planes, onward: Positions, guide: Planes, pulls: Floats, phasors: Floats, size: int
 ) -> None:
     channels, width, bins = now.shape[1], now.shape[3], size // 2 + 1
     cosines, sines = phasors[REAL], phasors[IMAG]
@@ -72,9 +73,11 @@ def _rotate_peaks(
     peaks = np.empty(bins, np.uint32)
     totals = np.empty((4, bins), np.float32)
     real, imag, power = sums[REAL], sums[IMAG], sums[POWER]
-    for frame in range(len(now)):
-        here, next_, lead = now[frame], onward[frame], guide[frame]
-        follow = pulls[frame, FOLLOW_GUIDE]
+    guided = 0
+    for frame in range(len(onward)):
+        here, next_, follow = now[frame], now[onward[frame]], pulls[frame, FOLLOW_GUIDE]
+        lead = guide[guided] if follow else here
+        guided += follow != 0
         for b in range(0, bins, LANES):
             cosine, sine = load(cosines, b), load(sines, b)
             x_sum = y_sum = weight = repeat(0)

@@ -15,7 +15,7 @@ from tsmnet.dsp.simd import LANES, Vector, load, load_one, maximum, minimum, pad
 
 SLACK = LANES
 LOG_2 = float(np.log(2))
-FIRST_LANES = np.repeat(np.float32([1, 0]), LANES)  # a mask, from the right place on
+FIRST_LANES = np.repeat([1, 0], LANES).astype(np.float32)  # a mask, from the right place on
 
 
 class Interpolation(NamedTuple):

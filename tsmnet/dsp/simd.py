@@ -4,16 +4,20 @@ LLVM maps the vectors to whatever the processor has. Arrays are contiguous float
 flat, and nothing is checked: a caller keeps all eight places inside its array.
 """
 
+import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numpy.typing import DTypeLike
 
 LANES = 8
+CACHE_LINE = 64
 Vector = Any  # exists in compiled code alone; takes + - * / with vectors and numbers
 
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
@@ -32,6 +36,13 @@ register_model(_VectorType)(lambda manager, kind: models.PrimitiveModel(manager,
 def padded(count: int) -> int:
     """The length of a row that holds `count` values in whole vectors."""
     return -(-count // LANES) * LANES
+
+
+def aligned(shape: Sequence[int], dtype: DTypeLike, *, is_zeroed: bool = False) -> np.ndarray:
+    """In numpy's own arrays, half the vectors would lie across two lines of the cache."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = (np.zeros if is_zeroed else np.empty)(size + CACHE_LINE, np.uint8)
+    return np.ndarray(shape, dtype, raw, -raw.__array_interface__["data"][0] % CACHE_LINE)
 
 
 def _shuffle(builder: Any, one: Any, other: Any, picks: Any) -> Any:

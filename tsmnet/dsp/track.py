@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tsmnet.arrays import Audio
+from tsmnet.dsp.simd import aligned
 
 SPARE = 2  # times the room that is needed, so that moves are rare
 
@@ -30,6 +31,7 @@ class Track:
     ) -> None:
         """A writer that fills each entry whole can do without the zeros, and save their time."""
         self._is_zeroed = is_zeroed
+        self._held: tuple[np.ndarray, int]
         self._held = np.zeros((*shape[: self.axis], 0, *shape[self.axis :]), dtype), start
         self._before = (slice(None),) * self.axis
         self._needed = self._filled = self.stop = start
@@ -48,7 +50,7 @@ class Track:
             kept = self.between(first, self._filled)
             shape = list(array.shape)
             shape[self.axis] = (stop - first) * (SPARE if array.size else 1)
-            array = (np.zeros if self._is_zeroed else np.empty)(shape, array.dtype)
+            array = aligned(shape, array.dtype, is_zeroed=self._is_zeroed)
             array[*self._before, : kept.shape[self.axis]] = kept
             self._held = array, first
         self._filled = max(self._filled, stop)

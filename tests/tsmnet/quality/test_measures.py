@@ -50,7 +50,7 @@ IDEAL = scene(SPEED)
         ("smear_db", 0.3, blurred(IDEAL), 6, 99),
         ("timing_ms", 0.5, scene(SPEED, late=0.007), 6.5, 7.5),
         ("pre_echo_db", 0.5, hummed_before_hits(IDEAL), 3, 99),
-        ("ripple_db", 0.05, IDEAL * 10 ** (tone(5, RATE, 7, level=1) / 20), 0.55, 0.8),
+        ("ripple_db", 0.1, IDEAL * 10 ** (tone(5, RATE, 7, level=1) / 20), 0.55, 0.8),
         ("level_db", 0.1, IDEAL / 2, 5.9, 6.2),
         ("stereo_db", 0.01, IDEAL[::-1], 11.9, 12.1),
         ("stereo_db", 0.01, IDEAL * [[1], [-1]], 18.9, 19.2),

@@ -128,7 +128,8 @@ class Renderings:
         pulls[:, FOLLOW_GUIDE] = np.where(attacks, 0, 1 - periodic)
         pulls[:, KEEP_SHAPE] = np.where(attacks, ATTACK_PULL, keep)
         pulls[:, DELAY] = np.where(attacks, 0, delays)
-        guide = analyse(self._long.output.excerpt(), centres, hann(size))
+        guided = centres[pulls[:, FOLLOW_GUIDE] != 0]
+        guide = analyse(self._long.output.excerpt(), guided, hann(size))
         self._short.play(centres, self._short.rotated(taken, source, pulls, guide))
         fits[attacks] = ATTACK_MARK
         self._mark(fits.repeat(self._short.hop // self.rendered.step))

@@ -96,6 +96,7 @@ def test_a_pass_and_its_gradients_are_autograds():
     ours = apply_passes([gate], audio[None], controls[None])[0]
     theirs = plain_pass(gate, audio, short, controls)
     weights = torch.randn(ours.shape, generator=random)
+    weights[:1000] = 0  # the lead-in matches its target, where the gradient has a kink
     found, expected = (
         (x, *torch.autograd.grad(x @ weights, [audio, controls])) for x in (ours, theirs)
     )
