@@ -36,10 +36,10 @@ def doctor(
 
     if overrides and not recipe:
         raise UsageError("--set changes a recipe; name one with --recipe")
-    settings = load_recipe(recipe, overrides or (), RECIPES) if recipe else None
+    place = None if out is None else storage_path(out)
+    settings = load_recipe(recipe, overrides or (), RECIPES, place) if recipe else None
     runtime = settings.runtime if settings else Runtime()
     changes = {"device": device or runtime.device, "start_timeout": start_timeout}
-    place = None if out is None else storage_path(out)
 
     from pipelines.doctor.run import Request, examine
 

@@ -35,6 +35,7 @@ class BassVocoder:
         self._gains = np.zeros(planes_shape(1, POINTS)[-1], np.float32)
         fading = falling(*FADING_HZ, self.size, sample_rate)[: POINTS // 2]
         self._gains[: len(fading)] = fading
+        self._wide: Planes = np.zeros(0, np.float32)
 
     @property
     def stop(self) -> int:
@@ -53,13 +54,14 @@ class BassVocoder:
             output.close(horizon // step)
 
     def spectra(self, centres: Positions, size: int) -> Planes:
-        """Of the output, as a full-rate transform has them. Earlier frames cannot be had again."""
+        """Of the output, as a full-rate transform has them. They last until the next call."""
         step, output = self._step, self._vocoder.output
         low = analyse(output.excerpt(), centres // step, hann(size // step) * np.float32(step))
         output.release(int(centres[-1] - size) // step)
-        spectra = np.zeros((len(low), *planes_shape(low.shape[1], size)), np.float32)
-        spectra[..., : low.shape[-1]] = low
-        return spectra
+        if len(self._wide) < len(low):  # kept, because all but its lowest bins stay zero
+            self._wide = np.zeros((len(low), *planes_shape(low.shape[1], size)), np.float32)
+        self._wide[: len(low), ..., : low.shape[-1]] = low
+        return self._wide[: len(low)]
 
     def _decimate(self) -> None:
         step, source = self._step, self._source.excerpt()

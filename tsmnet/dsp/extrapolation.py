@@ -23,7 +23,7 @@ def extrapolated(source: StreamBuffer, reach: int) -> Iterator[Audio]:
     """The source with `reach` predicted samples before it and after it."""
     position = source.reach(reach)
     recent = source.read(0, position)
-    if _starts_with_a_hit(recent):
+    if starts_with_a_hit(recent):
         yield np.zeros((source.channels, reach), np.float32)
     else:
         yield np.ascontiguousarray(predict(recent[:, ::-1], reach)[:, ::-1])
@@ -36,7 +36,7 @@ def extrapolated(source: StreamBuffer, reach: int) -> Iterator[Audio]:
     yield predict(recent, reach)
 
 
-def _starts_with_a_hit(audio: Audio) -> bool:
+def starts_with_a_hit(audio: Audio) -> bool:
     """As a one-shot is cut. Nothing came before it, where a prediction would swell backwards."""
     power = np.square(audio, dtype=np.float64).sum(0)
     if len(power) < PARTS:
@@ -60,39 +60,54 @@ def predict(audio: Audio, samples: int) -> Audio:
     dither = DITHER * peak * np.random.default_rng(0).standard_normal(known.shape[1])
     future = _ring_on(known, _burg(known + dither, order), samples)
     fade = np.sin(np.pi / 2 * np.linspace(2, 0, samples).clip(0, 1)) ** 2
-    return (future.clip(-2 * peak, 2 * peak) * fade).astype(np.float32)
+    # Frames at the very end play some of this, so it must bring no new peak.
+    return (future * (fade * peak / np.abs(future).max(0).clip(peak))).astype(np.float32)
+
+
+def _burg(audio: Precise, order: int) -> Precise:
+    """Weights of the `order` samples before the predicted one, oldest first. Always stable."""
+    spectra = np.fft.rfft(audio, 1 << (audio.shape[1] + order).bit_length())
+    correlation = np.fft.irfft((spectra.real**2 + spectra.imag**2).sum(0))
+    heads, tails = audio[:, : order + 1].copy(), audio[:, : -order - 2 : -1].copy()
+    return -_reflected(correlation, heads, tails)[:0:-1]
 
 
 @compiled
-def _burg(audio: Precise, order: int) -> Precise:
-    """Weights of the `order` samples before the predicted one, oldest first. Always stable."""
-    forward = audio.copy()
-    backward = audio.copy()
-    length = audio.shape[1]
+def _reflected(correlation: Precise, heads: Precise, tails: Precise) -> Precise:
+    """Burg's polynomial from the autocorrelation, by Vos's recursion (2013).
+
+    The errors' covariance is that autocorrelation less the terms that hang over either end.
+    """
+    order = heads.shape[1] - 1
     polynomial = np.zeros(order + 1)
-    previous = np.zeros(order + 1)
-    polynomial[0] = 1.0
+    gradient = np.zeros(order + 1)  # the covariance matrix times the polynomial
+    last_row = np.zeros(order + 1)  # of that matrix, by lag
+    polynomial[0], gradient[0] = 1.0, 2 * correlation[0]
     for stage in range(1, order + 1):
+        last_row[stage] = 2 * correlation[stage]
+        for ends in (heads, tails):
+            for row in ends:
+                error = 0.0
+                for i in range(stage):
+                    error += polynomial[i] * row[stage - 1 - i]
+                for i in range(stage):
+                    gradient[i] -= error * row[stage - 1 - i]
+                for lag in range(1, stage):
+                    last_row[lag] -= row[stage - 1] * row[stage - 1 - lag]
+        for i in range(stage):
+            gradient[stage] += last_row[stage - i] * polynomial[i]
         cross = energy = 0.0
-        for channel in range(len(audio)):
-            ahead, behind = forward[channel, stage:], backward[channel, : length - stage]
-            for i in range(len(ahead)):
-                cross += ahead[i] * behind[i]
-                energy += ahead[i] * ahead[i] + behind[i] * behind[i]
-        reflection = -2 * cross / (energy + 1e-300)
-        for channel in range(len(audio)):
-            ahead, behind = forward[channel, stage:], backward[channel, : length - stage]
-            for i in range(len(ahead)):
-                one, other = ahead[i], behind[i]
-                ahead[i], behind[i] = one + reflection * other, other + reflection * one
-        for i in range(stage + 1):
-            previous[i] = polynomial[i]
-        for i in range(stage + 1):
-            polynomial[i] += reflection * previous[stage - i]
-    weights = np.empty(order)
-    for i in range(order):
-        weights[i] = -polynomial[order - i]
-    return weights
+        for i in range(stage):
+            cross += polynomial[i] * gradient[stage - i]
+            energy += polynomial[i] * gradient[i]
+        if energy <= abs(cross):  # only rounding is left to predict
+            break
+        for values in (polynomial, gradient):
+            for i in range(stage // 2 + 1):
+                one, other = values[i], values[stage - i]
+                values[i] = one - cross / energy * other
+                values[stage - i] = other - cross / energy * one
+    return polynomial
 
 
 @compiled

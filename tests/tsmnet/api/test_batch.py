@@ -36,8 +36,8 @@ def test_linked_stems_add_up_to_the_stretched_mix_and_keep_to_themselves():
     stems = [music, doubled, np.zeros(30000, "f4")]
     linked = stretch.batch(stems, 0.8, 22050, linked=True)
     apart = stretch.batch(stems[:2], 0.8, 22050)
-    assert abs(decibels(linked[0] + linked[1], music + doubled)) < 0.2
-    assert decibels(apart[0] + apart[1], music + doubled) < -0.3
+    off = [abs(decibels(parts[0] + parts[1], music + doubled)) for parts in (linked, apart)]
+    assert off[0] < 0.05 < 0.15 < off[1]
     assert len(linked[2]) == 37500 and np.abs(linked[2]).max() < 1e-6
 
 

@@ -4,9 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from tsmnet.dsp.extrapolation import starts_with_a_hit
 from tsmnet.dsp.render_context import RenderContext
 from tsmnet.dsp.stft import scaled
-from tsmnet.dsp.timeline import Timeline
+from tsmnet.dsp.timeline import CONTINUATION, Timeline
 from tsmnet.dsp.track import AudioTrack
 from tsmnet.models.hybrid.config import HybridConfig
 from tsmnet.models.hybrid.renderings import Renderings
@@ -15,7 +16,9 @@ MARGIN = 4608  # of source around any frame, in samples at 22,050 Hz and at spee
 
 
 def timeline_for(config: HybridConfig, context: RenderContext) -> Timeline:
-    if config.version == 1:
+    source, reach = context.source, scaled(CONTINUATION, context.sample_rate)
+    # A hit has no earlier phase to go on from, and is played like one that follows silence.
+    if config.version == 1 or starts_with_a_hit(source.read(0, source.reach(reach))):
         return Timeline(context)
     return Timeline(context, context.time_map.with_plain_lead_in())
 
