@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Trains the built-in `hybrid` from audio in Debian 12's packages; see docs/model-card.md.
+# Trains the built-in `hybrid` and `live` from audio in Debian 12's packages; see docs/model-card.md.
 # Needs no root: the packages are only unpacked. A second run resumes the first.
 set -euo pipefail
 mkdir -p "${1:?name a folder to work in}"
@@ -36,5 +36,8 @@ for corpus in music speech instruments samples; do
   tsmnet prepare folder "audio/$corpus" "shards/$corpus" --sample-rate 44100 --max-rejects 0.4
   data+=(--data "$corpus=shards/$corpus")
 done
-tsmnet train hybrid "${data[@]}" --out run --set model.sample_rate=44100 --set batch.samples=196608 \
-  --set "stages.0.data=[music, speech, instruments, music, samples, music, speech, instruments]"
+for recipe in hybrid live; do
+  tsmnet train "$recipe" "${data[@]}" --out "$recipe" \
+    --set model.sample_rate=44100 --set batch.samples=196608 \
+    --set "stages.0.data=[music, speech, instruments, music, samples, music, speech, instruments]"
+done

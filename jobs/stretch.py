@@ -43,6 +43,7 @@ def stretch(
         str | None, Option(metavar="FILE", help="Write the map that was followed, as CSV.")
     ] = None,
     loop: Annotated[bool, Option("--loop", help="Keep the end joined to the start.")] = False,
+    live: Annotated[bool, Option("--live", help="Stretch WAV from - to - as it arrives.")] = False,
     model: Annotated[
         str | None,
         Option(show_default="hybrid", help="A built-in name, a path, a run or models:/NAME@ALIAS."),
@@ -69,6 +70,13 @@ def stretch(
     anchors = None if time_map is None else _anchors(time_map)
     specs = timed_specs(base, speeds=speed or (), duration=duration, bpm=bpm, anchors=anchors)
     specs = specs if specs or pitch is None else [base]
+    if live:
+        if (source, dest) != ("-", "-") or format not in (None, "wav") or dry_run or save_time_map:
+            raise UsageError("--live takes WAV from - to -, without --dry-run or --save-time-map")
+        from pipelines.catalog.live import stretch_pipe
+
+        stretch_pipe(specs, model)
+        return
     origin = None if source == "-" else storage_path(source)
     if origin:
         origin.check()

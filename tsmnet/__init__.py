@@ -10,12 +10,14 @@ from tsmnet.errors import TsmnetError
 
 if TYPE_CHECKING:
     from tsmnet.api.files import StretchedFile, stretch_file
+    from tsmnet.api.live import LiveStretcher
     from tsmnet.api.neuralgram import Neuralgram
     from tsmnet.api.random_speed import RandomSpeed
     from tsmnet.api.stretcher import Stretcher
     from tsmnet.api.time_map import TimeMap
 
 __all__ = [
+    "LiveStretcher",
     "Neuralgram",
     "RandomSpeed",
     "StretchedFile",
@@ -25,6 +27,7 @@ __all__ = [
     "stretch_file",
 ]
 _MODULES = {
+    "LiveStretcher": "live",
     "Neuralgram": "neuralgram",
     "RandomSpeed": "random_speed",
     "StretchedFile": "files",

@@ -59,7 +59,7 @@ def stretch_one(
             say(f"would write the time map to {map_file}")
         return
     format = format or (format_named_by(targets[0].name) if targets else None)
-    stretcher = _loaded(model, device)
+    stretcher = loaded_model(model, device)
     output_specs = [OutputSpec(spec, format) for spec in specs]
     with _as_file(source) as path, _scratch(targets) as folder:
         with progress("Stretching", 1) as report, noting_compilation():
@@ -91,7 +91,7 @@ def _save_time_map(result: Stretched, map_file: StoragePath, scratch: Path) -> N
     note(f"Wrote the time map to {map_file}{replacing}")
 
 
-def _loaded(name: str | None, device: Device) -> StretchModel:
+def loaded_model(name: str | None, device: Device) -> StretchModel:
     model = load_model(name, "cpu") if is_for_library(name) else resolve_model(name).load("cpu")
     device = device_for([model], device)
     # A submitted job has reserved no GPU, whichever it can see.

@@ -16,7 +16,9 @@ from pipelines.train.recipe import RECIPE_TYPES, Recipe
 from tsmnet.errors import UsageError, describe_invalid
 from tsmnet.text.encodings import decode_text
 
-SWITCHES = re.compile(r"runtime\.(compile|cudnn_benchmark|tf32|pin_memory)|model\..*\.blends")
+SWITCHES = re.compile(
+    r"runtime\.(compile|cudnn_benchmark|tf32|pin_memory)|model\.(live|.*\.blends)"
+)
 
 
 class _StrictLoader(yaml.SafeLoader):

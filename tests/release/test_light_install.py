@@ -90,6 +90,8 @@ def test_it_is_small_and_stretches_a_file_and_a_folder(tsmnet, tmp_path, source)
     (tmp_path / "list.csv").write_text("path,speed\nmusic/a.flac,0.5:1.5\n")
     assert "Compiling" not in light.run("tsmnet", "stretch", "list.csv", "listed")
     assert soundfile.info(tmp_path / "listed/music/a.flac").duration == 1
+    live = "import tsmnet; print(tsmnet.LiveStretcher(8000, 1, 2).flush().shape)"
+    assert light.run("python", "-c", live) == "(1, 0)\n"
     assert "2 outputs" in light.run("tsmnet", "status", "slow")
 
     for words in (

@@ -39,6 +39,8 @@ def library():
             is_public = attribute[0] != "_" or attribute in ("__init__", "__call__")
             if is_public and inspect.isroutine(member) and name != "StretchedFile":
                 yield from parameters(getattr(public, attribute), f"{path}.{attribute}")
+            elif name == "LiveStretcher" and is_public:
+                yield f"{path} has {attribute}"
 
 
 def commands(command, path):

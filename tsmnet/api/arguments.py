@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Literal, TypeVar, Union
 
 import numpy as np
 
-from tsmnet.arrays import Audio, Floats
+from tsmnet.arrays import MAX_CHANNELS, MAX_SAMPLE_RATE, MIN_SAMPLE_RATE, Audio, Floats
 from tsmnet.errors import UsageError, WrongTypeError
 
 if TYPE_CHECKING:
@@ -16,9 +16,6 @@ Samples = TypeVar("Samples", np.ndarray, "torch.Tensor")
 ModelName = str | os.PathLike[str]
 Pace = Literal["even", "speech"]
 Device = Union[str, "torch.device", None]
-
-MIN_SAMPLE_RATE, MAX_SAMPLE_RATE = 1_000, 768_000
-MAX_CHANNELS = 64
 
 
 def is_tensor(given: object) -> bool:

@@ -35,11 +35,11 @@ def _wav(file: BinaryIO, size: int) -> HeaderFacts:
         else:
             file.seek(end)
             rest = file.read(16)
-            return HeaderFacts(understated=len(rest) == 16 and not _is_trailer(rest, size - end))
+            return HeaderFacts(understated=len(rest) == 16 and not is_trailer(rest, size - end))
     return HeaderFacts()
 
 
-def _is_trailer(start: bytes, size: int) -> bool:
+def is_trailer(start: bytes, size: int) -> bool:
     """Whether the `size` bytes after the audio begin like a chunk or a tag."""
     start = start[1:] if start[0] == 0 else start  # the padding of an odd length
     if start.startswith((b"ID3", b"TAG", b"APETAGEX")):

@@ -15,7 +15,8 @@ BLOCK = 1 << 16
 class Limiter:
     """Turns all channels down together, smoothly, around each over, and leaves the rest alone."""
 
-    def __init__(self, sample_rate: int) -> None:
+    def __init__(self, sample_rate: int, block: int = BLOCK) -> None:
+        self._block = block
         self._reach = 2 * math.ceil(RAMP_SECONDS * sample_rate / 2)
         self.peak = 0.0
 
@@ -27,7 +28,7 @@ class Limiter:
         source = StreamBuffer(blocks, channels)
         margin = 2 * self._reach
         start = 0
-        while (stop := source.reach(start + BLOCK)) > start:
+        while (stop := source.reach(start + self._block)) > start:
             audio = source.read(start - margin, stop + margin)
             peak = max(float(audio.max()), -float(audio.min()))
             self.peak = max(self.peak, peak)

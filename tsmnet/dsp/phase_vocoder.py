@@ -25,10 +25,15 @@ class PhaseVocoder:
     so that it continues that as well as it can.
     """
 
-    def __init__(self, channels: int, size: int) -> None:
+    def __init__(self, channels: int, size: int, live_hop: int | None = None) -> None:
+        """With a `live_hop` it plays only the middle two hops of each frame, and so ends sooner."""
         self.size = size
-        self.hop = size // OVERLAP
-        self.output = OverlapAdd(channels, size, self.hop)
+        self.hop = live_hop or size // OVERLAP
+        played = 2 * live_hop if live_hop else size
+        self.output = OverlapAdd(channels, played, self.hop)
+        self._window = synthesis_window(size, OVERLAP)
+        if live_hop:
+            self._window = np.pad(hann(played), (size - played) // 2) / hann(size).clip(QUIET)
         self._phasors = np.zeros((2, padded(size // 2 + 1)), np.float32)
         self._phasors[REAL] = 1
         self._last: int | None = None
@@ -47,20 +52,31 @@ class PhaseVocoder:
         only the frames that follow it.
         """
         count = len(taken)
-        natural = np.r_[
-            taken[0] if self._last is None else self._last + self.hop, taken[:-1] + self.hop
-        ]
+        first = int(taken[0]) if self._last is None else self._last + self.hop
         self._last = int(taken[-1])
-        is_spliced = natural != taken  # any other frame is its own continuation
-        spectra = analyse(source, np.r_[taken, natural[is_spliced]], hann(self.size))
-        onward = np.where(is_spliced, count - 1 + is_spliced.cumsum(), np.arange(count))
+        places, onward = _with_continuations(taken, first, self.hop)
+        spectra = analyse(source, places, hann(self.size))
         pulls = np.zeros((count, 3), np.float32) if pulls is None else pulls
         lead = spectra if guide is None else guide
         _rotate_peaks(spectra, onward, lead, pulls, self._phasors, self.size)
         return spectra[:count]
 
     def play(self, centres: Positions, spectra: Planes) -> None:
-        self.output.add(centres, spectra, synthesis_window(self.size, OVERLAP))
+        self.output.add(centres, spectra, self._window)
+
+
+@compiled
+def _with_continuations(taken: Positions, natural: int, hop: int) -> tuple[Positions, Positions]:
+    """The places to analyse, and for each frame the one of them that follows the frame before."""
+    places, onward = np.empty(2 * len(taken), np.int64), np.arange(len(taken))
+    count = len(taken)
+    for frame, place in enumerate(taken):
+        places[frame] = place
+        if place != natural:  # any other frame is its own continuation
+            places[count], onward[frame] = natural, count
+            count += 1
+        natural = place + hop
+    return places[:count], onward
 
 
 @compiled

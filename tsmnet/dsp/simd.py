@@ -18,6 +18,7 @@ from numpy.typing import DTypeLike
 
 LANES = 8
 CACHE_LINE = 64
+SMALL = 1 << 17  # bytes; aligning a smaller array costs more than it saves
 Vector = Any  # exists in compiled code alone; takes + - * / with vectors and numbers
 
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
@@ -41,6 +42,8 @@ def padded(count: int) -> int:
 def aligned(shape: Sequence[int], dtype: DTypeLike, *, is_zeroed: bool = False) -> np.ndarray:
     """In numpy's own arrays, half the vectors would lie across two lines of the cache."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
+    if size < SMALL:
+        return (np.zeros if is_zeroed else np.empty)(shape, dtype)
     raw = (np.zeros if is_zeroed else np.empty)(size + CACHE_LINE, np.uint8)
     return np.ndarray(shape, dtype, raw, -raw.__array_interface__["data"][0] % CACHE_LINE)
 

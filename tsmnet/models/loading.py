@@ -22,6 +22,7 @@ ARCHITECTURES = {
 
 BUILT_IN_FOLDER = Path(__file__).with_name("built_in")
 DEFAULT_MODEL = "hybrid"
+LIVE_MODEL = "live"
 
 
 def built_in_models() -> list[str]:

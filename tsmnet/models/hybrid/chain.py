@@ -31,7 +31,9 @@ class Chain:
         self.history = scaled(HISTORY, rendered.sample_rate)
         self._rendered = rendered
         framings = dict.fromkeys([config.survey, *(shape.framing for shape in config.passes)])
-        targets = {framing: Target(rendered, framing) for framing in framings}
+        targets = {
+            framing: Target(rendered, framing, is_causal=config.live) for framing in framings
+        }
         survey = targets[config.survey]
         self.targets = list(targets.values())
         self.passes = list[Pass]()
@@ -43,7 +45,15 @@ class Chain:
                 shares = range(SHORT_SHARE, SHORT_SHARE + 1)
                 tables.append((gates[-1].controls, shares, "short_share", gates[-1].target))
             lookups = [
-                Lookup(*table, theirs=other.layout, ours=target.layout) for *table, other in tables
+                Lookup(
+                    track,
+                    rows,
+                    name,
+                    theirs=other.layout,
+                    ours=target.layout,
+                    is_causal=config.live,
+                )
+                for track, rows, name, other in tables
             ]
             network = None
             if networks:
@@ -53,7 +63,7 @@ class Chain:
             self.passes.append(Pass(shape, inputs, target, lookups, network))
             self.output = self.passes[-1].output
         self.stages: list[Stage] = [*self.targets, *self.passes]
-        if len(rendered.source.held[0]) > 1:
+        if len(rendered.source.held[0]) > 1 and not config.live:
             self.stages.append(stereo := StereoPass(self.output, rendered))
             self.output = stereo.output
 
@@ -64,6 +74,8 @@ class Chain:
     def release(self, taken: int) -> None:
         """The output has been read up to this position."""
         position, rendered = taken - self.history, self._rendered
-        for stage in (*self.stages, rendered.long, rendered.short):
+        for stage in self.stages:
             stage.release(position)
+        for audio in (rendered.long, rendered.short):
+            audio.release(position)
         rendered.marks.release(position // rendered.step)

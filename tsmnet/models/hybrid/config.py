@@ -41,6 +41,9 @@ class Framing(NamedTuple):
         return self.window // self.overlap
 
 
+LIVE_GATE, LIVE_SURVEY = Framing(512, 4), Framing(2048, 4)
+
+
 class Shape(Settings):
     """Stored without the later fields that it does not use, so that its checksum stays the same."""
 
@@ -74,8 +77,9 @@ class PassShape(NamedTuple):
     framing: Framing
     dilations: tuple[int, ...]
     blends: bool
-    steers: bool  # the mix of channels, which in version 2 the first two refiners do for all
+    steers: bool  # the mix of channels, which in version 2 one or two passes do for all
     features: tuple[str, ...]
+    is_causal: bool
 
     @property
     def outputs(self) -> int:
@@ -83,10 +87,11 @@ class PassShape(NamedTuple):
 
 
 class HybridConfig(Shape):
-    later_fields = ("version",)
+    later_fields = ("version", "live")
 
     architecture: Literal["hybrid"] = "hybrid"
     version: Literal[1, 2] = 1  # of the signal path, which the weights were trained for
+    live: bool = False  # looks so little ahead that it can play as its source arrives
     sample_rate: int = Field(22050, ge=8000, le=192_000)  # of its corpus; it runs at any rate
     width: int = Field(32, ge=1, le=256)
     gate: NetworkConfig = NetworkConfig(window=512, overlap=4, dilations=(1, 3, 9))
@@ -95,7 +100,6 @@ class HybridConfig(Shape):
             NetworkConfig(window=4096, overlap=4, dilations=(1, 2)),
             NetworkConfig(window=1024, overlap=4, dilations=(1, 3)),
         ),
-        min_length=1,
         max_length=12,
     )
 
@@ -103,6 +107,12 @@ class HybridConfig(Shape):
     def _check_version(self) -> Self:
         if self.version == 1 and any(network.blends for network in (self.gate, *self.refiners)):
             raise ValueError("`blends` needs version 2")
+        if self.live and (self.version == 1 or self.gate.framing != LIVE_GATE or self.refiners):
+            raise ValueError(
+                "`live` needs version 2, the default window and overlap, and no refiners"
+            )
+        if not self.live and not self.refiners:
+            raise ValueError("`refiners` needs at least one network")
         return self
 
     @property
@@ -112,7 +122,7 @@ class HybridConfig(Shape):
     @property
     def survey(self) -> Framing:
         """The longest window, which tells every network how tonal each band is."""
-        return max(refiner.framing for refiner in self.refiners)
+        return LIVE_SURVEY if self.live else max(refiner.framing for refiner in self.refiners)
 
     @property
     def passes(self) -> list[PassShape]:
@@ -125,9 +135,17 @@ class HybridConfig(Shape):
             features += SHARE_FEATURES if passes else ()
             if self.version > 1:
                 features += LATER_FEATURES + (LATER_SHORT_FEATURES if blends else ())
-            steers = self.version == 1 or len(passes) in (1, 2)
+            steers = self.version == 1 or self.live or len(passes) in (1, 2)
             passes.append(
-                PassShape(name, network.framing, network.dilations, blends, steers, tuple(features))
+                PassShape(
+                    name,
+                    network.framing,
+                    network.dilations,
+                    blends,
+                    steers,
+                    tuple(features),
+                    self.live,
+                )
             )
         return passes
 

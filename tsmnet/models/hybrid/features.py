@@ -36,11 +36,13 @@ class Lookup:
         *,
         theirs: BandLayout,
         ours: BandLayout,
+        is_causal: bool,
     ) -> None:
         self._track = track
         self._rows = rows.start, len(rows), FEATURES.index(feature)
         self._points = bands_in_bands(ours, theirs)
-        self._spacing = ours.hop, theirs.hop // 2, theirs.hop  # the nearest frame
+        # The nearest frame, or the latest.
+        self._spacing = ours.hop, 0 if is_causal else theirs.hop // 2, theirs.hop
 
     def frames(self, most: int) -> int:
         """How many of our frames it can serve."""

@@ -26,6 +26,7 @@ class BandNetwork(NamedTuple):
     mixes: Floats
     exit: Floats
     dilations: NDArray[np.int64]
+    ahead: int  # 1 if a layer's three frames lie around the present one, and 0 if they end there
 
 
 def band_network(weights: Weights, shape: PassShape) -> BandNetwork:
@@ -48,6 +49,7 @@ def band_network(weights: Weights, shape: PassShape) -> BandNetwork:
         np.stack([matrix(f"mixes.{i}", [*range(used)], width, width) for i in layers]),
         matrix("exit", [*range(used)], width, OUTPUTS_AT_ONCE),
         np.array(shape.dilations, np.int64),
+        int(not shape.is_causal),
     )
 
 
@@ -58,7 +60,7 @@ class NetworkStream:
         self._network = network
         self._bands = bands
         self._outputs = outputs
-        self._lag = int(network.dilations.sum())
+        self._lag = network.ahead * int(network.dilations.sum())
         self._frames = 0
         layers, _, width = network.taps.shape
         # Each layer's last frames, in a ring, with a silent band to either side.
@@ -85,6 +87,7 @@ def _run(
     mixes: Floats,
     exit_: Floats,
     dilations: NDArray[np.int64],
+    ahead: int,
     hidden: Floats,
     steps: tuple[int, int, int],
     out: Floats,
@@ -105,10 +108,11 @@ def _run(
             store(result, width + at, maximum(load(mixed, at), 0) if frame < known else repeat(0))
         for layer in range(len(dilations)):
             frames, dilation = hidden[layer], dilations[layer]
-            frame -= dilation
+            middle = frame - dilation
+            frame -= ahead * dilation
             is_inside = 0 <= frame < known
             if is_inside:
-                _filter(frames, frame, dilation, bands, taps[layer], filtered)
+                _filter(frames, middle, dilation, bands, taps[layer], filtered)
                 _mix(filtered, width, 1, bands, mixes[layer], mixed)
             own, result = frames[frame % ring], hidden[layer + 1, frame % ring]
             for at in range(0, bands * width, LANES):

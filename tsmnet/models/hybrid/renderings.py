@@ -20,6 +20,9 @@ SHORT_WINDOW = 384
 COMPARED = 320  # the length that WSOLA correlates
 REACH = 160  # either way, which covers the period of a 70 Hz voice
 MARK_STEP = 32  # the finest hop of any network
+LIVE_WINDOW, LIVE_HOP = 1280, 256  # of a live model's long rendering
+CAUSAL_MARKS = LIVE_HOP + SHORT_WINDOW // 2  # that are known beyond a live gate's last frame
+ONSET_MARGIN = 4 * CELL  # of source, in which no onset is found yet
 
 HANDOVER_HZ = 250, 400  # from the bass vocoder, whose phases the long one follows there
 BASS_PULL = 8.0
@@ -61,9 +64,12 @@ class Renderings:
         self._source = source
         self._clock = clock
         self._sample_rate = sample_rate
-        self._long = PhaseVocoder(channels, scaled(LONG_WINDOW, sample_rate))
+        self._is_live = config.live
+        long = (LIVE_WINDOW, LIVE_HOP) if config.live else (LONG_WINDOW,)
+        self._long = PhaseVocoder(channels, *(scaled(size, sample_rate) for size in long))
         self._short = PhaseVocoder(channels, scaled(SHORT_WINDOW, sample_rate))
-        self._bass = BassVocoder(source, clock, sample_rate) if config.version > 1 else None
+        has_bass = config.version > 1 and not config.live
+        self._bass = BassVocoder(source, clock, sample_rate) if has_bass else None
         self._bass_shares = falling(*HANDOVER_HZ, self._long.size, sample_rate)
         self._aligner = WsolaAligner(
             sample_rate,
@@ -78,13 +84,18 @@ class Renderings:
         self.rendered = Rendered(source, self._long.output, self._short.output, marks, sample_rate)
 
     def advance(self, horizon: int, *, is_end: bool = False) -> None:
-        """Renders the frames before `horizon` that have their guides."""
+        """Renders the frames before `horizon` that have their guides.
+
+        A live model has no guides, and renders until all before `horizon` is final.
+        """
         guided = None
         if self._bass:
             self._bass.advance(horizon, is_end=is_end)
             guided = self._bass.stop
         for vocoder, render in ((self._long, self._render_long), (self._short, self._render_short)):
             limit = horizon if is_end or guided is None else guided - vocoder.size // 2 + 1
+            if self._is_live and not is_end:
+                limit = horizon + vocoder.output.size // 2
             if len(centres := vocoder.output.due(limit)):
                 render(centres)
             if is_end:
@@ -125,11 +136,11 @@ class Renderings:
         if self._version > 1:
             keep += EXACT_PULL * ((trust - PERIODIC) / (EXACT - PERIODIC)).clip(0, 1) ** 2
         pulls = np.zeros((len(centres), 3), np.float32)
-        pulls[:, FOLLOW_GUIDE] = np.where(attacks, 0, 1 - periodic)
+        pulls[:, FOLLOW_GUIDE] = 0 if self._is_live else np.where(attacks, 0, 1 - periodic)
         pulls[:, KEEP_SHAPE] = np.where(attacks, ATTACK_PULL, keep)
         pulls[:, DELAY] = np.where(attacks, 0, delays)
         guided = centres[pulls[:, FOLLOW_GUIDE] != 0]
-        guide = analyse(self._long.output.excerpt(), guided, hann(size))
+        guide = analyse(self._long.output.excerpt(), guided, hann(size)) if len(guided) else None
         self._short.play(centres, self._short.rotated(taken, source, pulls, guide))
         fits[attacks] = ATTACK_MARK
         self._mark(fits.repeat(self._short.hop // self.rendered.step))
@@ -137,9 +148,15 @@ class Renderings:
     def _onsets_near(self, centres: Positions, wanted: Positions) -> Positions:
         """All that could pin one of these frames, or be nearer to it than one that does."""
         half = self._short.size // 2
-        first, last = self._clock.source_at(centres[[0, -1]] + [-half, half]).tolist()
-        margin = (QUIET_CELLS + 4) * scaled(CELL, self._sample_rate)
-        start = min(first, int(wanted[0]) - half) - margin
+        first, last = self._clock.source_at(
+            np.array([centres[0] - half, centres[-1] + half])
+        ).tolist()
+        margin = scaled(ONSET_MARGIN, self._sample_rate)
+        start = (
+            min(first, int(wanted[0]) - half)
+            - margin
+            - QUIET_CELLS * scaled(CELL, self._sample_rate)
+        )
         stop = max(last, int(wanted[-1]) + half) + margin
         return find_onsets(self._source.excerpt(), start, stop, self._sample_rate, LEAST_JUMP)
 

@@ -16,7 +16,16 @@ from tsmnet.dsp.stft import hann
 from tsmnet.dsp.track import Track
 from tsmnet.models.hybrid.bands import Grid, layout
 from tsmnet.models.hybrid.config import LATER_FEATURES, SOURCE_FEATURES, TRAINED_OCTAVES, Framing
-from tsmnet.models.hybrid.renderings import ATTACK_MARK, FIT, PLACE, SPEED, UNBROKEN_MARK, Rendered
+from tsmnet.models.hybrid.renderings import (
+    ATTACK_MARK,
+    CAUSAL_MARKS,
+    FIT,
+    MARK_STEP,
+    PLACE,
+    SPEED,
+    UNBROKEN_MARK,
+    Rendered,
+)
 
 TINY = 1e-30
 FLOOR = 1e-7  # of the local power: what lies further below counts as silence
@@ -36,12 +45,15 @@ ROWS = 19
 class Target:
     """At one framing, for all the passes that have it."""
 
-    def __init__(self, rendered: Rendered, framing: Framing) -> None:
+    def __init__(self, rendered: Rendered, framing: Framing, *, is_causal: bool) -> None:
         self.layout = layout(framing, rendered.sample_rate)
         self._rendered = rendered
         self._every = self.layout.hop // rendered.step
         self._local_reach = min(8, max(1, LOCAL_REACH // framing.hop))
         self._reach = min(4, max(1, PROMINENCE_REACH // framing.hop))
+        self._ahead = int(not is_causal)
+        half = min(framing.window // 2, CAUSAL_MARKS) if is_causal else framing.window // 2
+        self._half = half // MARK_STEP
         self._floored = 0
         self.keeps_spectra = False
         shape = planes_shape(len(rendered.source.held[0]), self.layout.size)
@@ -53,21 +65,21 @@ class Target:
     def advance(self) -> None:
         marks, every = self._rendered.marks, self._every
         is_end, known = marks.is_closed, marks.stop
-        half = every * self.layout.framing.overlap // 2
+        half, ahead = self._half, self._ahead
         first, described = self.magnitudes.stop, self.description.stop
         stop = max(first, (known - (1 if is_end else half)) // every + 1)
         if stop > first:
             self._measure(first, stop)
         elif not is_end:
             return
-        floored = stop if is_end else max(0, stop - self._local_reach)
-        finished = stop if is_end else max(0, floored - self._reach)
+        floored = stop if is_end else max(0, stop - ahead * self._local_reach)
+        finished = stop if is_end else max(0, floored - ahead * self._reach)
         rows, start = self.description.held
         table, first_mark = marks.held
         _describe(
             rows[: stop - start],
             (self._floored - start, floored - start, described - start, finished - start),
-            (self._local_reach, self._reach),
+            (self._local_reach, self._reach, ahead),
             self.layout.height,
             table[: known - first_mark],
             (start * every - first_mark, every, half),
@@ -145,9 +157,9 @@ def _set(rows: Floats, frame: int, row: int, band: int, value: Vector) -> None:
 
 
 @inlined
-def _smooth(rows: Floats, frame: int, row: int, band: int, reach: int) -> Vector:
+def _smooth(rows: Floats, frame: int, row: int, band: int, reach: int, ahead: int) -> Vector:
     """Summed afresh for each frame: a running sum would carry a loud frame's rounding on."""
-    low, high = max(0, frame - reach), min(len(rows), frame + reach + 1)
+    low, high = max(0, frame - reach), min(len(rows), frame + ahead * reach + 1)
     sums = repeat(0)
     for other in range(low, high):
         sums += _get(rows, other, row, band)
@@ -158,7 +170,7 @@ def _smooth(rows: Floats, frame: int, row: int, band: int, reach: int) -> Vector
 def _describe(
     rows: Floats,
     frames: tuple[int, int, int, int],
-    reaches: tuple[int, int],
+    reaches: tuple[int, int, int],
     height: Floats,
     marks: np.ndarray,
     spacing: tuple[int, int, int],
@@ -167,10 +179,10 @@ def _describe(
 
     The scales and offsets bring each feature to about -1 to 1. The weights were trained on them.
     """
-    local_reach, reach = reaches
+    local_reach, reach, ahead = reaches
     first_mark, every, half = spacing
     for frame in range(frames[0], frames[1]):
-        local = _smooth(rows, frame, MEAN_POWER, 0, local_reach) + TINY
+        local = _smooth(rows, frame, MEAN_POWER, 0, local_reach, ahead) + TINY
         floor = FLOOR * local + TINY
         for band in range(0, len(height), LANES):
             _set(rows, frame, LOCAL_POWER, band, local)
@@ -191,8 +203,8 @@ def _describe(
         for band in range(0, len(height), LANES):
             power, level = _get(rows, frame, POWER, band), _get(rows, frame, MAGNITUDE, band)
             share = power / _get(rows, frame, LOCAL_POWER, band)
-            prominence = log(power / _smooth(rows, frame, POWER, band, reach) + TINY)
-            usual = _smooth(rows, frame, MAGNITUDE, band, 1) + sqrt(floor)
+            prominence = log(power / _smooth(rows, frame, POWER, band, reach, ahead) + TINY)
+            usual = _smooth(rows, frame, MAGNITUDE, band, 1, ahead) + sqrt(floor)
             growth = log(power) - log(_get(rows, before, POWER, band))
             _set(rows, frame, LEVEL, band, log(share) / 6 + 0.5)
             _set(rows, frame, PROMINENCE, band, maximum(prominence, -MOST_LOG_RATIO) / 2)

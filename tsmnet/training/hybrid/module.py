@@ -33,7 +33,7 @@ class HybridModule(nn.Module):
         for index, network in enumerate([self.gate, *self.refiners]):
             passes = [chain.passes[index] for chain in chains]
             rows = [*map(FEATURES.index, passes[0].shape.features)]
-            seen = np.stack([features for one in passes if (features := one.observe()) is not None])
+            seen = np.stack([found for one in passes if (found := one.observe()) is not None])
             features = torch.from_numpy(seen[:, :, rows, : passes[0].layout.bands]).to(device)
             logits.append(network(features.transpose(2, 3)))
             audio = apply_passes(passes, audio, logits[-1].tanh().cpu())

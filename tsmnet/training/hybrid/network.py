@@ -13,6 +13,7 @@ class BandNetwork(nn.Module):
     def __init__(self, shape: PassShape, width: int) -> None:
         super().__init__()
         self.dilations = shape.dilations
+        self.is_causal = shape.is_causal
         self.entry = nn.Linear(len(shape.features), width)
         self.exit = nn.Linear(width, shape.outputs)
         self.taps = nn.ParameterList(torch.randn(width, 1, 3, 3) / 3 for _ in self.dilations)
@@ -25,7 +26,8 @@ class BandNetwork(nn.Module):
     def forward(self, features: Tensor) -> Tensor:
         hidden = self.entry(features).relu()
         for taps, dilation, mix in zip(self.taps, self.dilations, self.mixes, strict=True):
-            hidden = hidden + mix(_filtered(hidden, taps, dilation)).relu()
+            seen = pad(hidden, (0, 0, 0, 0, dilation, 0)) if self.is_causal else hidden
+            hidden = hidden + mix(_filtered(seen, taps, dilation)[:, : hidden.shape[1]]).relu()
         return self.exit(hidden).float()
 
 

@@ -16,7 +16,7 @@ from tsmnet.training.hybrid.module import HybridModule
 from tsmnet.training.hybrid.stft import magnitude, stft
 
 
-@pytest.mark.parametrize("name", ["hybrid", "hybrid-1"])
+@pytest.mark.parametrize("name", ["hybrid", "hybrid-1", "live"])
 @pytest.mark.parametrize("rate", [8000, 22050, 48000])
 def test_torchs_networks_give_what_the_compiled_ones_do(name, rate):
     model = load_model(name)

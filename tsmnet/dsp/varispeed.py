@@ -1,0 +1,59 @@
+"""Reads audio between its samples, at a pace that may change with every sample.
+
+soxr can vary its ratio too, but does not say where in its input each output sample lies.
+"""
+
+import math
+from functools import cache
+
+import numpy as np
+
+from tsmnet.arrays import Audio, Floats
+from tsmnet.dsp.compiled import compiled
+from tsmnet.dsp.track import Excerpt
+
+CROSSINGS = 16  # of the filter, to either side
+STEPS = 256  # of its table, for each crossing
+
+
+def reach(pace: float) -> int:
+    """In samples to either side. A faster pace has a lower cut-off, and so a longer filter."""
+    return math.ceil(CROSSINGS * max(1, pace))
+
+
+def read_at(source: Excerpt, places: np.ndarray, paces: Floats) -> Audio:
+    return _read_at(source.audio, source.start, places, paces, _half_filter())
+
+
+@cache
+def _half_filter() -> Floats:
+    size = CROSSINGS * STEPS
+    taps = np.sinc(np.arange(size + 1) / STEPS) * np.kaiser(2 * size + 1, 8)[size:]
+    return np.pad(taps, (0, 2)).astype(np.float32)
+
+
+@compiled
+def _read_at(audio: Audio, start: int, places: np.ndarray, paces: Floats, table: Floats) -> Audio:
+    out = np.empty((len(audio), len(places)), np.float32)
+    taps = np.empty(int(2 * CROSSINGS * max(1, paces.max())) + 2, np.float32)
+    for index in range(len(places)):
+        place, width = places[index], max(1.0, paces[index])
+        if width == 1 and place == int(place):
+            for channel in range(len(audio)):
+                out[channel, index] = audio[channel, int(place) - start]
+            continue
+        first = math.floor(place - CROSSINGS * width) + 1
+        count = math.ceil(place + CROSSINGS * width) - first
+        offset, stride = np.float32(first - place), np.float32(STEPS / width)
+        for i in range(count):
+            at = abs(offset + np.float32(i)) * stride
+            below = np.uint32(at)
+            low, high = table[below], table[below + np.uint32(1)]
+            taps[i] = low + (high - low) * (at - np.float32(below))
+        for channel in range(len(audio)):
+            part = audio[channel, first - start :]
+            total = np.float32(0)
+            for i in range(count):
+                total += part[i] * taps[i]
+            out[channel, index] = total / width
+    return out

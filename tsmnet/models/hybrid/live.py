@@ -1,0 +1,153 @@
+"""Drives a live hybrid one turn at a time, as its source arrives.
+
+A turn reads nothing beyond `READS`, and a change of controls starts where the source has got to.
+So the output does not depend on how the source was cut up.
+"""
+
+import math
+
+import numpy as np
+
+from tsmnet.arrays import Audio
+from tsmnet.dsp import varispeed
+from tsmnet.dsp.live_clock import OUTPUT, SOURCE, TIMELINE, LiveClock
+from tsmnet.dsp.stft import scaled
+from tsmnet.dsp.timeline import LEAD
+from tsmnet.dsp.track import AudioTrack
+from tsmnet.errors import ModelError
+from tsmnet.models.base import StretchModel
+from tsmnet.models.hybrid.chain import Chain
+from tsmnet.models.hybrid.config import LIVE_GATE, LIVE_SURVEY
+from tsmnet.models.hybrid.feed import MARGIN
+from tsmnet.models.hybrid.model import HybridModel
+from tsmnet.models.hybrid.renderings import (
+    LIVE_HOP,
+    LIVE_WINDOW,
+    MARK_STEP,
+    ONSET_MARGIN,
+    REACH,
+    SHORT_WINDOW,
+    Renderings,
+)
+
+# In samples at 22,050 Hz:
+TURN = 2 * LIVE_HOP  # of the timeline, worked on at a time
+LAST_SHORT = SHORT_WINDOW // 2 - MARK_STEP  # the furthest that a short frame lies beyond a turn
+# A turn reads the source around these offsets from its end, this far.
+READS = (
+    (0, LIVE_WINDOW // 2),  # the last long frame
+    (-LIVE_HOP, LIVE_HOP + LIVE_WINDOW // 2),  # what follows the frame before it
+    (-LIVE_SURVEY.hop, LIVE_SURVEY.window // 2),
+    (LAST_SHORT, SHORT_WINDOW // 2 + 2 * REACH),  # with WSOLA's search
+    (LAST_SHORT + SHORT_WINDOW // 2, ONSET_MARGIN),
+)
+TURNS_A_RELEASE = 4
+
+
+def as_live(model: StretchModel, name: object) -> HybridModel:
+    if not isinstance(model, HybridModel) or not model.config.live:
+        raise ModelError(f"model {name} looks too far ahead; use `live`, or one from that recipe")
+    return model
+
+
+class LiveStream:
+    def __init__(self, model: HybridModel, sample_rate: int, channels: int) -> None:
+        self._channels = channels
+        unit = scaled(32, sample_rate)
+        self._reads = [(offset // 32 * unit, reach // 32 * unit) for offset, reach in READS]
+        self._turn = scaled(TURN, sample_rate)
+        self._margin = scaled(MARGIN, sample_rate)
+        lead = scaled(LEAD, sample_rate)
+        self._clock = LiveClock(lead)
+        self._source = AudioTrack(channels, start=-lead - self._margin)
+        self._source.append(np.zeros((channels, lead + self._margin), np.float32))
+        self._renderings = Renderings(model.config, self._source, self._clock, sample_rate)
+        self._chain = Chain(model.config, self._renderings.rendered, model.networks)
+        self._lag = self._turn + scaled(LIVE_GATE.window - LIVE_GATE.hop, sample_rate)
+        self._latency = 0
+        self._position = 0  # at which the next turn ends
+        self._controls = 0.0, 0.0
+        self.given = 0
+        self.control(1, 1)
+        self._advance()
+
+    @property
+    def taken(self) -> int:
+        return self._source.stop
+
+    @property
+    def place(self) -> float:
+        """In the source, of the next sample of the output."""
+        return self._clock.convert(self.given, OUTPUT, SOURCE)
+
+    @property
+    def length(self) -> int:
+        """Of the output, if the source ended here."""
+        return round(self._clock.convert(self.taken, SOURCE, OUTPUT))
+
+    def latency(self, speed: float, pitch_ratio: float) -> int:
+        """The most that the source must be ahead of the output, while the controls stay there."""
+        pace = speed / pitch_ratio
+        behind = self._lag + varispeed.reach(pitch_ratio)
+        return math.ceil(max(pace * (behind + offset) + reach for offset, reach in self._reads)) + 2
+
+    def control(self, speed: float, pitch_ratio: float) -> None:
+        if (speed, pitch_ratio) != self._controls:
+            self._controls = speed, pitch_ratio
+            self._latency = self.latency(speed, pitch_ratio)
+            self._clock.change(self.taken, speed, pitch_ratio)
+
+    def push(self, block: Audio) -> None:
+        self._source.append(block)
+        self._advance()
+
+    def ready(self) -> int:
+        """How many samples `pull` may take. Those that are early wait, so the delay is even."""
+        due = self.taken - self._latency
+        final = self._chain.output.stop - varispeed.reach(self._clock.top_ratio)
+        convert = self._clock.convert
+        stop = min(convert(due, SOURCE, OUTPUT), convert(final, TIMELINE, OUTPUT) + 1)
+        return max(0, math.floor(stop) - self.given)
+
+    def lacking(self, count: int) -> int:
+        """How much source to push next, on the way to having `count` samples ready."""
+        if self.ready() >= count:
+            return 0
+        place = math.ceil(self._clock.convert(self.given + count, OUTPUT, SOURCE))
+        due = place + self._latency
+        # Just after a change of speed, the audio at the old one may need more than is due.
+        return due - self.taken if due > self.taken else self._turn // 8
+
+    def pull(self, count: int) -> Audio:
+        if not count:
+            return np.zeros((self._channels, 0), np.float32)
+        samples = np.arange(self.given, self.given + count)
+        self.given += count
+        places, paces = self._clock.convert_all(samples, OUTPUT, TIMELINE)
+        return varispeed.read_at(self._chain.output.excerpt(), places, paces)
+
+    def drain(self, count: int) -> Audio:
+        """`pull`, for a source that has ended."""
+        while lacking := self.lacking(count):
+            self.push(np.zeros((self._channels, lacking), np.float32))
+        return self.pull(count)
+
+    def _is_due(self) -> bool:
+        convert, position, taken = self._clock.convert, self._position, self.taken
+        return all(convert(position + at, TIMELINE, SOURCE) + n <= taken for at, n in self._reads)
+
+    def _advance(self) -> None:
+        while self._is_due():
+            self._renderings.advance(self._position)
+            self._chain.advance()
+            self._position += self._turn
+            if self._position % (TURNS_A_RELEASE * self._turn) == 0:
+                self._release()
+
+    def _release(self) -> None:
+        convert = self._clock.convert
+        heard = min(int(convert(self.given, OUTPUT, TIMELINE)), self._position)
+        self._chain.release(heard)
+        earliest = heard - self._chain.history
+        self._source.release(int(convert(earliest, TIMELINE, SOURCE)) - self._margin)
+        self._clock.release(earliest)

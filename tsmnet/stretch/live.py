@@ -1,0 +1,36 @@
+"""Stretches a WAV stream as it arrives."""
+
+from collections.abc import Iterator
+from typing import BinaryIO
+
+from tsmnet.arrays import Audio
+from tsmnet.audio.limiter import Limiter
+from tsmnet.audio.wav_stream import BLOCK, WavStream
+from tsmnet.models.hybrid.live import LiveStream
+from tsmnet.models.hybrid.model import HybridModel
+from tsmnet.stretch.spec import StretchSpec
+
+
+def stretch_live(model: HybridModel, wav: WavStream, spec: StretchSpec, out: BinaryIO) -> list[str]:
+    """Returns notes for the user."""
+    is_plain = spec.speed == spec.pitch.ratio == 1
+    blocks = wav.blocks() if is_plain else _stretched(model, wav, spec)
+    limiter = Limiter(wav.sample_rate, BLOCK)
+    out.write(wav.header)
+    for block in blocks if wav.is_float else limiter(blocks, wav.channels):
+        out.write(wav.encoded(block))
+        out.flush()
+    notes = ["the stream was cut off"] if wav.is_cut_off else []
+    if limiter.reduction_db:
+        notes.append(f"peaks were limited by up to {limiter.reduction_db:.1f} dB")
+    return notes
+
+
+def _stretched(model: HybridModel, wav: WavStream, spec: StretchSpec) -> Iterator[Audio]:
+    stream = LiveStream(model, wav.sample_rate, wav.channels)
+    stream.control(spec.speed, spec.pitch.ratio)
+    for block in wav.blocks():
+        stream.push(block)
+        if ready := stream.ready():
+            yield stream.pull(ready)
+    yield stream.drain(stream.length - stream.given)
