@@ -64,7 +64,7 @@ def hour(_: Path) -> None:
     error = live.position - np.interp(given, changes[:, 1], changes[:, 0])
     print(
         f"{taken / RATE / 60:.0f} minutes: position off by {abs(error):.1g} samples;"
-        f" peak memory grew by {(peaks[-1] - peaks[0]) / 1024:.1f} MB after the first tenth"
+        f" peak memory after each tenth: {' '.join(f'{peak / 1024:.1f}' for peak in peaks)} MB"
     )
 
 

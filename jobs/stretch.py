@@ -43,6 +43,12 @@ def stretch(
         str | None, Option(metavar="FILE", help="Write the map that was followed, as CSV.")
     ] = None,
     loop: Annotated[bool, Option("--loop", help="Keep the end joined to the start.")] = False,
+    video: Annotated[
+        bool, Option("--video", help="Keep the picture of MP4, MOV, MKV and WebM.")
+    ] = False,
+    sidecars: Annotated[
+        bool, Option("--sidecars", help="Retime subtitles, lyrics and cue sheets; copy covers.")
+    ] = False,
     live: Annotated[bool, Option("--live", help="Stretch WAV from - to - as it arrives.")] = False,
     model: Annotated[
         str | None,
@@ -70,7 +76,11 @@ def stretch(
     anchors = None if time_map is None else _anchors(time_map)
     specs = timed_specs(base, speeds=speed or (), duration=duration, bpm=bpm, anchors=anchors)
     specs = specs if specs or pitch is None else [base]
+    if video and format:
+        raise UsageError("--video keeps the container that DEST names, and takes no --format")
     if live:
+        if video or sidecars:
+            raise UsageError("--video and --sidecars need files, not pipes")
         if (source, dest) != ("-", "-") or format not in (None, "wav") or dry_run or save_time_map:
             raise UsageError("--live takes WAV from - to -, without --dry-run or --save-time-map")
         from pipelines.catalog.live import stretch_pipe
@@ -102,21 +112,26 @@ def stretch(
             overwrite=overwrite,
             dry_run=dry_run,
             map_file=None if save_time_map is None else output_path(save_time_map),
+            video=video,
+            sidecars=sidecars,
         )
         return
 
     from pipelines.catalog.listing import list_folder, list_manifest
+    from pipelines.catalog.sidecars import add_sidecars
     from pipelines.tracking.model_source import resolve_model
 
     destination = output_path(dest)
     if dest == "-" or destination.stat():
         raise UsageError(f"{dest}: the DEST of a catalog must be a folder")
     if is_manifest:
-        items = list_manifest(origin, destination, specs, base, format)
+        items = list_manifest(origin, destination, specs, base, format, video=video)
     else:
-        items = list_folder(origin, destination, specs, format)
+        items = list_folder(origin, destination, specs, format, video=video)
     if not items:
         raise TsmnetError(f"{source} has no audio files to stretch")
+    if sidecars:
+        add_sidecars(items, origin, destination)
     pinned = resolve_model(model)
 
     from pipelines.catalog.run import Request
@@ -137,10 +152,12 @@ def stretch(
 
 def _anchors(time_map: str) -> "Anchors":
     from pipelines.storage import storage_path
-    from tsmnet.stretch.time_map_file import parse_time_map
+    from tsmnet.stretch.time_map_file import check_time_map_size, parse_time_map
 
-    if not (file := storage_path(time_map)).stat():
+    file = storage_path(time_map)
+    if not (found := file.stat()):
         raise UsageError(f"--time-map {time_map}: no such file")
+    check_time_map_size(found.size, time_map)
     return parse_time_map(file.read(), time_map)
 
 

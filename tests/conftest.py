@@ -1,4 +1,5 @@
 import os
+import shutil
 import sys
 import tempfile
 import uuid
@@ -40,7 +41,7 @@ settings.load_profile("quick")
 
 
 # The fixtures that make a test too slow for `make quick`, and the marks that they give it.
-MARKS = {"ray_cluster": "ray", "cluster": "ray", "page": "browser"}
+MARKS = {"ray_cluster": "ray", "cluster": "ray", "browser": "browser"}
 LONGEST_FIRST = [
     "infra/cluster",
     "pipelines/train",
@@ -165,3 +166,15 @@ def corpus(tmp_path_factory):
     with patch("pipelines.prepare.run.Pool", InlinePool):  # the same bytes, without waiting for Ray
         prepare(request)
     return shards
+
+
+@pytest.fixture(scope="module")
+def browser():
+    from playwright.sync_api import sync_playwright
+
+    names = ("chromium", "chromium-browser", "google-chrome")
+    if not (chromium := next(filter(None, map(shutil.which, names)), None)):
+        pytest.skip("needs chromium")
+    with sync_playwright() as playwright:
+        no_network = ["--host-resolver-rules=MAP * ~NOTFOUND", "--disable-quic"]
+        yield playwright.chromium.launch(executable_path=chromium, args=no_network)

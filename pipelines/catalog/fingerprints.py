@@ -9,6 +9,9 @@ from tsmnet.stretch.spec import StretchSpec
 
 def output_fingerprint(item: CatalogItem, settings: str) -> str:
     name = item.source.rpartition("/")[2]
+    settings += " video" if item.muxer else ""
+    if audio := item.follows:
+        settings += f" follows {audio.output} {audio.stamp}"
     return fingerprint(name, item.stamp, stored_spelling(item.spec), settings)
 
 

@@ -17,13 +17,18 @@ from pipelines.storage.base import STATE_FOLDER
 from tsmnet.audio.formats import BY_SUFFIX, format_named_by
 from tsmnet.audio.names import OTHER_SUFFIXES, is_litter, is_named_as_audio, suffix
 from tsmnet.errors import UsageError
-from tsmnet.stretch.naming import output_name, speed_label
+from tsmnet.stretch.naming import muxer_for, output_name, speed_label
 from tsmnet.stretch.spec import StretchSpec
 
 
 @collector_paused()
 def list_folder(
-    source: StoragePath, destination: StoragePath, specs: Sequence[StretchSpec], format: str | None
+    source: StoragePath,
+    destination: StoragePath,
+    specs: Sequence[StretchSpec],
+    format: str | None,
+    *,
+    video: bool = False,
 ) -> list[CatalogItem]:
     inside = destination.below(source)
     if inside == "":
@@ -45,12 +50,15 @@ def list_folder(
     items = []
     root = source.url.rstrip("/")
     for name, entry in entries.items():
-        output = output_name(name, format)
+        output = output_name(name, format, video=video)
+        muxer = muxer_for(name, video=video)
         if output != name and not format and output in entries:  # a video beside its sound track
             output = name + suffix(output)
         for spec in specs:
             labelled = f"{speed_label(spec)}/{output}" if len(specs) > 1 else output
-            items.append(CatalogItem(labelled, f"{root}/{name}", spec, 0, entry.size, entry.stamp))
+            items.append(
+                CatalogItem(labelled, f"{root}/{name}", spec, 0, entry.size, entry.stamp, muxer)
+            )
     check_outputs(items, destination, Problems(source))
     return items
 
@@ -62,6 +70,8 @@ def list_manifest(
     specs: Sequence[StretchSpec],
     base: StretchSpec,
     format: str | None,
+    *,
+    video: bool = False,
 ) -> list[CatalogItem]:
     """`specs` are for rows without a speed; a row's own speed is applied to `base`."""
     problems = Problems(manifest)
@@ -72,13 +82,14 @@ def list_manifest(
     for line in read_manifest(manifest, problems):
         try:
             source = _located(line.path, folder)
-            output = _output(line, source, folder, root, format)
+            output = _output(line, source, folder, root, format, video=video)
+            muxer = muxer_for(output, video=video)
             own = specs if line.speed is None else [at_speed(*line.speed)]
             if not own:
                 raise UsageError("the row has no speed; add one, or give --speed for such rows")
             for spec in own:
                 labelled = f"{speed_label(spec)}/{output}" if len(own) > 1 else output
-                items.append(CatalogItem(labelled, source, spec, line.number))
+                items.append(CatalogItem(labelled, source, spec, line.number, muxer=muxer))
         except UsageError as error:
             problems.add(line.number, str(error))
     check_outputs(items, destination, problems)
@@ -86,7 +97,7 @@ def list_manifest(
     for index, item in enumerate(items):
         if item.source in found:
             size, stamp = found[item.source]
-            items[index] = CatalogItem(item.output, item.source, item.spec, item.line, size, stamp)
+            items[index] = CatalogItem(*item[:4], size, stamp, item.muxer)
     return items
 
 
@@ -103,12 +114,16 @@ def _located(path: str, folder: str) -> str:
     return f"{scheme}://{posixpath.normpath(joined)}" if scheme else posixpath.normpath(joined)
 
 
-def _output(line: Line, source: str, folder: str, root: str, format: str | None) -> str:
+def _output(
+    line: Line, source: str, folder: str, root: str, format: str | None, *, video: bool
+) -> str:
     if line.output is None:
-        return output_name(source.removeprefix(folder).removeprefix("s3://").lstrip("/"), format)
+        return output_name(
+            source.removeprefix(folder).removeprefix("s3://").lstrip("/"), format, video=video
+        )
     given = line.output.replace("\\", "/").removeprefix(root)
     if given.endswith("/"):
-        given += output_name(source.rpartition("/")[2], format)
+        given += output_name(source.rpartition("/")[2], format, video=video)
     output = posixpath.normpath(given)
     if (
         "://" in given
@@ -116,6 +131,8 @@ def _output(line: Line, source: str, folder: str, root: str, format: str | None)
         or output.partition("/")[0] in ("", ".", "..", "~", STATE_FOLDER)
     ):
         raise UsageError(f"the output {line.output} is not inside {root}")
+    if muxer_for(output, video=video):
+        return output
     if not format and not format_named_by(output) and is_named_as_audio(output):
         raise UsageError(f"cannot write {suffix(output)}; use one of {' '.join(BY_SUFFIX)}")
     return output_name(output, format) if format else output

@@ -19,10 +19,12 @@ from tsmnet.audio.names import without_suffix
 from tsmnet.errors import UsageError
 from tsmnet.models.base import StretchModel
 from tsmnet.models.loading import load_model
-from tsmnet.stretch.file import OutputSpec, Stretched, was_written_by_us, write_stretched
-from tsmnet.stretch.naming import output_name, speed_label, writable_suffix
+from tsmnet.stretch.file import OutputSpec, Stretched, file_retime, was_written_by_us
+from tsmnet.stretch.naming import muxer_for, output_name, speed_label, writable_suffix
+from tsmnet.stretch.sidecars import Neighbours, check_size, retimed
 from tsmnet.stretch.spec import StretchSpec
 from tsmnet.stretch.time_map_file import is_our_time_map, write_time_map
+from tsmnet.stretch.video import write_outputs
 from tsmnet.utils.atomic import PARTIAL_PREFIX
 
 PIPE = "-"
@@ -39,10 +41,16 @@ def stretch_one(
     overwrite: bool,
     dry_run: bool,
     map_file: StoragePath | None = None,
+    video: bool = False,
+    sidecars: bool = False,
 ) -> None:
     """A source of None is standard input."""
     name = str(source) if source else "standard input"
-    targets = [] if destination == PIPE else _targets(source, destination, specs, format)
+    targets = (
+        [] if destination == PIPE else _targets(source, destination, specs, format, video=video)
+    )
+    if (video and not targets) or (sidecars and not (source and targets)):
+        raise UsageError("--video and --sidecars need files, not pipes")
     if not targets and (len(specs) > 1 or sys.stdout.isatty()):
         raise UsageError("standard output takes one speed, and must be a pipe or a file")
     for target in targets:
@@ -52,7 +60,11 @@ def stretch_one(
     if map_file:
         _check_writable(map_file, source, is_our_time_map, overwrite=overwrite)
     replacing = {target: ", replacing the file there" for target in targets if target.stat()}
+    beside = _sidecars(source, targets, specs, overwrite=overwrite) if source and sidecars else {}
+    replacing |= {file: ", replacing the file there" for file in beside if file.stat()}
     if dry_run:
+        for file in beside:
+            say(f"would write {file}{replacing.get(file, '')}")
         for target in targets or ["standard output"]:  # type: ignore[list-item]
             say(f"would write {target} from {name}{replacing.get(target, '')}")
         if map_file:
@@ -60,10 +72,13 @@ def stretch_one(
         return
     format = format or (format_named_by(targets[0].name) if targets else None)
     stretcher = loaded_model(model, device)
-    output_specs = [OutputSpec(spec, format) for spec in specs]
+    output_specs = [
+        OutputSpec(spec, format, muxer_for(targets[0].name, video=video) if targets else None)
+        for spec in specs
+    ]
     with _as_file(source) as path, _scratch(targets) as folder:
         with progress("Stretching", 1) as report, noting_compilation():
-            results = write_stretched(
+            results = write_outputs(
                 stretcher,
                 path,
                 name,
@@ -76,12 +91,40 @@ def stretch_one(
         if map_file:
             _save_time_map(results[0], map_file, folder)
         if not targets:
-            with results[0].file.open("rb") as file:
-                shutil.copyfileobj(file, sys.stdout.buffer)
+            with results[0].file.open("rb") as written:
+                shutil.copyfileobj(written, sys.stdout.buffer)
         for target, result in zip(targets, results, strict=False):
             target.publish(result.file)
             lengths = f"{duration(result.source_seconds)} -> {duration(result.seconds)}"
             say(f"Wrote {target} ({lengths}){replacing.get(target, '')}")
+    for sidecar, content in beside.items():
+        sidecar.write(content)
+        say(f"Wrote {sidecar}{replacing.get(sidecar, '')}")
+
+
+def _sidecars(
+    source: StoragePath,
+    targets: Sequence[StoragePath],
+    specs: Sequence[StretchSpec],
+    *,
+    overwrite: bool,
+) -> dict[StoragePath, bytes]:
+    """Those that are not there yet as they should be. They bear no mark of who wrote them."""
+    sizes = {entry.name: entry.size for entry in source.parent.files()}
+    neighbours, files = Neighbours(sizes), {}
+    with source.local_copy() as path:
+        retimes = [file_retime(path, str(source), spec) for spec in specs]
+    for target, retime in zip(targets, retimes, strict=True):
+        for name, output in neighbours.of(source.name, target.name).items():
+            old, new = source.parent / name, target.parent / output
+            check_size(sizes[name], str(old))
+            content = retimed(str(old), old.read(), retime, source=source.name, output=target.name)
+            if not (there := new.stat()) or there.size != len(content) or new.read() != content:
+                _check_writable(new, old, lambda _: False, overwrite=overwrite)
+                files[new] = content
+    if not neighbours.of(source.name, source.name):
+        note(f"note: found no sidecars named like {source.name}")
+    return files
 
 
 def _save_time_map(result: Stretched, map_file: StoragePath, scratch: Path) -> None:
@@ -107,14 +150,19 @@ def loaded_model(name: str | None, device: Device) -> StretchModel:
 
 
 def _targets(
-    source: StoragePath | None, destination: str, specs: Sequence[StretchSpec], format: str | None
+    source: StoragePath | None,
+    destination: str,
+    specs: Sequence[StretchSpec],
+    format: str | None,
+    *,
+    video: bool,
 ) -> list[StoragePath]:
     target = output_path(destination)
     if destination.endswith("/") or target.is_folder():
         if source is None:
             raise UsageError(f"{destination} is a folder; name the file to write")
-        target /= output_name(source.name, format)
-    ending = writable_suffix(target.url, format)
+        target /= output_name(source.name, format, video=video)
+    ending = writable_suffix(target.url, format, video=video)
     if len(specs) == 1:
         return [target]
     stem = without_suffix(target.name) if ending else target.name

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from pipelines.catalog.ownership import sampled_digest, source_path
 from pipelines.catalog.plan import Status, Task
+from pipelines.catalog.sidecars import write_sidecar
 from pipelines.storage import LocalPath, StoragePath
 from pipelines.storage.base import RefusedError
 from pipelines.storage.tables import storable
@@ -16,7 +17,8 @@ from tsmnet.audio.decode import NO_AUDIO_STREAM, UndecodableError
 from tsmnet.audio.formats import format_named_by
 from tsmnet.audio.names import AUDIO_SUFFIXES, VIDEO_SUFFIXES, suffix
 from tsmnet.errors import AudioError, UsageError
-from tsmnet.stretch.file import Note, OutputSpec, Stretched, write_stretched
+from tsmnet.stretch.file import Note, OutputSpec, Stretched
+from tsmnet.stretch.video import write_outputs
 
 Group = list[Task]  # the outputs of one source
 
@@ -76,12 +78,19 @@ class CatalogWorker:
         """Also returns what the source can be recognised by after a move."""
         name = tasks[0].item.source
         output_specs = [
-            OutputSpec(task.item.spec, self.job.format or format_named_by(task.item.output))
+            OutputSpec(
+                task.item.spec,
+                self.job.format or format_named_by(task.item.output),
+                task.item.muxer,
+            )
             for task in tasks
         ]
         try:
             with source_path(name).local_copy() as path:
-                results = write_stretched(self.model, path, name, output_specs, folder)
+                if tasks[0].item.is_sidecar:
+                    results = [write_sidecar(t.item, folder / str(n)) for n, t in enumerate(tasks)]
+                else:
+                    results = write_outputs(self.model, path, name, output_specs, folder)
                 return results, sampled_digest(LocalPath(str(path)), path.stat().st_size)
         except FileNotFoundError:
             raise AudioError(f"{name}: it is no longer there") from None
@@ -110,7 +119,12 @@ class CatalogWorker:
 def _is_not_audio(task: Task, error: Exception) -> bool:
     """A file met in a folder is skipped if neither its name nor its content says audio."""
     ending = suffix(task.item.source)
-    if task.item.line or ending in AUDIO_SUFFIXES or not isinstance(error, UndecodableError):
+    if (
+        task.item.is_sidecar
+        or task.item.line
+        or ending in AUDIO_SUFFIXES
+        or not isinstance(error, UndecodableError)
+    ):
         return False
     if ending in VIDEO_SUFFIXES:
         return error.detail == NO_AUDIO_STREAM

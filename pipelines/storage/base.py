@@ -88,6 +88,10 @@ class StoragePath(ABC):
         """
 
     @abstractmethod
+    def files(self) -> Iterator[Entry]:
+        """Those in this folder itself."""
+
+    @abstractmethod
     def read(self, start: int = 0, stop: int | None = None) -> bytes: ...
 
     @abstractmethod

@@ -51,6 +51,11 @@ class LocalPath(StoragePath):
             with self._explained("list"):
                 yield from _walk(self.url, "", is_wanted, frozenset())
 
+    def files(self) -> Iterator[Entry]:
+        with self._explained("list"):
+            names = sorted(os.listdir(self.url))
+        return (entry._replace(name=name) for name in names if (entry := (self / name).stat()))
+
     def read(self, start: int = 0, stop: int | None = None) -> bytes:
         with self._explained("read"), open(self.url, "rb") as file:
             file.seek(start)

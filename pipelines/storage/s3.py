@@ -93,18 +93,25 @@ class S3Path(StoragePath):
         return bool(listing.get("Contents")) or not self._key
 
     def walk(self, *, hidden: bool = False, state: bool = False) -> Iterator[Entry]:
+        for entry in self._listed():
+            path = f"/{entry.name}"
+            if hidden or "/." not in (path.replace(f"/{STATE_FOLDER}/", "/") if state else path):
+                yield entry
+
+    def files(self) -> Iterator[Entry]:
+        return self._listed(Delimiter="/")
+
+    def _listed(self, **options: str) -> Iterator[Entry]:
         # Page by page: s3fs's own listing holds a kilobyte for each of a million objects.
-        onward: dict[str, str] = {}
         while True:
-            page = self._call("list_objects_v2", Prefix=self._prefix, **onward)
+            page = self._call("list_objects_v2", Prefix=self._prefix, **options)
             for found in page.get("Contents", ()):
                 name = found["Key"][len(self._prefix) :]
-                path = f"/{name}".replace(f"/{STATE_FOLDER}/", "/") if state else f"/{name}"
-                if name and not name.endswith("/") and (hidden or "/." not in path):
+                if name and not name.endswith("/"):
                     yield _entry(name, found["Size"], found["ETag"])
             if not page.get("IsTruncated"):
                 return
-            onward = {"ContinuationToken": page["NextContinuationToken"]}
+            options["ContinuationToken"] = page["NextContinuationToken"]
 
     def read(self, start: int = 0, stop: int | None = None) -> bytes:
         if start == stop:

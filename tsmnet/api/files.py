@@ -14,15 +14,17 @@ from tsmnet.api.time_map import TimeMap, spec_of
 from tsmnet.audio.formats import BY_SUFFIX, format_named_by
 from tsmnet.errors import AudioError, TsmnetError, UsageError, WrongTypeError
 from tsmnet.models.loading import load_model
-from tsmnet.stretch.file import OutputSpec, was_written_by_us, write_stretched
-from tsmnet.stretch.naming import output_name, writable_suffix
+from tsmnet.stretch.file import OutputSpec, file_retime, was_written_by_us
+from tsmnet.stretch.naming import muxer_for, output_name, writable_suffix
 from tsmnet.stretch.options import base_spec, timed_specs
+from tsmnet.stretch.sidecars import Neighbours, check_size, retimed
 from tsmnet.stretch.spec import StretchSpec
-from tsmnet.stretch.time_map_file import is_our_time_map, parse_time_map, write_time_map
+from tsmnet.stretch.time_map_file import is_our_time_map, read_time_map, write_time_map
+from tsmnet.stretch.video import write_outputs
 from tsmnet.utils.atomic import PARTIAL_PREFIX, atomic_path
 
 PathName = str | os.PathLike[str]
-FLAG = re.compile(r"(?<!\S)--(speed|duration|bpm|time-map|pitch|formants)\b")
+FLAG = re.compile(r"(?<!\S)--(speed|duration|bpm|time-map|pitch|formants|video)\b")
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,8 @@ def stretch_file(
     pace: Pace = "even",
     formants: bool = False,
     save_time_map: PathName | None = None,
+    video: bool = False,
+    sidecars: bool = False,
 ) -> StretchedFile:
     """Takes the command's options, as numbers or as they are typed. The file appears whole.
 
@@ -68,18 +72,21 @@ def stretch_file(
             cause = "a folder; `tsmnet stretch` takes those" if origin.is_dir() else "no such file"
             raise AudioError(f"{origin}: {cause}")
         format = _format(format)
-        target = _target(origin, dest, format)
+        target = _target(origin, dest, format, video=bool(video))
         _check_writable(target, origin, was_written_by_us, overwrite=overwrite)
         map_file = None if save_time_map is None else _path(save_time_map, "save_time_map")
         if map_file == target:
             raise UsageError("save_time_map names the output itself")
         if map_file:
             _check_writable(map_file, origin, is_our_time_map, overwrite=overwrite)
-        output = OutputSpec(spec, format or format_named_by(target.name))
+        output = OutputSpec(
+            spec, format or format_named_by(target.name), muxer_for(target.name, video=video)
+        )
+        beside = _sidecars(origin, target, spec, overwrite=overwrite) if sidecars else {}
         loaded = load_model(model, device)
         near = next(folder for folder in target.parents if folder.exists())
         with tempfile.TemporaryDirectory(prefix=PARTIAL_PREFIX, dir=near) as folder:
-            (result,) = write_stretched(loaded, origin, str(origin), [output], Path(folder))
+            (result,) = write_outputs(loaded, origin, str(origin), [output], Path(folder))
             notes = [
                 *map(str, result.notes),
                 *["replaced the file that was there"] * target.exists(),
@@ -89,6 +96,10 @@ def stretch_file(
                     write_time_map(result.time_map, result.source_seconds, partial)
             target.parent.mkdir(parents=True, exist_ok=True)
             result.file.replace(target)
+            for file, content in beside.items():
+                notes.append(f"{'replaced' if file.exists() else 'wrote'} {file}")
+                with atomic_path(file) as partial:
+                    partial.write_bytes(content)
     return StretchedFile(target, result.source_seconds, result.seconds, tuple(notes))
 
 
@@ -120,7 +131,7 @@ def _spec(
         speeds=[] if speed is None else [str(_typed(speed, "speed"))],
         duration=_typed(duration, "duration"),
         bpm=_typed(bpm, "bpm"),
-        anchors=parse_time_map(file.read_bytes(), str(file)) if file else None,
+        anchors=read_time_map(file) if file else None,
     )
     return specs[0] if specs else base
 
@@ -147,12 +158,30 @@ def _format(given: Any) -> str | None:
     return None if given is None else str(given).lower()
 
 
-def _target(source: Path, dest: PathName, format: str | None) -> Path:
+def _target(source: Path, dest: PathName, format: str | None, *, video: bool) -> Path:
     target = _path(dest, "dest")
     if target.is_dir() or os.fspath(dest).endswith("/"):
-        target /= output_name(source.name, format)
-    writable_suffix(str(target), format)
+        target /= output_name(source.name, format, video=video)
+    writable_suffix(str(target), format, video=video)
     return target
+
+
+def _sidecars(
+    source: Path, target: Path, spec: StretchSpec, *, overwrite: bool
+) -> dict[Path, bytes]:
+    """Those that are not there yet as they should be."""
+    names = Neighbours(file.name for file in source.parent.iterdir() if file.is_file())
+    retime, files = file_retime(source, str(source), spec), {}
+    for name, output in names.of(source.name, target.name).items():
+        old, new = source.with_name(name), target.with_name(output)
+        check_size(old.stat().st_size, str(old))
+        content = retimed(
+            str(old), old.read_bytes(), retime, source=source.name, output=target.name
+        )
+        if not new.is_file() or new.stat().st_size != len(content) or new.read_bytes() != content:
+            _check_writable(new, old, lambda _: False, overwrite=overwrite)
+            files[new] = content
+    return files
 
 
 def _check_writable(

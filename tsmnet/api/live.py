@@ -83,7 +83,7 @@ class LiveStretcher:
         for start in range(0, max(1, audio.shape[1]), PIECE):
             stream.push(audio[:, start : start + PIECE])
             parts.append(stream.pull(stream.ready()))
-        return self._given(np.concatenate(parts, 1))
+        return self._given(np.concatenate(parts, 1) if len(parts) > 1 else parts[0])
 
     def read(self, count: int, source: Callable[[int], Any]) -> Audio:
         """Exactly `count` samples, for which it calls `source(samples)` as needed.

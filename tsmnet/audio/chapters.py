@@ -1,13 +1,13 @@
 """Chapter marks, and their forms in ID3 tags and Vorbis comments."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from mutagen import id3
 
-Retime = Callable[[float], float]  # seconds of the source to seconds of the output
+from tsmnet.audio.change import Retime
 
 
 @dataclass(frozen=True)

@@ -16,8 +16,10 @@ import numpy as np
 import soundfile
 
 from tsmnet.arrays import Audio
+from tsmnet.audio.gaps import LEAST_SECONDS, GapFiller, Stamped, flac_time
 from tsmnet.audio.headers import inspect_header
 from tsmnet.audio.info import describe
+from tsmnet.audio.joined import FilePart, mp3_parts
 from tsmnet.audio.resample import resample_blocks
 from tsmnet.errors import AudioError
 
@@ -48,13 +50,28 @@ class UndecodableError(AudioError):
 class AudioReader:
     """Codec delay and padding are left out. After `blocks`, `damage` says what was wrong."""
 
-    def __init__(self, path: Path, name: str | None = None) -> None:
+    def __init__(
+        self,
+        path: Path,
+        name: str | None = None,
+        *,
+        keeps_clock: bool = False,
+        track: int | None = None,
+    ) -> None:
+        """With `keeps_clock`, silence stands in for what is missing, and `gaps` says where."""
+        self._keeps_clock = keeps_clock
+        self.track = track
+        self.tracks = list[av.AudioStream]()
+        self._later_parts = list["io.BufferedReader[FilePart]"]()
         self.name = name or str(path)
         self.damage: str | None = None
         self.samples = 0
         with ExitStack() as resources:
             self._open(path, resources)
             self._resources = resources.pop_all()
+        begins = float((self.stream.start_time or 0) * (self.stream.time_base or 0))
+        late = begins - (self.container.start_time or 0) / av.time_base
+        self._filler = GapFiller(late if keeps_clock and late >= LEAST_SECONDS else 0)
 
     def __enter__(self) -> Self:
         return self
@@ -68,11 +85,16 @@ class AudioReader:
         streams = self.stream.metadata if self.info.container == "ogg" else {}
         return {key.lower(): value for key, value in (streams | self.container.metadata).items()}
 
+    @property
+    def gaps(self) -> str | None:
+        return self._filler.note
+
     def blocks(self) -> Iterator[Audio]:
         info = self.info
         limit = None
         if info.container == "mov" and info.seconds and info.codec == "aac":
-            limit = round(info.seconds * info.sample_rate)  # FFmpeg leaves AAC's padding on
+            # FFmpeg leaves AAC's padding on.
+            limit = round((self._filler.late + info.seconds) * info.sample_rate)
         for block in self._conformed():
             block = block if limit is None else block[:, : limit - self.samples]
             if not np.isfinite(block).all():
@@ -92,8 +114,13 @@ class AudioReader:
             # Opened by descriptor, so that FFmpeg sees no name and must go by the content.
             descriptor = os.open(path, os.O_RDONLY)
             resources.callback(os.close, descriptor)
-            file = io.BufferedReader(io.FileIO(descriptor, closefd=False))
+            file: BinaryIO = io.BufferedReader(io.FileIO(descriptor, closefd=False))
             self._header = inspect_header(file)
+            parts = mp3_parts(file) if self._keeps_clock and self._header.counts_frames else []
+            if len(parts) > 1:
+                file, *self._later_parts = (
+                    io.BufferedReader(FilePart(descriptor, p)) for p in parts
+                )
         except OSError as error:
             detail = f"cannot read it: {error.strerror}"
             raise UndecodableError(self.name, "unreadable", detail) from None
@@ -113,23 +140,33 @@ class AudioReader:
         streams = [s for s in container.streams.audio if s.codec_context and s.rate and s.channels]
         if not streams:
             raise UndecodableError(self.name, "undecodable", NO_AUDIO_STREAM)
+        self.tracks = streams
+        streams = [stream for stream in streams if self.track in (None, stream.index)]
         self.stream = max(streams, key=lambda s: bool(s.disposition & s.disposition.default))
-        self.info = describe(container, self.stream, size)
+        if self._keeps_clock and container.format.name == "flac":
+            # Or a frame that is half overwritten would play as noise. Threads would delay frames.
+            self.stream.codec_context.options = {"err_detect": "crccheck+explode", "threads": "1"}
+        self.info = describe(container, self.stream, len(parts[0]) if parts else size)
+        if os.pread(descriptor, 4, 0) == b"RIFX":
+            stated = self.info
+            if not self._open_by_libsndfile(file, size, resources):
+                raise UndecodableError(self.name, "undecodable", "its WAV header is damaged")
+            self.info = stated
 
     def _open_by_libsndfile(self, file: BinaryIO, size: int, resources: ExitStack) -> bool:
-        """FFmpeg refuses an Ogg file whose headers come twice, though its audio is sound."""
+        """FFmpeg refuses Ogg whose headers come twice, and misreads big-endian WAV."""
         file.seek(0)
-        if file.read(4) != b"OggS":
+        if file.read(4) not in (b"OggS", b"RIFX"):
             return False
         file.seek(0)
         copy = resources.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
         try:
-            with soundfile.SoundFile(file) as ogg:
-                codec = ogg.subtype.lower()
+            with soundfile.SoundFile(file) as source:
+                codec = source.subtype.lower()
                 with soundfile.SoundFile(
-                    copy, "w", ogg.samplerate, ogg.channels, "FLOAT", format="W64"
+                    copy, "w", source.samplerate, source.channels, "FLOAT", format="W64"
                 ) as plain:
-                    while len(block := ogg.read(BLOCK, "float32")):
+                    while len(block := source.read(BLOCK, "float32")):
                         plain.write(block)
         except soundfile.SoundFileError:
             return False
@@ -144,16 +181,31 @@ class AudioReader:
     def _conformed(self) -> Iterator[Audio]:
         """Joined files can change their rate or channels midway; all follow the stated ones."""
         shape = attrgetter("sample_rate", "layout.name", "format.name")
-        for (sample_rate, *_), frames in itertools.groupby(self._frames(), shape):
+        stamped = self._frames()
+        every = self._filler(stamped) if self._keeps_clock else (frame for frame, _ in stamped)
+        for (sample_rate, *_), frames in itertools.groupby(every, shape):
             blocks = (_with_channels(b, self.info.channels) for b in _gathered(frames))
             yield from resample_blocks(blocks, sample_rate, self.info.sample_rate)
 
-    def _frames(self) -> Iterator[av.AudioFrame]:
+    def _frames(self) -> Iterator[Stamped]:
+        yield from self._decoded(self.stream)
+        for part in self._later_parts:
+            try:
+                with av.open(part, "r", "mp3", metadata_errors="ignore") as container:
+                    yield from ((f, None) for f, _ in self._decoded(container.streams.audio[0]))
+            except av.FFmpegError:
+                self.damage = "one of its joined parts cannot be read"
+
+    def _decoded(self, stream: av.AudioStream) -> Iterator[Stamped]:
         skipped = 0
+        is_flac = self.info.container == "flac"
+        assert isinstance(stream.container, av.container.InputContainer)
         try:
-            for packet in self.container.demux(self.stream):
+            for packet in stream.container.demux(stream):
                 try:
-                    yield from self.stream.decode(packet)
+                    for frame in stream.decode(packet):
+                        has_own_time = is_flac and packet.size
+                        yield frame, flac_time(packet, stream) if has_own_time else frame.time
                 except av.FFmpegError:
                     skipped += 1
                     self.damage = f"{skipped} damaged packet(s) left out"

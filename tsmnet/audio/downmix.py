@@ -2,18 +2,15 @@
 
 import re
 
-import av
 import numpy as np
 
 from tsmnet.arrays import Floats
+from tsmnet.audio.speakers import speaker_names
 
 
 def stereo_matrix(layout: str, channels: int) -> Floats:
     """(2, channels), scaled so that it cannot clip. Unnamed channels go left and right in turn."""
-    try:
-        names = [channel.name for channel in av.AudioLayout(layout).channels]
-    except ValueError:
-        names = []
+    names = speaker_names(layout)
     matrix = np.zeros((2, channels), np.float32)
     for index, name in enumerate(names if len(names) == channels else [""] * channels):
         level = 1 if name in ("FL", "FR") else 0.5**0.5

@@ -14,6 +14,7 @@ import soundfile
 
 from tsmnet.arrays import Audio
 from tsmnet.audio.chapters import Chapter
+from tsmnet.audio.dither import Quantiser
 from tsmnet.audio.formats import Encoding
 from tsmnet.errors import AudioError, first_line
 
@@ -70,13 +71,6 @@ def _raise_if_full(folder: Path) -> None:
         probe.write(bytes(1 << 20))
 
 
-def _integers(audio: Audio, bits: int) -> np.ndarray:
-    """Rounded to `bits` and held in the top of int32, so that unchanged audio stays exact."""
-    scale = 2.0 ** (bits - 1)
-    values = audio.astype(np.float64) if bits > 24 else audio
-    return np.clip(np.rint(values * scale), -scale, scale - 1).astype(np.int32) << (32 - bits)
-
-
 class _SndfileWriter:
     def __init__(
         self, path: Path, encoding: Encoding, seconds: float, metadata: Mapping[str, str]
@@ -84,6 +78,7 @@ class _SndfileWriter:
         self._encoding = encoding
         bits = encoding.bits or 0
         self._frame_bytes = encoding.channels * bits // 8
+        self._quantise = Quantiser(24 if encoding.codec.endswith("law") else bits or 16)
         container = encoding.format.upper()
         level = None
         if (
@@ -131,7 +126,7 @@ class _SndfileWriter:
         if codec == "vorbis":
             samples = audio[VORBIS_ORDER.get(len(audio), slice(None))]
         elif codec != "float":
-            samples = _integers(audio, 16 if codec.endswith("law") else self._encoding.bits or 16)
+            samples = self._quantise(audio)
             # libsndfile's companders overflow at the most negative value.
             samples = np.maximum(samples, -(2**31) + 2**16) if codec.endswith("law") else samples
         for start in range(0, samples.shape[1], BLOCK):
@@ -145,6 +140,7 @@ class _FfmpegWriter:
     def __init__(self, path: Path, encoding: Encoding, chapters: Sequence[Chapter]) -> None:
         self._encoding = encoding
         self._position = 0
+        self._quantise = Quantiser(encoding.bits or 16)
         sample_rate = encoding.sample_rate
         muxer = "ipod" if encoding.format == "m4a" else encoding.format
         # In samples, so that the edit list gives the length exactly.
@@ -179,7 +175,7 @@ class _FfmpegWriter:
 
     def write(self, audio: Audio) -> None:
         bits = self._encoding.bits
-        samples = _integers(audio, bits) if bits else audio
+        samples = self._quantise(audio) if bits else audio
         packed = np.ascontiguousarray(samples.T).reshape(1, -1)
         frame = av.AudioFrame.from_ndarray(packed, "s32" if bits else "flt", self._layout)
         frame.sample_rate = self._encoding.sample_rate

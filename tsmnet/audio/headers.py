@@ -47,9 +47,13 @@ def is_trailer(start: bytes, size: int) -> bool:
     return bool(re.match(rb"[\w ]{4}", start)) and int.from_bytes(start[4:8], "little") <= size
 
 
+def id3_size(head: bytes) -> int:
+    """Of the tag that these ten bytes begin, if they do."""
+    if not head.startswith(b"ID3"):
+        return 0
+    return 10 + sum(byte << 7 * (3 - i) for i, byte in enumerate(head[6:10]))
+
+
 def _mp3(file: BinaryIO, head: bytes) -> HeaderFacts:
-    start = 0
-    if head.startswith(b"ID3"):
-        start = 10 + sum(byte << 7 * (3 - i) for i, byte in enumerate(head[6:10]))
-    file.seek(start)
+    file.seek(id3_size(head))
     return HeaderFacts(counts_frames=bool(re.search(rb"Xing|Info|VBRI", file.read(64))))

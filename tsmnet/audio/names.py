@@ -11,9 +11,9 @@ AUDIO_SUFFIXES = _suffixes(
 )
 VIDEO_SUFFIXES = _suffixes("3gp avi flv m4v mkv mov mp4 mpeg mpg ogv webm wmv")
 OTHER_SUFFIXES = _suffixes(
-    "7z accurip asd bak bmp crdownload csv cue db doc docx epub exe gif gz htm html ini jpeg jpg"
-    " json jsonl lab log lrc m3u m3u8 md md5 mid midi nfo npy npz parquet part pdf pls png py rar"
-    " rtf sfv srt svg tar tif tiff tmp tsv txt url webp xls xlsx xml yaml yml zip"
+    "7z accurip asd ass bak bmp crdownload csv cue db doc docx epub exe gif gz htm html ini jpeg"
+    " jpg json jsonl lab log lrc m3u m3u8 md md5 mid midi nfo npy npz parquet part pdf pls png py"
+    " rar rtf sfv srt ssa svg tar tif tiff tmp tsv txt url vtt webp xls xlsx xml yaml yml zip"
 )
 LITTER_FOLDERS = frozenset(("__MACOSX", "@eaDir", "$RECYCLE.BIN"))
 

@@ -1,4 +1,4 @@
-"""Carries tags and cover art to an output, and rescales those that tell time."""
+"""Carries tags and cover art to an output."""
 
 import contextlib
 import errno
@@ -13,10 +13,11 @@ from mutagen import id3, mp4
 from mutagen._vorbis import VComment
 from mutagen.flac import FLAC
 
-from tsmnet.audio.chapters import Chapter, Retime, write_id3_chapters, write_vorbis_chapters
+from tsmnet.audio.change import Change
+from tsmnet.audio.chapters import Chapter, write_id3_chapters, write_vorbis_chapters
 from tsmnet.audio.encode import MARK
+from tsmnet.audio.tag_values import follow, tagged_loop
 from tsmnet.errors import first_line
-from tsmnet.text.numbers import parse_number
 
 # FFmpeg's names for what it finds where mutagen does not look (RIFF INFO, Matroska).
 FALLBACK_FIELDS = {
@@ -26,9 +27,13 @@ FALLBACK_FIELDS = {
     "date": "year",
     "track": "track",
 }
-# These describe the source's bytes, and would make a player cut or seek the output wrongly.
-STALE = re.compile(r"itunsmpb|^(tlen|tsiz|mllt|aspi|seek|etco|cuesheet)$", re.IGNORECASE)
-TEMPO = re.compile(r"(^|:)(t?bpm|fbpm|tmpo|tempo)$", re.IGNORECASE)
+
+
+def loop_in_tags(source: Path) -> range | None:
+    try:
+        return tagged_loop(mutagen.File(source).tags)
+    except Exception:  # no tags, or damaged ones, which `copy_tags` reports
+        return None
 
 
 def copy_tags(
@@ -36,17 +41,15 @@ def copy_tags(
     output: Path,
     metadata: Mapping[str, str],
     chapters: Sequence[Chapter],
-    retime: Retime,
-    speed: float,
-) -> str | None:
-    """Returns a warning if the tags could not be carried over; the audio is sound regardless."""
+    change: Change,
+) -> tuple[list[str], str | None]:
+    """The tags that were dropped, and a warning if none could be carried over."""
     try:
-        _copy(source, output, metadata, chapters, retime, speed)
+        return _copy(source, output, metadata, chapters, change), None
     except Exception as error:  # tag parsers fail on damaged tags in too many ways to list
         if isinstance(cause := error.__context__, OSError) and cause.errno == errno.ENOSPC:
             raise cause from None
-        return f"tags could not be copied: {first_line(error)}"
-    return None
+        return [], f"tags could not be copied: {first_line(error)}"
 
 
 def _copy(
@@ -54,13 +57,12 @@ def _copy(
     output: Path,
     metadata: Mapping[str, str],
     chapters: Sequence[Chapter],
-    retime: Retime,
-    speed: float,
-) -> None:
+    change: Change,
+) -> list[str]:
     old = _open(source)
     has_tags = bool(old and (old.mgfile.tags or getattr(old.mgfile, "pictures", None)))
     if output.suffix == ".wav" and not has_tags and not chapters:
-        return  # a bare WAV stays bare; its INFO fields are already written
+        return []  # a bare WAV stays bare; its INFO fields are already written
     new = _open(output)
     if new is None:
         raise ValueError("a WAV over 4 GiB holds only the basic ones")
@@ -69,10 +71,12 @@ def _copy(
     else:
         _translate(old, new, metadata)
     tags = new.mgfile.tags
-    _rescale(tags, retime, speed)
+    dropped = follow(tags, change)
+    if has_tags and loop_in_tags(source) and not tagged_loop(tags):
+        dropped.append("loop tags")
     version = {}
     if isinstance(tags, id3.ID3):
-        write_id3_chapters(tags, chapters, retime)
+        write_id3_chapters(tags, chapters, change.retime)
         tags.setall("TSSE", [id3.TSSE(3, [MARK])])
         # Version 2.3 is all that some players read.
         if old and getattr(old.mgfile.tags, "version", None) == (2, 3, 0):
@@ -84,6 +88,7 @@ def _copy(
     else:
         tags["\xa9too"] = [MARK]
     new.mgfile.save(**version)
+    return dropped
 
 
 def _open(path: Path) -> MediaFile | None:
@@ -118,28 +123,3 @@ def _translate(old: MediaFile | None, new: MediaFile, metadata: Mapping[str, str
         if field != "art" and (value := getattr(old, field)) not in (None, [], ""):
             with contextlib.suppress(ValueError):  # such as a GIF cover, which MP4 cannot hold
                 setattr(new, field, value)
-
-
-def _rescale(tags: Any, retime: Retime, speed: float) -> None:
-    for key in list(tags.keys()):
-        if STALE.search(key):
-            del tags[key]
-        elif TEMPO.search(key) and isinstance(tags, id3.ID3):
-            tags[key].text = [_faster(text, speed) for text in tags[key].text]
-        elif TEMPO.search(key):
-            tags[key] = [_faster(value, speed) for value in tags[key]]
-        elif key.startswith("SYLT") and tags[key].format == 2:  # lyrics timed in milliseconds
-            tags[key].text = [
-                (words, round(retime(at / 1000) * 1000)) for words, at in tags[key].text
-            ]
-
-
-def _faster(tempo: Any, speed: float) -> Any:
-    """In the form that it had: whole numbers stay whole, as most players expect."""
-    if isinstance(tempo, int):
-        return round(tempo * speed)
-    text = tempo.decode(errors="replace") if isinstance(tempo, bytes) else str(tempo)
-    if (number := parse_number(text)) is None:
-        return tempo
-    scaled = str(round(number * speed)) if text.strip().isdecimal() else f"{number * speed:.2f}"
-    return scaled.encode() if isinstance(tempo, bytes) else scaled

@@ -9,6 +9,7 @@ import numpy as np
 import soundfile
 
 from tsmnet.arrays import MAX_CHANNELS, MAX_SAMPLE_RATE, MIN_SAMPLE_RATE, Audio
+from tsmnet.audio.dither import Quantiser
 from tsmnet.audio.headers import UNKNOWN_WAV_SIZE, is_trailer
 from tsmnet.errors import AudioError
 
@@ -53,6 +54,7 @@ class WavStream:
         self._subtype = SUBTYPES[tag, int(width)]
         self.is_float = tag == FLOAT
         self.is_cut_off = False
+        self._quantise = Quantiser(16)
 
     @property
     def header(self) -> bytes:
@@ -73,8 +75,9 @@ class WavStream:
     def encoded(self, audio: Audio) -> bytes:
         if self._subtype.endswith("LAW"):  # libsndfile's companders overflow at full scale
             audio = audio.clip(-0.999, 0.999)
+        samples = self._quantise(audio) if self._subtype == "PCM_16" else audio
         data = io.BytesIO()
-        soundfile.write(data, audio.T, self.sample_rate, self._subtype, "LITTLE", "RAW")
+        soundfile.write(data, samples.T, self.sample_rate, self._subtype, "LITTLE", "RAW")
         return data.getvalue()
 
     def _decoded(self, data: bytes) -> Audio:

@@ -19,21 +19,21 @@ BLOCK = 1 << 16
 Precise = NDArray[np.float64]
 
 
-def extrapolated(source: StreamBuffer, reach: int) -> Iterator[Audio]:
+def extrapolated(source: StreamBuffer, reach: int, *, is_capped: bool = False) -> Iterator[Audio]:
     """The source with `reach` predicted samples before it and after it."""
     position = source.reach(reach)
     recent = source.read(0, position)
     if starts_with_a_hit(recent):
         yield np.zeros((source.channels, reach), np.float32)
     else:
-        yield np.ascontiguousarray(predict(recent[:, ::-1], reach)[:, ::-1])
+        yield np.ascontiguousarray(predict(recent[:, ::-1], reach, is_capped=is_capped)[:, ::-1])
     yield recent
     while (stop := source.reach(position + BLOCK)) > position:
         block = source.read(position, stop)
         position = stop
         recent = np.concatenate([recent, block], 1)[:, -reach:]
         yield block
-    yield predict(recent, reach)
+    yield predict(recent, reach, is_capped=is_capped)
 
 
 def starts_with_a_hit(audio: Audio) -> bool:
@@ -46,10 +46,11 @@ def starts_with_a_hit(audio: Audio) -> bool:
     return bool(first > (FADE if starts_at_rest else STEEP_FADE) * np.mean(later))
 
 
-def predict(audio: Audio, samples: int) -> Audio:
+def predict(audio: Audio, samples: int, *, is_capped: bool = False) -> Audio:
     """What could follow: tones ring on in phase, noise is mirrored, and all of it fades out.
 
-    One predictor serves all channels, so what they have in common is kept.
+    One predictor serves all channels, so what they have in common is kept. Frames at the very
+    end play some of the result; `is_capped` keeps it from bringing them a new peak.
     """
     known = audio.astype(np.float64)
     peak = np.abs(audio).max(initial=0)
@@ -60,8 +61,9 @@ def predict(audio: Audio, samples: int) -> Audio:
     dither = DITHER * peak * np.random.default_rng(0).standard_normal(known.shape[1])
     future = _ring_on(known, _burg(known + dither, order), samples)
     fade = np.sin(np.pi / 2 * np.linspace(2, 0, samples).clip(0, 1)) ** 2
-    # Frames at the very end play some of this, so it must bring no new peak.
-    return (future * (fade * peak / np.abs(future).max(0).clip(peak))).astype(np.float32)
+    if is_capped:
+        future = future * (peak / np.abs(future).max(0).clip(peak))
+    return (future.clip(-2 * peak, 2 * peak) * fade).astype(np.float32)
 
 
 def _burg(audio: Precise, order: int) -> Precise:

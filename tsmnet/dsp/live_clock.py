@@ -37,7 +37,9 @@ class LiveClock:
         self._lines[kept:] = [line]
         for starts, start in zip(self._starts, line.start, strict=True):
             starts[kept:] = [start]
-        self._table = np.concatenate([self._table[:kept], [line]])
+        table = np.empty((kept + 1, 2, 3))
+        table[:kept], table[kept, 0], table[kept, 1] = self._table[:kept], *line
+        self._table = table
         self.top_ratio = max(self.top_ratio, pitch_ratio)
 
     def release(self, position: int) -> None:

@@ -34,7 +34,9 @@ class Clock(Protocol):
 class Timeline:
     """Position 0 lies `lead` samples before the output, so its first sample is like any other."""
 
-    def __init__(self, context: RenderContext, time_map: AnyMap | None = None) -> None:
+    def __init__(
+        self, context: RenderContext, time_map: AnyMap | None = None, *, is_capped: bool = False
+    ) -> None:
         """`time_map` is followed in place of the context's, which still sets the length."""
         self.context = context
         self.sample_rate = context.sample_rate
@@ -42,7 +44,8 @@ class Timeline:
         self.lead = scaled(LEAD, context.sample_rate)
         self._time_map = time_map or context.time_map
         self._continuation = scaled(CONTINUATION, context.sample_rate)
-        self._source = StreamBuffer(extrapolated(context.source, self._continuation), self.channels)
+        continued = extrapolated(context.source, self._continuation, is_capped=is_capped)
+        self._source = StreamBuffer(continued, self.channels)
 
     def until(self, stop: int) -> int:
         """`stop`, or the end of the lead-out if that comes first."""

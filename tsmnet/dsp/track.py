@@ -61,7 +61,8 @@ class Track:
         array, first = self._held
         if start < first:
             raise IndexError(f"entry {start} was released; the track starts at {first}")
-        return array[*self._before, start - first : stop - first]
+        span = slice(start - first, stop - first)
+        return array[:, span] if self.axis else array[span]
 
     def opened(self, start: int, stop: int) -> np.ndarray:
         """`between`, for the writer."""

@@ -9,29 +9,36 @@ from pathlib import Path
 import numpy as np
 
 from tsmnet.arrays import Audio
+from tsmnet.audio.change import Change, Retime
 from tsmnet.audio.chapters import read_chapters
+from tsmnet.audio.chunks import read_chunks
 from tsmnet.audio.decode import AudioReader
 from tsmnet.audio.downmix import stereo_matrix
 from tsmnet.audio.encode import MARK, open_writer
 from tsmnet.audio.formats import choose_encoding, format_of
 from tsmnet.audio.limiter import BLOCK, Limiter
+from tsmnet.audio.markers import copy_chunks, marked_loops
+from tsmnet.audio.remux import is_our_matroska, is_picture
 from tsmnet.audio.resample import resample_blocks, resample_loop
-from tsmnet.audio.tags import copy_tags
+from tsmnet.audio.speakers import label_speakers
+from tsmnet.audio.tags import copy_tags, loop_in_tags
+from tsmnet.dsp.stream_buffer import StreamBuffer
 from tsmnet.dsp.time_map import SampleMap
 from tsmnet.errors import AudioError, UsageError
 from tsmnet.models.base import StretchModel
 from tsmnet.stretch.loops import stretch_loop
+from tsmnet.stretch.marked_loops import MAX_LOOP_SECONDS, patched, stretched_loops
 from tsmnet.stretch.pace import paced_map
 from tsmnet.stretch.spec import StretchSpec
 from tsmnet.stretch.streaming import bandwidth_warning, stretch_blocks
-
-MAX_LOOP_SECONDS = 600
 
 
 @dataclass(frozen=True)
 class OutputSpec:
     spec: StretchSpec
     format: str | None = None  # None keeps the source's
+    muxer: str | None = None  # of the video that this is to be the sound of
+    time_map: SampleMap | None = None  # in seconds, if another track has settled it
 
 
 @dataclass(frozen=True)
@@ -54,6 +61,9 @@ class Stretched:
     seconds: float = 0.0
     notes: list[Note] = field(default_factory=list)
 
+    def retime(self, seconds: float) -> float:
+        return float(self.time_map.to_output(seconds))
+
 
 def write_stretched(
     model: StretchModel,
@@ -63,16 +73,14 @@ def write_stretched(
     folder: Path,
     *,
     report: Callable[[float], None] = lambda _: None,
+    track: int | None = None,
 ) -> list[Stretched]:
     """Writes a file for each output into the scratch `folder`; `report` gets the share done."""
-    needs_length = any(not wanted.spec.is_constant or wanted.spec.loop for wanted in output_specs)
-    # By decoding, because headers can be wrong.
-    samples = sum(block.shape[1] for block in _blocks(source, name)) if needs_length else 0
-    with AudioReader(source, name) as reader:
+    with AudioReader(source, name, keeps_clock=True, track=track) as reader:
         try:
-            maps = [_time_map(wanted.spec, source, reader, samples) for wanted in output_specs]
+            maps = _time_maps(output_specs, source, reader)
             outputs = [
-                _Output(model, reader, output_spec, maps[number], folder / str(number))
+                _Output(model, source, reader, output_spec, maps[number], folder / str(number))
                 for number, output_spec in enumerate(output_specs)
             ]
             with ExitStack() as stack:
@@ -85,46 +93,76 @@ def write_stretched(
                     if next(running[behind], None) is None:
                         del running[behind]
                     report(behind.result.source_seconds / (reader.info.seconds or float("inf")))
-            return [output.finish(source) for output in outputs]
+            return [output.finish() for output in outputs]
         except (AudioError, UsageError) as error:
             if str(error).startswith(name):
                 raise
             raise type(error)(f"{name}: {error}") from None
 
 
+def file_retime(source: Path, name: str, spec: StretchSpec) -> Retime:
+    """By the map that stretching this file follows."""
+    with AudioReader(source, name, keeps_clock=True) as reader:
+        (time_map,), rate = _time_maps([OutputSpec(spec)], source, reader), reader.info.sample_rate
+    return lambda seconds: float(time_map.to_output(seconds * rate)) / rate
+
+
 def was_written_by_us(path: Path) -> bool:
     try:
         with AudioReader(path) as reader:
-            return any(v.startswith(MARK) for v in reader.metadata.get("encoder", "").split(";"))
+            if reader.info.container == "matroska":
+                return is_our_matroska(path)
+            # MOV's muxer puts its own name in the first.
+            names = (reader.metadata.get(key, "") for key in ("encoder", "encoding_tool"))
+            return any(name.startswith(MARK) for name in ";".join(names).split(";"))
     except AudioError:
         return False
 
 
-def _blocks(source: Path, name: str) -> Iterator[Audio]:
-    with AudioReader(source, name) as reader:
+def _blocks(source: Path, like: AudioReader) -> Iterator[Audio]:
+    with AudioReader(source, like.name, keeps_clock=True, track=like.track) as reader:
         yield from reader.blocks()
 
 
-def _time_map(spec: StretchSpec, source: Path, reader: AudioReader, samples: int) -> SampleMap:
-    info = reader.info
-    if spec.loop and samples > MAX_LOOP_SECONDS * info.sample_rate:
+def _time_maps(outputs: Sequence[OutputSpec], source: Path, reader: AudioReader) -> list[SampleMap]:
+    rate, channels = reader.info.sample_rate, reader.info.channels
+    specs = [output.spec for output in outputs if not output.time_map]
+    samples = 0
+    if any(not spec.is_constant or spec.loop for spec in specs):
+        # By decoding, because headers can be wrong.
+        samples = sum(block.shape[1] for block in _blocks(source, reader))
+    if any(spec.loop for spec in specs) and samples > MAX_LOOP_SECONDS * rate:
         raise UsageError(f"a loop is held in memory, and may last {MAX_LOOP_SECONDS} s at most")
-    plain = spec.time_map(info.sample_rate, samples)
-    return paced_map(spec, plain, _blocks(source, reader.name), info.channels, info.sample_rate)
+    return [
+        output.time_map.scaled(rate, rate)
+        if output.time_map
+        else paced_map(
+            output.spec,
+            output.spec.time_map(rate, samples),
+            _blocks(source, reader),
+            channels,
+            rate,
+        )
+        for output in outputs
+    ]
 
 
 class _Output:
     def __init__(
         self,
         model: StretchModel,
+        source: Path,
         reader: AudioReader,
         output_spec: OutputSpec,
         time_map: SampleMap,
         stem: Path,
     ) -> None:
         self.model = model
+        self.source = source
+        self.chunks = read_chunks(source)
         self.reader = reader
         self.spec = output_spec.spec
+        self.is_for_video = bool(output_spec.muxer)
         info = reader.info
         self.time_map = time_map
         self.encoding, notes = choose_encoding(output_spec.format or format_of(info), info)
@@ -145,9 +183,7 @@ class _Output:
         writer = stack.enter_context(
             open_writer(result.file, encoding, estimate, self.reader.metadata, self.chapters)
         )
-        if encoding.channels != info.channels:
-            matrix = stereo_matrix(info.layout, info.channels)
-            blocks = (matrix @ block for block in blocks)
+        blocks = self._mixed(blocks)
         written = 0
         for block in self._looped(blocks) if self.spec.loop else self._streamed(blocks):
             writer.write(block)
@@ -158,6 +194,26 @@ class _Output:
             yield True
         if not written:
             raise AudioError("it is so short that nothing is left at this speed")
+
+    def _mixed(self, blocks: Iterable[Audio]) -> Iterable[Audio]:
+        info = self.reader.info
+        if self.encoding.channels == info.channels:
+            return blocks
+        matrix = stereo_matrix(info.layout, info.channels)
+        return (matrix @ block for block in blocks)
+
+    def _with_marked_loops(self, blocks: Iterator[Audio]) -> Iterator[Audio]:
+        loops = [*marked_loops(self.chunks), *filter(None, [loop_in_tags(self.source)])]
+        if not loops or (self.time_map.is_identity and not self.spec.semitones):
+            return blocks
+        rate, again = self.reader.info.sample_rate, _blocks(self.source, self.reader)
+        source = StreamBuffer(self._mixed(again), self.encoding.channels)
+        patches = [
+            *stretched_loops(self.model, source, loops, self.time_map, rate, self.spec.pitch)
+        ]
+        if not all(patches):
+            self.result.notes.append(Note("a marked loop may click: it overlaps, or is too long"))
+        return patched(blocks, [*filter(None, patches)], rate)
 
     def _streamed(self, blocks: Iterable[Audio]) -> Iterator[Audio]:
         sample_rate = self.reader.info.sample_rate
@@ -170,7 +226,7 @@ class _Output:
             encoding.channels,
             pitch=self.spec.pitch,
         )
-        blocks = resample_blocks(blocks, sample_rate, encoding.sample_rate)
+        blocks = resample_blocks(self._with_marked_loops(blocks), sample_rate, encoding.sample_rate)
         return blocks if encoding.codec == "float" else self.limiter(blocks, encoding.channels)
 
     def _looped(self, blocks: Iterable[Audio]) -> Iterator[Audio]:
@@ -183,25 +239,43 @@ class _Output:
             audio = audio if encoding.codec == "float" else self.limiter.on_a_loop(audio)
             yield from np.array_split(audio, 1 + audio.shape[1] // BLOCK, 1)
 
-    def finish(self, source: Path) -> Stretched:
+    def finish(self) -> Stretched:
         reader = self.reader
         result = self.result
         result.source_seconds = reader.samples / reader.info.sample_rate
-        speed = result.source_seconds / self._retime(result.source_seconds)
         if reader.damage:
             result.notes.append(
                 Note("the source is damaged", f": {reader.damage}", is_warning=True)
             )
+        if reader.gaps:
+            result.notes.append(Note("the source has gaps", f": {reader.gaps}", is_warning=True))
         if lost_band := bandwidth_warning(self.model, reader.info.sample_rate):
             result.notes.append(Note(lost_band))
         if reduction := self.limiter.reduction_db:
             most = f", by up to {max(reduction, 0.1):.1f} dB"
             result.notes.append(Note("peaks were limited so that they do not clip", most))
-        if lost_tags := copy_tags(
-            source, result.file, reader.metadata, self.chapters, self._retime, speed
-        ):
-            result.notes.append(Note(lost_tags))
+        if not self.is_for_video:
+            result.notes += self._describe()
         return result
+
+    def _describe(self) -> Iterator[Note]:
+        """Gives the output what the source says about its sound."""
+        info, file, seconds = self.reader.info, self.result.file, self.result.source_seconds
+        speed, rates = (
+            seconds / self._retime(seconds),
+            (info.sample_rate, self.encoding.sample_rate),
+        )
+        change = Change(self._retime, speed, self.spec.semitones, *rates)
+        dropped = copy_chunks(self.source, self.chunks, file, change)
+        tags, warning = copy_tags(self.source, file, self.reader.metadata, self.chapters, change)
+        if any(map(is_picture, self.reader.container.streams)):
+            yield Note("the picture was left out; --video keeps it in MP4, MOV, MKV and WebM")
+        if warning:
+            yield Note(warning)
+        if names := ", ".join([*dict.fromkeys(dropped + tags)][:20]):
+            yield Note("dropped what would be untrue or has no place", f": {names}")
+        if self.encoding.channels == info.channels and (other := label_speakers(file, info.layout)):
+            yield Note("the format cannot name these speakers", f": {info.layout} is now {other}")
 
     def _retime(self, seconds: float) -> float:
         sample_rate = self.reader.info.sample_rate

@@ -101,16 +101,27 @@ class StretchSpec:
 
 
 def parse_speed(text: str) -> float:
-    """`0.8`, `0,8`, `80%`, `1.5x` or `x1.5`."""
+    """`0.8`, `0,8`, `80%`, `-20%`, `1.5x`, `x1.5` or `25/23.976`."""
     bare = text.strip().lower()
-    number = parse_number(bare[:-1] if bare.endswith("%") else bare.strip("x×"))
-    if number is None:
+    if (number := _typed_speed(bare)) is None:
         raise UsageError(f"speed {text!r} is not a number such as 0.8, 80% or 1.5x")
     try:
-        return check_speed(number / 100 if bare.endswith("%") else number)
+        return check_speed(number)
     except UsageError as error:
-        hint = f"; for a percentage write {number:g}%" if number >= 25 and "%" not in bare else ""
+        is_plain = {"%", "/"}.isdisjoint(bare)
+        hint = f"; for a percentage write {number:g}%" if number >= 25 and is_plain else ""
         raise UsageError(f"{error}{hint}") from None
+
+
+def _typed_speed(text: str) -> float | None:
+    if "/" in text:
+        above, _, below = map(parse_number, text.partition("/"))
+        return None if above is None or not below or below < 0 else above / below
+    if not text.endswith("%"):
+        return parse_number(text.strip("x×"))
+    if (percent := parse_number(text[:-1])) is None:
+        return None
+    return (percent + 100 * text.startswith(("+", "-", "−"))) / 100  # a sign makes it a change
 
 
 def parse_speeds(text: str) -> tuple[float, Ramp | None]:

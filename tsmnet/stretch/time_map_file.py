@@ -16,6 +16,7 @@ from tsmnet.text.numbers import parse_time
 SOURCE_WORDS = {"source", "input", "in", "from", "original", "src", "old"}
 OUTPUT_WORDS = {"output", "target", "out", "to", "stretched", "dest", "destination", "dst", "new"}
 FEWEST_SAMPLES = 2000  # a map that ends sooner was surely meant in seconds
+MOST_BYTES = 8 << 20  # about 300,000 rows
 SIGNATURE = "# Written by tsmnet; times are in seconds"
 Pairs = Iterator[tuple[int, list[str]]]
 
@@ -33,7 +34,19 @@ def is_our_time_map(file: Path) -> bool:
         return opened.readline(len(SIGNATURE) + 1) == f"{SIGNATURE}\n".encode()
 
 
+def check_time_map_size(size: int, name: str) -> None:
+    """Before it is read."""
+    if size > MOST_BYTES:
+        raise UsageError(f"{name}: a time map may have {MOST_BYTES >> 20} MiB at most")
+
+
+def read_time_map(file: Path) -> Anchors:
+    with file.open("rb") as opened:
+        return parse_time_map(opened.read(MOST_BYTES + 1), str(file))
+
+
 def parse_time_map(content: bytes, name: str) -> Anchors:
+    check_time_map_size(len(content), name)
     text = decode_text(content, name, only_ascii_matters=True)
     text = re.sub(r"(?m)^[ \t]*#(?![A-Z/0]{3,}[!?,;\t]).*$", "", text)  # but #DIV/0! is no comment
     in_samples = bool(re.search(r"(?m)^ *\d+ +\d+ *$", text))

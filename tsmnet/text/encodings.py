@@ -7,20 +7,25 @@ from collections.abc import Iterator
 from tsmnet.errors import UsageError
 
 MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF32_LE, "utf-32-le"),
+    (codecs.BOM_UTF32_BE, "utf-32-be"),
+    (codecs.BOM_UTF16_LE, "utf-16-le"),
+    (codecs.BOM_UTF16_BE, "utf-16-be"),
 )
+
+
+def unicode_encoding(content: bytes) -> str:
+    """UTF-8, unless it is UTF-16 or UTF-32. Each leaves the byte order mark in the text."""
+    encoding = next((kind for mark, kind in MARKS if content.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in content[:200]:  # UTF-16 without its mark
+        is_big = content[:200:2].count(0) > content[1:200:2].count(0)
+        return "utf-16-be" if is_big else "utf-16-le"
+    return encoding
 
 
 def decode_text(content: bytes, name: str, *, only_ascii_matters: bool = False) -> str:
     """UTF-8, or UTF-16 or UTF-32 as Windows saves them, with plain line ends."""
-    encoding = next((kind for mark, kind in MARKS if content.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in content[:200]:  # UTF-16 without its mark
-        encoding = (
-            "utf-16-be" if content[:200:2].count(0) > content[1:200:2].count(0) else "utf-16-le"
-        )
+    encoding = unicode_encoding(content)
     try:
         text = content.decode(encoding, "replace" if only_ascii_matters else "strict")
     except UnicodeDecodeError as error:

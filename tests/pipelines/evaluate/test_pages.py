@@ -5,25 +5,13 @@ import shutil
 from dataclasses import replace
 
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from pipelines.evaluate.report import write_report
 from pipelines.evaluate.results import Results
 from pipelines.storage import storage_path
 from pipelines.storage.tables import read_table
 from tests.pipelines.evaluate.conftest import HOSTILE
-
-CHROMIUM = (
-    shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
-)
-pytestmark = pytest.mark.skipif(not CHROMIUM, reason="needs chromium")
-
-
-@pytest.fixture(scope="module")
-def browser():
-    with sync_playwright() as playwright:
-        no_network = ["--host-resolver-rules=MAP * ~NOTFOUND", "--disable-quic"]
-        yield playwright.chromium.launch(executable_path=CHROMIUM, args=no_network)
 
 
 @pytest.fixture

@@ -19,8 +19,8 @@ def timeline_for(config: HybridConfig, context: RenderContext) -> Timeline:
     source, reach = context.source, scaled(CONTINUATION, context.sample_rate)
     # A hit has no earlier phase to go on from, and is played like one that follows silence.
     if config.version == 1 or starts_with_a_hit(source.read(0, source.reach(reach))):
-        return Timeline(context)
-    return Timeline(context, context.time_map.with_plain_lead_in())
+        return Timeline(context, is_capped=config.version > 1)
+    return Timeline(context, context.time_map.with_plain_lead_in(), is_capped=True)
 
 
 class Feed:

@@ -4,7 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tsmnet.arrays import Floats
 from tsmnet.dsp.bass import BassVocoder, falling
+from tsmnet.dsp.compiled import compiled
 from tsmnet.dsp.fft import analyse
 from tsmnet.dsp.onsets import CELL, QUIET_CELLS, find_onsets, pin_to_attacks
 from tsmnet.dsp.phase_vocoder import DELAY, FOLLOW_GUIDE, KEEP_SHAPE, PhaseVocoder
@@ -130,15 +132,8 @@ class Renderings:
         onsets = self._onsets_near(centres, wanted)
         wanted, pinned, attacks = pin_to_attacks(self._clock, centres, wanted, onsets, size)
         taken, delays, fits = self._aligner(wanted, pinned, source)
-        trust = np.where(fits == UNBROKEN_MARK, 1, fits)
-        periodic = ((trust - APERIODIC) / (PERIODIC - APERIODIC)).clip(0, 1)
-        keep = SHAPE_PULL * periodic
-        if self._version > 1:
-            keep += EXACT_PULL * ((trust - PERIODIC) / (EXACT - PERIODIC)).clip(0, 1) ** 2
-        pulls = np.zeros((len(centres), 3), np.float32)
-        pulls[:, FOLLOW_GUIDE] = 0 if self._is_live else np.where(attacks, 0, 1 - periodic)
-        pulls[:, KEEP_SHAPE] = np.where(attacks, ATTACK_PULL, keep)
-        pulls[:, DELAY] = np.where(attacks, 0, delays)
+        exact_pull = EXACT_PULL if self._version > 1 else 0.0
+        pulls = _pulls(fits, delays, attacks, exact_pull, float(not self._is_live))
         guided = centres[pulls[:, FOLLOW_GUIDE] != 0]
         guide = analyse(self._long.output.excerpt(), guided, hann(size)) if len(guided) else None
         self._short.play(centres, self._short.rotated(taken, source, pulls, guide))
@@ -163,5 +158,26 @@ class Renderings:
     def _mark(self, fits: np.ndarray) -> None:
         marks = self.rendered.marks
         positions = np.arange(marks.stop, marks.stop + len(fits)) * self.rendered.step
-        columns = self._clock.source_at(positions), self._clock.speed_at(positions), fits
-        marks.append(np.stack(columns, 1))
+        rows = np.empty((len(fits), 3))
+        rows[:, PLACE] = self._clock.source_at(positions)
+        rows[:, SPEED] = self._clock.speed_at(positions)
+        rows[:, FIT] = fits
+        marks.append(rows)
+
+
+@compiled
+def _pulls(
+    fits: Floats, delays: Floats, attacks: np.ndarray, exact_pull: float, guide_pull: float
+) -> Floats:
+    pulls = np.zeros((len(fits), 3), np.float32)
+    for frame, fit in enumerate(fits):
+        if attacks[frame]:
+            pulls[frame, KEEP_SHAPE] = ATTACK_PULL
+            continue
+        trust = 1.0 if fit == UNBROKEN_MARK else fit
+        periodic = min(max((trust - APERIODIC) / (PERIODIC - APERIODIC), 0), 1)
+        exact = min(max((trust - PERIODIC) / (EXACT - PERIODIC), 0), 1)
+        pulls[frame, FOLLOW_GUIDE] = guide_pull * (1 - periodic)
+        pulls[frame, KEEP_SHAPE] = SHAPE_PULL * periodic + exact_pull * exact**2
+        pulls[frame, DELAY] = delays[frame]
+    return pulls

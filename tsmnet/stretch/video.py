@@ -1,0 +1,75 @@
+"""Outputs that keep their source's picture."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from tsmnet.audio.decode import AudioReader
+from tsmnet.audio.remux import remux
+from tsmnet.errors import AudioError
+from tsmnet.models.base import StretchModel
+from tsmnet.stretch.file import Note, OutputSpec, Stretched, write_stretched
+
+
+def write_outputs(
+    model: StretchModel,
+    source: Path,
+    name: str,
+    output_specs: Sequence[OutputSpec],
+    folder: Path,
+    *,
+    report: Callable[[float], None] = lambda _: None,
+) -> list[Stretched]:
+    """`write_stretched`, for outputs that may be videos."""
+    plain = [wanted for wanted in output_specs if not wanted.muxer]
+    sounds = iter(
+        write_stretched(model, source, name, plain, folder, report=report) if plain else ()
+    )
+    return [
+        _video(model, source, name, wanted, folder / f"video{number}", report)
+        if wanted.muxer
+        else next(sounds)
+        for number, wanted in enumerate(output_specs)
+    ]
+
+
+def _video(
+    model: StretchModel,
+    source: Path,
+    name: str,
+    wanted: OutputSpec,
+    folder: Path,
+    report: Callable[[float], None],
+) -> Stretched:
+    assert wanted.muxer
+    with AudioReader(source, name) as reader:
+        # The default track comes first, and sets the map for all.
+        tracks = sorted(reader.tracks, key=lambda stream: stream is not reader.stream)
+        results = dict[int, Stretched]()
+        for stream in tracks:
+            (scratch := folder / str(stream.index)).mkdir(parents=True)
+            sound = replace(
+                wanted,
+                format=_sound_format(wanted.muxer, stream.codec_context.codec.canonical_name),
+            )
+            (results[stream.index],) = write_stretched(
+                model, source, name, [sound], scratch, report=report, track=stream.index
+            )
+            wanted = replace(wanted, time_map=results[reader.stream.index].time_map)
+        first, file = results[reader.stream.index], folder / "whole"
+        sounds = {index: result.file for index, result in results.items()}
+        try:
+            left_out = remux(reader.container, sounds, file, str(wanted.muxer), first.retime)
+        except AudioError as error:
+            raise AudioError(f"{name}: {error}") from None
+    notes = [*dict.fromkeys(note for result in results.values() for note in result.notes)]
+    if left_out:
+        notes.append(Note("tracks that cannot follow were left out", f": {', '.join(left_out)}"))
+    return replace(first, file=file, notes=notes)
+
+
+def _sound_format(muxer: str, codec: str) -> str:
+    if muxer in ("mp4", "mov"):
+        return "m4a"
+    is_lossless = codec.startswith("pcm_") or codec in ("flac", "alac", "truehd")
+    return "flac" if is_lossless and muxer == "matroska" else "opus"

@@ -1,0 +1,125 @@
+"""Retimes SRT, WebVTT and ASS. Subtitle libraries rewrite whole files; here only times change."""
+
+import re
+from collections.abc import Callable, Iterator
+
+from tsmnet.errors import UsageError
+
+Retime = Callable[[float], float]
+
+CLOCK = r"(?:(\d{1,4}):)?(\d{1,2}):(\d{1,2})(?:([,.:])(\d{1,9}))?"
+TIMING = re.compile(
+    rf"(\s*)(?P<start>{CLOCK})(?P<arrow>\s*-+>\s*)(?P<end>{CLOCK})(?P<rest>\s.*|)", re.DOTALL
+)
+INLINE = re.compile(rf"(?<=<){CLOCK}(?=>)")
+EVENT = re.compile(r"\s*(dialogue|comment|picture|sound|movie|command)\s*:", re.IGNORECASE)
+OVERRIDE = re.compile(r"\\(k[fo]?|K)(\d{1,6})|\\(fade?|move|t)\(([-\d., ]*)")
+# By name and number of arguments: those that count milliseconds from the event's start.
+TIMED_ARGUMENTS = {
+    ("t", 2): (0, 1),
+    ("t", 3): (0, 1),
+    ("move", 6): (4, 5),
+    ("fade", 7): (3, 4, 5, 6),
+}
+
+
+def lines_of(text: str) -> Iterator[str]:
+    """With their ends. `splitlines` would also split at bytes of legacy code pages."""
+    return (match[0] for match in re.finditer(r"[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+", text))
+
+
+def retime_cues(text: str, retime: Retime, *, is_vtt: bool) -> Iterator[str]:
+    """A cue's times come first in its block, or after its number or name."""
+    place, before, cues = 0, "", 0
+    for number, line in enumerate(lines_of(text), 1):
+        follows_name = before.isdecimal() or (place == 1 and not TIMING.fullmatch(before))
+        if (place == 0 or follows_name) and (found := TIMING.fullmatch(line)):
+            start, end = (_moved(found[edge], retime, 3) for edge in ("start", "end"))
+            yield f"{found[1]}{start}{found['arrow']}{end}{found['rest']}"
+            cues += 1
+        elif (place == 0 or follows_name) and re.match(r"\s*-?\d[\d:;,. ]*-+ ?>", line):
+            raise UsageError(f"line {number}: expected times such as 00:01:02,500 --> 00:01:04,000")
+        else:
+            yield INLINE.sub(lambda time: _moved(time[0], retime, 3), line) if is_vtt else line
+        before = line.strip()
+        place = place + 1 if before else 0
+    if not cues and text.strip() and not (is_vtt and text.startswith("WEBVTT")):
+        raise UsageError("found no times such as 00:01:02,500 --> 00:01:04,000")
+
+
+def retime_events(text: str, retime: Retime) -> Iterator[str]:
+    """Of ASS and SSA."""
+    columns, section = ["layer", "start", "end", *[""] * 7], ""
+    for number, line in enumerate(lines_of(text), 1):
+        bare = line.strip().lower()
+        head, colon, rest = line.partition(":")
+        if re.fullmatch(r"\[[a-z4+ ]+\]", bare):
+            section = bare
+        if section == "[events]" and head.strip().lower() == "format":
+            columns = [name.strip().lower() for name in rest.split(",")]
+        if section != "[events]" or not EVENT.match(line):
+            yield line
+            continue
+        cells = rest.split(",", len(columns) - 1)
+        times = {
+            n: (i, cell.strip()) for i, (n, cell) in enumerate(zip(columns, cells, strict=False))
+        }
+        edges = [times.get(name, (0, "")) for name in ("start", "end")]
+        if not all(re.fullmatch(CLOCK, time) for _, time in edges):
+            raise UsageError(f"line {number}: expected a start and an end such as 0:01:02.50")
+        for index, time in edges:
+            cells[index] = cells[index].replace(time, _moved(time, retime, 2))
+        cells[-1] = retime_overrides(
+            cells[-1], _seconds(edges[0][1]), _seconds(edges[1][1]), retime
+        )
+        yield head + colon + ",".join(cells)
+    if "[events]" not in text.lower():
+        raise UsageError("it has no [Events] section")
+
+
+def retime_overrides(text: str, start: float, end: float, retime: Retime) -> str:
+    """An event's karaoke, fades and movements, whose times count from its own."""
+    sung = 0
+
+    def after(seconds: float) -> float:
+        return retime(start + seconds) - retime(start)
+
+    def moved(tag: re.Match[str]) -> str:
+        nonlocal sung
+        if tag[1]:
+            before, sung = sung, sung + int(tag[2])
+            return f"\\{tag[1]}{round(100 * after(sung / 100)) - round(100 * after(before / 100))}"
+        values = tag[4].split(",")
+        count = sum(bool(value.strip()) for value in values)
+        is_fade = tag[3].startswith("fad") and count == 2
+        for index in (0, 1) if is_fade else TIMED_ARGUMENTS.get((tag[3], count), ()):
+            if re.fullmatch(r" *\d{1,9} *", values[index]):
+                old = int(values[index]) / 1000
+                new = retime(end) - retime(end - old) if is_fade and index else after(old)
+                values[index] = values[index].replace(values[index].strip(), str(round(1000 * new)))
+        return f"\\{tag[3]}({','.join(values)}"
+
+    return re.sub(r"\{[^{}]*\}", lambda block: OVERRIDE.sub(moved, block[0]), text)
+
+
+def _parts(time: str) -> tuple[str, ...]:
+    found = re.fullmatch(CLOCK, time)
+    assert found
+    return found.groups("")
+
+
+def _seconds(time: str) -> float:
+    hours, minutes, seconds, _, fraction = _parts(time)
+    return 3600 * int(hours or 0) + 60 * int(minutes) + float(f"{seconds}.{fraction}0")
+
+
+def _moved(time: str, retime: Retime, digits: int) -> str:
+    """Spelled as it was, with at least these digits after the point."""
+    hours, _, _, point, fraction = _parts(time)
+    digits = max(digits, len(fraction))
+    old, new = (round(10**digits * t) for t in (_seconds(time), retime(_seconds(time))))
+    if old == new:
+        return time
+    whole, part = divmod(new, 10**digits)
+    head = f"{whole // 3600:0{len(hours) or 2}d}:" if hours or whole >= 3600 else ""
+    return f"{head}{whole // 60 % 60:02d}:{whole % 60:02d}{point or '.'}{part:0{digits}d}"
