@@ -61,7 +61,8 @@ def broken_gpu():
         yield cluster
 
 
-@pytest.mark.parametrize("delay", [0, pytest.param(40, marks=pytest.mark.full)])
+@pytest.mark.full
+@pytest.mark.parametrize("delay", [0, 40])
 def test_jobs_wait_for_the_first_node(corpus, music, tmp_path, delay):
     commands = [
         train_words(corpus, tmp_path / "run", *SHORT),
@@ -90,6 +91,7 @@ def test_the_start_timeout_ends_a_wait(broken_gpu, corpus, tmp_path):
 
 
 @without_cuda
+@pytest.mark.full
 def test_training_on_an_unusable_gpu_fails_once_or_falls_back(broken_gpu, corpus, tmp_path):
     words = train_words(corpus, tmp_path, *SHORT)
     output = broken_gpu.run(*words, "--set", "runtime.device=gpu", status=1)
@@ -100,6 +102,7 @@ def test_training_on_an_unusable_gpu_fails_once_or_falls_back(broken_gpu, corpus
 
 
 @without_cuda
+@pytest.mark.full
 def test_a_catalog_on_an_unusable_gpu_fails_once_or_falls_back(broken_gpu, music, tmp_path):
     words = ["stretch", music, tmp_path / "fast", "--speed", 2, *NETWORK]
     assert broken_gpu.run(*words, "--device", "gpu", status=1).count("is not usable") == 1

@@ -107,6 +107,7 @@ def test_two_workers_resume_exactly_from_s3_and_one_may_take_over(
     assert alone.progress.total_step == 170
 
 
+@pytest.mark.full
 def test_a_run_on_s3_is_watched_and_used_while_it_prunes(tsmnet, corpus, bucket, ray_cluster):
     settings = ["checkpoints={every: 2, keep: 2}", "recovery.lookback=0", "runtime.log_every=1"]
     words = train_words(corpus, bucket, *settings, "stages.1.steps=60")
