@@ -78,9 +78,9 @@ def stretch(
     specs = specs if specs or pitch is None else [base]
     if video and format:
         raise UsageError("--video keeps the container that DEST names, and takes no --format")
+    if ((video or sidecars) and dest == "-") or (sidecars and source == "-"):
+        raise UsageError("--video and --sidecars need files, not pipes")
     if live:
-        if video or sidecars:
-            raise UsageError("--video and --sidecars need files, not pipes")
         if (source, dest) != ("-", "-") or format not in (None, "wav") or dry_run or save_time_map:
             raise UsageError("--live takes WAV from - to -, without --dry-run or --save-time-map")
         from pipelines.catalog.live import stretch_pipe

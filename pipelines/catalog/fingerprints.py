@@ -10,7 +10,7 @@ from tsmnet.stretch.spec import StretchSpec
 def output_fingerprint(item: CatalogItem, settings: str) -> str:
     name = item.source.rpartition("/")[2]
     settings += " video" if item.muxer else ""
-    if audio := item.follows:
+    for audio in item.follows:
         settings += f" follows {audio.output} {audio.stamp}"
     return fingerprint(name, item.stamp, stored_spelling(item.spec), settings)
 

@@ -16,7 +16,7 @@ class CatalogItem(NamedTuple):
     size: int = 0
     stamp: str | None = None  # None if the source is missing
     muxer: str | None = None  # if it keeps its picture
-    follows: "CatalogItem | None" = None  # the audio that a sidecar goes with
+    follows: tuple["CatalogItem", ...] = ()  # the audio that a sidecar goes with
     is_sidecar: bool = False
 
 

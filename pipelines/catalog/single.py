@@ -6,7 +6,8 @@ import sys
 import tempfile
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from functools import cache
 from pathlib import Path
 
 from pipelines.catalog.compiling import noting_compilation
@@ -21,7 +22,7 @@ from tsmnet.models.base import StretchModel
 from tsmnet.models.loading import load_model
 from tsmnet.stretch.file import OutputSpec, Stretched, file_retime, was_written_by_us
 from tsmnet.stretch.naming import muxer_for, output_name, speed_label, writable_suffix
-from tsmnet.stretch.sidecars import Neighbours, check_size, retimed
+from tsmnet.stretch.sidecars import Sidecar, read_sidecars
 from tsmnet.stretch.spec import StretchSpec
 from tsmnet.stretch.time_map_file import is_our_time_map, write_time_map
 from tsmnet.stretch.video import write_outputs
@@ -49,8 +50,6 @@ def stretch_one(
     targets = (
         [] if destination == PIPE else _targets(source, destination, specs, format, video=video)
     )
-    if (video and not targets) or (sidecars and not (source and targets)):
-        raise UsageError("--video and --sidecars need files, not pipes")
     if not targets and (len(specs) > 1 or sys.stdout.isatty()):
         raise UsageError("standard output takes one speed, and must be a pipe or a file")
     for target in targets:
@@ -59,30 +58,35 @@ def stretch_one(
         raise UsageError("--save-time-map names the output itself")
     if map_file:
         _check_writable(map_file, source, is_our_time_map, overwrite=overwrite)
-    replacing = {target: ", replacing the file there" for target in targets if target.stat()}
-    beside = _sidecars(source, targets, specs, overwrite=overwrite) if source and sidecars else {}
-    replacing |= {file: ", replacing the file there" for file in beside if file.stat()}
-    if dry_run:
-        for file in beside:
-            say(f"would write {file}{replacing.get(file, '')}")
-        for target in targets or ["standard output"]:  # type: ignore[list-item]
-            say(f"would write {target} from {name}{replacing.get(target, '')}")
-        if map_file:
-            say(f"would write the time map to {map_file}")
-        return
-    format = format or (format_named_by(targets[0].name) if targets else None)
-    stretcher = loaded_model(model, device)
-    output_specs = [
-        OutputSpec(spec, format, muxer_for(targets[0].name, video=video) if targets else None)
-        for spec in specs
-    ]
-    with _as_file(source) as path, _scratch(targets) as folder:
+    with ExitStack() as stack:
+        local = cache(lambda: stack.enter_context(_as_file(source)))  # fetched once, if at all
+        beside = [
+            _sidecars(source, local, target, spec, overwrite=overwrite)
+            if source and sidecars
+            else []
+            for target, spec in zip(targets, specs, strict=False)
+        ]
+        if dry_run:
+            for target, own in zip(targets, beside, strict=True):
+                for file in (target.parent / sidecar.new_name for sidecar in own):
+                    say(f"would write {file}{_replacing(file)}")
+            for target in targets:
+                say(f"would write {target} from {name}{_replacing(target)}")
+            if not targets:
+                say(f"would write standard output from {name}")
+            if map_file:
+                say(f"would write the time map to {map_file}")
+            return
+        format = format or (format_named_by(targets[0].name) if targets else None)
+        muxer = muxer_for(targets[0].name, video=video) if targets else None
+        stretcher = loaded_model(model, device)
+        path, folder = local(), stack.enter_context(_scratch(targets))
         with progress("Stretching", 1) as report, noting_compilation():
             results = write_outputs(
                 stretcher,
                 path,
                 name,
-                output_specs,
+                [OutputSpec(spec, format, muxer) for spec in specs],
                 folder,
                 report=lambda done: report(done, f"{done:.0%}"),
             )
@@ -93,43 +97,59 @@ def stretch_one(
         if not targets:
             with results[0].file.open("rb") as written:
                 shutil.copyfileobj(written, sys.stdout.buffer)
-        for target, result in zip(targets, results, strict=False):
-            target.publish(result.file)
-            lengths = f"{duration(result.source_seconds)} -> {duration(result.seconds)}"
-            say(f"Wrote {target} ({lengths}){replacing.get(target, '')}")
-    for sidecar, content in beside.items():
-        sidecar.write(content)
-        say(f"Wrote {sidecar}{replacing.get(sidecar, '')}")
+        for target, result, own in zip(targets, results, beside, strict=False):
+            _publish(result, target, own)
+
+
+def _publish(result: Stretched, target: StoragePath, sidecars: Sequence[Sidecar]) -> None:
+    replacing = _replacing(target)
+    target.publish(result.file)
+    lengths = f"{duration(result.source_seconds)} -> {duration(result.seconds)}"
+    say(f"Wrote {target} ({lengths}){replacing}")
+    for sidecar in sidecars:
+        file, content = target.parent / sidecar.new_name, sidecar.retimed(result.retime)
+        if not _holds(file, content):
+            replacing = _replacing(file)
+            file.write(content)
+            say(f"Wrote {file}{replacing}")
+
+
+def _replacing(file: StoragePath) -> str:
+    return ", replacing the file there" if file.stat() else ""
+
+
+def _holds(file: StoragePath, content: bytes) -> bool:
+    there = file.stat()
+    return there is not None and there.size == len(content) and file.read() == content
 
 
 def _sidecars(
     source: StoragePath,
-    targets: Sequence[StoragePath],
-    specs: Sequence[StretchSpec],
+    local: Callable[[], Path],
+    target: StoragePath,
+    spec: StretchSpec,
     *,
     overwrite: bool,
-) -> dict[StoragePath, bytes]:
-    """Those that are not there yet as they should be. They bear no mark of who wrote them."""
-    sizes = {entry.name: entry.size for entry in source.parent.files()}
-    neighbours, files = Neighbours(sizes), {}
-    with source.local_copy() as path:
-        retimes = [file_retime(path, str(source), spec) for spec in specs]
-    for target, retime in zip(targets, retimes, strict=True):
-        for name, output in neighbours.of(source.name, target.name).items():
-            old, new = source.parent / name, target.parent / output
-            check_size(sizes[name], str(old))
-            content = retimed(str(old), old.read(), retime, source=source.name, output=target.name)
-            if not (there := new.stat()) or there.size != len(content) or new.read() != content:
-                _check_writable(new, old, lambda _: False, overwrite=overwrite)
-                files[new] = content
-    if not neighbours.of(source.name, source.name):
-        note(f"note: found no sidecars named like {source.name}")
-    return files
+) -> list[Sidecar]:
+    """They bear no mark of who wrote them, so one that is in the way must be as it would be."""
+    folder = source.parent
+    sizes = {entry.name: entry.size for entry in folder.files()}
+    sidecars, notes = read_sidecars(
+        str(folder), sizes, lambda name: (folder / name).read(), source.name, target.name
+    )
+    for text in notes:
+        note(f"note: {text}")
+    retime = cache(lambda: file_retime(local(), str(source), spec))
+    for sidecar in sidecars:
+        new = target.parent / sidecar.new_name
+        if not new.stat() or not _holds(new, sidecar.retimed(lambda at: retime()(at))):
+            _check_writable(new, folder / sidecar.name, lambda _: False, overwrite=overwrite)
+    return sidecars
 
 
 def _save_time_map(result: Stretched, map_file: StoragePath, scratch: Path) -> None:
     write_time_map(result.time_map, result.source_seconds, scratch / "map.csv")
-    replacing = ", replacing the file there" if map_file.stat() else ""
+    replacing = _replacing(map_file)
     map_file.write((scratch / "map.csv").read_bytes())
     note(f"Wrote the time map to {map_file}{replacing}")
 

@@ -88,7 +88,9 @@ class CatalogWorker:
         try:
             with source_path(name).local_copy() as path:
                 if tasks[0].item.is_sidecar:
-                    results = [write_sidecar(t.item, folder / str(n)) for n, t in enumerate(tasks)]
+                    results = [
+                        write_sidecar(t.item, path, folder / str(n)) for n, t in enumerate(tasks)
+                    ]
                 else:
                     results = write_outputs(self.model, path, name, output_specs, folder)
                 return results, sampled_digest(LocalPath(str(path)), path.stat().st_size)

@@ -6,6 +6,7 @@ import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,7 @@ from tsmnet.models.loading import load_model
 from tsmnet.stretch.file import OutputSpec, file_retime, was_written_by_us
 from tsmnet.stretch.naming import muxer_for, output_name, writable_suffix
 from tsmnet.stretch.options import base_spec, timed_specs
-from tsmnet.stretch.sidecars import Neighbours, check_size, retimed
+from tsmnet.stretch.sidecars import Sidecar, read_sidecars
 from tsmnet.stretch.spec import StretchSpec
 from tsmnet.stretch.time_map_file import is_our_time_map, read_time_map, write_time_map
 from tsmnet.stretch.video import write_outputs
@@ -82,7 +83,9 @@ def stretch_file(
         output = OutputSpec(
             spec, format or format_named_by(target.name), muxer_for(target.name, video=video)
         )
-        beside = _sidecars(origin, target, spec, overwrite=overwrite) if sidecars else {}
+        beside, told = (
+            _sidecars(origin, target, spec, overwrite=overwrite) if sidecars else ([], [])
+        )
         loaded = load_model(model, device)
         near = next(folder for folder in target.parents if folder.exists())
         with tempfile.TemporaryDirectory(prefix=PARTIAL_PREFIX, dir=near) as folder:
@@ -90,16 +93,19 @@ def stretch_file(
             notes = [
                 *map(str, result.notes),
                 *["replaced the file that was there"] * target.exists(),
+                *told,
             ]
             if map_file:
                 with atomic_path(map_file) as partial:
                     write_time_map(result.time_map, result.source_seconds, partial)
             target.parent.mkdir(parents=True, exist_ok=True)
             result.file.replace(target)
-            for file, content in beside.items():
-                notes.append(f"{'replaced' if file.exists() else 'wrote'} {file}")
-                with atomic_path(file) as partial:
-                    partial.write_bytes(content)
+            for sidecar in beside:
+                file, content = target.with_name(sidecar.new_name), sidecar.retimed(result.retime)
+                if not _holds(file, content):
+                    notes.append(f"{'replaced' if file.exists() else 'wrote'} {file}")
+                    with atomic_path(file) as partial:
+                        partial.write_bytes(content)
     return StretchedFile(target, result.source_seconds, result.seconds, tuple(notes))
 
 
@@ -168,20 +174,22 @@ def _target(source: Path, dest: PathName, format: str | None, *, video: bool) ->
 
 def _sidecars(
     source: Path, target: Path, spec: StretchSpec, *, overwrite: bool
-) -> dict[Path, bytes]:
-    """Those that are not there yet as they should be."""
-    names = Neighbours(file.name for file in source.parent.iterdir() if file.is_file())
-    retime, files = file_retime(source, str(source), spec), {}
-    for name, output in names.of(source.name, target.name).items():
-        old, new = source.with_name(name), target.with_name(output)
-        check_size(old.stat().st_size, str(old))
-        content = retimed(
-            str(old), old.read_bytes(), retime, source=source.name, output=target.name
-        )
-        if not new.is_file() or new.stat().st_size != len(content) or new.read_bytes() != content:
-            _check_writable(new, old, lambda _: False, overwrite=overwrite)
-            files[new] = content
-    return files
+) -> tuple[list[Sidecar], list[str]]:
+    folder = source.parent
+    sizes = {file.name: file.stat().st_size for file in folder.iterdir() if file.is_file()}
+    sidecars, notes = read_sidecars(
+        str(folder), sizes, lambda name: (folder / name).read_bytes(), source.name, target.name
+    )
+    retime = cache(lambda: file_retime(source, str(source), spec))
+    for sidecar in sidecars:
+        new = target.with_name(sidecar.new_name)
+        if new.exists() and not _holds(new, sidecar.retimed(lambda at: retime()(at))):
+            _check_writable(new, folder / sidecar.name, lambda _: False, overwrite=overwrite)
+    return sidecars, notes
+
+
+def _holds(file: Path, content: bytes) -> bool:
+    return file.is_file() and file.stat().st_size == len(content) and file.read_bytes() == content
 
 
 def _check_writable(

@@ -1,9 +1,8 @@
 """What a stretch did, for all that must follow it."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
-Retime = Callable[[float], float]  # seconds of the source to seconds of the output
+from tsmnet.text.retiming import Retime
 
 
 @dataclass(frozen=True)

@@ -3,11 +3,12 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from fractions import Fraction
 from typing import Any
 
 from mutagen import id3
 
-from tsmnet.audio.change import Retime
+from tsmnet.text.retiming import Retime
 
 
 @dataclass(frozen=True)
@@ -20,10 +21,25 @@ class Chapter:
 def read_chapters(container: Any, retime: Retime) -> list[Chapter]:
     chapters = []
     for found in container.chapters():
-        start, end = (float(found[edge] * found["time_base"]) for edge in ("start", "end"))
+        start, end = (retime(float(found[edge] * found["time_base"])) for edge in ("start", "end"))
         title = found["metadata"].get("title", "")
-        chapters.append(Chapter(retime(start), retime(max(start, end)), title))
+        chapters.append(Chapter(start, max(start, end), title))
     return chapters
+
+
+def write_container_chapters(container: Any, chapters: Sequence[Chapter]) -> None:
+    container.set_chapters(
+        [
+            {
+                "id": number,
+                "start": round(chapter.start * 1000),
+                "end": round(chapter.end * 1000),
+                "time_base": Fraction(1, 1000),
+                "metadata": {"title": chapter.title},
+            }
+            for number, chapter in enumerate(chapters, 1)
+        ]
+    )
 
 
 def write_id3_chapters(tags: id3.ID3, chapters: Sequence[Chapter], retime: Retime) -> None:

@@ -7,6 +7,7 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import cache, partial
 from operator import attrgetter
 from pathlib import Path
 from typing import BinaryIO, Self
@@ -16,7 +17,16 @@ import numpy as np
 import soundfile
 
 from tsmnet.arrays import Audio
-from tsmnet.audio.gaps import LEAST_SECONDS, GapFiller, Stamped, flac_time
+from tsmnet.audio.clock import SourceClock
+from tsmnet.audio.gaps import (
+    LEAST_SECONDS,
+    GapFiller,
+    Span,
+    Stamped,
+    flac_time,
+    is_picture,
+    picture_spans,
+)
 from tsmnet.audio.headers import inspect_header
 from tsmnet.audio.info import describe
 from tsmnet.audio.joined import FilePart, mp3_parts
@@ -70,8 +80,11 @@ class AudioReader:
             self._open(path, resources)
             self._resources = resources.pop_all()
         begins = float((self.stream.start_time or 0) * (self.stream.time_base or 0))
-        late = begins - (self.container.start_time or 0) / av.time_base
-        self._filler = GapFiller(late if keeps_clock and late >= LEAST_SECONDS else 0)
+        start = (self.container.start_time or 0) / av.time_base
+        late = begins - start if keeps_clock and begins - start >= LEAST_SECONDS else 0
+        self.has_picture = any(map(is_picture, self.container.streams))
+        spans = cache(partial(_picture_spans, path))
+        self._filler = GapFiller(late, start if self.has_picture else None, spans)
 
     def __enter__(self) -> Self:
         return self
@@ -88,6 +101,11 @@ class AudioReader:
     @property
     def gaps(self) -> str | None:
         return self._filler.note
+
+    @property
+    def clock(self) -> SourceClock:
+        """Complete after `blocks`."""
+        return self._filler.clock
 
     def blocks(self) -> Iterator[Audio]:
         info = self.info
@@ -116,8 +134,8 @@ class AudioReader:
             resources.callback(os.close, descriptor)
             file: BinaryIO = io.BufferedReader(io.FileIO(descriptor, closefd=False))
             self._header = inspect_header(file)
-            parts = mp3_parts(file) if self._keeps_clock and self._header.counts_frames else []
-            if len(parts) > 1:
+            parts = mp3_parts(file) if self._keeps_clock else []
+            if parts:
                 file, *self._later_parts = (
                     io.BufferedReader(FilePart(descriptor, p)) for p in parts
                 )
@@ -146,7 +164,7 @@ class AudioReader:
         if self._keeps_clock and container.format.name == "flac":
             # Or a frame that is half overwritten would play as noise. Threads would delay frames.
             self.stream.codec_context.options = {"err_detect": "crccheck+explode", "threads": "1"}
-        self.info = describe(container, self.stream, len(parts[0]) if parts else size)
+        self.info = describe(container, self.stream, sum(map(len, parts[0])) if parts else size)
         if os.pread(descriptor, 4, 0) == b"RIFX":
             stated = self.info
             if not self._open_by_libsndfile(file, size, resources):
@@ -211,6 +229,14 @@ class AudioReader:
                     self.damage = f"{skipped} damaged packet(s) left out"
         except av.FFmpegError as error:
             self.damage = f"cut off where it is damaged ({error.strerror})"
+
+
+def _picture_spans(path: Path) -> list[Span]:
+    try:
+        with AudioReader(path) as reader:
+            return picture_spans(reader.container)
+    except (av.FFmpegError, UndecodableError):
+        return []
 
 
 def _gathered(frames: Iterator[av.AudioFrame]) -> Iterator[Audio]:

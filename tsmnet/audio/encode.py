@@ -2,9 +2,8 @@
 
 import os
 import tempfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from fractions import Fraction
 from pathlib import Path
 from typing import Protocol, cast
 
@@ -13,7 +12,7 @@ import numpy as np
 import soundfile
 
 from tsmnet.arrays import Audio
-from tsmnet.audio.chapters import Chapter
+from tsmnet.audio.chapters import Chapter, write_container_chapters
 from tsmnet.audio.dither import Quantiser
 from tsmnet.audio.formats import Encoding
 from tsmnet.errors import AudioError, first_line
@@ -44,9 +43,12 @@ def open_writer(
     encoding: Encoding,
     seconds: float,
     metadata: Mapping[str, str] = {},
-    chapters: Sequence[Chapter] = (),
+    chapters: Callable[[], Sequence[Chapter]] = tuple,
 ) -> Iterator[Writer]:
-    """`seconds` is an estimate of the length. The audio must be within full scale unless float."""
+    """`seconds` is an estimate of the length. The audio must be within full scale unless float.
+
+    The `chapters` are asked for at the end, when the source's clock is known.
+    """
     writer: Writer
     try:
         if encoding.codec in ("mp3", "aac", "alac", "opus"):
@@ -137,7 +139,10 @@ class _SndfileWriter:
 
 
 class _FfmpegWriter:
-    def __init__(self, path: Path, encoding: Encoding, chapters: Sequence[Chapter]) -> None:
+    def __init__(
+        self, path: Path, encoding: Encoding, chapters: Callable[[], Sequence[Chapter]]
+    ) -> None:
+        self._chapters = chapters
         self._encoding = encoding
         self._position = 0
         self._quantise = Quantiser(encoding.bits or 16)
@@ -159,19 +164,6 @@ class _FfmpegWriter:
             self._stream.bit_rate = encoding.bit_rate
         else:
             self._stream.format = "s16p" if encoding.bits == 16 else "s32p"
-        if muxer == "ipod" and chapters:
-            self._container.set_chapters(
-                [
-                    {
-                        "id": number,
-                        "start": round(chapter.start * 1000),
-                        "end": round(chapter.end * 1000),
-                        "time_base": Fraction(1, 1000),
-                        "metadata": {"title": chapter.title},
-                    }
-                    for number, chapter in enumerate(chapters)
-                ]
-            )
 
     def write(self, audio: Audio) -> None:
         bits = self._encoding.bits
@@ -185,4 +177,6 @@ class _FfmpegWriter:
 
     def close(self) -> None:
         with self._container:
+            if self._encoding.format == "m4a":
+                write_container_chapters(self._container, self._chapters())
             self._container.mux(self._stream.encode(None))

@@ -1,24 +1,36 @@
 """Keeps a source's clock: silence stands in for audio that its timestamps say is missing."""
 
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
 
 import av
 
+from tsmnet.audio.clock import RESTART_SECONDS, SKEW_SECONDS, SourceClock
+
 LEAST_SECONDS = 0.015  # less is the rounding of timestamps, and under a frame of video
 MOST_SECONDS = 600  # of silence in all, or as much as there is sound; more is a broken timestamp
-RESTART_SECONDS = 1  # timestamps that go back further have started again
+STILL_SECONDS = 10  # a picture that waits longer for its next frame has stopped
 MOST_LISTED = 5
 SILENT_FRAME = 1 << 15
 
 Stamped = tuple[av.AudioFrame, float | None]  # with its time in seconds
+Span = tuple[float, float]  # seconds from the file's start
 
 
 class GapFiller:
-    def __init__(self, late: float) -> None:
-        """The audio begins `late` seconds after its file does."""
+    def __init__(
+        self, late: float, start: float | None, pictures: Callable[[], Sequence[Span]]
+    ) -> None:
+        """The audio is said to begin `late` seconds after its file does.
+
+        A video's timestamps count from `start`, and its picture runs in these spans.
+        """
         self.late = late
-        self._origin: float | None = None
+        self.clock = SourceClock()
+        self._pictures = pictures
+        self._start = start or 0.0  # of the file, by the timestamps
+        self._origin = start  # of the sound that is played, by the timestamps
         self._sound = self._silence = 0.0
         self._gaps = list[str]()
         self._count = 0
@@ -38,17 +50,19 @@ class GapFiller:
                 if following and following[1] is not None and following[1] > time:
                     time = min(time, following[1] - seconds)
                 yield from self._until(time, frame)
+                self.clock.observe(time - self._start, self._sound + self._silence)
             self._sound += seconds
             yield frame
+        self.clock.finish()
 
     def _until(self, time: float, like: av.AudioFrame) -> Iterator[av.AudioFrame]:
         now = self._sound + self._silence
-        if self._origin is None:  # by the first frame, because some decoders stamp all of them late
-            self._origin = time - now - self.late
+        if self._origin is None:  # what a decoder skips at first matters only beside a picture
+            self._origin = self._start = time - now - self.late
         gap = time - self._origin - now
         if gap < -RESTART_SECONDS:
             self._origin += gap
-        elif gap >= LEAST_SECONDS and self._silence + gap > max(MOST_SECONDS, self._sound):
+        elif gap >= LEAST_SECONDS and not self._may_fill(gap, time - self._start):
             self._origin += gap
             self._tell(f"a jump of {gap:,.2f} s at {now:.2f} s is too long to fill")
         elif gap >= LEAST_SECONDS:
@@ -58,9 +72,33 @@ class GapFiller:
             for start in range(0, samples, SILENT_FRAME):
                 yield _silent(like, min(SILENT_FRAME, samples - start))
 
+    def _may_fill(self, gap: float, end: float) -> bool:
+        """However long it is, it is no broken timestamp if the picture runs through it."""
+        return self._silence + gap <= max(MOST_SECONDS, self._sound) or any(
+            first - SKEW_SECONDS <= end - gap and end <= last + SKEW_SECONDS
+            for first, last in self._pictures()
+        )
+
     def _tell(self, text: str) -> None:
         self._count += 1
         self._gaps += [text] * (len(self._gaps) < MOST_LISTED)
+
+
+def is_picture(stream: Any) -> bool:
+    """A moving one, and not a cover."""
+    return stream.type == "video" and not stream.disposition & stream.disposition.attached_pic
+
+
+def picture_spans(container: Any) -> list[Span]:
+    """From its packets' times; nothing is decoded."""
+    spans, start = list[Span](), (container.start_time or 0) / av.time_base
+    pictures = [*filter(is_picture, container.streams)][:1]
+    for packet in container.demux(pictures) if pictures else ():
+        if packet.dts is not None:
+            time = float(packet.dts * packet.time_base) - start
+            goes_on = spans and 0 <= time - spans[-1][1] <= STILL_SECONDS
+            spans.append((spans.pop()[0] if goes_on else time, time))
+    return spans
 
 
 def flac_time(packet: av.Packet, stream: av.AudioStream) -> float | None:

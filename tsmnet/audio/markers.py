@@ -12,11 +12,12 @@ from tsmnet.audio.chunks import Chunk, append_chunks, byte_order
 # Offsets in their chunks:
 SMPL_NOTE, SMPL_COUNT, SMPL_LOOPS = 12, 28, 36
 ACID_NOTE, ACID_TEMPO = 4, 20
+BASC_NOTE = 8
 BEXT_VERSION, BEXT_PEAKS = 346, 416  # the true peak, and the loudest moment and passage
 ENTRY = 24  # bytes of a loop, and of a cue
 UNKNOWN_LEVELS = b"\xff\x7f" * 3
 FORWARD = {b"smpl": 0, b"INST": 1}
-TEXT = {b"plst", b"DISP", b"COMT", b"NAME", b"AUTH", b"ANNO", b"(c) "}  # which stays true
+TEXT = {b"plst", b"DISP", b"COMT", b"NAME", b"AUTH", b"ANNO", b"(c) ", b"cate"}  # which stays true
 TIMED_XML = re.compile(rb"<(SYNC_POINT_LIST|LOUDNESS)>.*?(?:</\1>|\Z)", re.DOTALL)
 DAMAGE = (struct.error, IndexError, KeyError, ValueError, OverflowError)
 
@@ -69,6 +70,7 @@ class _Retimer:
             b"cue ": self._cue,
             b"LIST": self._labels,
             b"acid": self._acid,
+            b"basc": self._apple_loop,
             b"bext": self._broadcast,
             b"iXML": self._xml,
             b"inst": self._instrument,
@@ -120,6 +122,15 @@ class _Retimer:
         elif data[0] & 2:  # it says that it has a root note
             data[0] &= ~2
             self.dropped.append("root note")
+
+    def _apple_loop(self, data: bytearray) -> None:
+        """It counts beats, so its tempo follows from the length."""
+        (note,) = struct.unpack_from(">H", data, BASC_NOTE)
+        steps = self._change.whole_semitones
+        if note and steps is None:
+            self.dropped.append("root note")
+        if note and steps != 0:  # 0 is none
+            struct.pack_into(">H", data, BASC_NOTE, max(0, note + steps) if steps else 0)
 
     def _broadcast(self, data: bytearray) -> None:
         levels = slice(BEXT_PEAKS, BEXT_PEAKS + len(UNKNOWN_LEVELS))

@@ -5,19 +5,20 @@ from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
 from fractions import Fraction
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import av
 
-from tsmnet.audio.change import Retime
-from tsmnet.audio.chapters import read_chapters
+from tsmnet.audio.chapters import read_chapters, write_container_chapters
+from tsmnet.audio.clock import SourceClock, TrackClock
 from tsmnet.audio.encode import MARK
+from tsmnet.audio.gaps import is_picture
+from tsmnet.audio.subtitle_tracks import SubtitleTrack, is_text
 from tsmnet.errors import AudioError
-from tsmnet.text.subtitles import retime_overrides
+from tsmnet.text.retiming import Retime
 
 TICK = Fraction(1, 90_000)
-TEXT_SUBTITLES = {"mp4": {"mov_text"}, "mov": {"mov_text"}, "webm": {"webvtt"}}
-TEXT_SUBTITLES["matroska"] = {"subrip", "ass", "ssa", "webvtt"}
+KEPT_TAGS = ("hvc1", "apch", "apcn", "apcs", "apco", "ap4h", "ap4x")  # HEVC, and ProRes's profiles
 # Of the source's container, which the muxer writes anew or which would be untrue.
 STALE = (
     "encoder",
@@ -32,28 +33,47 @@ STALE = (
 )
 
 
+class Remuxed(NamedTuple):
+    left_out: list[str]
+    converted: list[str]  # subtitles
+
+
 def remux(
-    source: Any, sounds: Mapping[int, Path], output: Path, muxer: str, retime: Retime
-) -> list[str]:
-    """`sounds` has a file for each audio stream's index. Returns what had to be left out."""
-    start = (source.start_time or 0) / av.time_base
+    source: Any,
+    sounds: Mapping[int, Path],
+    output: Path,
+    muxer: str,
+    clock: SourceClock,
+    to_output: Retime,
+) -> Remuxed:
+    """`sounds` has a file for each audio stream's index. `to_output` takes their own seconds."""
     options = {"movflags": "use_metadata_tags"} if muxer == "mov" else {}  # or it drops our mark
-    left_out, copies, packets = [], {}, []
+    left_out, copies, texts, packets = [], {}, {}, []
     try:
         with ExitStack() as stack:
             target: Any = stack.enter_context(av.open(str(output.absolute()), "w", muxer, options))
             for stream in source.streams:
                 if stream.index in sounds:
                     sound: Any = stack.enter_context(av.open(str(sounds[stream.index].absolute())))
-                    copy = _added(target, sound.streams.audio[0], stream)
+                    copy = target.add_stream_from_template(sound.streams.audio[0], opaque=True)
                     packets.append(_as_they_are(sound, copy))
-                elif _fits(stream, muxer):
-                    copies[stream.index] = _added(target, stream, stream)
-                elif stream.type != "data" or not source.chapters():  # MP4's chapters are such
-                    left_out.append(f"{stream.type} track {stream.index}")
+                elif is_picture(stream):
+                    copy = copies[stream.index] = _picture_track(target, stream, muxer)
+                elif is_text(stream):
+                    texts[stream.index] = SubtitleTrack(stream, target, muxer)
+                    copy = copies[stream.index] = texts[stream.index].stream
+                elif stream.type == "attachment" and muxer == "matroska":
+                    copy = target.add_stream_from_template(stream)
+                else:
+                    if stream.type != "data" or not source.chapters():  # MP4's chapters are such
+                        left_out.append(f"{stream.type} track {stream.index}")
+                    continue
+                copy.metadata.update(_true(stream.metadata))
+                copy.disposition = stream.disposition.value
             target.metadata.update(_true(source.metadata) | {"encoding_tool": MARK})
-            target.set_chapters(_chapters(source, retime))
-            packets.append(_retimed(source, copies, start, retime))
+            chapters = read_chapters(source, lambda time: to_output(clock.played(time)))
+            write_container_chapters(target, chapters)
+            packets.append(_retimed(source, copies, texts, clock, to_output, muxer))
             for packet in heapq.merge(*packets, key=lambda p: (p.dts or 0) * p.time_base):
                 target.mux(packet)
     except (av.FFmpegError, ValueError) as error:
@@ -61,7 +81,7 @@ def remux(
             raise
         cause = getattr(error, "strerror", None) or error
         raise AudioError(f"cannot put its picture into {muxer}: {cause}") from None
-    return left_out
+    return Remuxed(left_out, [f"track {n}" for n, text in texts.items() if text.is_converted])
 
 
 def is_our_matroska(path: Path) -> bool:
@@ -70,41 +90,22 @@ def is_our_matroska(path: Path) -> bool:
         return b"WA" + bytes([0x80 + len(MARK)]) + MARK.encode() in file.read(4096)
 
 
-def is_picture(stream: Any) -> bool:
-    """A moving one, and not a cover."""
-    return stream.type == "video" and not stream.disposition & stream.disposition.attached_pic
-
-
-def _fits(stream: Any, muxer: str) -> bool:
-    if stream.type == "subtitle" and stream.codec_context:
-        return stream.codec_context.codec.canonical_name in TEXT_SUBTITLES[muxer]
-    return is_picture(stream) or (stream.type == "attachment" and muxer == "matroska")
-
-
-def _added(target: Any, template: Any, described: Any) -> Any:
-    stream = target.add_stream_from_template(template, opaque=True)
-    stream.metadata.update(_true(described.metadata))
-    stream.disposition = described.disposition.value
-    if template.type in ("video", "subtitle"):
-        stream.time_base = TICK if template.type == "video" else Fraction(1, 1000)
+def _picture_track(target: Any, source: Any, muxer: str) -> Any:
+    context = source.codec_context
+    if not context:
+        raise ValueError("its codec is unknown")
+    if source.container.format.name == "avi" and context.name == "h264" and context.has_b_frames:
+        raise ValueError("AVI does not store the order in which its frames are shown")
+    stream = target.add_stream_from_template(source, opaque=True)
+    stream.time_base = TICK
+    # FFmpeg's own name for HEVC is hev1, which Apple's players refuse.
+    if muxer in ("mp4", "mov") and context.codec_tag in KEPT_TAGS:
+        stream.codec_context.codec_tag = context.codec_tag
     return stream
 
 
 def _true(metadata: Mapping[str, str]) -> dict[str, str]:
     return {key: value for key, value in metadata.items() if not key.lower().startswith(STALE)}
-
-
-def _chapters(source: Any, retime: Retime) -> list[dict[str, Any]]:
-    return [
-        {
-            "id": number,
-            "start": round(chapter.start * 1000),
-            "end": round(chapter.end * 1000),
-            "time_base": Fraction(1, 1000),
-            "metadata": {"title": chapter.title},
-        }
-        for number, chapter in enumerate(read_chapters(source, retime), 1)
-    ]
 
 
 def _as_they_are(sound: Any, copy: Any) -> Iterator[Any]:
@@ -114,25 +115,36 @@ def _as_they_are(sound: Any, copy: Any) -> Iterator[Any]:
             yield packet
 
 
-def _retimed(source: Any, copies: Mapping[int, Any], start: float, retime: Retime) -> Iterator[Any]:
+def _retimed(
+    source: Any,
+    copies: Mapping[int, Any],
+    texts: Mapping[int, SubtitleTrack],
+    clock: SourceClock,
+    to_output: Retime,
+    muxer: str,
+) -> Iterator[Any]:
     """The map only rises, so frames keep their order, both as decoded and as shown."""
-    streams = [
-        source.streams[index] for index in copies if source.streams[index].type != "attachment"
-    ]
+    start = (source.start_time or 0) / av.time_base
+    clocks = {index: TrackClock(clock) for index in copies}
     latest = dict[int, int]()
-    for packet in source.demux(streams) if streams else ():
+    for packet in source.demux([source.streams[index] for index in copies]) if copies else ():
         if not packet.size or (packet.pts is None and packet.dts is None):
             continue
         index, unit = packet.stream.index, float(packet.time_base)
         shown = (packet.dts if packet.pts is None else packet.pts) * unit - start
-        ends = shown + (packet.duration or 0) * unit
         # Matroska stores no time of decoding, and FFmpeg can work it out only after some frames.
         decoded = shown - 1 if packet.dts is None else packet.dts * unit - start
-        pts, dts, end = (round(retime(time) / TICK) for time in (shown, decoded, ends))
+        # Its times of decoding also lag a jump by those frames, so they cannot place one.
+        lead = clocks[index].lead(shown)
+        ends = shown + (packet.duration or 0) * unit
+        shown, decoded, ends = shown - lead, decoded - lead, ends - lead
+        if index in texts and not (packet := texts[index].cue(packet, shown, ends, to_output)):
+            continue
+        pts, dts, end = (round(to_output(time) / TICK) for time in (shown, decoded, ends))
         dts = latest[index] = max(dts, latest.get(index, dts - 1) + 1)
-        if packet.stream.type == "subtitle" and packet.stream.codec_context.name in ("ass", "ssa"):
-            text = retime_overrides(bytes(packet).decode("latin-1"), shown, ends, retime)
-            packet = av.Packet(text.encode("latin-1"))
+        if muxer not in ("mp4", "mov"):
+            # A cut MP4 hides the frames that lead up to its start. Here they can only pass at once.
+            pts, end = max(pts, 0), max(end, 0)
         packet.stream, packet.time_base = copies[index], TICK
         packet.pts, packet.dts, packet.duration = max(pts, dts), dts, end - pts
         yield packet

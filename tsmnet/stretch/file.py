@@ -9,16 +9,17 @@ from pathlib import Path
 import numpy as np
 
 from tsmnet.arrays import Audio
-from tsmnet.audio.change import Change, Retime
-from tsmnet.audio.chapters import read_chapters
+from tsmnet.audio.change import Change
+from tsmnet.audio.chapters import Chapter, read_chapters
 from tsmnet.audio.chunks import read_chunks
+from tsmnet.audio.clock import SourceClock
 from tsmnet.audio.decode import AudioReader
 from tsmnet.audio.downmix import stereo_matrix
 from tsmnet.audio.encode import MARK, open_writer
 from tsmnet.audio.formats import choose_encoding, format_of
 from tsmnet.audio.limiter import BLOCK, Limiter
 from tsmnet.audio.markers import copy_chunks, marked_loops
-from tsmnet.audio.remux import is_our_matroska, is_picture
+from tsmnet.audio.remux import is_our_matroska
 from tsmnet.audio.resample import resample_blocks, resample_loop
 from tsmnet.audio.speakers import label_speakers
 from tsmnet.audio.tags import copy_tags, loop_in_tags
@@ -31,6 +32,7 @@ from tsmnet.stretch.marked_loops import MAX_LOOP_SECONDS, patched, stretched_loo
 from tsmnet.stretch.pace import paced_map
 from tsmnet.stretch.spec import StretchSpec
 from tsmnet.stretch.streaming import bandwidth_warning, stretch_blocks
+from tsmnet.text.retiming import Retime
 
 
 @dataclass(frozen=True)
@@ -60,8 +62,14 @@ class Stretched:
     source_seconds: float = 0.0
     seconds: float = 0.0
     notes: list[Note] = field(default_factory=list)
+    clock: SourceClock = field(default_factory=SourceClock)
 
     def retime(self, seconds: float) -> float:
+        """Of a time as the source's file stamps it."""
+        return self.to_output(self.clock.played(seconds))
+
+    def to_output(self, seconds: float) -> float:
+        """Of a time in the source's decoded sound."""
         return float(self.time_map.to_output(seconds))
 
 
@@ -101,10 +109,12 @@ def write_stretched(
 
 
 def file_retime(source: Path, name: str, spec: StretchSpec) -> Retime:
-    """By the map that stretching this file follows."""
+    """What `Stretched.retime` would be, for the price of decoding the file."""
     with AudioReader(source, name, keeps_clock=True) as reader:
         (time_map,), rate = _time_maps([OutputSpec(spec)], source, reader), reader.info.sample_rate
-    return lambda seconds: float(time_map.to_output(seconds * rate)) / rate
+        for _ in reader.blocks():
+            pass
+    return Stretched(source, time_map.scaled(1 / rate, 1 / rate), clock=reader.clock).retime
 
 
 def was_written_by_us(path: Path) -> bool:
@@ -170,8 +180,8 @@ class _Output:
             stem.with_suffix(f".{self.encoding.format}"),
             time_map.scaled(1 / info.sample_rate, 1 / info.sample_rate),
             notes=[*map(Note, notes)],
+            clock=reader.clock,
         )
-        self.chapters = read_chapters(reader.container, self._retime)
         self.limiter = Limiter(self.encoding.sample_rate)
 
     def write(self, blocks: Iterable[Audio], stack: ExitStack) -> Iterator[bool]:
@@ -179,9 +189,9 @@ class _Output:
         info = self.reader.info
         encoding = self.encoding
         result = self.result
-        estimate = self._retime(info.seconds or 0)
+        estimate = result.retime(info.seconds or 0)
         writer = stack.enter_context(
-            open_writer(result.file, encoding, estimate, self.reader.metadata, self.chapters)
+            open_writer(result.file, encoding, estimate, self.reader.metadata, self._chapters)
         )
         blocks = self._mixed(blocks)
         written = 0
@@ -261,14 +271,12 @@ class _Output:
     def _describe(self) -> Iterator[Note]:
         """Gives the output what the source says about its sound."""
         info, file, seconds = self.reader.info, self.result.file, self.result.source_seconds
-        speed, rates = (
-            seconds / self._retime(seconds),
-            (info.sample_rate, self.encoding.sample_rate),
-        )
-        change = Change(self._retime, speed, self.spec.semitones, *rates)
+        speed = seconds / self.result.to_output(seconds)
+        rates = info.sample_rate, self.encoding.sample_rate
+        change = Change(self.result.retime, speed, self.spec.semitones, *rates)
         dropped = copy_chunks(self.source, self.chunks, file, change)
-        tags, warning = copy_tags(self.source, file, self.reader.metadata, self.chapters, change)
-        if any(map(is_picture, self.reader.container.streams)):
+        tags, warning = copy_tags(self.source, file, self.reader.metadata, self._chapters(), change)
+        if self.reader.has_picture:
             yield Note("the picture was left out; --video keeps it in MP4, MOV, MKV and WebM")
         if warning:
             yield Note(warning)
@@ -277,6 +285,7 @@ class _Output:
         if self.encoding.channels == info.channels and (other := label_speakers(file, info.layout)):
             yield Note("the format cannot name these speakers", f": {info.layout} is now {other}")
 
-    def _retime(self, seconds: float) -> float:
-        sample_rate = self.reader.info.sample_rate
-        return float(self.time_map.to_output(seconds * sample_rate)) / sample_rate
+    def _chapters(self) -> list[Chapter]:
+        if self.is_for_video:  # the video itself gets them
+            return []
+        return read_chapters(self.reader.container, self.result.retime)

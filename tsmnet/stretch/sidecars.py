@@ -1,58 +1,64 @@
-"""The subtitles, lyrics, cue sheets and covers that lie beside a source."""
+"""Retimes the subtitles, lyrics and cue sheets that lie beside a source."""
 
 import re
-from collections import defaultdict
-from collections.abc import Iterable
-from functools import partial
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
-from tsmnet.audio.change import Retime
-from tsmnet.audio.names import is_litter, is_named_as_audio, suffix, without_suffix
+from tsmnet.audio.names import suffix, without_suffix
 from tsmnet.errors import UsageError
-from tsmnet.text.cue_sheets import retime_cue_sheet
-from tsmnet.text.encodings import unicode_encoding
+from tsmnet.stretch.neighbours import TIMED_SUFFIXES, Neighbours
+from tsmnet.text.cue_sheets import retime_cue_sheet, stated_files
+from tsmnet.text.encodings import lossless_text, unicode_encoding
 from tsmnet.text.lyrics import LINE, retime_lyrics
+from tsmnet.text.retiming import Retime
 from tsmnet.text.subtitles import retime_cues, retime_events
 
-TIMED_SUFFIXES = (".srt", ".vtt", ".ass", ".ssa", ".lrc", ".cue")
-PICTURE_SUFFIXES = (".jpg", ".jpeg", ".png", ".webp")
-COVER = re.compile(r"(cover|folder|front|back|album(art.*)?|artwork|poster)\.\w+", re.IGNORECASE)
 MOST_BYTES = 32 << 20
 
 
-class Neighbours:
-    """The files of one folder. A sidecar goes with the longest name that its own begins with."""
+class Followed(NamedTuple):
+    """The audio that a sidecar goes with."""
 
-    def __init__(self, names: Iterable[str]) -> None:
-        names = sorted(name for name in names if not is_litter(name))
-        stems = {without_suffix(name).lower() for name in names if is_named_as_audio(name)}
-        self._by_stem = defaultdict[str, list[str]](list)
-        self._covers = list[str]()
-        self.strays = list[str]()  # timed, but of no source
-        for name in filter(is_sidecar, names):
-            stem = without_suffix(name).lower()
-            while stem not in stems and suffix(stem):
-                stem = without_suffix(stem)
-            if stem in stems:
-                self._by_stem[stem].append(name)
-            elif suffix(name) in TIMED_SUFFIXES:
-                self.strays.append(name)
-            elif COVER.fullmatch(name):
-                self._covers.append(name)
-
-    def of(self, source: str, output: str) -> dict[str, str]:
-        """The name of each sidecar, and what it is called beside the output."""
-        stem = without_suffix(source)
-        found = {name: name for name in self._covers}
-        for name in self._by_stem.get(stem.lower(), ()):
-            if name.lower().startswith(f"{source}.".lower()):  # as in album.flac.cue
-                found[name] = output + name[len(source) :]
-            else:
-                found[name] = without_suffix(output) + name[len(stem) :]
-        return found
+    source: str  # without its folder, as `output` is
+    output: str
+    retime: Retime
 
 
-def is_sidecar(name: str) -> bool:
-    return suffix(name) in TIMED_SUFFIXES + PICTURE_SUFFIXES
+@dataclass(frozen=True)
+class Sidecar:
+    """Of a file that is stretched by itself."""
+
+    name: str
+    new_name: str
+    retimed: Callable[[Retime], bytes]
+
+
+def read_sidecars(
+    folder: str, sizes: Mapping[str, int], read: Callable[[str], bytes], source: str, output: str
+) -> tuple[list[Sidecar], list[str]]:
+    """Those of one source, and notes. One that is wrong is refused here, before any work."""
+
+    def checked(name: str, new_name: str) -> Sidecar:
+        path = f"{folder.rstrip('/')}/{name}"
+        check_size(sizes[name], path)
+        content = read(name)
+        sidecar = Sidecar(
+            name,
+            new_name,
+            lambda retime: retimed(path, content, [Followed(source, output, retime)]),
+        )
+        sidecar.retimed(lambda seconds: seconds)
+        return sidecar
+
+    neighbours = Neighbours(sizes, read, source)
+    sidecars = [checked(*names) for names in neighbours.of(source, output).items()]
+    notes = [
+        f"{sheet} names several files; stretch their folder for it to follow"
+        for sheet, files in neighbours.albums.items()
+        if source in files
+    ]
+    return sidecars, notes or [f"found no sidecars named like {source}"] * (not sidecars)
 
 
 def check_size(size: int, name: str) -> None:
@@ -61,41 +67,48 @@ def check_size(size: int, name: str) -> None:
         raise UsageError(f"{name}: a sidecar may have {MOST_BYTES >> 20} MiB at most")
 
 
-def retimed(name: str, content: bytes, retime: Retime, *, source: str, output: str) -> bytes:
-    """`source` and `output` are the names of the audio. A legacy code page needs no guessing."""
-    if (kind := suffix(name)) not in TIMED_SUFFIXES:
+def retimed(name: str, content: bytes, sounds: Sequence[Followed]) -> bytes:
+    """Only a cue sheet has several `sounds`: one for each FILE."""
+    if suffix(name) not in TIMED_SUFFIXES:
         return content
-    encoding = unicode_encoding(content)
-    errors = "surrogateescape" if encoding == "utf-8" else "surrogatepass"
     try:
-        whole = content.decode(encoding, errors)
+        whole, encode = lossless_text(content)
         text = whole.lstrip("\ufeff")
-        if kind == ".lrc":
-            if text.strip() and not LINE.search(text):
-                raise UsageError("found no times such as [01:02.50]")
-            lines: Iterable[str] = [retime_lyrics(text, retime)]
-        elif kind == ".cue":
-            is_legacy = bool(re.search("[\udc80-\udcff]", text))
-            rename = partial(_renamed, source=source, output=output, is_legacy=is_legacy)
-            lines = retime_cue_sheet(text, retime, rename)
-        elif kind in (".ass", ".ssa"):
-            lines = retime_events(text, retime)
-        else:
-            lines = retime_cues(text, retime, is_vtt=kind == ".vtt")
-        return "".join([whole[: len(whole) - len(text)], *lines]).encode(encoding, errors)
+        return encode(whole[: len(whole) - len(text)] + "".join(_lines(suffix(name), text, sounds)))
     except UnicodeError:
-        raise UsageError(f"{name}: not text, or damaged {encoding.upper()}") from None
+        encoding = unicode_encoding(content).upper()
+        raise UsageError(f"{name}: not text, or damaged {encoding}") from None
     except UsageError as error:
         joint = ", " if str(error).startswith("line") else ": "
         raise UsageError(f"{name}{joint}{error}") from None
 
 
-def _renamed(stated: str, *, source: str, output: str, is_legacy: bool) -> str:
+def _lines(kind: str, text: str, sounds: Sequence[Followed]) -> Iterable[str]:
+    retime = sounds[0].retime
+    if kind == ".cue":
+        stated, is_legacy = stated_files(text), bool(re.search("[\udc80-\udcff]", text))
+        if stated and len(stated) != len(sounds):
+            raise UsageError(f"it names {len(stated)} files, and not all of them lie beside it")
+        files = [
+            (_renamed(old, sound, is_legacy=is_legacy), sound.retime)
+            for old, sound in zip(stated, sounds, strict=False)
+        ]
+        return retime_cue_sheet(text, files)
+    if kind == ".lrc":
+        if text.strip() and not LINE.search(text):
+            raise UsageError("found no times such as [01:02.50]")
+        return [retime_lyrics(text, retime)]
+    if kind in (".ass", ".ssa"):
+        return retime_events(text, retime)
+    return retime_cues(text, retime, is_vtt=kind == ".vtt")
+
+
+def _renamed(stated: str, sound: Followed, *, is_legacy: bool) -> str:
+    output = sound.output
     if '"' in output or not output.isprintable():
         raise UsageError(f"a cue sheet cannot hold the name {output!r}")
     if output.isascii() or not is_legacy:
         return output
-    stated = re.split(r"/|(?<![\udc80-\udcff])\\", stated)[-1]
-    if without_suffix(source) != without_suffix(output) or stated.isascii():
+    if without_suffix(sound.source) != without_suffix(output) or stated.isascii():
         raise UsageError(f"its code page is unknown, so it cannot name {output}; save it as UTF-8")
     return without_suffix(stated) + output[len(without_suffix(output)) :]

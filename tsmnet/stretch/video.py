@@ -59,12 +59,17 @@ def _video(
         first, file = results[reader.stream.index], folder / "whole"
         sounds = {index: result.file for index, result in results.items()}
         try:
-            left_out = remux(reader.container, sounds, file, str(wanted.muxer), first.retime)
+            left_out, converted = remux(
+                reader.container, sounds, file, str(wanted.muxer), first.clock, first.to_output
+            )
         except AudioError as error:
             raise AudioError(f"{name}: {error}") from None
     notes = [*dict.fromkeys(note for result in results.values() for note in result.notes)]
     if left_out:
         notes.append(Note("tracks that cannot follow were left out", f": {', '.join(left_out)}"))
+    if converted:
+        subject = "subtitles were converted, and keep only simple styles"
+        notes.append(Note(subject, f": {', '.join(converted)}"))
     return replace(first, file=file, notes=notes)
 
 

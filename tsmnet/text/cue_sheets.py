@@ -1,10 +1,10 @@
 """Retimes a cue sheet, and points it at the output."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 
 from tsmnet.errors import UsageError
-from tsmnet.text.subtitles import Retime, lines_of
+from tsmnet.text.retiming import Retime, lines_of
 
 FRAMES = 75  # a second
 INDEX = re.compile(r"(\s*index\s+\d+\s+)(\d{1,5}):(\d\d?):(\d\d?)(\s*)", re.IGNORECASE)
@@ -12,17 +12,24 @@ FILE = re.compile(r'(\s*file[ \t]+)(?:"([^"]*)"|(\S+))([ \t]+)(\w+)(\s*)', re.IG
 FILE_TYPES = {"mp3": "MP3", "aif": "AIFF", "aiff": "AIFF"}  # all others go as WAVE
 
 
-def retime_cue_sheet(text: str, retime: Retime, rename: Callable[[str], str]) -> Iterator[str]:
-    files = 0
+def stated_files(text: str) -> list[str]:
+    """Without their folders. A backslash may also be the second byte of a legacy character."""
+    names = (found[2] or found[3] or "" for found in map(FILE.fullmatch, lines_of(text)) if found)
+    return [re.split(r"/|(?<![\udc80-\udcff])\\", name)[-1] for name in names]
+
+
+def retime_cue_sheet(text: str, files: Sequence[tuple[str, Retime]]) -> Iterator[str]:
+    """`files` has the new name and the map for each of the `stated_files`."""
+    ahead, retime = iter(files), None
     for number, line in enumerate(lines_of(text), 1):
         if found := INDEX.fullmatch(line):
+            if not retime:
+                raise UsageError(f"line {number}: an INDEX before any FILE line")
             old = 60 * int(found[2]) + int(found[3]) + int(found[4]) / FRAMES
             seconds, frames = divmod(round(retime(old) * FRAMES), FRAMES)
             yield f"{found[1]}{seconds // 60:02d}:{seconds % 60:02d}:{frames:02d}{found[5]}"
         elif found := FILE.fullmatch(line):
-            if (files := files + 1) > 1:
-                raise UsageError(f"line {number}: a second FILE; a sheet can follow only one")
-            name = rename(found[2] or found[3] or "")
+            name, retime = next(ahead)
             kind = FILE_TYPES.get(name.rpartition(".")[2].lower(), "WAVE")
             kind = found[5] if found[5].upper() == kind else kind
             name = name if found[3] and " " not in name else f'"{name}"'

@@ -2,7 +2,7 @@
 
 import codecs
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from tsmnet.errors import UsageError
 
@@ -21,6 +21,13 @@ def unicode_encoding(content: bytes) -> str:
         is_big = content[:200:2].count(0) > content[1:200:2].count(0)
         return "utf-16-be" if is_big else "utf-16-le"
     return encoding
+
+
+def lossless_text(content: bytes) -> tuple[str, Callable[[str], bytes]]:
+    """With the way back. The bytes of a legacy code page pass through, so it needs no guessing."""
+    encoding = unicode_encoding(content)
+    errors = "surrogateescape" if encoding == "utf-8" else "surrogatepass"
+    return content.decode(encoding, errors), lambda text: text.encode(encoding, errors)
 
 
 def decode_text(content: bytes, name: str, *, only_ascii_matters: bool = False) -> str:

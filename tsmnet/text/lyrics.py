@@ -1,7 +1,8 @@
 """Retimes lyrics in the LRC format. Only the times change."""
 
 import re
-from collections.abc import Callable
+
+from tsmnet.text.retiming import Retime
 
 TIME = r"(\d{1,5}):(\d{1,2})(?:([.:,])(\d{1,3}))?"
 LINE = re.compile(rf"(?<![^\r\n\ufeff])((?:[ \t]*+\[{TIME}\])++)(?P<words>[^\r\n]*)")
@@ -10,7 +11,7 @@ OFFSET = re.compile(r"\[offset: *([-+]?\d{1,9}) *\]", re.IGNORECASE)  # by which
 LENGTH = re.compile(rf"(?<![^\r\n\ufeff])\[length: *{TIME} *\]", re.IGNORECASE)
 
 
-def retime_lyrics(text: str, retime: Callable[[float], float]) -> str:
+def retime_lyrics(text: str, retime: Retime) -> str:
     """Text without times comes back as it is, and so does a time among a line's words."""
     found = OFFSET.search(text)
     offset = int(found[1]) / 1000 if found else 0

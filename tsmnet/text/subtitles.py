@@ -1,11 +1,10 @@
 """Retimes SRT, WebVTT and ASS. Subtitle libraries rewrite whole files; here only times change."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 from tsmnet.errors import UsageError
-
-Retime = Callable[[float], float]
+from tsmnet.text.retiming import Retime, lines_of
 
 CLOCK = r"(?:(\d{1,4}):)?(\d{1,2}):(\d{1,2})(?:([,.:])(\d{1,9}))?"
 TIMING = re.compile(
@@ -21,11 +20,6 @@ TIMED_ARGUMENTS = {
     ("move", 6): (4, 5),
     ("fade", 7): (3, 4, 5, 6),
 }
-
-
-def lines_of(text: str) -> Iterator[str]:
-    """With their ends. `splitlines` would also split at bytes of legacy code pages."""
-    return (match[0] for match in re.finditer(r"[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+", text))
 
 
 def retime_cues(text: str, retime: Retime, *, is_vtt: bool) -> Iterator[str]:

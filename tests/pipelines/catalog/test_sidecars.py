@@ -8,7 +8,8 @@ from pipelines.storage import storage_path
 from tests.support.audio import encoded, ffmpeg, write
 from tests.support.beeps import RATE, beeps
 from tsmnet import TsmnetError, stretch_file
-from tsmnet.stretch.sidecars import Neighbours, retimed
+from tsmnet.stretch.neighbours import Neighbours
+from tsmnet.stretch.sidecars import Followed, retimed
 
 SRT = "1\n{} --> {}\nCafé at 00:00:01,000\n00:00:01,000 --> 00:00:02,000\n\n"
 CUE = 'TITLE "Café INDEX 01 00:02:00"\nFILE "{}" {}\n  track 02 AUDIO\n    Index 01 {}\n'
@@ -28,7 +29,7 @@ TEXTS = {
 
 
 def slowed(name, content):
-    return retimed(name, content, lambda at: at / 0.8, source="album.flac", output="slow.mp3")
+    return retimed(name, content, [Followed("album.flac", "slow.mp3", lambda at: at / 0.8)])
 
 
 @pytest.mark.parametrize("kind", TEXTS)
@@ -54,7 +55,7 @@ def test_a_damaged_file_keeps_its_lines_or_is_refused_by_name(kind, at, damage, 
 
 def test_a_sidecar_goes_with_the_longest_name():
     names = "a.mp4 A.en.SRT a.2.mp4 a.2.srt a.mp4.cue ab.srt Cover.JPG a.png scan.jpg .a.srt"
-    found = Neighbours(names.split())
+    found = Neighbours(dict.fromkeys(names.split(), 0), lambda _: b"")
     expected = {
         "A.en.SRT": "b.en.SRT",
         "a.mp4.cue": "b.mkv.cue",
@@ -62,6 +63,33 @@ def test_a_sidecar_goes_with_the_longest_name():
         "Cover.JPG": "Cover.JPG",
     }
     assert (found.of("a.mp4", "b.mkv"), found.strays) == (expected, ["ab.srt"])
+
+
+@pytest.mark.parametrize(
+    ("stated", "encoding"),
+    [("Café.flac", "utf-8"), ("CAFÉ.wav", "utf-16"), ("C:\\rips\\Café.wav", "cp1252")],
+)
+def test_a_cue_sheet_goes_with_the_file_that_it_names(stated, encoding):
+    sizes = dict.fromkeys(["Cafe\u0301.flac", "Disc 1.cue", "Disc 1.mp3"], 0)
+    found = Neighbours(sizes, lambda _: f'FILE "{stated}" WAVE\n'.encode(encoding))
+    assert found.of("Cafe\u0301.flac", "Cafe\u0301.mp3") == {"Disc 1.cue": "Disc 1.cue"}
+    assert found.of("Cafe\u0301.flac", "slow.mp3") == {"Disc 1.cue": "slow.Disc 1.cue"}
+    assert not found.of("Disc 1.mp3", "b.mp3")
+
+
+def test_a_sheet_for_several_files_follows_each(tsmnet, ray_cluster, tmp_path):
+    sheet = 'FILE "1.{0}" WAVE\r\n INDEX 00 {1}\r\nFILE "2.{0}" WAVE\r\n INDEX 01 {2}\r\n'
+    first = write(tmp_path / "in/1.flac", beeps(), RATE)
+    write(tmp_path / "in/2.flac", beeps(2), RATE)
+    (tmp_path / "in/1.cue").write_bytes(sheet.format("wav", "00:01:00", "00:01:00").encode())
+    alone = stretch_file(first, tmp_path / "alone.flac", 2, sidecars=True)
+    assert "1.cue names several files" in alone.notes[0]
+    words = ["stretch", tmp_path / "in", tmp_path / "out", "--duration", 8, "--sidecars"]
+    tsmnet(*words)
+    expected = sheet.format("flac", "00:02:00", "00:04:00")
+    assert (tmp_path / "out/1.cue").read_bytes() == expected.encode()
+    write(tmp_path / "in/2.flac", beeps(3), RATE)
+    assert "Would write 2 files" in tsmnet(*words, "--dry-run").out
 
 
 @pytest.fixture

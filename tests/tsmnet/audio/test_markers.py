@@ -5,6 +5,7 @@ import struct
 import mutagen
 import numpy as np
 import pytest
+import soundfile
 from hypothesis import given
 from hypothesis import strategies as st
 from mutagen import id3
@@ -57,6 +58,14 @@ def test_an_aiffs_markers_follow(tmp_path):
     append_chunks(source, [(b"MARK", marks), (b"INST", struct.pack(">B7x3H6x", 60, 1, 1, 2))])
     chunks = read_chunks(stretched(source, pitch=-3)[0])
     assert marked_loops(chunks) == [range(55125, 165375)] and dict(chunks)[b"INST"][0] == 57
+
+
+@pytest.mark.parametrize(("pitch", "note"), [(0, 50), (2, 52), (0.5, 0)])
+def test_an_apple_loop_keeps_its_beats_and_moves_its_key(tmp_path, pitch, note):
+    source = write(tmp_path / "a.aiff", beeps(), RATE)
+    append_chunks(source, [(b"basc", struct.pack(">2I5H66x", 1, 8, 50, 1, 4, 4, 0))])
+    told = soundfile.info(stretched(source, pitch=pitch)[0], verbose=True).extra_info
+    assert "Num Beats : 8" in told and f"Root Note : {note:#X}".lower() in told.lower()
 
 
 @pytest.mark.parametrize(("start", "stop"), [(0, 2 * RATE), (RATE // 2, 3 * RATE // 2)])

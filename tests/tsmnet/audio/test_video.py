@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 
 import av
@@ -80,16 +81,27 @@ def test_flashes_and_beeps_stay_together(tmp_path, name, output, speed, times):
 
 
 @pytest.mark.parametrize(
-    ("name", "codec"), [("a.mp4", "mov_text"), ("a.mkv", "srt"), ("a.mkv", "ass")]
+    ("name", "codec", "output"),
+    [
+        ("a.mp4", "mov_text", "b.mp4"),
+        ("a.mkv", "srt", "b.mkv"),
+        ("a.mkv", "ass", "b.mkv"),
+        ("a.mp4", "mov_text", "b.mkv"),
+        ("a.mkv", "srt", "b.mp4"),
+        ("a.mkv", "ass", "b.mov"),
+        ("a.webm", "webvtt", "b.webm"),
+        ("a.webm", "webvtt", "b.mp4"),
+    ],
 )
-def test_tracks_subtitles_chapters_and_languages_are_kept(tsmnet, tmp_path, name, codec):
+def test_tracks_subtitles_chapters_and_languages_are_kept(tsmnet, tmp_path, name, codec, output):
     (text := tmp_path / "text.srt").write_text("1\n00:00:01,000 --> 00:00:02,000\nHello\n")
     (marks := tmp_path / "marks").write_text(CHAPTERS)
     tracks = "-map 0 -map 1 -map 1 -map 2 -map_chapters 3"
     tracks += " -metadata:s:a:1 language=fra -metadata title=Talk"
     source = film(tmp_path, name, "-i", text, "-i", marks, *tracks.split(), "-c:s", codec)
-    output = tmp_path / f"out{source.suffix}"
-    assert "left out" not in tsmnet("stretch", source, output, "--speed", 0.8, "--video").err
+    output = tmp_path / output
+    notes = tsmnet("stretch", source, output, "--speed", 0.8, "--video").err
+    assert "left out" not in notes and ("converted" in notes) == (source.suffix != output.suffix)
     found = probe(output)
     assert [s["codec_type"] for s in found["streams"]][:4] == [
         "video",
@@ -100,13 +112,88 @@ def test_tracks_subtitles_chapters_and_languages_are_kept(tsmnet, tmp_path, name
     assert found["streams"][2]["tags"]["language"] == "fra"
     assert found["format"]["tags"]["title"] == "Talk"
     assert float(found["chapters"][1]["start_time"]) == pytest.approx(2.5, abs=0.01)
+    cues = ffmpeg("-i", output, tmp_path / "back.srt").read_text()
+    times = [float(time.replace(",", ".")) for time in re.findall(r"\d\d,\d+", cues)]
+    assert "Hello" in cues and times == pytest.approx([1.25, 2.5], abs=0.02)
     second = ffmpeg("-i", output, "-map", "0:a:1", tmp_path / "second.wav")
     assert beep_times(second) == pytest.approx([0, 1.25, 2.5, 3.75], abs=0.02)
-    with av.open(output) as container:
-        (cue,) = (p for p in container.demux(subtitles=0) if b"Hello" in bytes(p))
-        assert [float(t * cue.time_base) for t in (cue.pts, cue.duration)] == pytest.approx(
-            [1.25, 1.25], abs=0.02
-        )
+
+
+def test_fonts_are_kept(tmp_path):
+    (font := tmp_path / "a.ttf").write_bytes(b"the letters' shapes")
+    source = film(tmp_path, "a.mkv", "-attach", font, "-metadata:s:t", "mimetype=font/ttf")
+    with av.open(stretch_file(source, tmp_path / "b.mkv", 2, video=True).path) as container:
+        (kept,) = container.streams.attachments
+        assert (kept.name, kept.data) == ("a.ttf", font.read_bytes())
+
+
+@pytest.mark.parametrize(
+    ("codec", "tag"), [("libx265 -x265-params log-level=none", "hvc1"), ("prores", "apcn")]
+)
+def test_a_codec_keeps_the_name_that_players_know(tmp_path, codec, tag):
+    source = ffmpeg(
+        "-i", film(tmp_path, "a.mp4"), "-c:v", *codec.split(), "-tag:v", tag, tmp_path / "a.mov"
+    )
+    output = stretch_file(source, tmp_path / "b.mov", 2, video=True).path
+    assert probe(output)["streams"][0]["codec_tag_string"] == tag
+
+
+JUMP = "PTS+gte(T,1.5)*9000/TB"
+
+
+@pytest.mark.parametrize(
+    ("changes", "name", "cue"),
+    [
+        (["-vf", f"setpts='{JUMP}'", "-af", f"asetpts='{JUMP}'"], "b.mkv", "02:30:03,000"),
+        (["-vf", f"setpts='{JUMP}'", "-af", f"asetpts='{JUMP}'"], "b.mp4", "02:30:03,000"),
+        (["-af", f"asetpts='{JUMP}'"], "b.mkv", "00:00:03,000"),
+        (["-af", "aselect='not(between(t,1.2,1.9))'"], "b.mp4", "00:00:03,000"),
+    ],
+)
+def test_picture_and_subtitles_follow_a_jump_or_a_gap(tmp_path, changes, name, cue):
+    plain = film(tmp_path, "plain.mkv", "-c:a", "flac")
+    source = ffmpeg("-i", plain, *changes, "-vsync", "vfr", "-c:a", "flac", tmp_path / "a.mkv")
+    (tmp_path / "a.srt").write_text(f"00:00:01,000 --> {cue}\n")
+    output = stretch_file(source, tmp_path / name, 0.8, video=True, sidecars=True).path
+    assert flash_times(output) == pytest.approx([0, 1.25, 2.5, 3.75], abs=0.02)
+    assert heard_times(output) == pytest.approx([0, 1.25, 2.5, 3.75], abs=0.02)
+    assert float(probe(output)["format"]["duration"]) == pytest.approx(5, abs=0.1)
+    assert (tmp_path / "b.srt").read_text().startswith("00:00:01,250 --> 00:00:03,7")
+
+
+def test_the_picture_follows_timestamps_that_start_again(tmp_path):
+    source = film(tmp_path, "a.ts", "-c:v", "libx264", "-c:a", "aac")
+    source.write_bytes(2 * source.read_bytes())
+    output = stretch_file(source, tmp_path / "b.mp4", 0.8, video=True).path
+    assert len(flash_times(output)) == 8
+    assert flash_times(output) == pytest.approx(heard_times(output), abs=0.02)
+
+
+def test_what_a_decoder_skips_at_the_start_does_not_shift_the_sound(tmp_path):
+    output = stretch_file(film(tmp_path, "a.wmv"), tmp_path / "b.mkv", 0.8, video=True).path
+    assert flash_times(output)[1:] == pytest.approx(heard_times(output)[1:], abs=0.02)
+
+
+@pytest.mark.parametrize("name", ["b.mp4", "b.mkv"])
+def test_a_video_that_was_cut_between_key_frames_starts_at_its_cut(tmp_path, name):
+    source = ffmpeg("-ss", 1.6, "-i", film(tmp_path, "a.mp4"), "-c", "copy", tmp_path / "cut.mp4")
+    output = stretch_file(source, tmp_path / name, 0.8, video=True).path
+    assert flash_times(output)[-2:] == pytest.approx([0.5, 1.75], abs=0.02)
+    assert heard_times(output) == pytest.approx([0.5, 1.75], abs=0.02)
+
+
+def test_frames_without_their_order_are_refused(tmp_path):
+    with pytest.raises(TsmnetError, match="AVI does not store the order"):
+        stretch_file(film(tmp_path, "a.avi", "-c:v", "libx264"), tmp_path / "b.mkv", 2, video=True)
+
+
+def test_sound_that_starts_late_stays_with_its_picture(tmp_path):
+    plain = film(tmp_path, "plain.mkv", "-c:a", "flac")
+    tracks = ["-map", "0:v", "-map", "1:a", "-c", "copy"]
+    source = ffmpeg("-i", plain, "-itsoffset", 1, "-i", plain, *tracks, tmp_path / "a.mkv")
+    output = stretch_file(source, tmp_path / "b.mp4", 0.8, video=True).path
+    assert flash_times(output) == pytest.approx([0, 1.25, 2.5, 3.75], abs=0.02)
+    assert heard_times(output) == pytest.approx([1.25, 2.5, 3.75, 5], abs=0.02)
 
 
 def test_rotation_is_kept(tmp_path):
