@@ -9,11 +9,13 @@ from typing import Any, NamedTuple
 
 import av
 
+from tsmnet.audio.change import Change
 from tsmnet.audio.chapters import read_chapters, write_container_chapters
 from tsmnet.audio.clock import SourceClock, TrackClock
 from tsmnet.audio.encode import MARK
 from tsmnet.audio.gaps import is_picture
 from tsmnet.audio.subtitle_tracks import SubtitleTrack, is_text
+from tsmnet.audio.tag_values import follow
 from tsmnet.errors import AudioError
 from tsmnet.text.retiming import Retime
 
@@ -36,6 +38,7 @@ STALE = (
 class Remuxed(NamedTuple):
     left_out: list[str]
     converted: list[str]  # subtitles
+    dropped: list[str]  # tags
 
 
 def remux(
@@ -45,10 +48,12 @@ def remux(
     muxer: str,
     clock: SourceClock,
     to_output: Retime,
+    change: Change,
 ) -> Remuxed:
     """`sounds` has a file for each audio stream's index. `to_output` takes their own seconds."""
     options = {"movflags": "use_metadata_tags"} if muxer == "mov" else {}  # or it drops our mark
     left_out, copies, texts, packets = [], {}, {}, []
+    dropped = list[str]()
     try:
         with ExitStack() as stack:
             target: Any = stack.enter_context(av.open(str(output.absolute()), "w", muxer, options))
@@ -68,11 +73,12 @@ def remux(
                     if stream.type != "data" or not source.chapters():  # MP4's chapters are such
                         left_out.append(f"{stream.type} track {stream.index}")
                     continue
-                copy.metadata.update(_true(stream.metadata))
+                copy.metadata.update(_true(stream.metadata, change, dropped))
                 copy.disposition = stream.disposition.value
-            target.metadata.update(_true(source.metadata) | {"encoding_tool": MARK})
-            chapters = read_chapters(source, lambda time: to_output(clock.played(time)))
-            write_container_chapters(target, chapters)
+            target.metadata.update(
+                _true(source.metadata, change, dropped) | {"encoding_tool": MARK}
+            )
+            write_container_chapters(target, read_chapters(source, change.retime))
             packets.append(_retimed(source, copies, texts, clock, to_output, muxer))
             for packet in heapq.merge(*packets, key=lambda p: (p.dts or 0) * p.time_base):
                 target.mux(packet)
@@ -81,7 +87,8 @@ def remux(
             raise
         cause = getattr(error, "strerror", None) or error
         raise AudioError(f"cannot put its picture into {muxer}: {cause}") from None
-    return Remuxed(left_out, [f"track {n}" for n, text in texts.items() if text.is_converted])
+    converted = [f"track {index}" for index, text in texts.items() if text.is_converted]
+    return Remuxed(left_out, converted, dropped)
 
 
 def is_our_matroska(path: Path) -> bool:
@@ -104,8 +111,10 @@ def _picture_track(target: Any, source: Any, muxer: str) -> Any:
     return stream
 
 
-def _true(metadata: Mapping[str, str]) -> dict[str, str]:
-    return {key: value for key, value in metadata.items() if not key.lower().startswith(STALE)}
+def _true(metadata: Mapping[str, str], change: Change, dropped: list[str]) -> dict[str, str]:
+    tags = {key: [value] for key, value in metadata.items() if not key.lower().startswith(STALE)}
+    dropped += follow(tags, change)
+    return {key: value for key, (value,) in tags.items()}
 
 
 def _as_they_are(sound: Any, copy: Any) -> Iterator[Any]:

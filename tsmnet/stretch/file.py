@@ -55,14 +55,24 @@ class Note:
         return self.subject + self.detail
 
 
+def dropping_notes(names: Sequence[str]) -> list[Note]:
+    listed = ", ".join([*dict.fromkeys(names)][:20])
+    return [Note("dropped what would be untrue or has no place", f": {listed}")] if names else []
+
+
 @dataclass
 class Stretched:
     file: Path
     time_map: SampleMap  # that was followed, in seconds
     source_seconds: float = 0.0
     seconds: float = 0.0
+    sample_rate: int = 0
     notes: list[Note] = field(default_factory=list)
     clock: SourceClock = field(default_factory=SourceClock)
+
+    def change(self, semitones: float, source_rate: int) -> Change:
+        speed = self.source_seconds / self.to_output(self.source_seconds)
+        return Change(self.retime, speed, semitones, source_rate, self.sample_rate)
 
     def retime(self, seconds: float) -> float:
         """Of a time as the source's file stamps it."""
@@ -179,6 +189,7 @@ class _Output:
         self.result = Stretched(
             stem.with_suffix(f".{self.encoding.format}"),
             time_map.scaled(1 / info.sample_rate, 1 / info.sample_rate),
+            sample_rate=self.encoding.sample_rate,
             notes=[*map(Note, notes)],
             clock=reader.clock,
         )
@@ -270,18 +281,18 @@ class _Output:
 
     def _describe(self) -> Iterator[Note]:
         """Gives the output what the source says about its sound."""
-        info, file, seconds = self.reader.info, self.result.file, self.result.source_seconds
-        speed = seconds / self.result.to_output(seconds)
-        rates = info.sample_rate, self.encoding.sample_rate
-        change = Change(self.result.retime, speed, self.spec.semitones, *rates)
+        info, file = self.reader.info, self.result.file
+        change = self.result.change(self.spec.semitones, info.sample_rate)
         dropped = copy_chunks(self.source, self.chunks, file, change)
-        tags, warning = copy_tags(self.source, file, self.reader.metadata, self._chapters(), change)
+        # FFmpeg reads a WAV's cues as chapters, and an output that has the cues needs no others.
+        has_cues = b"cue " in dict(self.chunks) and "cue chunk" not in dropped
+        chapters = [] if has_cues else self._chapters()
+        tags, warning = copy_tags(self.source, file, self.reader.metadata, chapters, change)
         if self.reader.has_picture:
             yield Note("the picture was left out; --video keeps it in MP4, MOV, MKV and WebM")
         if warning:
             yield Note(warning)
-        if names := ", ".join([*dict.fromkeys(dropped + tags)][:20]):
-            yield Note("dropped what would be untrue or has no place", f": {names}")
+        yield from dropping_notes(dropped + tags)
         if self.encoding.channels == info.channels and (other := label_speakers(file, info.layout)):
             yield Note("the format cannot name these speakers", f": {info.layout} is now {other}")
 

@@ -8,7 +8,7 @@ from tsmnet.audio.decode import AudioReader
 from tsmnet.audio.remux import remux
 from tsmnet.errors import AudioError
 from tsmnet.models.base import StretchModel
-from tsmnet.stretch.file import Note, OutputSpec, Stretched, write_stretched
+from tsmnet.stretch.file import Note, OutputSpec, Stretched, dropping_notes, write_stretched
 
 
 def write_outputs(
@@ -41,7 +41,8 @@ def _video(
     folder: Path,
     report: Callable[[float], None],
 ) -> Stretched:
-    assert wanted.muxer
+    muxer = wanted.muxer
+    assert muxer
     with AudioReader(source, name) as reader:
         # The default track comes first, and sets the map for all.
         tracks = sorted(reader.tracks, key=lambda stream: stream is not reader.stream)
@@ -50,7 +51,7 @@ def _video(
             (scratch := folder / str(stream.index)).mkdir(parents=True)
             sound = replace(
                 wanted,
-                format=_sound_format(wanted.muxer, stream.codec_context.codec.canonical_name),
+                format=_sound_format(muxer, stream.codec_context.codec.canonical_name),
             )
             (results[stream.index],) = write_stretched(
                 model, source, name, [sound], scratch, report=report, track=stream.index
@@ -58,9 +59,10 @@ def _video(
             wanted = replace(wanted, time_map=results[reader.stream.index].time_map)
         first, file = results[reader.stream.index], folder / "whole"
         sounds = {index: result.file for index, result in results.items()}
+        change = first.change(wanted.spec.semitones, reader.info.sample_rate)
         try:
-            left_out, converted = remux(
-                reader.container, sounds, file, str(wanted.muxer), first.clock, first.to_output
+            left_out, converted, dropped = remux(
+                reader.container, sounds, file, muxer, first.clock, first.to_output, change
             )
         except AudioError as error:
             raise AudioError(f"{name}: {error}") from None
@@ -70,7 +72,7 @@ def _video(
     if converted:
         subject = "subtitles were converted, and keep only simple styles"
         notes.append(Note(subject, f": {', '.join(converted)}"))
-    return replace(first, file=file, notes=notes)
+    return replace(first, file=file, notes=notes + dropping_notes(dropped))
 
 
 def _sound_format(muxer: str, codec: str) -> str:

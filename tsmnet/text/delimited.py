@@ -29,7 +29,7 @@ def read_rows(text: str, name: str, delimiter: str, first: int) -> Iterator[tupl
     line = first
     try:
         for cells in reader:
-            if cells := _trimmed(cells):
+            if (cells := _trimmed(cells)) and cells != ["```"]:  # as pasted from Markdown
                 yield line, cells
             line = first + reader.line_num
     except csv.Error as error:

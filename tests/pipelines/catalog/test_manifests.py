@@ -27,6 +27,11 @@ def wanted(folder, content, name="list.csv", default=(2.0,)):
     [
         ("a.csv", 'path,speed,output\n"café, live.wav",0.8,\nsub/b.wav,,x/fast.mp3', "utf-8"),
         (
+            "a.csv",
+            '```csv\npath,speed,output\n"café, live.wav",-20%\nsub/b.wav,50/25,x/fast.mp3\n```',
+            "utf-8",
+        ),
+        (
             "a.CSV",
             "sep=;\r\nMy list;;\r\n\r\n Path ;SPEED;Output\r\n"
             "café, live.wav;0,8;\r\n;;\r\nsub\\b.wav;200%;x\\fast.mp3\r\n",

@@ -49,6 +49,7 @@ def test_a_wavs_loop_cues_labels_and_tempo_follow(tmp_path, pitch):
     output, notes = stretched(source, pitch=pitch)
     assert read_chunks(output) == described(1.25, 57 + pitch) and not notes
     assert marked_loops(read_chunks(output)) == [range(55125, 165375)]
+    assert mutagen.File(output).tags is None  # no second copy of the cues, as chapters
     assert "smpl chunk, cue chunk" in stretched(source, "out.flac")[1]
 
 

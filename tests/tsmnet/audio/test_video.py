@@ -119,6 +119,15 @@ def test_tracks_subtitles_chapters_and_languages_are_kept(tsmnet, tmp_path, name
     assert beep_times(second) == pytest.approx([0, 1.25, 2.5, 3.75], abs=0.02)
 
 
+def test_a_videos_tags_stay_true(tmp_path):
+    tags = ["BPM=120", "KEY=Am", "LYRICS=[00:01.00]one", "REPLAYGAIN_TRACK_PEAK=0.5"]
+    source = film(tmp_path, "a.mkv", *(word for tag in tags for word in ("-metadata", tag)))
+    result = stretch_file(source, tmp_path / "b.mkv", 0.8, pitch=2, video=True)
+    found = probe(result.path)["format"]["tags"]
+    assert [found.get(tag.partition("=")[0]) for tag in tags] == ["96", "Bm", "[00:01.25]one", None]
+    assert "REPLAYGAIN_TRACK_PEAK" in result.notes[-1]
+
+
 def test_fonts_are_kept(tmp_path):
     (font := tmp_path / "a.ttf").write_bytes(b"the letters' shapes")
     source = film(tmp_path, "a.mkv", "-attach", font, "-metadata:s:t", "mimetype=font/ttf")
