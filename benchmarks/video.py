@@ -25,8 +25,11 @@ def hour(folder: Path) -> None:
     ffmpeg(*sources, *quickly, "-vsync", "vfr", "-t", 3600, film)
     ffmpeg("-i", film, "-c", "copy", "-t", 300, short)
     _, early_peak, _ = measured("stretch", short, output, "--speed", SPEED, "--video")
-    alone, _, _ = measured("stretch", film, folder / "sound.m4a", "--speed", SPEED)
-    seconds, peak, _ = measured("stretch", film, output, "--speed", SPEED, "--video")
+    runs = [(folder / "sound.m4a",), (output, "--video")]
+    # They take turns, and the best counts, because the machine's pace changes.
+    rounds = [[measured("stretch", film, *run, "--speed", SPEED) for run in runs] for _ in range(3)]
+    print("seconds alone and with the picture:", np.array(rounds)[..., 0].round().tolist())
+    (alone, alone_peak, _), (seconds, peak, _) = np.min(rounds, 0)
     with av.open(output) as container:
         shown = [
             (frame.time, frame.to_ndarray()[0, 0] > 128) for frame in container.decode(video=0)
@@ -37,11 +40,23 @@ def hour(folder: Path) -> None:
     loud = np.flatnonzero(np.abs(sound) > 0.2)
     beeps = loud[np.diff(loud, prepend=-4000) > 2000] / 4000
     print(
-        f"an hour: {seconds / alone:.2f}x the time of its sound alone; {peak:.0f} MB, and"
-        f" {early_peak:.0f} for five minutes; {len(flashes)} flashes and their beeps are at most"
+        f"an hour: {seconds / alone:.2f}x the time of its sound alone; {peak:.0f} MB,"
+        f" {alone_peak:.0f} for its sound alone and {early_peak:.0f} for five minutes;"
+        f" {len(flashes)} flashes and their beeps are at most"
         f" {1000 * np.abs(flashes - beeps).max():.0f} ms apart"
     )
 
 
+def memory(folder: Path) -> None:
+    """What grows is FFmpeg's index of an MP4's packets."""
+    minute, film = folder / "minute.mp4", folder / "long.mp4"
+    sources = ["-f", "lavfi", "-i", f"{PICTURE},{UNEVEN}", "-f", "lavfi", "-i", SOUND]
+    ffmpeg(*sources, "-pix_fmt", "yuv420p", "-vsync", "vfr", "-t", 60, minute)
+    for minutes in (20, 60, 180):
+        ffmpeg("-y", "-stream_loop", minutes - 1, "-i", minute, "-c", "copy", film)
+        _, peak, _ = measured("stretch", film, folder / "fast.mp4", "--speed", SPEED, "--video")
+        print(f"{minutes} minutes: {peak:.0f} MB")
+
+
 if __name__ == "__main__":
-    run_parts(hour)
+    run_parts(hour, memory)

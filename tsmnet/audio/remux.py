@@ -80,7 +80,7 @@ def remux(
             )
             write_container_chapters(target, read_chapters(source, change.retime))
             packets.append(_retimed(source, copies, texts, clock, to_output, muxer))
-            for packet in heapq.merge(*packets, key=lambda p: (p.dts or 0) * p.time_base):
+            for packet in heapq.merge(*packets, key=lambda p: (p.dts or 0) * float(p.time_base)):
                 target.mux(packet)
     except (av.FFmpegError, ValueError) as error:
         if isinstance(error, OSError):
@@ -149,7 +149,9 @@ def _retimed(
         shown, decoded, ends = shown - lead, decoded - lead, ends - lead
         if index in texts and not (packet := texts[index].cue(packet, shown, ends, to_output)):
             continue
-        pts, dts, end = (round(to_output(time) / TICK) for time in (shown, decoded, ends))
+        pts, dts, end = (
+            round(to_output(time) * TICK.denominator) for time in (shown, decoded, ends)
+        )
         dts = latest[index] = max(dts, latest.get(index, dts - 1) + 1)
         if muxer not in ("mp4", "mov"):
             # A cut MP4 hides the frames that lead up to its start. Here they can only pass at once.

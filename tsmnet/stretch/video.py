@@ -43,22 +43,21 @@ def _video(
 ) -> Stretched:
     muxer = wanted.muxer
     assert muxer
-    with AudioReader(source, name) as reader:
+    with AudioReader(source, name) as reader:  # not held open: a long MP4's index is large
         # The default track comes first, and sets the map for all.
         tracks = sorted(reader.tracks, key=lambda stream: stream is not reader.stream)
-        results = dict[int, Stretched]()
-        for stream in tracks:
-            (scratch := folder / str(stream.index)).mkdir(parents=True)
-            sound = replace(
-                wanted,
-                format=_sound_format(muxer, stream.codec_context.codec.canonical_name),
-            )
-            (results[stream.index],) = write_stretched(
-                model, source, name, [sound], scratch, report=report, track=stream.index
-            )
-            wanted = replace(wanted, time_map=results[reader.stream.index].time_map)
-        first, file = results[reader.stream.index], folder / "whole"
-        sounds = {index: result.file for index, result in results.items()}
+        codecs = {stream.index: stream.codec_context.codec.canonical_name for stream in tracks}
+    results = dict[int, Stretched]()
+    for index, codec in codecs.items():
+        (scratch := folder / str(index)).mkdir(parents=True)
+        sound = replace(wanted, format=_sound_format(muxer, codec))
+        (results[index],) = write_stretched(
+            model, source, name, [sound], scratch, report=report, track=index
+        )
+        first = next(iter(results.values()))
+        wanted = replace(wanted, time_map=first.time_map)
+    file, sounds = folder / "whole", {index: result.file for index, result in results.items()}
+    with AudioReader(source, name) as reader:
         change = first.change(wanted.spec.semitones, reader.info.sample_rate)
         try:
             left_out, converted, dropped = remux(
