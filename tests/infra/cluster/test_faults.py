@@ -99,10 +99,8 @@ def hold_after_progress(cluster, proxy, job, dest, client):
     proxy.writable.clear()
 
 
-@pytest.mark.parametrize(
-    "job",
-    [pytest.param(j, marks=[full] * (j != STRETCH), id=j.name) for j in (PREPARE, TRAIN, STRETCH)],
-)
+@full
+@pytest.mark.parametrize("job", [PREPARE, TRAIN, STRETCH], ids=lambda job: job.name)
 def test_a_job_outlives_a_worker_a_node_s3_errors_an_outage_and_a_rival(cluster, proxy, clean, job):
     expected, dest = clean(job), new_place()
     with cluster.start(*job.words(dest), AWS_ENDPOINT_URL=proxy.url) as client:
