@@ -48,7 +48,6 @@ def hour(folder: Path) -> None:
 
 
 def memory(folder: Path) -> None:
-    """What grows is FFmpeg's index of an MP4's packets."""
     minute, film = folder / "minute.mp4", folder / "long.mp4"
     sources = ["-f", "lavfi", "-i", f"{PICTURE},{UNEVEN}", "-f", "lavfi", "-i", SOUND]
     ffmpeg(*sources, "-pix_fmt", "yuv420p", "-vsync", "vfr", "-t", 60, minute)

@@ -74,7 +74,7 @@ class TrackClock:
         self._missed = 0.0  # the restarts that this track did not take
 
     def lead(self, stamp: float) -> float:
-        """What to take off the times of the packet that is decoded at `stamp`."""
+        """What to take off the times of the packet that is shown at `stamp`."""
         went_back = stamp < self._before - RESTART_SECONDS / 2
         self._before = stamp
         while self._ahead:

@@ -26,6 +26,7 @@ from tsmnet.audio.gaps import (
     flac_time,
     is_picture,
     picture_spans,
+    start_of,
 )
 from tsmnet.audio.headers import inspect_header
 from tsmnet.audio.info import describe
@@ -80,7 +81,7 @@ class AudioReader:
             self._open(path, resources)
             self._resources = resources.pop_all()
         begins = float((self.stream.start_time or 0) * (self.stream.time_base or 0))
-        start = (self.container.start_time or 0) / av.time_base
+        start = start_of(self.container)
         late = begins - start if keeps_clock and begins - start >= LEAST_SECONDS else 0
         self.has_picture = any(map(is_picture, self.container.streams))
         spans = cache(partial(_picture_spans, path))

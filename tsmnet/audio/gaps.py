@@ -84,6 +84,11 @@ class GapFiller:
         self._gaps += [text] * (len(self._gaps) < MOST_LISTED)
 
 
+def start_of(container: Any) -> float:
+    """Its first timestamp, in seconds."""
+    return float((container.start_time or 0) / av.time_base)
+
+
 def is_picture(stream: Any) -> bool:
     """A moving one, and not a cover."""
     return stream.type == "video" and not stream.disposition & stream.disposition.attached_pic
@@ -91,7 +96,7 @@ def is_picture(stream: Any) -> bool:
 
 def picture_spans(container: Any) -> list[Span]:
     """From its packets' times; nothing is decoded."""
-    spans, start = list[Span](), (container.start_time or 0) / av.time_base
+    spans, start = list[Span](), start_of(container)
     pictures = [*filter(is_picture, container.streams)][:1]
     for packet in container.demux(pictures) if pictures else ():
         if packet.dts is not None:

@@ -13,7 +13,7 @@ from tsmnet.audio.change import Change
 from tsmnet.audio.chapters import read_chapters, write_container_chapters
 from tsmnet.audio.clock import SourceClock, TrackClock
 from tsmnet.audio.encode import MARK
-from tsmnet.audio.gaps import is_picture
+from tsmnet.audio.gaps import is_picture, start_of
 from tsmnet.audio.subtitle_tracks import SubtitleTrack, is_text
 from tsmnet.audio.tag_values import follow
 from tsmnet.errors import AudioError
@@ -133,7 +133,7 @@ def _retimed(
     muxer: str,
 ) -> Iterator[Any]:
     """The map only rises, so frames keep their order, both as decoded and as shown."""
-    start = (source.start_time or 0) / av.time_base
+    start = start_of(source)
     clocks = {index: TrackClock(clock) for index in copies}
     latest = dict[int, int]()
     for packet in source.demux([source.streams[index] for index in copies]) if copies else ():

@@ -4,7 +4,8 @@ import re
 from collections.abc import Iterator, Sequence
 
 from tsmnet.errors import UsageError
-from tsmnet.text.retiming import Retime, lines_of
+from tsmnet.text.encodings import iterate_lines
+from tsmnet.text.retiming import Retime
 
 FRAMES = 75  # a second
 INDEX = re.compile(r"(\s*index\s+\d+\s+)(\d{1,5}):(\d\d?):(\d\d?)(\s*)", re.IGNORECASE)
@@ -14,14 +15,16 @@ FILE_TYPES = {"mp3": "MP3", "aif": "AIFF", "aiff": "AIFF"}  # all others go as W
 
 def stated_files(text: str) -> list[str]:
     """Without their folders. A backslash may also be the second byte of a legacy character."""
-    names = (found[2] or found[3] or "" for found in map(FILE.fullmatch, lines_of(text)) if found)
+    names = (
+        found[2] or found[3] or "" for found in map(FILE.fullmatch, iterate_lines(text)) if found
+    )
     return [re.split(r"/|(?<![\udc80-\udcff])\\", name)[-1] for name in names]
 
 
 def retime_cue_sheet(text: str, files: Sequence[tuple[str, Retime]]) -> Iterator[str]:
     """`files` has the new name and the map for each of the `stated_files`."""
     ahead, retime = iter(files), None
-    for number, line in enumerate(lines_of(text), 1):
+    for number, line in enumerate(iterate_lines(text), 1):
         if found := INDEX.fullmatch(line):
             if not retime:
                 raise UsageError(f"line {number}: an INDEX before any FILE line")

@@ -46,5 +46,5 @@ def decode_text(content: bytes, name: str, *, only_ascii_matters: bool = False) 
 
 
 def iterate_lines(text: str) -> Iterator[str]:
-    """With their ends. Splitting would hold a second copy of a large file."""
-    return (match[0] for match in re.finditer(r".*\n|.+", text))
+    """With their ends. `splitlines` would copy a large file, and split at legacy bytes too."""
+    return (match[0] for match in re.finditer(r"[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+", text))

@@ -1,11 +1,5 @@
-"""What the formats that hold times have in common."""
+"""The map that times in text and tags follow."""
 
-import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 Retime = Callable[[float], float]  # seconds of the source to seconds of the output
-
-
-def lines_of(text: str) -> Iterator[str]:
-    """With their ends. `splitlines` would also split at bytes of legacy code pages."""
-    return (match[0] for match in re.finditer(r"[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+", text))

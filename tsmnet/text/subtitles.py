@@ -4,7 +4,8 @@ import re
 from collections.abc import Iterator
 
 from tsmnet.errors import UsageError
-from tsmnet.text.retiming import Retime, lines_of
+from tsmnet.text.encodings import iterate_lines
+from tsmnet.text.retiming import Retime
 
 CLOCK = r"(?:(\d{1,4}):)?(\d{1,2}):(\d{1,2})(?:([,.:])(\d{1,9}))?"
 TIMING = re.compile(
@@ -25,7 +26,7 @@ TIMED_ARGUMENTS = {
 def retime_cues(text: str, retime: Retime, *, is_vtt: bool) -> Iterator[str]:
     """A cue's times come first in its block, or after its number or name."""
     place, before, cues = 0, "", 0
-    for number, line in enumerate(lines_of(text), 1):
+    for number, line in enumerate(iterate_lines(text), 1):
         follows_name = before.isdecimal() or (place == 1 and not TIMING.fullmatch(before))
         if (place == 0 or follows_name) and (found := TIMING.fullmatch(line)):
             start, end = (_moved(found[edge], retime, 3) for edge in ("start", "end"))
@@ -44,7 +45,7 @@ def retime_cues(text: str, retime: Retime, *, is_vtt: bool) -> Iterator[str]:
 def retime_events(text: str, retime: Retime) -> Iterator[str]:
     """Of ASS and SSA."""
     columns, section = ["layer", "start", "end", *[""] * 7], ""
-    for number, line in enumerate(lines_of(text), 1):
+    for number, line in enumerate(iterate_lines(text), 1):
         bare = line.strip().lower()
         head, colon, rest = line.partition(":")
         if re.fullmatch(r"\[[a-z4+ ]+\]", bare):
