@@ -131,7 +131,7 @@ def _sidecars(
     *,
     overwrite: bool,
 ) -> list[Sidecar]:
-    """They bear no mark of who wrote them, so one that is in the way must be as it would be."""
+    """Those that are not there yet as they should be. They bear no mark of who wrote them."""
     folder = source.parent
     sizes = {entry.name: entry.size for entry in folder.files()}
     sidecars, notes = read_sidecars(
@@ -140,11 +140,13 @@ def _sidecars(
     for text in notes:
         note(f"note: {text}")
     retime = cache(lambda: file_retime(local(), str(source), spec))
+    wanted = []
     for sidecar in sidecars:
         new = target.parent / sidecar.new_name
         if not new.stat() or not _holds(new, sidecar.retimed(lambda at: retime()(at))):
             _check_writable(new, folder / sidecar.name, lambda _: False, overwrite=overwrite)
-    return sidecars
+            wanted.append(sidecar)
+    return wanted
 
 
 def _save_time_map(result: Stretched, map_file: StoragePath, scratch: Path) -> None:

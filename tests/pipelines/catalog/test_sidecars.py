@@ -105,6 +105,8 @@ def test_they_are_written_beside_one_file_and_replace_nothing_unasked(tsmnet, al
     output = tmp_path / "out/slow.mp3"
     for _ in range(2):
         tsmnet("stretch", album, output, "--speed", 0.8, "--sidecars")
+    planned = tsmnet("stretch", album, output, "--speed", 0.8, "--sidecars", "--dry-run").out
+    assert planned.count("would write") == 1  # the sidecars are as they should be
     for words, cause in (([output], "--overwrite"), ([album.with_suffix(".mp3")], "source itself")):
         assert cause in tsmnet("stretch", album, *words, "--speed", 2, "--sidecars", status=2).err
     for kind, (text, _, values) in TEXTS.items():
