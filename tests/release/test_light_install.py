@@ -13,6 +13,7 @@ import soundfile
 
 from tests.support.audio import AUTHORS, read_audio, tone, write
 from tsmnet import stretch_file
+from tsmnet.version import __version__
 
 ROOT = Path(__file__).parents[2]
 MOST_MEGABYTES = 600
@@ -66,7 +67,6 @@ def test_it_asks_for_the_full_installs_versions():
         for folder in (".", "light")
     )
     assert set(light["dependencies"]) < set(full["dependencies"])
-    assert light["version"] == f"{full['version']}+light"
 
 
 @pytest.mark.install
@@ -77,6 +77,7 @@ def test_it_is_small_and_stretches_a_file_and_a_folder(tsmnet, tmp_path, source)
     light.install(source(tmp_path / "source"))
     print(f"{light.megabytes() - empty:.0f} MB, on top of {empty:.0f}")
     assert light.megabytes() - empty < MOST_MEGABYTES
+    assert light.run("tsmnet", "--version") == f"tsmnet {__version__}+light\n"
     song = write(tmp_path / "music/a.flac", tone(channels=2, level=0.99))
     write(tmp_path / "music/live/b.mp3", tone())
 
@@ -112,5 +113,5 @@ def test_it_is_small_and_stretches_a_file_and_a_folder(tsmnet, tmp_path, source)
     assert light.run("python", "-c", hidden) == "None None\n"
 
     light.install("--no-deps", ROOT)
-    assert "+light" not in light.run("tsmnet", "--version")
+    assert light.run("tsmnet", "--version") == f"tsmnet {__version__}\n"
     assert "None" not in light.run("python", "-c", hidden)
