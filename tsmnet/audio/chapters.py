@@ -8,6 +8,7 @@ from typing import Any
 
 from mutagen import id3
 
+from tsmnet.audio.containers import as_text
 from tsmnet.text.retiming import Retime
 
 
@@ -22,7 +23,7 @@ def read_chapters(container: Any, retime: Retime) -> list[Chapter]:
     chapters = []
     for found in container.chapters():
         start, end = (retime(float(found[edge] * found["time_base"])) for edge in ("start", "end"))
-        title = found["metadata"].get("title", "")
+        title = as_text(found["metadata"].get("title", ""))
         chapters.append(Chapter(start, max(start, end), title))
     return chapters
 

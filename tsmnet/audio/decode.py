@@ -18,6 +18,7 @@ import soundfile
 
 from tsmnet.arrays import Audio
 from tsmnet.audio.clock import SourceClock
+from tsmnet.audio.containers import guessed_tags, open_input, text_tags
 from tsmnet.audio.gaps import (
     LEAST_SECONDS,
     GapFiller,
@@ -95,9 +96,13 @@ class AudioReader:
 
     @property
     def metadata(self) -> dict[str, str]:
-        """The text tags under FFmpeg's names. Ogg keeps them on the stream."""
-        streams = self.stream.metadata if self.info.container == "ogg" else {}
-        return {key.lower(): value for key, value in (streams | self.container.metadata).items()}
+        """The text tags under FFmpeg's names."""
+        return text_tags(self._raw_tags())
+
+    @property
+    def guessed_tags(self) -> list[str]:
+        """The names of those that are not UTF-8."""
+        return guessed_tags(self._raw_tags())
 
     @property
     def gaps(self) -> str | None:
@@ -128,6 +133,11 @@ class AudioReader:
         if self._header.cut_off or (exact and seconds < (info.seconds or 0) - SHORTFALL_SECONDS):
             self.damage = f"cut off after {seconds:.2f} s"
 
+    def _raw_tags(self) -> dict[str, str]:
+        """Ogg keeps them on the stream."""
+        streams = self.stream.metadata if self.info.container == "ogg" else {}
+        return {key.lower(): value for key, value in (streams | self.container.metadata).items()}
+
     def _open(self, path: Path, resources: ExitStack) -> None:
         try:
             # Opened by descriptor, so that FFmpeg sees no name and must go by the content.
@@ -149,7 +159,7 @@ class AudioReader:
         options |= {"ignore_length": "1"} if self._header.understated else {}
         headerless = "g722" if self.name.lower().endswith(".g722") else None
         try:
-            container = av.open(file, "r", headerless, options, metadata_errors="ignore")
+            container = open_input(file, headerless, options)
         except (av.FFmpegError, OSError):
             if self._open_by_libsndfile(file, size, resources):
                 return
@@ -190,7 +200,7 @@ class AudioReader:
         except soundfile.SoundFileError:
             return False
         copy.seek(0)
-        self.container = resources.enter_context(av.open(copy, "r", "w64"))
+        self.container = resources.enter_context(open_input(copy, "w64"))
         self.stream = self.container.streams.audio[0]
         info = describe(self.container, self.stream, size)
         bit_rate = round(8 * size / (info.seconds or 1))
@@ -210,7 +220,7 @@ class AudioReader:
         yield from self._decoded(self.stream)
         for part in self._later_parts:
             try:
-                with av.open(part, "r", "mp3", metadata_errors="ignore") as container:
+                with open_input(part, "mp3") as container:
                     yield from ((f, None) for f, _ in self._decoded(container.streams.audio[0]))
             except av.FFmpegError:
                 self.damage = "one of its joined parts cannot be read"

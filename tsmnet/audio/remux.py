@@ -12,6 +12,7 @@ import av
 from tsmnet.audio.change import Change
 from tsmnet.audio.chapters import read_chapters, write_container_chapters
 from tsmnet.audio.clock import SourceClock, TrackClock
+from tsmnet.audio.containers import open_input, text_tags
 from tsmnet.audio.encode import MARK
 from tsmnet.audio.gaps import is_picture, start_of
 from tsmnet.audio.subtitle_tracks import SubtitleTrack, is_text
@@ -59,7 +60,9 @@ def remux(
             target: Any = stack.enter_context(av.open(str(output.absolute()), "w", muxer, options))
             for stream in source.streams:
                 if stream.index in sounds:
-                    sound: Any = stack.enter_context(av.open(str(sounds[stream.index].absolute())))
+                    sound: Any = stack.enter_context(
+                        open_input(str(sounds[stream.index].absolute()))
+                    )
                     copy = target.add_stream_from_template(sound.streams.audio[0], opaque=True)
                     packets.append(_as_they_are(sound, copy))
                 elif is_picture(stream):
@@ -112,7 +115,8 @@ def _picture_track(target: Any, source: Any, muxer: str) -> Any:
 
 
 def _true(metadata: Mapping[str, str], change: Change, dropped: list[str]) -> dict[str, str]:
-    tags = {key: [value] for key, value in metadata.items() if not key.lower().startswith(STALE)}
+    texts = text_tags(metadata)
+    tags = {key: [value] for key, value in texts.items() if not key.lower().startswith(STALE)}
     dropped += follow(tags, change)
     return {key: value for key, (value,) in tags.items()}
 

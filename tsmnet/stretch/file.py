@@ -270,6 +270,9 @@ class _Output:
             )
         if reader.gaps:
             result.notes.append(Note("the source has gaps", f": {reader.gaps}", is_warning=True))
+        if guessed := ", ".join(reader.guessed_tags):
+            subject = "tags that are not UTF-8 were read as Windows-1252"
+            result.notes.append(Note(subject, f": {guessed}"))
         if lost_band := bandwidth_warning(self.model, reader.info.sample_rate):
             result.notes.append(Note(lost_band))
         if reduction := self.limiter.reduction_db:
