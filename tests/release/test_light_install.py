@@ -1,6 +1,7 @@
 """The light install, in an environment of its own."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -55,9 +56,9 @@ def from_git(folder):
     return f"git+file://{folder}#subdirectory=light"
 
 
-def from_wheel(folder):
+def from_wheel(folder, checkout=ROOT):
     build = [sys.executable, "-m", "hatchling", "build", "--target", "wheel", "-d", folder]
-    subprocess.run(build, cwd=ROOT / "light", check=True)
+    subprocess.run(build, cwd=checkout / "light", check=True)
     return next(folder.glob("*.whl"))
 
 
@@ -115,3 +116,36 @@ def test_it_is_small_and_stretches_a_file_and_a_folder(tsmnet, tmp_path, source)
     light.install("--no-deps", ROOT)
     assert light.run("tsmnet", "--version") == f"tsmnet {__version__}\n"
     assert "None" not in light.run("python", "-c", hidden)
+
+
+STRETCH_NOISE = """
+import numpy, tsmnet
+audio = numpy.random.default_rng(0).normal(0, 0.1, 4000)
+print(tsmnet.Stretcher("live")(audio, 0.5, 8000).sum())
+"""
+
+
+@pytest.mark.install
+@pytest.mark.full
+def test_an_upgrade_that_changes_only_a_helper_runs_the_new_code(tmp_path):
+    def cached_loops():
+        return sorted(re.sub(r"\.\w{12}-.*", "", f.name) for f in light.folder.rglob("*.nb[ic]"))
+
+    light = Environment(tmp_path / "venv")
+    light.install(from_wheel(tmp_path / "old"))
+    before, loops = light.run("python", "-c", STRETCH_NOISE), cached_loops()
+    source = tmp_path / "source"
+    from_git(source)
+    edit(source / "tsmnet/dsp/rows.py", "return 1 - 2 / (exp", "return 1 - 1 / (exp")
+    edit(source / "tsmnet/version.py", __version__, "99")
+    light.install("--upgrade", from_wheel(tmp_path / "new", source))
+    after = light.run("python", "-c", STRETCH_NOISE)
+    assert after != before and cached_loops() == loops
+    for entry in list(light.folder.rglob("*.nb[ic]")):
+        entry.unlink()
+    assert light.run("python", "-c", STRETCH_NOISE) == after
+
+
+def edit(file, old, new):
+    assert old in file.read_text()
+    file.write_text(file.read_text().replace(old, new))

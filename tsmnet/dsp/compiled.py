@@ -12,6 +12,8 @@ import numba
 from numba import njit
 from numba.core import event
 
+from tsmnet.dsp.loop_cache import clear_stale_entries, source_digest
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 OPTIONS = {"nogil": True, "fastmath": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 # Helpers make no arrays, so they need not count references; and Python never calls them.
@@ -20,10 +22,12 @@ INLINED = OPTIONS | {"forceinline": True, "_nrt": False, "no_cpython_wrapper": T
 
 def compiled(function: Function) -> Function:
     """Compiled on first use and kept on disk; runs without the GIL, so threads use all cores."""
+    module = Path(function.__code__.co_filename)
+    function.__qualname__ += f".{source_digest(module)}"
     with suppress(RuntimeError):  # neither the package's folder nor the home can be written
-        return cast(Function, njit(cache=True, **OPTIONS)(function))
+        return _cached(function, module)
     with suppress(RuntimeError, OSError), _caching_in(_private_folder()):
-        return cast(Function, njit(cache=True, **OPTIONS)(function))
+        return _cached(function, module)
     return cast(Function, njit(**OPTIONS)(function))
 
 
@@ -49,6 +53,12 @@ def announcing_compilation(announce: Callable[[], None]) -> Iterator[None]:
 
     with event.install_listener("numba:compile", Listener()):
         yield
+
+
+def _cached(function: Function, module: Path) -> Function:
+    loop = njit(cache=True, **OPTIONS)(function)
+    clear_stale_entries(module, Path(loop.stats.cache_path))
+    return cast(Function, loop)
 
 
 def _private_folder() -> Path:

@@ -1,6 +1,11 @@
 import os
+import shutil
 import subprocess
 import sys
+
+import pytest
+
+from tsmnet.dsp.loop_cache import PACKAGE
 
 LOOP = """
 from tsmnet.dsp.compiled import announcing_compilation, compiled
@@ -16,8 +21,9 @@ with announcing_compilation(lambda: print("compiling")):
 
 def test_without_a_writable_cache_a_private_one_is_used_unless_others_can_write_there(tmp_path):
     (tmp_path / "loop.py").write_text(LOOP)
-    # Permissions do not stop root, so numba is told to look for no place by itself.
-    faults = {"NUMBA_CACHE_LOCATOR_CLASSES": "UserProvidedCacheLocator", "NUMBA_CACHE_DIR": ""}
+    # Permissions do not stop root, so files stand where numba would make its folders.
+    (tmp_path / "__pycache__").touch()
+    faults = {"HOME": os.devnull, "XDG_CACHE_HOME": os.devnull, "NUMBA_CACHE_DIR": ""}
 
     def run():
         environment = os.environ | faults | {"TMPDIR": str(tmp_path)}
@@ -28,3 +34,38 @@ def test_without_a_writable_cache_a_private_one_is_used_unless_others_can_write_
     assert [run(), run()] == ["compiling\n4 4.0\n", "4 4.0\n"]
     (tmp_path / f"tsmnet-numba-{os.getuid()}").chmod(0o777)
     assert run() == "compiling\n4 4.0\n"
+
+
+TANH_OF_ONE = """
+from tsmnet.dsp import rows, simd
+from tsmnet.dsp.compiled import announcing_compilation, compiled
+
+@compiled
+def tanh(x):
+    return simd.total(rows.tanh(simd.repeat(x))) / simd.LANES
+
+with announcing_compilation(lambda: print("compiling")):
+    print(f"{tanh(1.0):.2f}")
+"""
+
+
+@pytest.mark.parametrize("cache_folder", ["", "elsewhere"])
+def test_a_change_to_a_helper_is_compiled_in_and_old_entries_go(tmp_path, cache_folder):
+    def run():
+        environment = os.environ | {"NUMBA_CACHE_DIR": cache_folder, "PYTHONPATH": str(tmp_path)}
+        words = [sys.executable, "-B", "-m", "tsmnet.dsp.loop"]
+        return subprocess.check_output(words, cwd=tmp_path, env=environment, text=True).split()
+
+    package = tmp_path / "tsmnet"
+    shutil.copytree(PACKAGE, package, ignore=shutil.ignore_patterns("__pycache__"))
+    (package / "dsp/loop.py").write_text(TANH_OF_ONE)
+    (package / "gone/__pycache__").mkdir(parents=True)
+    (package / "gone/__pycache__/fft._analyse-85.py311.nbi").write_bytes(b"of a removed module")
+    assert [run(), run()] == [["compiling", "0.76"], ["0.76"]]
+    with (package / "audio/tags.py").open("a") as unrelated:
+        unrelated.write("# nothing that a loop imports\n")
+    assert run() == ["0.76"]
+    helpers = package / "dsp/rows.py"
+    helpers.write_text(helpers.read_text().replace("return 1 - 2 / (exp", "return 1 - 1 / (exp"))
+    assert run() == ["compiling", "0.88"]
+    assert sorted(entry.suffix for entry in tmp_path.rglob("*.nb?")) == [".nbc", ".nbi"]
