@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: setup demo test quick lint cluster faults weights
+.PHONY: setup demo test quick lint cluster faults compat weights
 
 setup: $(READY)
 
@@ -29,6 +29,11 @@ quick: $(READY)
 
 faults: $(READY)
 	$(PYTEST) -m 'full or not full' $(FAULTS)
+
+CHECKS ?= oldest newest windows
+
+compat: $(READY)
+	$(BIN)/python -m infra.compat $(CHECKS)
 
 cluster: $(READY)
 	@$(BIN)/python -m infra.local_cluster

@@ -10,6 +10,8 @@ from unittest.mock import patch
 import pytest
 from hypothesis import HealthCheck, settings
 
+from tests.support.installs import IS_LIGHT, expose_the_light_commands_packages, needs_full_install
+
 # Before anything imports a client: the tests never use the developer's own cluster or stores.
 for name in [name for name in os.environ if name.startswith(("RAY_", "MLFLOW_", "AWS_"))]:
     del os.environ[name]
@@ -19,15 +21,19 @@ os.environ["OMP_NUM_THREADS"] = "1"  # the driver shares the cores with Ray's wo
 os.environ["RAY_worker_niceness"] = "0"  # noqa: SIM112 (or busy tests would starve them)
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # hundreds of processes import the same code
 
+if IS_LIGHT:
+    expose_the_light_commands_packages()
+
 from pipelines.environment import configure_process  # noqa: E402
 
 configure_process()
 
-from infra import services  # noqa: E402
-from pipelines.work.pool import Pool  # noqa: E402
+if not IS_LIGHT:
+    from infra import services
+    from pipelines.work.pool import Pool
 
-S3 = services.s3_server(Path(HOME.name))
-os.environ.update(services.LOCAL_S3_CREDENTIALS, AWS_ENDPOINT_URL=S3.url)
+    S3 = services.s3_server(Path(HOME.name))
+    os.environ.update(services.LOCAL_S3_CREDENTIALS, AWS_ENDPOINT_URL=S3.url)
 
 settings.register_profile(
     "quick",
@@ -58,6 +64,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         for fixture in MARKS.keys() & set(item.fixturenames):
             item.add_marker(MARKS[fixture])
+        if uses_s3(item):
+            item.add_marker(needs_full_install)
         folder = item.path.parent.relative_to(Path(__file__).parent).as_posix()
         is_on_ray = bool(item.get_closest_marker("ray"))
         if is_on_ray:
@@ -75,7 +83,7 @@ def uses_s3(item):
 @pytest.fixture(scope="session", autouse=True)
 def starting_s3(request):
     """Early, because SeaweedFS holds writes back for its first 15 s."""
-    if not any(map(uses_s3, request.session.items)):
+    if IS_LIGHT or not any(map(uses_s3, request.session.items)):
         yield
         return
     S3.start()
@@ -85,13 +93,16 @@ def starting_s3(request):
 
 @pytest.fixture(autouse=True)
 def no_ray_unless_marked(request, monkeypatch):
-    if not request.node.get_closest_marker("ray"):
+    if not IS_LIGHT and not request.node.get_closest_marker("ray"):
         monkeypatch.setattr(Pool, "_connect", lambda _: pytest.fail("add the ray_cluster fixture"))
 
 
 @pytest.fixture(scope="session")
 def ray_cluster():
     """One embedded Ray for the session. Yields the address at which other processes join it."""
+    if IS_LIGHT:  # whose catalogs run on threads
+        yield None
+        return
     import ray
 
     from pipelines.runtime.cluster import ray_session

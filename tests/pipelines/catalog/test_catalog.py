@@ -3,18 +3,15 @@ import re
 import sys
 from pathlib import Path
 
-import mlflow
-import numpy as np
 import pytest
 import soundfile
 
 from pipelines.storage import storage_path
 from pipelines.storage.tables import read_table
-from pipelines.tracking import runs
 from tests.support.archives import upload
-from tests.support.audio import AUTHORS, encoded, mp3, noise, tone
+from tests.support.audio import encoded, mp3, noise, tone
+from tests.support.installs import IS_LIGHT, needs_full_install
 from tests.support.processes import contents, kill_job, output_of, started, wait_for
-from tsmnet import Stretcher
 
 on_ray = pytest.mark.usefixtures("ray_cluster")
 FAST = ("--speed", 2, "--model", "wsola")
@@ -28,6 +25,13 @@ SONGS = [
 
 def ledger(dest):
     return {row["output"]: row for row in read_table(dest / ".tsmnet/ledger.parquet").to_pylist()}
+
+
+def tracked(summary):
+    from pipelines.tracking import runs
+
+    run = runs.client().get_run(re.search(r"run (\w+)", summary)[1])
+    return run.data.metrics["done"], run.data.metrics["failed"], run.info.status
 
 
 def stamps(dest):
@@ -48,12 +52,7 @@ def test_a_library_as_it_is(tsmnet, anywhere):
     } == dict.fromkeys(SONGS, 0.5)
     statuses = {name: row["status"] for name, row in ledger(dest).items()}
     assert statuses == dict.fromkeys(SONGS, "done") | {"broken.mp3": "failed", "LICENSE": "skipped"}
-    run = runs.client().get_run(re.search(r"run (\w+)", first.out)[1])
-    assert (run.data.metrics["done"], run.data.metrics["failed"], run.info.status) == (
-        4,
-        1,
-        "FAILED",
-    )
+    assert IS_LIGHT or tracked(first.out) == (4, 1, "FAILED")
 
     before = stamps(dest)
     upload(source, {"broken.mp3": mp3(tone(1, 44100)), SONGS[0]: encoded(tone(3))})
@@ -97,6 +96,7 @@ def test_a_manifest_with_its_own_speeds_and_outputs(tsmnet, anywhere):
     }
 
 
+@needs_full_install
 def test_a_killed_job_leaves_no_partial_output_and_repeats_nothing(tsmnet, anywhere, ray_cluster):
     song = encoded(noise(20, 44100), 44100)
     source, dest = upload(anywhere / "in", {f"{n}.wav": song for n in range(24)}), anywhere / "out"
@@ -113,6 +113,7 @@ def test_a_killed_job_leaves_no_partial_output_and_repeats_nothing(tsmnet, anywh
     assert [e.name for e in (dest / ".tsmnet").walk(hidden=True)] == ["ledger.parquet"]
 
 
+@needs_full_install
 def test_workers_ignore_the_modules_of_the_users_folder(tmp_path, ray_cluster, monkeypatch):
     upload(storage_path(tmp_path), {"in/a.wav": encoded(tone()), "pipelines/__init__.py": b"1 / 0"})
     monkeypatch.chdir(tmp_path)
@@ -120,39 +121,3 @@ def test_workers_ignore_the_modules_of_the_users_folder(tmp_path, ray_cluster, m
     with started("stretch", "in", "out", *FAST, command=[script], RAY_ADDRESS=ray_cluster) as job:
         assert job.wait(180) == 0, output_of(job)
     assert soundfile.info(tmp_path / "out/a.wav").duration == 0.5
-
-
-def test_a_model_is_registered_although_the_jobs_folder_is_gone(tsmnet, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    tmp_path.rmdir()
-    assert "models:/homeless/1" in tsmnet("models", "import", "wsola", "homeless").out
-
-
-@on_ray
-def test_the_registry_from_import_to_a_pinned_catalog(tsmnet, tmp_path, bucket):
-    assert "models:/mine/1" in tsmnet("models", "import", AUTHORS / "1024x", "mine").out
-    assert "models:/mine/2" in tsmnet("models", "import", "wsola", "mine").out
-    assert (
-        "aliases: none"
-        in tsmnet("models", "export", "models:/mine@live", tmp_path / "x", status=1).err
-    )
-    tsmnet("models", "promote", "models:/mine/1", "live")
-    assert re.search(r"models:/mine/1 .* @live", tsmnet("models", "list").out)
-    tsmnet("models", "export", "models:/mine@live", bucket)
-    tsmnet("models", "export", bucket, tmp_path / "copy")
-    expected = Stretcher(AUTHORS / "1024x")(noise(), 0.8)
-    np.testing.assert_array_equal(Stretcher(tmp_path / "copy")(noise(), 0.8), expected)
-    served = mlflow.pyfunc.load_model("models:/mine@live")
-    np.testing.assert_array_equal(served.predict(noise(), {"speed": 0.8}), expected)
-
-    source, dest = (
-        upload(storage_path(tmp_path / "in"), {"a.wav": encoded(tone(1, 44100), 44100)}),
-        storage_path(tmp_path / "out"),
-    )
-    words = ["stretch", source, dest, "--speed", 0.5, "--speed", 2, "--model", "models:/mine@live"]
-    assert tsmnet(*words).out.count("works at 22,050 Hz") == 1
-    versions = {name: row["model_version"] for name, row in ledger(dest).items()}
-    assert versions == {"0.5x/a.wav": "models:/mine/1", "2x/a.wav": "models:/mine/1"}
-    tsmnet("models", "promote", "models:/mine/2", "live")
-    tsmnet(*words)
-    assert {row["model_version"] for row in ledger(dest).values()} == {"models:/mine/2"}

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
-import torch
 
 from pipelines.data.demo import tune
 from tests.support.audio import decibels, noise, tone
+from tests.support.installs import as_tensor
 from tsmnet import Stretcher, TimeMap, TsmnetError
 
 stretch = Stretcher()
@@ -12,7 +12,7 @@ stretch = Stretcher()
 @pytest.mark.parametrize("threads", ["1", "3"])
 def test_each_result_is_that_of_a_call(monkeypatch, threads):
     monkeypatch.setenv("OMP_NUM_THREADS", threads)
-    clips = [noise(0.3)[0], tone(0.2, channels=2).astype("f8"), torch.from_numpy(noise(0.1))]
+    clips = [noise(0.3)[0], tone(0.2, channels=2).astype("f8"), as_tensor(noise(0.1))]
     speeds, pitches = [0.9, TimeMap.ramp(1, 2), 1], np.array([0, -1, 0])
     results = stretch.batch(iter(clips), speeds, 16000, pitch=pitches)
     for clip, speed, pitch, result in zip(clips, speeds, pitches, results, strict=True):
@@ -22,7 +22,7 @@ def test_each_result_is_that_of_a_call(monkeypatch, threads):
 
 
 @pytest.mark.parametrize("shape", [(3, 2, 2000), (3, 2000), (0, 1, 2000)])
-@pytest.mark.parametrize("convert", [np.asarray, torch.from_numpy])
+@pytest.mark.parametrize("convert", [np.asarray, as_tensor])
 def test_one_array_is_a_batch_along_its_first_axis(shape, convert):
     clips = convert(np.random.default_rng(0).normal(0, 0.1, shape))
     results = stretch.batch(clips, convert(np.array(0.8)), 16000)

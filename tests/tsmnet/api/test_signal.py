@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from scipy.signal import hilbert
 
 from tests.support.audio import AUTHORS, decibels, noise, strongest_pitch, tone
+from tests.support.installs import needs_full_install
 from tsmnet import Stretcher, TimeMap, TsmnetError
 from tsmnet.dsp.time_map import SampleMap
 from tsmnet.models.loading import load_model
@@ -43,7 +44,10 @@ def test_speed_and_pitch_are_independent_over_the_whole_range(speed, pitch):
     assert abs(decibels(output, audio)) < 0.5
 
 
-@pytest.mark.parametrize("model", ["hybrid", "wsola", "phase-vocoder", AUTHORS / "256x"])
+@pytest.mark.parametrize(
+    "model",
+    ["hybrid", "wsola", "phase-vocoder", pytest.param(AUTHORS / "256x", marks=needs_full_install)],
+)
 @pytest.mark.parametrize(("speed", "pitch_ratio"), [(8, 1 / 4), (0.05, 4)])
 def test_blocks_change_nothing_at_the_extremes(model, speed, pitch_ratio):
     audio, loaded = noise(speed, 8000) + tone(speed, 8000), load_model(model)

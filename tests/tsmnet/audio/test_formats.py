@@ -7,7 +7,6 @@ from mediafile import Image, MediaFile
 from mutagen import id3
 from mutagen.ogg import OggPage
 
-from pipelines.plots import bare_spectrogram
 from tests.support.audio import (
     encoded,
     ffmpeg,
@@ -197,7 +196,8 @@ def test_speed_one_is_bit_exact_and_a_huge_wav_becomes_rf64(tsmnet, master, tmp_
 def test_tags_and_art_are_kept_and_times_are_rescaled(tsmnet, master, tmp_path, before, after):
     (tmp_path / "chapters.txt").write_text(CHAPTERS)
     source = ffmpeg("-i", master, "-i", tmp_path / "chapters.txt", tmp_path / f"in.{before}")
-    cover, tags = bare_spectrogram(tone(), 22050), MediaFile(source)
+    cover = ffmpeg("-f", "lavfi", "-i", "testsrc=s=64x64", "-frames", 1, tmp_path / "cover.png")
+    cover, tags = cover.read_bytes(), MediaFile(source)
     fields = {"title": "Ünï 曲", "artist": "A; B", "track": 3, "year": 1999, "lyrics": "la\nla"}
     tags.update(fields | {"bpm": 120, "images": [Image(cover)]})
     if before in ("ogg", "flac"):  # FFmpeg writes no chapters to these

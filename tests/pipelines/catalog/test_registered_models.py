@@ -1,0 +1,46 @@
+import re
+
+import mlflow
+import numpy as np
+
+from pipelines.storage import storage_path
+from tests.pipelines.catalog.test_catalog import ledger, on_ray
+from tests.support.archives import upload
+from tests.support.audio import AUTHORS, encoded, noise, tone
+from tsmnet import Stretcher
+
+
+def test_a_model_is_registered_although_the_jobs_folder_is_gone(tsmnet, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    tmp_path.rmdir()
+    assert "models:/homeless/1" in tsmnet("models", "import", "wsola", "homeless").out
+
+
+@on_ray
+def test_the_registry_from_import_to_a_pinned_catalog(tsmnet, tmp_path, bucket):
+    assert "models:/mine/1" in tsmnet("models", "import", AUTHORS / "1024x", "mine").out
+    assert "models:/mine/2" in tsmnet("models", "import", "wsola", "mine").out
+    assert (
+        "aliases: none"
+        in tsmnet("models", "export", "models:/mine@live", tmp_path / "x", status=1).err
+    )
+    tsmnet("models", "promote", "models:/mine/1", "live")
+    assert re.search(r"models:/mine/1 .* @live", tsmnet("models", "list").out)
+    tsmnet("models", "export", "models:/mine@live", bucket)
+    tsmnet("models", "export", bucket, tmp_path / "copy")
+    expected = Stretcher(AUTHORS / "1024x")(noise(), 0.8)
+    np.testing.assert_array_equal(Stretcher(tmp_path / "copy")(noise(), 0.8), expected)
+    served = mlflow.pyfunc.load_model("models:/mine@live")
+    np.testing.assert_array_equal(served.predict(noise(), {"speed": 0.8}), expected)
+
+    source, dest = (
+        upload(storage_path(tmp_path / "in"), {"a.wav": encoded(tone(1, 44100), 44100)}),
+        storage_path(tmp_path / "out"),
+    )
+    words = ["stretch", source, dest, "--speed", 0.5, "--speed", 2, "--model", "models:/mine@live"]
+    assert tsmnet(*words).out.count("works at 22,050 Hz") == 1
+    versions = {name: row["model_version"] for name, row in ledger(dest).items()}
+    assert versions == {"0.5x/a.wav": "models:/mine/1", "2x/a.wav": "models:/mine/1"}
+    tsmnet("models", "promote", "models:/mine/2", "live")
+    tsmnet(*words)
+    assert {row["model_version"] for row in ledger(dest).values()} == {"models:/mine/2"}
