@@ -60,7 +60,7 @@ def run_app(app: typer.Typer, *subcommand: str) -> None:
     # `ray job stop` and schedulers send SIGTERM, which gets the same clean-up as Ctrl-C.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        app()
+        app(windows_expand_args=False)  # or `take [1].wav` would be a pattern for `take 1.wav`
     except TsmnetError as error:
         _fail(f"error: {error}", error.exit_status)
     except ModuleNotFoundError as missing:

@@ -1,5 +1,6 @@
 """`tsmnet stretch`"""
 
+import os
 from typing import TYPE_CHECKING, Annotated, Literal
 
 from typer import Argument, Option
@@ -93,7 +94,7 @@ def stretch(
     is_file = origin is None or bool(origin.stat())
     if origin and not is_file and not origin.is_folder():
         raise TsmnetError(f"{source}: no such file or folder")
-    is_manifest = is_file and suffix(source) in MANIFEST_SUFFIXES
+    is_manifest = is_file and suffix(source.replace(os.sep, "/")) in MANIFEST_SUFFIXES
     if not specs and not is_manifest:
         raise UsageError("say how to stretch: --speed, --duration, --bpm, --time-map or --pitch")
     is_single = is_file and not is_manifest

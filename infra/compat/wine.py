@@ -14,7 +14,6 @@ VARIABLES = {
     "WINEDEBUG": "-all",
     # Wine 8 lacks parts of the C runtime and of WMI: take Microsoft's runtime, and do without WMI.
     "WINEDLLOVERRIDES": "mscoree,mshtml=;ucrtbase=n,b;wbemprox=",
-    "WINEPATH": f"Z:{WINDOWS / 'python'};Z:{WINDOWS / 'ffmpeg/Library/bin'}",
     "LC_ALL": "C.UTF-8",  # by which Wine reads this machine's file names
 }
 
@@ -23,10 +22,9 @@ def windows_python(folder: Path, *requirements: object) -> list[object]:
     """The command of a Python with these packages, to be run with `VARIABLES`."""
     if missing := [packages for tool, packages in TOOLS.items() if not shutil.which(tool)]:
         sys.exit(f"error: install Debian's {' '.join(missing)}, or their like")
-    for name, package in (("python", f"python={PYTHON}"), ("ffmpeg", "ffmpeg=*=gpl*")):
-        if not (WINDOWS / name).exists():
-            options = ["--platform", "win-64", "--no-pyc", package]
-            from_conda_forge(WINDOWS / name, *options, CONDA_OVERRIDE_WIN="10")
+    if not (WINDOWS / "python").exists():
+        options = ["--platform", "win-64", "--no-pyc", f"python={PYTHON}"]
+        from_conda_forge(WINDOWS / "python", *options, CONDA_OVERRIDE_WIN="10")
     _make_prefix()
     shutil.copytree(WINDOWS / "python", folder, symlinks=True)
     target = ["--target", folder / "Lib/site-packages", "--only-binary", ":all:"]

@@ -57,7 +57,7 @@ def _real_paths(*, is_local: bool) -> Callable[..., str]:
     folders = cache(os.path.realpath)
 
     def real(path: str, *, follow: bool) -> str:
-        if not is_local or not path.startswith("/"):
+        if not is_local or path.startswith("s3://"):
             return path
         if follow and os.path.islink(path):
             return os.path.realpath(path)

@@ -2,6 +2,8 @@
 
 import os
 import posixpath
+import re
+import sys
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
@@ -12,13 +14,19 @@ from pipelines.catalog.items import CatalogItem, collector_paused
 from pipelines.catalog.lookup import look_up
 from pipelines.catalog.manifest import Line, Problems, read_manifest
 from pipelines.console import count, note
-from pipelines.storage import StoragePath, storage_path
+from pipelines.storage import StoragePath, is_local, storage_path
 from pipelines.storage.base import STATE_FOLDER
 from tsmnet.audio.formats import BY_SUFFIX, format_named_by
 from tsmnet.audio.names import OTHER_SUFFIXES, is_litter, is_named_as_audio, suffix
 from tsmnet.errors import UsageError
 from tsmnet.stretch.naming import muxer_for, output_name, speed_label
 from tsmnet.stretch.spec import StretchSpec
+
+IS_WINDOWS = sys.platform == "win32"
+# It would refuse such a name, shorten it, or take it for a device or a hidden stream.
+UNFIT_FOR_WINDOWS = re.compile(
+    r'[<>:"|?*]|[. ](/|$)|(^|/)(con|prn|aux|nul|com[1-9]|lpt[1-9])([./]|$)', re.IGNORECASE
+)
 
 
 @collector_paused()
@@ -103,24 +111,25 @@ def list_manifest(
 
 def _located(path: str, folder: str) -> str:
     """Relative paths start at the manifest's folder; Windows writes them with backslashes."""
-    if "\\" in path and not os.path.exists(posixpath.join(folder, path)):
+    if "\\" in path and (IS_WINDOWS or not os.path.exists(posixpath.join(folder, path))):
         path = path.replace("\\", "/")
-    if path[1:3] == ":/":
+    if path[1:3] == ":/" and not IS_WINDOWS:
         raise UsageError(f"{path} names a Windows drive; write paths relative to the manifest")
     if "://" in path:
         return storage_path(path).url
     path = os.path.expanduser(path) if path.startswith("~/") else path
-    scheme, _, joined = (path if path.startswith("/") else folder + path).rpartition("://")
-    return f"{scheme}://{posixpath.normpath(joined)}" if scheme else posixpath.normpath(joined)
+    if not is_local(folder) and not os.path.isabs(path):
+        return "s3://" + posixpath.normpath(folder.removeprefix("s3://") + path)
+    return os.path.normpath(os.path.join(folder, path)).replace(os.sep, "/")
 
 
 def _output(
     line: Line, source: str, folder: str, root: str, format: str | None, *, video: bool
 ) -> str:
     if line.output is None:
-        return output_name(
-            source.removeprefix(folder).removeprefix("s3://").lstrip("/"), format, video=video
-        )
+        name = source.removeprefix(folder).removeprefix("s3://").lstrip("/")
+        name = name.replace(":/", "/", 1) if IS_WINDOWS else name  # a drive becomes a folder
+        return output_name(name, format, video=video)
     given = line.output.replace("\\", "/").removeprefix(root)
     if given.endswith("/"):
         given += output_name(source.rpartition("/")[2], format, video=video)
@@ -131,6 +140,8 @@ def _output(
         or output.partition("/")[0] in ("", ".", "..", "~", STATE_FOLDER)
     ):
         raise UsageError(f"the output {line.output} is not inside {root}")
+    if IS_WINDOWS and UNFIT_FOR_WINDOWS.search(output):
+        raise UsageError(f"Windows cannot name a file {output}")
     if muxer_for(output, video=video):
         return output
     if not format and not format_named_by(output) and is_named_as_audio(output):

@@ -4,15 +4,11 @@ import hashlib
 import os
 from contextlib import suppress
 
-from pipelines.storage import LocalPath, StoragePath, storage_path
+from pipelines.storage import LocalPath, StoragePath, is_local, path_at
 from pipelines.storage.base import RefusedError
 
 SAMPLES = 6
 SAMPLE_BYTES = 1 << 14
-
-
-def source_path(url: str) -> StoragePath:
-    return LocalPath(url) if url.startswith("/") else storage_path(url)
 
 
 def sampled_digest(file: StoragePath, size: int) -> str:
@@ -31,12 +27,12 @@ def is_same_recording(
     source: str, size: int, earlier: str, *, digest: str | None, has_same_stamp: bool
 ) -> bool:
     """`earlier` is the path that the ledger has; version 1 recorded no `digest` with it."""
-    if has_same_stamp and not source.startswith("/"):
+    if has_same_stamp and not is_local(source):
         return True  # an ETag is of the content, which a size and a time are not
     with suppress(FileNotFoundError, RefusedError):
-        if digest is None and earlier.startswith("/") and os.path.isfile(earlier):
+        if digest is None and is_local(earlier) and os.path.isfile(earlier):
             digest = sampled_digest(LocalPath(earlier), os.path.getsize(earlier))
         if digest is None:
             return has_same_stamp
-        return sampled_digest(source_path(source), size) == digest
+        return sampled_digest(path_at(source), size) == digest
     return False

@@ -15,7 +15,7 @@ from pipelines.catalog.tally import StretchTally, Summary
 from pipelines.catalog.worker import Group, Job
 from pipelines.console import count
 from pipelines.environment import Device, cluster_address, is_light_install
-from pipelines.storage import LocalPath, StoragePath
+from pipelines.storage import LocalPath, StoragePath, is_local
 from pipelines.storage.base import STATE_FOLDER
 from pipelines.storage.tables import storable
 from pipelines.tracking.model_source import PinnedModel, device_for
@@ -129,7 +129,7 @@ def _work(
     tasks.sort(key=lambda task: task.item.source)
     most = min(BATCH_FILES, 1 + len(tasks) // BATCHES_AT_LEAST)
     batches = batched(_groups(plan), lambda g: g[0].item.size * len(g), BATCH_BYTES, most)
-    local = (LocalPath(t.item.source) for t in tasks if t.item.source.startswith("/"))
+    local = (LocalPath(t.item.source) for t in tasks if is_local(t.item.source))
     shared = [job.destination, *itertools.islice(local, 1)]
     with _venue().pool(job, device if tasks else "cpu", limits, shared) as pool:
         run_and_record(pool, batches, ledger, tally)

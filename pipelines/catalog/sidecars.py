@@ -9,9 +9,8 @@ from pathlib import Path
 from pipelines.catalog.conflicts import check_outputs
 from pipelines.catalog.items import CatalogItem
 from pipelines.catalog.manifest import Problems
-from pipelines.catalog.ownership import source_path
 from pipelines.console import count, note
-from pipelines.storage import StoragePath
+from pipelines.storage import StoragePath, path_at
 from tsmnet.audio.names import suffix
 from tsmnet.dsp.time_map import SampleMap
 from tsmnet.errors import AudioError
@@ -28,10 +27,10 @@ def add_sidecars(items: list[CatalogItem], source: StoragePath, destination: Sto
     by_folder = defaultdict(list)
     for item in items:
         if item.stamp is not None:
-            by_folder[posixpath.dirname(item.source)].append(item)
+            by_folder[item.source.rpartition("/")[0]].append(item)
     covers, strays = dict[str, CatalogItem](), list[str]()
     for folder, sounds in by_folder.items():
-        found, passed_over = _in_folder(source_path(folder), sounds)
+        found, passed_over = _in_folder(path_at(sounds[0].source).parent, sounds)
         strays += [f"{folder}/{name}" for name in passed_over]
         for item in found:
             if item.follows:
@@ -95,7 +94,7 @@ def _retime(sound: CatalogItem) -> Retime:
     if spec.is_constant and spec.pace == "even" and suffix(sound.source) in UNSTAMPED_SUFFIXES:
         return lambda seconds: seconds / spec.speed  # which spares fetching the audio
     try:
-        with source_path(sound.source).local_copy() as path:
+        with path_at(sound.source).local_copy() as path:
             return file_retime(path, sound.source, spec)
     except FileNotFoundError:
         raise AudioError(f"{sound.source}: it is no longer there") from None

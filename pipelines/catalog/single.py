@@ -180,7 +180,7 @@ def _targets(
     video: bool,
 ) -> list[StoragePath]:
     target = output_path(destination)
-    if destination.endswith("/") or target.is_folder():
+    if destination.endswith(("/", os.sep)) or target.is_folder():
         if source is None:
             raise UsageError(f"{destination} is a folder; name the file to write")
         target /= output_name(source.name, format, video=video)
@@ -219,10 +219,10 @@ def _as_file(source: StoragePath | None) -> Iterator[Path]:
         return
     if sys.stdin.isatty():
         raise UsageError("SOURCE is -, but nothing is piped in")
-    with tempfile.NamedTemporaryFile(prefix="tsmnet-") as copy:  # MP4 and tags need seeking
-        shutil.copyfileobj(sys.stdin.buffer, copy)
-        copy.flush()
-        yield Path(copy.name)
+    with tempfile.TemporaryDirectory(prefix="tsmnet-") as folder:  # MP4 and tags need seeking
+        with Path(folder, "piped").open("wb") as copy:
+            shutil.copyfileobj(sys.stdin.buffer, copy)
+        yield Path(folder, "piped")
 
 
 @contextmanager

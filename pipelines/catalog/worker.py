@@ -5,10 +5,10 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
-from pipelines.catalog.ownership import sampled_digest, source_path
+from pipelines.catalog.ownership import sampled_digest
 from pipelines.catalog.plan import Status, Task
 from pipelines.catalog.sidecars import write_sidecar
-from pipelines.storage import LocalPath, StoragePath
+from pipelines.storage import LocalPath, StoragePath, path_at
 from pipelines.storage.base import RefusedError
 from pipelines.storage.tables import storable
 from pipelines.tracking.model_source import PinnedModel
@@ -86,14 +86,14 @@ class CatalogWorker:
             for task in tasks
         ]
         try:
-            with source_path(name).local_copy() as path:
+            with path_at(name).local_copy() as path:
                 if tasks[0].item.is_sidecar:
                     results = [
                         write_sidecar(t.item, path, folder / str(n)) for n, t in enumerate(tasks)
                     ]
                 else:
                     results = write_outputs(self.model, path, name, output_specs, folder)
-                return results, sampled_digest(LocalPath(str(path)), path.stat().st_size)
+                return results, sampled_digest(LocalPath.of(path), path.stat().st_size)
         except FileNotFoundError:
             raise AudioError(f"{name}: it is no longer there") from None
         except RefusedError as error:

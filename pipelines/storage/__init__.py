@@ -8,7 +8,16 @@ from pipelines.storage.base import Entry, StorageError, StoragePath
 from pipelines.storage.local import LocalPath
 from tsmnet.errors import UsageError
 
-__all__ = ["Entry", "LocalPath", "StorageError", "StoragePath", "output_path", "storage_path"]
+__all__ = [
+    "Entry",
+    "LocalPath",
+    "StorageError",
+    "StoragePath",
+    "is_local",
+    "output_path",
+    "path_at",
+    "storage_path",
+]
 
 
 def storage_path(location: str | Path) -> StoragePath:
@@ -22,7 +31,16 @@ def storage_path(location: str | Path) -> StoragePath:
         return S3Path.parse(text)
     if re.match(r"[A-Za-z][A-Za-z0-9+.-]+://", text):
         raise UsageError(f"{without_secrets(text)}: only local paths and s3:// are supported")
-    return LocalPath(str(Path(text).expanduser().resolve()))
+    return LocalPath.of(Path(text).expanduser().resolve())
+
+
+def is_local(url: str) -> bool:
+    return not url.startswith("s3://")
+
+
+def path_at(url: str) -> StoragePath:
+    """The path that has this `url`. Unlike `storage_path`, it asks the disk nothing."""
+    return LocalPath(url) if is_local(url) else storage_path(url)
 
 
 def output_path(location: str) -> StoragePath:

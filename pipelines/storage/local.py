@@ -18,18 +18,35 @@ from pipelines.storage.base import (
     StorageError,
     StoragePath,
 )
-from tsmnet.utils.atomic import atomic_path
+from tsmnet.utils.atomic import atomic_path, replace_file
 
+SYSTEM_FOLDERS = (
+    "lost+found",
+    "System Volume Information",
+    "$RECYCLE.BIN",
+)  # not to be listed
 REFUSALS = (errno.EACCES, errno.EEXIST, errno.EISDIR, errno.ENOTDIR, errno.ENAMETOOLONG)
 
 
 class LocalPath(StoragePath):
+    """Its `url` has forward slashes on Windows too."""
+
+    @classmethod
+    def of(cls, path: str | Path) -> Self:
+        return cls(Path(path).as_posix())
+
+    @property
+    def parent(self) -> Self:
+        return self.of(self.path.parent)  # `C:` without its slash would be the current folder
+
     @property
     def path(self) -> Path:
         return Path(self.url)
 
     def check(self) -> None:
-        nearest = next(folder for folder in self.path.parents or [self.path] if folder.exists())
+        nearest = next(filter(Path.exists, self.path.parents or [self.path]), None)
+        if nearest is None:
+            raise StorageError(f"{self}: there is no drive {self.path.anchor}")
         if not nearest.is_dir():
             raise StorageError(f"{self}: {nearest} is a file, not a folder")
 
@@ -97,7 +114,7 @@ class LocalPath(StoragePath):
         with self._explained("write"):
             os.makedirs(os.path.dirname(self.url), exist_ok=True)
             try:
-                os.replace(file, self.url)
+                replace_file(file, self.path)
             except OSError as error:
                 if error.errno != errno.EXDEV:
                     raise
@@ -144,7 +161,7 @@ def _walk(
     except FileNotFoundError:  # such as the scratch folder of a job that runs there
         return
     for name in names:
-        if not is_wanted(name) or name == "lost+found":
+        if not is_wanted(name) or name in SYSTEM_FOLDERS:
             continue
         path = f"{folder}/{name}"
         try:

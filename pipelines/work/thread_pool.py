@@ -39,7 +39,8 @@ class ThreadPool(Generic[Item, Result]):
             running |= {self._threads.submit(self._outcomes, batch) for batch in more}
             if not running:
                 return
-            finished, running = wait(running, return_when=FIRST_COMPLETED)
+            # On Windows, Ctrl-C does not end a wait.
+            finished, running = wait(running, timeout=0.5, return_when=FIRST_COMPLETED)
             for future in finished:
                 yield from future.result()
 

@@ -21,5 +21,10 @@ def expose_the_light_commands_packages():
     os.environ["PYTHONPATH"] = folder
 
 
+def make_huge(opened):
+    """Too large to read, and taking no room. Windows would really fill it, so there it is less."""
+    opened.truncate(1 << (26 if IS_WINDOWS else 36))
+
+
 def as_tensor(array):
     return pytest.importorskip("torch").from_numpy(array)

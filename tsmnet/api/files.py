@@ -22,7 +22,7 @@ from tsmnet.stretch.sidecars import Sidecar, read_sidecars
 from tsmnet.stretch.spec import StretchSpec
 from tsmnet.stretch.time_map_file import is_our_time_map, read_time_map, write_time_map
 from tsmnet.stretch.video import write_outputs
-from tsmnet.utils.atomic import PARTIAL_PREFIX, atomic_path
+from tsmnet.utils.atomic import PARTIAL_PREFIX, atomic_path, replace_file
 
 PathName = str | os.PathLike[str]
 FLAG = re.compile(r"(?<!\S)--(speed|duration|bpm|time-map|pitch|formants|video)\b")
@@ -87,7 +87,7 @@ def stretch_file(
             _sidecars(origin, target, spec, overwrite=overwrite) if sidecars else ([], [])
         )
         loaded = load_model(model, device)
-        near = next(folder for folder in target.parents if folder.exists())
+        near = next(filter(Path.exists, target.parents), target.parent)
         with tempfile.TemporaryDirectory(prefix=PARTIAL_PREFIX, dir=near) as folder:
             (result,) = write_outputs(loaded, origin, str(origin), [output], Path(folder))
             notes = [
@@ -99,7 +99,7 @@ def stretch_file(
                 with atomic_path(map_file) as partial:
                     write_time_map(result.time_map, result.source_seconds, partial)
             target.parent.mkdir(parents=True, exist_ok=True)
-            result.file.replace(target)
+            replace_file(result.file, target)
             for sidecar in beside:
                 file, content = target.with_name(sidecar.new_name), sidecar.retimed(result.retime)
                 if not _holds(file, content):
@@ -166,9 +166,9 @@ def _format(given: Any) -> str | None:
 
 def _target(source: Path, dest: PathName, format: str | None, *, video: bool) -> Path:
     target = _path(dest, "dest")
-    if target.is_dir() or os.fspath(dest).endswith("/"):
+    if target.is_dir() or os.fspath(dest).endswith(("/", os.sep)):
         target /= output_name(source.name, format, video=video)
-    writable_suffix(str(target), format, video=video)
+    writable_suffix(target.as_posix(), format, video=video)
     return target
 
 

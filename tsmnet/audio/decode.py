@@ -140,16 +140,13 @@ class AudioReader:
 
     def _open(self, path: Path, resources: ExitStack) -> None:
         try:
-            # Opened by descriptor, so that FFmpeg sees no name and must go by the content.
-            descriptor = os.open(path, os.O_RDONLY)
-            resources.callback(os.close, descriptor)
+            descriptor = resources.enter_context(path.open("rb", buffering=0)).fileno()
+            # By its descriptor, so that FFmpeg sees no name and must go by the content.
             file: BinaryIO = io.BufferedReader(io.FileIO(descriptor, closefd=False))
             self._header = inspect_header(file)
             parts = mp3_parts(file) if self._keeps_clock else []
             if parts:
-                file, *self._later_parts = (
-                    io.BufferedReader(FilePart(descriptor, p)) for p in parts
-                )
+                file, *self._later_parts = [io.BufferedReader(FilePart(file, p)) for p in parts]
         except OSError as error:
             detail = f"cannot read it: {error.strerror}"
             raise UndecodableError(self.name, "unreadable", detail) from None
@@ -176,7 +173,7 @@ class AudioReader:
             # Or a frame that is half overwritten would play as noise. Threads would delay frames.
             self.stream.codec_context.options = {"err_detect": "crccheck+explode", "threads": "1"}
         self.info = describe(container, self.stream, sum(map(len, parts[0])) if parts else size)
-        if os.pread(descriptor, 4, 0) == b"RIFX":
+        if self._header.is_big_endian:
             stated = self.info
             if not self._open_by_libsndfile(file, size, resources):
                 raise UndecodableError(self.name, "undecodable", "its WAV header is damaged")

@@ -1,6 +1,7 @@
 """Writes blocks of audio to a file: libsndfile where it can, FFmpeg for the rest."""
 
 import os
+import sys
 import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -105,7 +106,8 @@ class _SndfileWriter:
             level = 1 - float(np.interp(each, VORBIS_KILOBITS, np.linspace(0, 1, 11)))
         self._is_32_bit_sized = container in ("WAV", "WAVEX", "AIFF")
         self._file = soundfile.SoundFile(
-            os.fsencode(path),
+            # Bytes allow a name that is not UTF-8, but Windows would read them in its code page.
+            str(path) if sys.platform == "win32" else os.fsencode(path),
             "w",
             encoding.sample_rate,
             encoding.channels,

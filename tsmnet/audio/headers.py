@@ -13,13 +13,17 @@ class HeaderFacts:
     cut_off: bool = False  # the header promises more audio than the file has
     understated: bool = False  # audio goes on after the end that the header gives
     counts_frames: bool = False  # an MP3 whose length is known, not guessed from its bit rate
+    is_big_endian: bool = False  # a WAV of the kind RIFX
 
 
 def inspect_header(file: BinaryIO) -> HeaderFacts:
     size = file.seek(0, 2)
     file.seek(0)
     head = file.read(12)
-    facts = _wav(file, size) if head[:4] + head[8:] == b"RIFFWAVE" else _mp3(file, head)
+    if head.startswith(b"RIFX"):
+        facts = HeaderFacts(is_big_endian=True)
+    else:
+        facts = _wav(file, size) if head[:4] + head[8:] == b"RIFFWAVE" else _mp3(file, head)
     file.seek(0)
     return facts
 

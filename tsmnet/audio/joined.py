@@ -98,10 +98,10 @@ def _length(kind: int, rates: int) -> int:
 
 
 class FilePart(io.RawIOBase):
-    """These bytes of an open file, as a file."""
+    """These bytes of an open file, as a file. Several may share it, on one thread."""
 
-    def __init__(self, descriptor: int, part: Part) -> None:
-        self._descriptor = descriptor
+    def __init__(self, file: BinaryIO, part: Part) -> None:
+        self._file = file
         self._part = part
         self._starts = [0, *itertools.accumulate(map(len, part))]
         self._position = 0
@@ -119,7 +119,7 @@ class FilePart(io.RawIOBase):
     def readinto(self, buffer: Any) -> int:
         piece = min(bisect.bisect_right(self._starts, self._position), len(self._part)) - 1
         wanted = self._part[piece][self._position - self._starts[piece] :][: len(buffer)]
-        data = os.pread(self._descriptor, len(wanted), wanted.start)
+        data = _read(self._file, wanted.start, len(wanted))
         buffer[: len(data)] = data
         self._position += len(data)
         return len(data)

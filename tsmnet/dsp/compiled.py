@@ -2,6 +2,7 @@
 
 import os
 import stat
+import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -63,6 +64,8 @@ def _cached(function: Function, module: Path) -> Function:
 
 def _private_folder() -> Path:
     """The cache holds code that will be run, so nobody else may be able to write there."""
+    if sys.platform == "win32":
+        raise PermissionError("a folder's mode says nothing of who can write there")
     folder = Path(tempfile.gettempdir(), f"tsmnet-numba-{os.getuid()}")
     folder.mkdir(mode=0o700, exist_ok=True)
     found = folder.lstat()

@@ -26,7 +26,8 @@ def write_time_map(time_map: SampleMap, seconds: float, file: Path) -> None:
     inside = time_map.source[(time_map.source > 0) & (time_map.source < seconds - 1e-4)]
     source = np.r_[0, inside, seconds]
     rows = np.c_[source, time_map.to_output(source)]
-    np.savetxt(file, rows, "%.9f", ",", header=f"{SIGNATURE}\nsource,output", comments="")
+    with file.open("wb") as opened:  # so that the lines end alike on every system
+        np.savetxt(opened, rows, "%.9f", ",", header=f"{SIGNATURE}\nsource,output", comments="")
 
 
 def is_our_time_map(file: Path) -> bool:

@@ -1,13 +1,17 @@
 """Local outputs that appear whole or not at all."""
 
+import errno
 import os
 import shutil
+import sys
+import time
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 PARTIAL_PREFIX = ".tsmnet-partial-"
+PAUSES_FOR_AN_OPEN_FILE = (0.01, 0.05, 0.2, 0.5, 1, 1)  # seconds
 
 
 def partial_name(target: Path) -> Path:
@@ -25,12 +29,27 @@ def atomic_path(target: Path) -> Iterator[Path]:
         if partial.is_dir() and target.is_dir():
             _replace_folder(partial, target)
         else:
-            os.replace(partial, target)
+            replace_file(partial, target)
     finally:
         if partial.is_dir():
             shutil.rmtree(partial, ignore_errors=True)
         else:
             partial.unlink(missing_ok=True)
+
+
+def replace_file(new: Path, target: Path) -> None:
+    """Windows refuses while either is open, as a virus scanner keeps each new file for a moment."""
+    if sys.platform != "win32":
+        os.replace(new, target)
+        return
+    for pause in PAUSES_FOR_AN_OPEN_FILE:
+        try:
+            os.replace(new, target)
+            return
+        except PermissionError:
+            time.sleep(pause)
+    cause = "it is open in another program, or read-only"
+    raise PermissionError(errno.EACCES, cause, str(target))
 
 
 def _replace_folder(new: Path, target: Path) -> None:

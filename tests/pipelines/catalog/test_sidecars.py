@@ -7,6 +7,7 @@ from pipelines.catalog.plan import catalog_ledger
 from pipelines.storage import storage_path
 from tests.support.audio import encoded, ffmpeg, write
 from tests.support.beeps import RATE, beeps
+from tests.support.installs import make_huge
 from tsmnet import TsmnetError, stretch_file
 from tsmnet.stretch.neighbours import Neighbours
 from tsmnet.stretch.sidecars import Followed, retimed
@@ -128,7 +129,7 @@ def test_a_wrong_or_huge_one_stops_before_any_work(album, tmp_path):
     with pytest.raises(TsmnetError, match=r"album\.srt, line 2"):
         stretch_file(album, tmp_path / "b.wav", 2, sidecars=True)
     with album.with_suffix(".ass").open("wb") as file:
-        file.truncate(1 << 36)
+        make_huge(file)
     with pytest.raises(TsmnetError, match="32 MiB"):
         stretch_file(album, tmp_path / "b.wav", 2, sidecars=True)
     assert not (tmp_path / "b.wav").exists()

@@ -12,6 +12,7 @@ from mutagen.apev2 import APEv2
 
 from tests.support.audio import ffmpeg, noise, read_audio, tone, write
 from tests.support.beeps import RATE, beep_times, beeps
+from tests.support.installs import make_huge
 from tsmnet import TsmnetError, stretch_file
 from tsmnet.audio.clock import SourceClock, TrackClock
 from tsmnet.audio.dither import Quantiser
@@ -210,7 +211,7 @@ def test_a_typed_speed_is_in_range_or_refused(text):
 
 def test_a_huge_time_map_is_refused_unread(tsmnet, sound):
     with (file := sound.with_name("map.csv")).open("wb") as opened:
-        opened.truncate(1 << 36)
+        make_huge(opened)
     assert "8 MiB" in tsmnet("stretch", sound, "b.wav", "--time-map", file, status=2).err
     with pytest.raises(TsmnetError, match="8 MiB"):
         stretch_file(sound, sound.with_name("b.wav"), time_map=file)
