@@ -30,8 +30,9 @@ def without_our_outputs(
         inside = [name for name in ordered[first:stop] if name in entries]  # "0" follows "/"
         if inside and REPORT_MARK not in names:
             # File by file: the folder may hold recordings too.
-            outputs = _outputs(source / folder)
-            inside = [name for name in inside if storable(name[len(folder) + 1 :]) in outputs]
+            key = (source / folder).name_key()
+            outputs = set(map(key, _outputs(source / folder)))
+            inside = [name for name in inside if key(storable(name[len(folder) + 1 :])) in outputs]
         for name in inside:
             del entries[name]
         if inside:

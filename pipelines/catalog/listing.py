@@ -51,16 +51,18 @@ def list_folder(
         elif suffix(entry.name) not in OTHER_SUFFIXES and not is_litter(entry.name):
             entries[entry.name] = entry
     without_our_outputs(source, entries, state)
-    if inside and (in_destination := [n for n in entries if n.startswith(f"{inside}/")]):
+    key = destination.name_key()
+    if inside and (in_destination := [n for n in entries if key(n).startswith(key(f"{inside}/"))]):
         note(f"note: passing over {count(len(in_destination), 'other file')} in DEST")
         for name in in_destination:
             del entries[name]
     items = []
     root = source.url.rstrip("/")
+    taken = cache(lambda: set(map(key, entries)))
     for name, entry in entries.items():
         output = output_name(name, format, video=video)
         muxer = muxer_for(name, video=video)
-        if output != name and not format and output in entries:  # a video beside its sound track
+        if output != name and not format and key(output) in taken():  # a video beside its sound
             output = name + suffix(output)
         for spec in specs:
             labelled = f"{speed_label(spec)}/{output}" if len(specs) > 1 else output
@@ -137,7 +139,7 @@ def _output(
     if (
         "://" in given
         or given[1:3] == ":/"
-        or output.partition("/")[0] in ("", ".", "..", "~", STATE_FOLDER)
+        or output.partition("/")[0].lower() in ("", ".", "..", "~", STATE_FOLDER)
     ):
         raise UsageError(f"the output {line.output} is not inside {root}")
     if IS_WINDOWS and UNFIT_FOR_WINDOWS.search(output):

@@ -17,6 +17,7 @@ from pipelines.storage.base import STATE_FOLDER
 from pipelines.storage.formats import Format
 from pipelines.storage.tables import ROWS_AT_A_TIME, storable
 from pipelines.work.ledger import Ledger, Row
+from tsmnet.utils.spelling import NameKey
 
 LEDGER = pa.schema(
     {
@@ -114,8 +115,9 @@ def make_plan(
     *,
     overwrite: bool,
     is_in_source: Callable[[str], bool],
+    key: NameKey,
 ) -> Plan:
-    standings, outdated, elsewhere = _compare(items, ledger, present, settings)
+    standings, outdated, elsewhere = _compare(items, ledger, present, settings, key)
     plan = Plan(moved=_settle_owners(items, standings, elsewhere))
     plan.up_to_date = standings.count(Standing.UP_TO_DATE)
     plan.not_audio = standings.count(Standing.NOT_AUDIO)
@@ -147,22 +149,27 @@ def make_plan(
 
 
 def _compare(
-    items: list[CatalogItem], ledger: Ledger, present: Iterable[Entry], settings: str
+    items: list[CatalogItem], ledger: Ledger, present: Iterable[Entry], settings: str, key: NameKey
 ) -> tuple[list[Standing], dict[int, Entry], dict[int, _Elsewhere]]:
     """By position in `items`, in arrays: an object for each of a million rows is too large."""
-    positions = {storable(item.output): position for position, item in enumerate(items)}
+    positions = {key(storable(item.output)): position for position, item in enumerate(items)}
     standings = [Standing.ABSENT] * len(items)
     sizes = array("q", [-1]) * len(items)
     stamp_hashes = array("q", [0]) * len(items)
     is_current = bytearray(len(items))
     was_publishing = bytearray(len(items))
-    elsewhere = {}
+    elsewhere = dict[int, _Elsewhere]()
+    serials = array("q", [-1]) * len(items)
     columns = ["output", "source", "source_digest", "fingerprint", "status"]
-    for batch in ledger.load([*columns, "output_size", "output_stamp"]).to_batches(ROWS_AT_A_TIME):
+    columns += ["output_size", "output_stamp", "serial"]
+    for batch in ledger.load(columns).to_batches(ROWS_AT_A_TIME):
         rows = zip(*batch.to_pydict().values(), strict=True)
-        for output, source, digest, recorded, status, size, stamp in rows:
-            if (at := positions.get(output)) is None:
+        for output, source, digest, recorded, status, size, stamp, serial in rows:
+            # Where letter case is ignored, one file can have a row for each spelling.
+            if (at := positions.get(key(output))) is None or serial < serials[at]:
                 continue
+            serials[at], standings[at] = serial, Standing.ABSENT
+            elsewhere.pop(at, None)
             sizes[at], stamp_hashes[at] = -1 if size is None else size, hash(stamp)
             was_publishing[at] = status == Status.PUBLISHING
             has_same_stamp = recorded == output_fingerprint(items[at], settings)
@@ -173,7 +180,9 @@ def _compare(
                 standings[at] = Standing.NOT_AUDIO
     outdated = {}
     for name, size, stamp in present:
-        if (at := positions.get(storable(name))) is None or standings[at] is Standing.NOT_AUDIO:
+        if (at := positions.get(key(storable(name)))) is None or standings[
+            at
+        ] is Standing.NOT_AUDIO:
             continue
         if is_current[at] and size == sizes[at]:
             standings[at] = Standing.UP_TO_DATE

@@ -66,6 +66,7 @@ def plan_catalog(request: Request, ledger: Ledger) -> Plan:
             settings,
             overwrite=request.overwrite,
             is_in_source=is_in_source,
+            key=request.destination.name_key(),
         )
 
 

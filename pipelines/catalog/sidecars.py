@@ -29,6 +29,7 @@ def add_sidecars(items: list[CatalogItem], source: StoragePath, destination: Sto
         if item.stamp is not None:
             by_folder[item.source.rpartition("/")[0]].append(item)
     covers, strays = dict[str, CatalogItem](), list[str]()
+    key = destination.name_key()
     for folder, sounds in by_folder.items():
         found, passed_over = _in_folder(path_at(sounds[0].source).parent, sounds)
         strays += [f"{folder}/{name}" for name in passed_over]
@@ -36,7 +37,7 @@ def add_sidecars(items: list[CatalogItem], source: StoragePath, destination: Sto
             if item.follows:
                 items.append(item)
             else:  # of several albums that a manifest puts in one folder, the first
-                covers.setdefault(item.output, item)
+                covers.setdefault(key(item.output), item)
     items += covers.values()
     check_outputs(items, destination, Problems(source))
     if strays:

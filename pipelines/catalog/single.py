@@ -54,7 +54,7 @@ def stretch_one(
         raise UsageError("standard output takes one speed, and must be a pipe or a file")
     for target in targets:
         _check_writable(target, source, was_written_by_us, overwrite=overwrite)
-    if map_file in targets:
+    if map_file and any(map(map_file.is_same_file, targets)):
         raise UsageError("--save-time-map names the output itself")
     if map_file:
         _check_writable(map_file, source, is_our_time_map, overwrite=overwrite)
@@ -202,8 +202,7 @@ def _check_writable(
         raise UsageError(f"{target} is not a regular file; to write to a pipe, use - as DEST")
     if not target.stat():
         return
-    is_local = isinstance(target, LocalPath) and isinstance(source, LocalPath)
-    if target == source or (is_local and os.path.samefile(target.url, str(source))):
+    if source and target.is_same_file(source):
         raise UsageError(f"{target} is the source itself, which is never overwritten")
     if not overwrite:
         with target.local_copy() as path:

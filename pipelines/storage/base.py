@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import BinaryIO, NamedTuple, Self
 
 from tsmnet.errors import TsmnetError
+from tsmnet.utils.spelling import NameKey
 
 STATE_FOLDER = ".tsmnet"  # in a destination: the ledger, the lease and unfinished work
 BROKEN_LINK = "broken link"  # the stamp of one
@@ -58,6 +59,13 @@ class StoragePath(ABC):
         """The path from `folder` to here: empty if they are the same, None if this is outside."""
         prefix = folder.url.rstrip("/") + "/"
         return (self.url + "/")[len(prefix) : -1] if (self.url + "/").startswith(prefix) else None
+
+    def name_key(self) -> NameKey:
+        """By which to compare names below this folder."""
+        return str
+
+    def is_same_file(self, other: "StoragePath") -> bool:
+        return self == other
 
     def read_if_present(self) -> bytes | None:
         try:

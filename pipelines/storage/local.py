@@ -19,6 +19,7 @@ from pipelines.storage.base import (
     StoragePath,
 )
 from tsmnet.utils.atomic import atomic_path, replace_file
+from tsmnet.utils.spelling import NameKey, Subtree, is_one_file, name_key
 
 SYSTEM_FOLDERS = (
     "lost+found",
@@ -42,6 +43,18 @@ class LocalPath(StoragePath):
     @property
     def path(self) -> Path:
         return Path(self.url)
+
+    def below(self, folder: StoragePath) -> str | None:
+        if not isinstance(folder, LocalPath):
+            return None
+        tree = Subtree(folder.path)
+        return tree.place(self.url) if self.stat() else tree.folder_place(self.url)
+
+    def name_key(self) -> NameKey:
+        return name_key(self.path)
+
+    def is_same_file(self, other: StoragePath) -> bool:
+        return isinstance(other, LocalPath) and is_one_file(self.path, other.path)
 
     def check(self) -> None:
         nearest = next(filter(Path.exists, self.path.parents or [self.path]), None)

@@ -23,6 +23,7 @@ from tsmnet.stretch.spec import StretchSpec
 from tsmnet.stretch.time_map_file import is_our_time_map, read_time_map, write_time_map
 from tsmnet.stretch.video import write_outputs
 from tsmnet.utils.atomic import PARTIAL_PREFIX, atomic_path, replace_file
+from tsmnet.utils.spelling import is_one_file
 
 PathName = str | os.PathLike[str]
 FLAG = re.compile(r"(?<!\S)--(speed|duration|bpm|time-map|pitch|formants|video)\b")
@@ -76,7 +77,7 @@ def stretch_file(
         target = _target(origin, dest, format, video=bool(video))
         _check_writable(target, origin, was_written_by_us, overwrite=overwrite)
         map_file = None if save_time_map is None else _path(save_time_map, "save_time_map")
-        if map_file == target:
+        if map_file and is_one_file(map_file, target):
             raise UsageError("save_time_map names the output itself")
         if map_file:
             _check_writable(map_file, origin, is_our_time_map, overwrite=overwrite)
@@ -199,7 +200,7 @@ def _check_writable(
         return
     if not target.is_file():
         raise UsageError(f"{target} is not a regular file")
-    if target.samefile(source):
+    if is_one_file(target, source):
         raise UsageError(f"{target} is the source itself, which is never overwritten")
     if not overwrite and not is_ours(target):
         raise UsageError(f"{target} exists and tsmnet did not write it; pass overwrite=True")
