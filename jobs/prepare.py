@@ -104,7 +104,8 @@ def prepare(
     origin.check()
     tracks = {}
     if corpus == "fma":
-        if found := storage_path(metadata) if metadata else find_metadata(origin, origin.parent):
+        near = origin, origin.parent, origin.followed().parent
+        if found := storage_path(metadata) if metadata else find_metadata(*near):
             tracks = read_tracks(found)
         else:
             note("No FMA metadata beside SOURCE: new tracks are split by hash, and have no labels.")

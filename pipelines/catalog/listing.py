@@ -87,10 +87,13 @@ def list_manifest(
     problems = Problems(manifest)
     items = list[CatalogItem]()
     at_speed = cache(lambda speed, ramp: replace(base, speed=speed, ramp=ramp))
-    folder = manifest.parent.url.rstrip("/") + "/"
+    # A linked manifest's paths start beside the real file, or else beside the link.
+    real, given = (file.parent.url.rstrip("/") + "/" for file in (manifest.followed(), manifest))
     root = destination.url.rstrip("/") + "/"
     for line in read_manifest(manifest, problems):
         try:
+            is_beside_real = real != given and os.path.exists(_located(line.path, real))
+            folder = real if is_beside_real else given
             source = _located(line.path, folder)
             output = _output(line, source, folder, root, format, video=video)
             muxer = muxer_for(output, video=video)

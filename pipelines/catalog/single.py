@@ -98,12 +98,15 @@ def stretch_one(
             with results[0].file.open("rb") as written:
                 shutil.copyfileobj(written, sys.stdout.buffer)
         for target, result, own in zip(targets, results, beside, strict=False):
-            _publish(result, target, own)
+            _publish(result, target, own, is_dest=target == output_path(destination))
 
 
-def _publish(result: Stretched, target: StoragePath, sidecars: Sequence[Sidecar]) -> None:
+def _publish(
+    result: Stretched, target: StoragePath, sidecars: Sequence[Sidecar], *, is_dest: bool
+) -> None:
     replacing = _replacing(target)
-    target.publish(result.file)
+    # A link that DEST names is written through, as a copy would be.
+    (target.followed() if is_dest else target).publish(result.file)
     lengths = f"{duration(result.source_seconds)} -> {duration(result.seconds)}"
     say(f"Wrote {target} ({lengths}){replacing}")
     for sidecar in sidecars:
@@ -152,7 +155,7 @@ def _sidecars(
 def _save_time_map(result: Stretched, map_file: StoragePath, scratch: Path) -> None:
     write_time_map(result.time_map, result.source_seconds, scratch / "map.csv")
     replacing = _replacing(map_file)
-    map_file.write((scratch / "map.csv").read_bytes())
+    map_file.followed().write((scratch / "map.csv").read_bytes())
     note(f"Wrote the time map to {map_file}{replacing}")
 
 

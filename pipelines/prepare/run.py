@@ -46,9 +46,12 @@ def prepare(request: Request) -> Summary:
 
 class _Preparation:
     def __init__(self, request: Request) -> None:
-        self.request = request
         self.summary = Summary()
         self.space = space = Workspace(request)
+        # Earlier releases recorded a linked file, and named its audio, by where the link leads.
+        if request.source.followed().url in (source.location for source in space.sources):
+            request = replace(request, source=request.source.followed())
+        self.request = request
         self.listing = list_inputs(
             request.source, space.scratch, only_here=request.source_is_only_here
         )

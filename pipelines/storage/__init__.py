@@ -7,6 +7,7 @@ from pipelines.environment import is_submitted_job, without_secrets
 from pipelines.storage.base import Entry, StorageError, StoragePath
 from pipelines.storage.local import LocalPath
 from tsmnet.errors import UsageError
+from tsmnet.utils.spelling import as_named
 
 __all__ = [
     "Entry",
@@ -31,7 +32,7 @@ def storage_path(location: str | Path) -> StoragePath:
         return S3Path.parse(text)
     if re.match(r"[A-Za-z][A-Za-z0-9+.-]+://", text):
         raise UsageError(f"{without_secrets(text)}: only local paths and s3:// are supported")
-    return LocalPath.of(Path(text).expanduser().resolve())
+    return LocalPath.of(as_named(text))
 
 
 def is_local(url: str) -> bool:

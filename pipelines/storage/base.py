@@ -60,6 +60,19 @@ class StoragePath(ABC):
         prefix = folder.url.rstrip("/") + "/"
         return (self.url + "/")[len(prefix) : -1] if (self.url + "/").startswith(prefix) else None
 
+    def followed(self) -> Self:
+        """The file that this is a link to; or else this one."""
+        return self
+
+    def sibling(self, name: str) -> Self:
+        """What a file that names another means by it. A linked file has two folders to look in."""
+        beside_the_real = self.followed().parent / name
+        return (
+            beside_the_real
+            if self != self.followed() and beside_the_real.stat()
+            else self.parent / name
+        )
+
     def name_key(self) -> NameKey:
         """By which to compare names below this folder."""
         return str

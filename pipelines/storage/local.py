@@ -50,6 +50,9 @@ class LocalPath(StoragePath):
         tree = Subtree(folder.path)
         return tree.place(self.url) if self.stat() else tree.folder_place(self.url)
 
+    def followed(self) -> Self:
+        return self.of(os.path.realpath(self.url))
+
     def name_key(self) -> NameKey:
         return name_key(self.path)
 

@@ -44,7 +44,7 @@ def is_for_library(model: str | None) -> bool:
         return True
     if model.startswith(("models:", "s3://")):
         return False
-    path = storage_path(model)
+    path = _model_path(model)
     return not (is_checkpoint(path) or is_run(path))
 
 
@@ -58,7 +58,7 @@ def resolve_model(model: str | None) -> PinnedModel:
 
         version = registry.find_version(name)
         return PinnedModel(version.uri, registry.download(version))
-    path = storage_path(name)
+    path = _model_path(name)
     path.check()
     if is_checkpoint(path):
         return PinnedModel(name, checkpoint_model(path))
@@ -83,6 +83,12 @@ def write_model_folder(folder: StoragePath, files: dict[str, bytes]) -> None:
         return
     for name in (WEIGHTS_FILE, CONFIG_FILE):  # the config comes last and holds the checksum
         (folder / name).write(files[name])
+
+
+def _model_path(model: str) -> StoragePath:
+    """A link to a run's checkpoint may be called anything."""
+    path = storage_path(model)
+    return path.followed() if is_checkpoint(path.followed()) else path
 
 
 def _read_model_folder(folder: StoragePath) -> dict[str, bytes]:

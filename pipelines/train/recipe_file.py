@@ -106,7 +106,7 @@ def _read(name: str, built_in: Mapping[str, Path], children: tuple[str, ...]) ->
     if (base := document.pop("base", None)) is None:
         return document
     is_complete = base in names or str(base).startswith(("/", "s3://"))
-    base = str(base) if is_complete else (file.parent / str(base)).url
+    base = str(base) if is_complete else file.sibling(str(base)).url
     return _merged(_read(base, built_in, (*children, file.url)), document)
 
 

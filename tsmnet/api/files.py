@@ -23,7 +23,7 @@ from tsmnet.stretch.spec import StretchSpec
 from tsmnet.stretch.time_map_file import is_our_time_map, read_time_map, write_time_map
 from tsmnet.stretch.video import write_outputs
 from tsmnet.utils.atomic import PARTIAL_PREFIX, atomic_path, replace_file
-from tsmnet.utils.spelling import is_one_file
+from tsmnet.utils.spelling import as_named, is_one_file
 
 PathName = str | os.PathLike[str]
 FLAG = re.compile(r"(?<!\S)--(speed|duration|bpm|time-map|pitch|formants|video)\b")
@@ -88,7 +88,9 @@ def stretch_file(
             _sidecars(origin, target, spec, overwrite=overwrite) if sidecars else ([], [])
         )
         loaded = load_model(model, device)
-        near = next(filter(Path.exists, target.parents), target.parent)
+        # A link that DEST names is written through, as a copy would be.
+        place = target.resolve() if target == _path(dest, "dest") else target
+        near = next(filter(Path.exists, place.parents), place.parent)
         with tempfile.TemporaryDirectory(prefix=PARTIAL_PREFIX, dir=near) as folder:
             (result,) = write_outputs(loaded, origin, str(origin), [output], Path(folder))
             notes = [
@@ -97,10 +99,10 @@ def stretch_file(
                 *told,
             ]
             if map_file:
-                with atomic_path(map_file) as partial:
+                with atomic_path(map_file.resolve()) as partial:
                     write_time_map(result.time_map, result.source_seconds, partial)
-            target.parent.mkdir(parents=True, exist_ok=True)
-            replace_file(result.file, target)
+            place.parent.mkdir(parents=True, exist_ok=True)
+            replace_file(result.file, place)
             for sidecar in beside:
                 file, content = target.with_name(sidecar.new_name), sidecar.retimed(result.retime)
                 if not _holds(file, content):
@@ -155,7 +157,7 @@ def _path(given: Any, what: str) -> Path:
         raise UsageError(f"{what} must be a local path; `tsmnet stretch` takes s3:// too")
     if not os.fspath(given) or "\0" in os.fspath(given):
         raise UsageError(f"{what} is empty, or holds a NUL")
-    return Path(given).expanduser().resolve()
+    return as_named(given)
 
 
 def _format(given: Any) -> str | None:

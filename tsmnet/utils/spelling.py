@@ -1,4 +1,7 @@
-"""Whether two spellings name one file. The disk is asked, because Linux mounts both kinds."""
+"""Links and letter case: what a file is called, and whether two spellings name one file.
+
+The disk is asked, because every system can mount both those that ignore case and those that don't.
+"""
 
 import os
 import sys
@@ -12,6 +15,19 @@ from pathlib import Path
 from tsmnet.utils.atomic import PARTIAL_PREFIX
 
 NameKey = Callable[[str], str]  # gives equal text for the names of one file
+
+
+def as_named(path: str | os.PathLike[str]) -> Path:
+    """Absolute, with links among its folders followed. A linked file keeps the name it was given.
+
+    Download caches link each file to one that is named by its hash.
+    """
+    given = Path(path).expanduser()
+    real = Path(os.path.realpath(given))
+    # A link such as `latest` says less than its file's name does.
+    if real.is_dir() or not given.is_symlink() or (real.suffix and not given.suffix):
+        return real
+    return Path(os.path.realpath(given.parent), given.name)
 
 
 def name_key(folder: Path) -> NameKey:
@@ -34,7 +50,7 @@ def is_one_file(one: Path, other: Path) -> bool:
     with suppress(OSError):
         if one.samefile(other):
             return True
-    one, other = one.resolve(), other.resolve()
+    one, other = Path(os.path.realpath(one)), Path(os.path.realpath(other))
     return Subtree(one.parent).holds_at(other, one.name)
 
 

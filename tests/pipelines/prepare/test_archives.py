@@ -16,6 +16,7 @@ from pipelines.storage import storage_path
 from tests.support.archives import tar, tar_gz, upload, zipped
 from tests.support.audio import noise
 from tests.support.corpora import fingerprint, recording, recordings, rows, shards
+from tests.support.links import linked_snapshot
 from tests.support.processes import contents
 
 pytestmark = pytest.mark.usefixtures("ray_cluster")
@@ -79,6 +80,21 @@ def test_a_parquet_file_by_itself_is_a_source(tsmnet, tmp_path):
     (tmp_path / "a.parquet").write_bytes(parquet(audio=cells))
     tsmnet("prepare", "folder", tmp_path / "a.parquet", tmp_path / "out")
     assert len(rows(tmp_path / "out")) == 3
+
+
+def test_a_linked_parquet_file_goes_by_the_links_name(tsmnet, tmp_path):
+    cells = [{"bytes": recording(0), "path": "a.wav"}]
+    snapshot = linked_snapshot(tmp_path, {"train.parquet": parquet(audio=cells)})
+    tsmnet("prepare", "folder", snapshot / "train.parquet", tmp_path / "out")
+    assert [row["source"] for row in rows(tmp_path / "out")] == ["train.parquet/a.wav"]
+
+
+def test_a_corpus_that_knows_a_link_by_its_file_is_up_to_date(tsmnet, tmp_path):
+    (tmp_path / "real.wav").write_bytes(recording(0))
+    (tmp_path / "link.wav").symlink_to("real.wav")
+    tsmnet("prepare", "folder", tmp_path / "real.wav", tmp_path / "out")
+    said = tsmnet("prepare", "folder", tmp_path / "link.wav", tmp_path / "out").out
+    assert "0 now, 1 already" in said
 
 
 def test_a_speaker_spread_over_archives_is_one_group_and_a_changed_archive_is_followed(
