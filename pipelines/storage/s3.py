@@ -2,10 +2,12 @@
 
 import io
 import itertools
+import os
+import random
 import shutil
 import tempfile
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
@@ -23,12 +25,13 @@ from pipelines.storage.base import (
     StorageError,
     StoragePath,
 )
-from pipelines.storage.s3_errors import PastTheEndError, explain
+from pipelines.storage.s3_errors import PastTheEndError, UnsignedError, explain
 from tsmnet.errors import UsageError
 
 Result = TypeVar("Result")
 PATIENCE_SECONDS = 90.0
 QUICK_PATIENCE_SECONDS = 2.0
+ROLE_PAUSES = (0.5, 1, 2, 4)  # seconds; a role's look-up can fail when many workers start
 READ_AHEAD = 8 << 20
 DELETE_BATCH = 1000  # the most that S3 takes in a request
 
@@ -182,6 +185,17 @@ class S3Path(StoragePath):
     def _patiently(
         self, call: Callable[[s3fs.S3FileSystem], Result], *, quick: bool = False
     ) -> Result:
+        """A client keeps what its one look for credentials found, so a new client looks again."""
+        for pause in _pauses_between_looks():
+            with suppress(UnsignedError):
+                return self._despite_outages(call, quick=quick)
+            time.sleep(pause * random.uniform(0.5, 1.5))  # or all workers would ask at once
+            filesystem.cache_clear()
+        return self._despite_outages(call, quick=quick)
+
+    def _despite_outages(
+        self, call: Callable[[s3fs.S3FileSystem], Result], *, quick: bool
+    ) -> Result:
         deadline = time.monotonic() + (QUICK_PATIENCE_SECONDS if quick else PATIENCE_SECONDS)
         pause = 0.25
         is_signed = True
@@ -197,6 +211,12 @@ class S3Path(StoragePath):
                 raise failure
             time.sleep(pause)
             pause = min(2 * pause, 5)
+
+
+def _pauses_between_looks() -> Sequence[float]:
+    """Without an instance role there is nothing to wait for, but a file may have changed."""
+    has_no_role = os.environ.get("AWS_EC2_METADATA_DISABLED", "").lower() == "true"
+    return (0,) if has_no_role else ROLE_PAUSES
 
 
 def _entry(name: str, size: int, etag: str) -> Entry:

@@ -22,6 +22,7 @@ CONNECTION_ERRORS = (
     ResponseParserError,  # an answer that was cut off
 )
 WORTH_RETRYING = (HTTPStatus.REQUEST_TIMEOUT, HTTPStatus.CONFLICT, HTTPStatus.TOO_MANY_REQUESTS)
+ANSWERS_TO_A_STRANGER = (HTTPStatus.BAD_REQUEST, HTTPStatus.UNAUTHORIZED, HTTPStatus.FORBIDDEN)
 BAD_CREDENTIALS = ("InvalidAccessKeyId", "SignatureDoesNotMatch", "ExpiredToken", "InvalidToken")
 HOW_TO_SIGN = (
     "set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_EC2_METADATA_DISABLED=false to use"
@@ -33,6 +34,10 @@ class PastTheEndError(StorageError):
     """A read began at or after the end of the object."""
 
 
+class UnsignedError(RefusedError):
+    """No credentials were found, and the server wants some."""
+
+
 def explain(error: Exception, path: StoragePath, *, is_signed: bool) -> Exception:
     """The error to raise in its place. Only an OutageError is worth another try."""
     # s3fs turns the server's answer into an OSError, whose type loses the status.
@@ -41,6 +46,8 @@ def explain(error: Exception, path: StoragePath, *, is_signed: bool) -> Exceptio
         return _explain_answer(answer, path, is_signed=is_signed)
     if isinstance(error, CONNECTION_ERRORS):
         return _outage(path, first_line(error))
+    if isinstance(error, botocore.exceptions.CredentialRetrievalError) and _is_served(error):
+        return OutageError(without_secrets(f"{path}: no AWS credentials: {first_line(error)}"))
     if isinstance(error, FileNotFoundError):
         return error
     if isinstance(error, botocore.exceptions.PartialCredentialsError):
@@ -73,14 +80,19 @@ def _explain_answer(
         return RefusedError(f"{path} is archived; restore it first ({said})")
     if code in BAD_CREDENTIALS:
         return StorageError(f"{path}: S3 refused the credentials ({said})")
-    if status == HTTPStatus.FORBIDDEN and not is_signed:
-        return RefusedError(
+    if status in ANSWERS_TO_A_STRANGER and not is_signed:
+        return UnsignedError(
             f"{path}: no AWS credentials, and S3 allows this only with them ({said}); {HOW_TO_SIGN}"
         )
     if status == HTTPStatus.FORBIDDEN:
         return RefusedError(f"{path}: S3 does not allow this with these credentials ({said})")
     kind = RefusedError if code == "KeyTooLongError" else StorageError
     return kind(f"{path}: S3 refused the request ({said})")
+
+
+def _is_served(error: botocore.exceptions.CredentialRetrievalError) -> bool:
+    """A role's credentials come from a service, which may answer the next time."""
+    return error.kwargs.get("provider") in ("container-role", "iam-role")
 
 
 def _outage(path: StoragePath, cause: str) -> OutageError:

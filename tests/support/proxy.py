@@ -18,6 +18,7 @@ class FaultyS3(ThreadingHTTPServer):
         self.mode, self.delay, self.faults, self.requests = "up", 0.0, 0, itertools.count()
         self.refusal = lambda method, path: None  # or a status and a code
         self.conditions = None  # or "ignores" or "rejects", as some servers do
+        self.wants_signature = False
         self.writable = threading.Event()
         self.writable.set()
         threading.Thread(target=self.serve_forever, args=[0.02], daemon=True).start()
@@ -42,6 +43,8 @@ class Handler(BaseHTTPRequestHandler):
             return None if proxy.mode == "down" else self.refuse(503, "SlowDown")
         if proxy.mode == "forbidden":
             return self.refuse(403, "InvalidAccessKeyId")
+        if proxy.wants_signature and "Authorization" not in self.headers:
+            return self.refuse(403, "AccessDenied")
         if refusal := proxy.refusal(self.command, self.path):
             proxy.faults += 1
             return self.refuse(*refusal)

@@ -13,6 +13,7 @@ from pipelines.storage.base import OutageError, RefusedError
 from pipelines.work import lease as leases
 from tests.support.audio import encoded, tone
 from tests.support.proxy import FaultyS3
+from tests.support.roles import FlakyRole
 
 
 @pytest.fixture
@@ -28,6 +29,13 @@ def proxy(s3_server, monkeypatch, new_clients):
         monkeypatch.setenv("AWS_ENDPOINT_URL", server.url)
         yield server
         server.shutdown()
+
+
+def forget_credentials(monkeypatch, folder):
+    for variable in ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"):
+        monkeypatch.delenv(variable)
+    for variable in ("AWS_SHARED_CREDENTIALS_FILE", "AWS_CONFIG_FILE"):
+        monkeypatch.setenv(variable, str(folder / "none"))
 
 
 def refuse_first(proxy, times, verb, status, code):
@@ -118,10 +126,7 @@ def test_a_public_bucket_needs_no_credentials(
     }
     policy = {"Version": "2012-10-17", "Statement": [allowed]}
     client.put_bucket_policy(Bucket=name, Policy=json.dumps(policy))
-    for variable in ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"):
-        monkeypatch.delenv(variable)
-    for variable in ("AWS_SHARED_CREDENTIALS_FILE", "AWS_CONFIG_FILE"):
-        monkeypatch.setenv(variable, str(tmp_path / "none"))
+    forget_credentials(monkeypatch, tmp_path)
     options = ["--speed", 2, "--model", "wsola"]
     tsmnet("stretch", f"s3://{name}/music/a.wav", tmp_path / "a.wav", *options)
     assert (tmp_path / "a.wav").exists()
@@ -130,10 +135,21 @@ def test_a_public_bucket_needs_no_credentials(
 
 
 def test_a_private_bucket_without_credentials_says_what_to_set(proxy, tmp_path, monkeypatch):
-    for variable in ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"):
-        monkeypatch.delenv(variable)
-    for variable in ("AWS_SHARED_CREDENTIALS_FILE", "AWS_CONFIG_FILE"):
-        monkeypatch.setenv(variable, str(tmp_path / "none"))
+    forget_credentials(monkeypatch, tmp_path)
     proxy.refusal = lambda *_: (403, "AccessDenied")
     with pytest.raises(StorageError, match=r"no AWS credentials.*set AWS_ACCESS_KEY_ID"):
         storage_path("s3://tests/private").check()
+
+
+@pytest.mark.parametrize("kind", ["instance", "container"])
+def test_a_role_that_fails_at_first_is_asked_again(proxy, bucket, tmp_path, monkeypatch, kind):
+    forget_credentials(monkeypatch, tmp_path)
+    monkeypatch.setattr(s3, "ROLE_PAUSES", (0,) * len(s3.ROLE_PAUSES))
+    monkeypatch.setattr(s3, "PATIENCE_SECONDS", 30)
+    proxy.wants_signature = True
+    with FlakyRole(failures=3) as role:
+        for name, value in role.variables(kind).items():
+            monkeypatch.setenv(name, value)
+        (bucket / "a").write(b"content")
+        assert ((bucket / "a").read(), role.looks) == (b"content", 4)
+        role.shutdown()
