@@ -91,6 +91,8 @@ def stretch_file(
         # A link that DEST names is written through, as a copy would be.
         place = target.resolve() if target == _path(dest, "dest") else target
         near = next(filter(Path.exists, place.parents), place.parent)
+        if near.is_file():
+            raise TsmnetError(f"{near}: Not a directory")
         with tempfile.TemporaryDirectory(prefix=PARTIAL_PREFIX, dir=near) as folder:
             (result,) = write_outputs(loaded, origin, str(origin), [output], Path(folder))
             notes = [

@@ -14,6 +14,7 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, rule
 from hypothesis.stateful import run_state_machine_as_test as run_machine
 
 from tests.support.audio import tone, write
+from tests.support.installs import IS_LIGHT
 from tests.support.interruptions import InlinePool, run_command
 
 SOURCES, NAMES = st.sampled_from("AB"), st.sampled_from(["01.wav", "02.wav", "03.wav", "cd/01.wav"])
@@ -116,7 +117,9 @@ def serial_of(file):
 
 @pytest.mark.parametrize("examples", [15, pytest.param(150, marks=pytest.mark.full)])
 def test_with_the_workers_interrupted_too(monkeypatch, examples):
-    monkeypatch.setattr("pipelines.catalog.on_cluster.Pool", InlinePool)
+    pool = "in_process.ThreadPool" if IS_LIGHT else "on_cluster.Pool"
+    inline = (lambda worker, _: InlinePool(lambda: worker)) if IS_LIGHT else InlinePool
+    monkeypatch.setattr(f"pipelines.catalog.{pool}", inline)
     run_machine(Stretching, settings=settings(max_examples=examples, stateful_step_count=25))
 
 
