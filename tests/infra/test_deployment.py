@@ -13,6 +13,7 @@ import yaml
 from dockerfile_parse import DockerfileParser
 
 from jobs.cli import app
+from tests.support.pages import PAGES
 
 ROOT = Path(__file__).parents[2]
 COMPOSE = yaml.safe_load((ROOT / "infra/compose.yaml").read_text())
@@ -121,9 +122,7 @@ def test_each_ray_job_is_a_command_of_ours_for_this_cluster(job):
     assert job_options(job)
 
 
-@pytest.mark.parametrize(
-    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name
-)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_docs_use_only_our_commands_and_link_to_files_that_exist(page):
     text = page.read_text().replace("\\\n", " ")
     code = "".join(re.findall(r"(?s)```sh\n(.*?)```", text))

@@ -5,7 +5,7 @@ import soundfile
 
 from tests.support.audio import AUTHORS, tone, write
 
-PAGE = Path(__file__).parents[2] / "docs/library.md"
+PAGE = Path(__file__).parents[3] / "docs/library.md"
 
 
 def test_every_example_runs(tmp_path, monkeypatch):
