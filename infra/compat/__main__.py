@@ -62,7 +62,8 @@ def _test_the_wheel(
     python: Sequence[object], folder: Path, arguments: Sequence[object], **variables: str
 ) -> None:
     """Away from the checkout, whose own packages would be imported in place of the wheel's."""
-    shutil.copytree(ROOT / "tests", folder / "tests", ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("tests", "docs"):
+        shutil.copytree(ROOT / name, folder / name, ignore=shutil.ignore_patterns("__pycache__"))
     shutil.copy(ROOT / "pyproject.toml", folder)
     options = ["-q", "-m", "not (full or browser or install)"]
     options += [f"--ignore-glob={pattern}" for pattern in LEFT_OUT]

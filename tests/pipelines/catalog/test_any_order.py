@@ -100,7 +100,7 @@ class Stretching(RuleBasedStateMachine):
             owner = self.owners[before[file][0]]
             assert owner == source or overwrite
             assert owner != "user" or folder not in file.parents
-            assert "replacing" in said and f"{file} at speed {speed}, replacing" in plan
+            assert "replacing" in said and f"{file.as_posix()} at speed {speed}, replacing" in plan
         if status == 0:
             for file in self.recordings(source):
                 assert after[self.dest / file.relative_to(folder)][0] == serial_of(file)

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 
 from pipelines.catalog.listing import list_manifest
 from pipelines.storage import storage_path
+from tests.support.installs import IS_WINDOWS, not_on_windows
 from tsmnet.errors import UsageError
 from tsmnet.stretch.spec import StretchSpec
 
@@ -19,7 +20,7 @@ def wanted(folder, content, name="list.csv", default=(2.0,)):
     items = list_manifest(
         storage_path(folder / name), storage_path(folder / "out"), specs, StretchSpec(), None
     )
-    return [(w.output, w.source.removeprefix(f"{folder}/"), w.spec.speed) for w in items]
+    return [(w.output, w.source.removeprefix(f"{folder.as_posix()}/"), w.spec.speed) for w in items]
 
 
 @pytest.mark.parametrize(
@@ -75,7 +76,9 @@ def test_parquet(tmp_path):
         (b"path,speed\na.wav,1\na.wav,2", "line 3: .* and line 2 would both be written"),
         (b"path,speed,output\na.wav,1,x\nb.wav,1,x/b.wav", "both a file and a folder"),
         (b"path,speed,output\nout/a.wav,1,a.wav", "never overwritten"),
-        (b"path,speed,output\na.wav,1,link/a.wav", "through a link"),
+        pytest.param(
+            b"path,speed,output\na.wav,1,link/a.wav", "through a link", marks=not_on_windows
+        ),
         *[
             (b"path,speed,output\na.wav,1," + output, "line 2: the output .* is not inside")
             for output in (b"../a.wav", b"/a.wav", b"x/../../a.wav", b"s3://b/a.wav", b".tsmnet/x")
@@ -84,7 +87,8 @@ def test_parquet(tmp_path):
 )
 def test_a_bad_row_is_named_by_its_line(tmp_path, content, message):
     (tmp_path / "out").mkdir()
-    (tmp_path / "out/link").symlink_to(tmp_path)
+    if not IS_WINDOWS:
+        (tmp_path / "out/link").symlink_to(tmp_path)
     with pytest.raises(UsageError, match=message):
         wanted(tmp_path, content, default=())
 

@@ -9,12 +9,13 @@ from pipelines.catalog.ownership import sampled_digest
 from pipelines.storage import storage_path
 from tests.support.archives import upload
 from tests.support.corpora import recording
+from tests.support.installs import not_on_windows
 from tests.support.processes import contents
 
 FAST = ("--speed", 2, "--model", "wsola")
 
 
-@pytest.mark.parametrize("how", ["plain", "through a link"])
+@pytest.mark.parametrize("how", ["plain", pytest.param("through a link", marks=not_on_windows)])
 def test_no_flag_overwrites_a_recording_under_source(tsmnet, tmp_path, how):
     music = upload(storage_path(tmp_path / "music"), {"01.wav": recording(1)})
     live = upload(music / "live" if how == "plain" else storage_path(tmp_path / "disk"), {})
