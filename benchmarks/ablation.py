@@ -9,7 +9,7 @@ from scipy.stats import kurtosis
 from pipelines.evaluate.clips import choose_clips
 from pipelines.storage import storage_path
 from tsmnet.arrays import Audio
-from tsmnet.dsp.time_map import SampleMap
+from tsmnet.dsp.timing.time_map import SampleMap
 from tsmnet.models.hybrid.config import SHORT_SHARE
 from tsmnet.models.hybrid.correction import MOST_STEP
 from tsmnet.models.hybrid.model import HybridModel

@@ -16,8 +16,8 @@ import soxr
 
 from pipelines.data.demo import SAMPLE_RATE, tune
 from tsmnet.arrays import Audio
-from tsmnet.audio.encode import open_writer
-from tsmnet.audio.formats import Encoding
+from tsmnet.audio.write.encode import open_writer
+from tsmnet.audio.write.formats import Encoding
 
 CORES = len(os.sched_getaffinity(0))
 COMMAND = [sys.executable, "-m", "jobs.cli"]

@@ -49,7 +49,7 @@ def hybrid(_: Path) -> None:
 def paper(_: Path) -> None:
     import torch
 
-    from tsmnet.dsp.time_map import SampleMap
+    from tsmnet.dsp.timing.time_map import SampleMap
     from tsmnet.models.neuralgram.autoencoder import Autoencoder, NeuralgramConfig
     from tsmnet.models.neuralgram.model import NeuralgramModel
     from tsmnet.stretch.streaming import stretch_array

@@ -5,7 +5,7 @@ from contextlib import AbstractContextManager
 import numpy as np
 
 from pipelines.console import note
-from tsmnet.dsp.time_map import SampleMap
+from tsmnet.dsp.timing.time_map import SampleMap
 from tsmnet.models.base import StretchModel
 from tsmnet.stretch.streaming import stretch_array
 
@@ -13,7 +13,7 @@ TEXT = "Compiling for this machine, which takes up to a minute; later runs start
 
 
 def noting_compilation() -> AbstractContextManager[None]:
-    from tsmnet.dsp.compiled import announcing_compilation  # numba takes a while to import
+    from tsmnet.dsp.kernels.compiled import announcing_compilation  # numba takes a while to import
 
     return announcing_compilation(lambda: note(TEXT))
 

@@ -16,8 +16,8 @@ from pipelines.catalog.manifest import Line, Problems, read_manifest
 from pipelines.console import count, note
 from pipelines.storage import StoragePath, is_local, storage_path
 from pipelines.storage.base import STATE_FOLDER
-from tsmnet.audio.formats import BY_SUFFIX, format_named_by
 from tsmnet.audio.names import OTHER_SUFFIXES, is_litter, is_named_as_audio, suffix
+from tsmnet.audio.write.formats import BY_SUFFIX, format_named_by
 from tsmnet.errors import UsageError
 from tsmnet.stretch.naming import muxer_for, output_name, speed_label
 from tsmnet.stretch.spec import StretchSpec

@@ -12,7 +12,7 @@ from pipelines.catalog.manifest import Problems
 from pipelines.console import count, note
 from pipelines.storage import StoragePath, path_at
 from tsmnet.audio.names import suffix
-from tsmnet.dsp.time_map import SampleMap
+from tsmnet.dsp.timing.time_map import SampleMap
 from tsmnet.errors import AudioError
 from tsmnet.stretch.file import Stretched, file_retime
 from tsmnet.stretch.neighbours import TIMED_SUFFIXES, Neighbours

@@ -15,8 +15,8 @@ from pipelines.console import duration, note, progress, say
 from pipelines.environment import Device, is_submitted_job
 from pipelines.storage import LocalPath, StoragePath, output_path
 from pipelines.tracking.model_source import device_for, is_for_library, resolve_model
-from tsmnet.audio.formats import format_named_by
 from tsmnet.audio.names import without_suffix
+from tsmnet.audio.write.formats import format_named_by
 from tsmnet.errors import UsageError
 from tsmnet.models.base import StretchModel
 from tsmnet.models.loading import load_model

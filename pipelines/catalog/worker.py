@@ -13,9 +13,9 @@ from pipelines.storage.base import RefusedError
 from pipelines.storage.tables import storable
 from pipelines.tracking.model_source import PinnedModel
 from pipelines.work.ledger import Ledger, Receipt, Row
-from tsmnet.audio.decode import NO_AUDIO_STREAM, UndecodableError
-from tsmnet.audio.formats import format_named_by
 from tsmnet.audio.names import AUDIO_SUFFIXES, VIDEO_SUFFIXES, suffix
+from tsmnet.audio.read.decode import NO_AUDIO_STREAM, UndecodableError
+from tsmnet.audio.write.formats import format_named_by
 from tsmnet.errors import AudioError, UsageError
 from tsmnet.stretch.file import Note, OutputSpec, Stretched
 from tsmnet.stretch.video import write_outputs

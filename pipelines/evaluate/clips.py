@@ -16,8 +16,8 @@ from pipelines.data.snapshots import pinned
 from pipelines.storage import StoragePath
 from pipelines.storage.tables import storable
 from tsmnet.arrays import Audio
-from tsmnet.audio.decode import AudioReader
 from tsmnet.audio.names import is_litter, is_named_as_audio
+from tsmnet.audio.read.decode import AudioReader
 from tsmnet.errors import AudioError, TsmnetError
 
 LATEST_START = 60  # seconds into a recording

@@ -18,7 +18,7 @@ from pipelines.tracking.model_source import PinnedModel, resolve_model
 from pipelines.work.ledger import fingerprint
 from tsmnet.arrays import Audio
 from tsmnet.audio.names import is_named_as_audio, without_suffix
-from tsmnet.dsp.time_map import SampleMap
+from tsmnet.dsp.timing.time_map import SampleMap
 from tsmnet.errors import AudioError, UsageError
 from tsmnet.quality.sweep import Stretch
 from tsmnet.stretch.spec import parse_speed

@@ -18,8 +18,8 @@ from pipelines.storage.base import STATE_FOLDER
 from pipelines.storage.tables import storable
 from pipelines.work.ledger import Ledger, Receipt, Row
 from tsmnet.arrays import Audio
-from tsmnet.audio.downmix import stereo_matrix
 from tsmnet.audio.resample import resample_blocks
+from tsmnet.audio.write.downmix import stereo_matrix
 from tsmnet.errors import AudioError
 from tsmnet.quality.loudness import at_common_loudness
 from tsmnet.quality.measures import MEASURES, MEASURES_VERSION, measure

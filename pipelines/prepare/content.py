@@ -13,7 +13,7 @@ from tempfile import TemporaryDirectory
 
 from pipelines.storage import StoragePath
 from pipelines.storage.base import RefusedError
-from tsmnet.audio.decode import UndecodableError
+from tsmnet.audio.read.decode import UndecodableError
 from tsmnet.errors import first_line
 
 CHUNK = 1 << 20

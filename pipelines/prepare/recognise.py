@@ -21,7 +21,7 @@ from pipelines.prepare.workspace import Workspace
 from pipelines.storage import LocalPath, StorageError, StoragePath, storage_path
 from pipelines.storage.tables import iterate_rows, storable
 from pipelines.work.ledger import Row
-from tsmnet.audio.decode import AudioReader, UndecodableError
+from tsmnet.audio.read.decode import AudioReader, UndecodableError
 from tsmnet.errors import UsageError
 
 PROBES = 5  # recordings that are decoded and compared with what the corpus holds

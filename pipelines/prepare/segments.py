@@ -15,7 +15,7 @@ from pipelines.prepare.content import Content
 from pipelines.storage import StoragePath
 from pipelines.work.ledger import Ledger, Receipt, Row
 from tsmnet.arrays import Audio
-from tsmnet.audio.decode import AudioReader, UndecodableError
+from tsmnet.audio.read.decode import AudioReader, UndecodableError
 from tsmnet.audio.resample import resample_blocks
 
 MIN_SECONDS = 0.5  # a little more than one of the paper's training crops

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from pipelines.environment import Device
-from tsmnet.dsp.time_map import MAX_SPEED, MIN_SPEED
+from tsmnet.dsp.timing.time_map import MAX_SPEED, MIN_SPEED
 from tsmnet.models.base import Settings
 from tsmnet.training.gan import GanLearner, GanSettings
 from tsmnet.training.guard import GuardSettings

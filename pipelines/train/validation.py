@@ -12,7 +12,7 @@ from pipelines.data.snapshots import Split
 from pipelines.train.crops import CropSource, batches
 from pipelines.train.journal import pack_audio
 from pipelines.train.recipe import Batches, Recipe
-from tsmnet.dsp.time_map import SampleMap
+from tsmnet.dsp.timing.time_map import SampleMap
 from tsmnet.models.base import StretchModel
 from tsmnet.models.loading import build_model, load_model
 from tsmnet.quality.spectra import pitch_error, spectral_distance

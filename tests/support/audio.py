@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import soundfile
 
-from tsmnet.audio.decode import AudioReader
+from tsmnet.audio.read.decode import AudioReader
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"
 AUTHORS = FIXTURES / "authors"

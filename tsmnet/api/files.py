@@ -12,7 +12,7 @@ from typing import Any
 
 from tsmnet.api.arguments import Device, ModelName, Pace, as_number
 from tsmnet.api.time_map import TimeMap, spec_of
-from tsmnet.audio.formats import BY_SUFFIX, format_named_by
+from tsmnet.audio.write.formats import BY_SUFFIX, format_named_by
 from tsmnet.errors import AudioError, TsmnetError, UsageError, WrongTypeError
 from tsmnet.models.loading import load_model
 from tsmnet.stretch.file import OutputSpec, file_retime, was_written_by_us

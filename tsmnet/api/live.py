@@ -7,7 +7,7 @@ import numpy as np
 
 from tsmnet.api.arguments import ModelName, as_floats, as_number, as_sample_rate
 from tsmnet.arrays import MAX_CHANNELS, Audio
-from tsmnet.dsp.time_map import check_speed
+from tsmnet.dsp.timing.time_map import check_speed
 from tsmnet.errors import UsageError
 from tsmnet.models.hybrid.live import LiveStream, as_live
 from tsmnet.models.loading import LIVE_MODEL, load_model

@@ -9,7 +9,7 @@ import numpy as np
 
 from tsmnet.api.arguments import ModelName, Samples, as_number, as_sample_rate, is_tensor
 from tsmnet.api.stretcher import Stretcher
-from tsmnet.dsp.time_map import check_speed
+from tsmnet.dsp.timing.time_map import check_speed
 from tsmnet.errors import UsageError, WrongTypeError
 
 

@@ -22,7 +22,7 @@ from tsmnet.api.arguments import (
 )
 from tsmnet.api.time_map import TimeMap, spec_of
 from tsmnet.arrays import Audio
-from tsmnet.dsp.time_map import SampleMap
+from tsmnet.dsp.timing.time_map import SampleMap
 from tsmnet.errors import UsageError, WrongTypeError
 from tsmnet.models.loading import load_model
 from tsmnet.stretch.loops import stretch_loop

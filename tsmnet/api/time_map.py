@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from tsmnet.api.arguments import as_number
-from tsmnet.dsp.time_map import check_speed
+from tsmnet.dsp.timing.time_map import check_speed
 from tsmnet.errors import UsageError, WrongTypeError
 from tsmnet.stretch.spec import Anchors, Ramp, StretchSpec
 

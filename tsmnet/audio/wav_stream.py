@@ -9,8 +9,8 @@ import numpy as np
 import soundfile
 
 from tsmnet.arrays import MAX_CHANNELS, MAX_SAMPLE_RATE, MIN_SAMPLE_RATE, Audio
-from tsmnet.audio.dither import Quantiser
-from tsmnet.audio.headers import UNKNOWN_WAV_SIZE, is_trailer
+from tsmnet.audio.read.headers import UNKNOWN_WAV_SIZE, is_trailer
+from tsmnet.audio.write.dither import Quantiser
 from tsmnet.errors import AudioError
 
 PCM, FLOAT, ALAW, MULAW, EXTENSIBLE = 1, 3, 6, 7, 0xFFFE

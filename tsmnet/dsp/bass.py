@@ -6,12 +6,12 @@ It works at a low sample rate, so it costs next to nothing.
 import numpy as np
 
 from tsmnet.arrays import Audio, Floats
-from tsmnet.dsp.compiled import compiled
-from tsmnet.dsp.fft import Planes, analyse, planes_shape
+from tsmnet.dsp.buffers.track import AudioTrack
+from tsmnet.dsp.kernels.compiled import compiled
 from tsmnet.dsp.phase_vocoder import PhaseVocoder
-from tsmnet.dsp.stft import Positions, hann, scaled
-from tsmnet.dsp.timeline import Clock
-from tsmnet.dsp.track import AudioTrack
+from tsmnet.dsp.spectra.fft import Planes, analyse, planes_shape
+from tsmnet.dsp.spectra.stft import Positions, hann, scaled
+from tsmnet.dsp.timing.timeline import Clock
 
 WINDOW = 4608  # in samples at 22,050 Hz
 POINTS = 288  # that the window has at the low rate, which is about 1,400 Hz

@@ -6,9 +6,9 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from tsmnet.arrays import Audio, Floats
-from tsmnet.dsp.compiled import compiled
-from tsmnet.dsp.stft import OVERLAP, add_istft_frames, hann, scaled, stft_frames
-from tsmnet.dsp.stream_buffer import StreamBuffer
+from tsmnet.dsp.buffers.stream_buffer import StreamBuffer
+from tsmnet.dsp.kernels.compiled import compiled
+from tsmnet.dsp.spectra.stft import OVERLAP, add_istft_frames, hann, scaled, stft_frames
 
 WINDOW = 1024  # samples at 22,050 Hz; three periods of a low voice
 FRAMES_AT_A_TIME = 128

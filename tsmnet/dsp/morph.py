@@ -7,7 +7,7 @@ cycle over the whole passage, until it meets its partner.
 import numpy as np
 
 from tsmnet.arrays import Audio
-from tsmnet.dsp.stft import OVERLAP, add_istft_frames, stft_frames
+from tsmnet.dsp.spectra.stft import OVERLAP, add_istft_frames, stft_frames
 
 
 def morph(first: Audio, second: Audio, size: int) -> Audio:

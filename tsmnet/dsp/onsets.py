@@ -4,10 +4,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tsmnet.arrays import Audio
-from tsmnet.dsp.compiled import compiled
-from tsmnet.dsp.stft import Positions, scaled
-from tsmnet.dsp.timeline import Clock
-from tsmnet.dsp.track import Excerpt
+from tsmnet.dsp.buffers.track import Excerpt
+from tsmnet.dsp.kernels.compiled import compiled
+from tsmnet.dsp.spectra.stft import Positions, scaled
+from tsmnet.dsp.timing.timeline import Clock
 
 CELL = 32  # samples at 22,050 Hz
 QUIET_CELLS = 12  # 17 ms, longer than a voice's period: its pulses are no attacks

@@ -12,9 +12,9 @@ from functools import cache
 import numpy as np
 
 from tsmnet.arrays import Audio, Floats
-from tsmnet.dsp.stft import scaled, stft_frames
-from tsmnet.dsp.stream_buffer import StreamBuffer
-from tsmnet.dsp.time_map import MAX_SPEED, MIN_SPEED, SampleMap
+from tsmnet.dsp.buffers.stream_buffer import StreamBuffer
+from tsmnet.dsp.spectra.stft import scaled, stft_frames
+from tsmnet.dsp.timing.time_map import MAX_SPEED, MIN_SPEED, SampleMap
 
 SECTION_SECONDS = 20
 STEPS_A_SECOND = 100

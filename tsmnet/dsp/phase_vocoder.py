@@ -5,12 +5,12 @@ import math
 import numpy as np
 
 from tsmnet.arrays import Floats
-from tsmnet.dsp.compiled import compiled, inlined
-from tsmnet.dsp.fft import Planes, analyse
-from tsmnet.dsp.overlap import OverlapAdd
-from tsmnet.dsp.simd import LANES, load, padded, repeat, store
-from tsmnet.dsp.stft import OVERLAP, Positions, hann, synthesis_window
-from tsmnet.dsp.track import Excerpt
+from tsmnet.dsp.buffers.track import Excerpt
+from tsmnet.dsp.kernels.compiled import compiled, inlined
+from tsmnet.dsp.kernels.simd import LANES, load, padded, repeat, store
+from tsmnet.dsp.spectra.fft import Planes, analyse
+from tsmnet.dsp.spectra.overlap import OverlapAdd
+from tsmnet.dsp.spectra.stft import OVERLAP, Positions, hann, synthesis_window
 
 QUIET = 1e-8  # of a frame's power: below this a peak is rounding noise
 

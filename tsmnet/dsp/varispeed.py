@@ -9,8 +9,8 @@ from functools import cache
 import numpy as np
 
 from tsmnet.arrays import Audio, Floats
-from tsmnet.dsp.compiled import compiled
-from tsmnet.dsp.track import Excerpt
+from tsmnet.dsp.buffers.track import Excerpt
+from tsmnet.dsp.kernels.compiled import compiled
 
 CROSSINGS = 16  # of the filter, to either side
 STEPS = 256  # of its table, for each crossing

@@ -6,9 +6,9 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 
 from tsmnet.arrays import Audio, Floats
-from tsmnet.dsp.compiled import compiled
-from tsmnet.dsp.stft import Positions
-from tsmnet.dsp.track import Excerpt
+from tsmnet.dsp.buffers.track import Excerpt
+from tsmnet.dsp.kernels.compiled import compiled
+from tsmnet.dsp.spectra.stft import Positions
 
 SEARCH_RATE = 11025  # the coarse search; its best place is then refined at the full rate
 UNROLLED = 8  # samples that `_correlate` takes at a time

@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict
 
 from tsmnet.arrays import Audio
-from tsmnet.dsp.render_context import RenderContext
+from tsmnet.dsp.timing.render_context import RenderContext
 
 Weights = Mapping[str, np.ndarray]
 

@@ -6,10 +6,10 @@ from typing import Literal
 import numpy as np
 
 from tsmnet.arrays import Audio
-from tsmnet.dsp.overlap import OverlapAdd
 from tsmnet.dsp.phase_vocoder import PhaseVocoder
-from tsmnet.dsp.stft import Positions, cut_frames, hann, scaled
-from tsmnet.dsp.timeline import Timeline
+from tsmnet.dsp.spectra.overlap import OverlapAdd
+from tsmnet.dsp.spectra.stft import Positions, cut_frames, hann, scaled
+from tsmnet.dsp.timing.timeline import Timeline
 from tsmnet.dsp.wsola import WsolaAligner
 from tsmnet.models.base import Settings
 from tsmnet.models.timeline_model import TimelineModel

@@ -4,8 +4,8 @@ from abc import abstractmethod
 from collections.abc import Iterator
 
 from tsmnet.arrays import Audio
-from tsmnet.dsp.render_context import RenderContext
-from tsmnet.dsp.timeline import Timeline
+from tsmnet.dsp.timing.render_context import RenderContext
+from tsmnet.dsp.timing.timeline import Timeline
 from tsmnet.models.base import StretchModel
 
 

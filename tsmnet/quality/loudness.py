@@ -3,7 +3,7 @@
 import numpy as np
 
 from tsmnet.arrays import Audio
-from tsmnet.audio.limiter import Limiter
+from tsmnet.audio.write.limiter import Limiter
 
 TARGET_DB = -26  # low enough that peaks seldom need limiting
 

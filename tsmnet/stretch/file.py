@@ -9,22 +9,23 @@ from pathlib import Path
 import numpy as np
 
 from tsmnet.arrays import Audio
-from tsmnet.audio.change import Change
-from tsmnet.audio.chapters import Chapter, read_chapters
-from tsmnet.audio.chunks import read_chunks
-from tsmnet.audio.clock import SourceClock
-from tsmnet.audio.decode import AudioReader
-from tsmnet.audio.downmix import stereo_matrix
-from tsmnet.audio.encode import MARK, open_writer
-from tsmnet.audio.formats import choose_encoding, format_of
-from tsmnet.audio.limiter import BLOCK, Limiter
-from tsmnet.audio.markers import copy_chunks, marked_loops
-from tsmnet.audio.remux import is_our_matroska
+from tsmnet.audio.metadata.change import Change
+from tsmnet.audio.metadata.chapters import Chapter, read_chapters
+from tsmnet.audio.metadata.chunks import read_chunks
+from tsmnet.audio.metadata.markers import copy_chunks, marked_loops
+from tsmnet.audio.metadata.tags import copy_tags, loop_in_tags
+from tsmnet.audio.read.clock import SourceClock
+from tsmnet.audio.read.decode import AudioReader
 from tsmnet.audio.resample import resample_blocks, resample_loop
-from tsmnet.audio.speakers import label_speakers
-from tsmnet.audio.tags import copy_tags, loop_in_tags
-from tsmnet.dsp.stream_buffer import StreamBuffer
-from tsmnet.dsp.time_map import SampleMap
+from tsmnet.audio.signature import MARK
+from tsmnet.audio.video.remux import is_our_matroska
+from tsmnet.audio.write.downmix import stereo_matrix
+from tsmnet.audio.write.encode import open_writer
+from tsmnet.audio.write.formats import choose_encoding, format_of
+from tsmnet.audio.write.limiter import BLOCK, Limiter
+from tsmnet.audio.write.speakers import label_speakers
+from tsmnet.dsp.buffers.stream_buffer import StreamBuffer
+from tsmnet.dsp.timing.time_map import SampleMap
 from tsmnet.errors import AudioError, UsageError
 from tsmnet.models.base import StretchModel
 from tsmnet.stretch.loops import stretch_loop

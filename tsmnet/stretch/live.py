@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from typing import BinaryIO
 
 from tsmnet.arrays import Audio
-from tsmnet.audio.limiter import Limiter
 from tsmnet.audio.wav_stream import BLOCK, WavStream
+from tsmnet.audio.write.limiter import Limiter
 from tsmnet.models.hybrid.live import LiveStream
 from tsmnet.models.hybrid.model import HybridModel
 from tsmnet.stretch.spec import StretchSpec

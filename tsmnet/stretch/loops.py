@@ -6,8 +6,8 @@ import numpy as np
 
 from tsmnet.arrays import Audio
 from tsmnet.dsp.morph import morph
-from tsmnet.dsp.stft import OVERLAP
-from tsmnet.dsp.time_map import SampleMap
+from tsmnet.dsp.spectra.stft import OVERLAP
+from tsmnet.dsp.timing.time_map import SampleMap
 from tsmnet.models.base import StretchModel
 from tsmnet.stretch.spec import SAME_PITCH, Pitch
 from tsmnet.stretch.streaming import stretch_array

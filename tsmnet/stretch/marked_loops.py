@@ -5,8 +5,8 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from tsmnet.arrays import Audio
-from tsmnet.dsp.stream_buffer import StreamBuffer
-from tsmnet.dsp.time_map import SampleMap
+from tsmnet.dsp.buffers.stream_buffer import StreamBuffer
+from tsmnet.dsp.timing.time_map import SampleMap
 from tsmnet.models.base import StretchModel
 from tsmnet.stretch.loops import stretch_loop
 from tsmnet.stretch.spec import Pitch

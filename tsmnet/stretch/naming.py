@@ -1,7 +1,7 @@
 """What outputs are called."""
 
-from tsmnet.audio.formats import BY_SUFFIX, format_named_by
 from tsmnet.audio.names import OTHER_SUFFIXES, is_named_as_audio, suffix, without_suffix
+from tsmnet.audio.write.formats import BY_SUFFIX, format_named_by
 from tsmnet.errors import UsageError
 from tsmnet.stretch.spec import StretchSpec
 

@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 
 from tsmnet.arrays import Audio
-from tsmnet.dsp.time_map import AnyMap, SampleMap, UnfoldingMap
+from tsmnet.dsp.timing.time_map import AnyMap, SampleMap, UnfoldingMap
 from tsmnet.stretch.spec import StretchSpec
 
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from tsmnet.dsp.time_map import SampleMap, check_speed
+from tsmnet.dsp.timing.time_map import SampleMap, check_speed
 from tsmnet.errors import UsageError
 from tsmnet.text.numbers import parse_number
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from tsmnet.arrays import Audio
 from tsmnet.audio.resample import resample_blocks
-from tsmnet.dsp.render_context import RenderContext
-from tsmnet.dsp.stream_buffer import StreamBuffer
-from tsmnet.dsp.time_map import AnyMap
+from tsmnet.dsp.buffers.stream_buffer import StreamBuffer
+from tsmnet.dsp.timing.render_context import RenderContext
+from tsmnet.dsp.timing.time_map import AnyMap
 from tsmnet.models.base import StretchModel
 from tsmnet.stretch.spec import SAME_PITCH, Pitch
 

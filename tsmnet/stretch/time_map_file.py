@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from tsmnet.dsp.time_map import SampleMap, check_speed
+from tsmnet.dsp.timing.time_map import SampleMap, check_speed
 from tsmnet.errors import UsageError
 from tsmnet.stretch.spec import Anchors
 from tsmnet.text.delimited import column_name, find_delimiter, read_rows

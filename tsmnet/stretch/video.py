@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from tsmnet.audio.decode import AudioReader
-from tsmnet.audio.remux import remux
+from tsmnet.audio.read.decode import AudioReader
+from tsmnet.audio.video.remux import remux
 from tsmnet.errors import AudioError
 from tsmnet.models.base import StretchModel
 from tsmnet.stretch.file import Note, OutputSpec, Stretched, dropping_notes, write_stretched

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from tests.support.audio import encoded, read_audio, strongest_pitch, tone, write
 from tests.support.processes import COMMAND
-from tsmnet.dsp.time_map import SampleMap
+from tsmnet.dsp.timing.time_map import SampleMap
 from tsmnet.errors import UsageError
 from tsmnet.stretch.spec import Anchors
 from tsmnet.stretch.time_map_file import parse_time_map

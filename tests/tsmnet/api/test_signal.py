@@ -11,7 +11,7 @@ from scipy.signal import hilbert
 from tests.support.audio import AUTHORS, decibels, noise, strongest_pitch, tone
 from tests.support.installs import needs_full_install
 from tsmnet import Stretcher, TimeMap, TsmnetError
-from tsmnet.dsp.time_map import SampleMap
+from tsmnet.dsp.timing.time_map import SampleMap
 from tsmnet.models.loading import load_model
 from tsmnet.stretch.spec import Pitch
 from tsmnet.stretch.streaming import stretch_blocks

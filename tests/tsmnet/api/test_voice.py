@@ -11,8 +11,8 @@ from scipy.signal import lfilter
 
 from tests.support.audio import decibels, ffmpeg, noise, tone
 from tsmnet import Stretcher, TimeMap, TsmnetError, stretch_file
-from tsmnet.audio.chapters import read_chapters
-from tsmnet.audio.decode import AudioReader
+from tsmnet.audio.metadata.chapters import read_chapters
+from tsmnet.audio.read.decode import AudioReader
 from tsmnet.stretch.pace import paced_map
 from tsmnet.stretch.spec import Anchors, StretchSpec
 

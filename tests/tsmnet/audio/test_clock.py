@@ -14,9 +14,9 @@ from tests.support.audio import ffmpeg, noise, read_audio, tone, write
 from tests.support.beeps import RATE, beep_times, beeps
 from tests.support.installs import make_huge
 from tsmnet import TsmnetError, stretch_file
-from tsmnet.audio.clock import SourceClock, TrackClock
-from tsmnet.audio.dither import Quantiser
-from tsmnet.audio.joined import mp3_parts
+from tsmnet.audio.read.clock import SourceClock, TrackClock
+from tsmnet.audio.read.joined_mp3s import mp3_parts
+from tsmnet.audio.write.dither import Quantiser
 from tsmnet.stretch.spec import parse_speed
 
 PICTURE = ("-f", "lavfi", "-i", "testsrc=d=4:s=64x48:r=25")

@@ -17,8 +17,8 @@ from tests.support.audio import (
     tone,
     write,
 )
-from tsmnet.audio import encode
-from tsmnet.audio.decode import AudioReader
+from tsmnet.audio.read.decode import AudioReader
+from tsmnet.audio.write import encode
 
 SLOW = ("--speed", 0.8, "--model", "wsola")
 CHAPTERS = ";FFMETADATA1\n" + "".join(

@@ -13,10 +13,10 @@ from mutagen import id3
 from tests.support.audio import ffmpeg, read_audio, tone, write
 from tests.support.beeps import RATE, beeps
 from tsmnet import stretch_file
-from tsmnet.audio.change import Change
-from tsmnet.audio.chunks import Chunk, append_chunks, packed, read_chunks
-from tsmnet.audio.decode import AudioReader
-from tsmnet.audio.markers import copy_chunks, marked_loops
+from tsmnet.audio.metadata.change import Change
+from tsmnet.audio.metadata.chunks import Chunk, append_chunks, packed, read_chunks
+from tsmnet.audio.metadata.markers import copy_chunks, marked_loops
+from tsmnet.audio.read.decode import AudioReader
 from tsmnet.text.keys import transposed
 from tsmnet.text.lyrics import retime_lyrics
 

@@ -7,7 +7,7 @@ import pytest
 
 from tests.support.audio import ffmpeg, read_audio, tone, write
 from tsmnet import stretch_file
-from tsmnet.audio.decode import AudioReader
+from tsmnet.audio.read.decode import AudioReader
 
 CHAPTER = ";FFMETADATA1\n[CHAPTER]\nTIMEBASE=1/1000\nSTART=0\nEND=900\ntitle=CafQ noir\n"
 

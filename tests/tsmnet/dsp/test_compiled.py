@@ -5,10 +5,10 @@ import sys
 
 import pytest
 
-from tsmnet.dsp.loop_cache import PACKAGE
+from tsmnet.dsp.kernels.loop_cache import PACKAGE
 
 LOOP = """
-from tsmnet.dsp.compiled import announcing_compilation, compiled
+from tsmnet.dsp.kernels.compiled import announcing_compilation, compiled
 
 @compiled
 def twice(x):
@@ -37,8 +37,9 @@ def test_without_a_writable_cache_a_private_one_is_used_unless_others_can_write_
 
 
 TANH_OF_ONE = """
-from tsmnet.dsp import rows, simd
-from tsmnet.dsp.compiled import announcing_compilation, compiled
+from tsmnet.dsp.kernels import rows
+from tsmnet.dsp.kernels import simd
+from tsmnet.dsp.kernels.compiled import announcing_compilation, compiled
 
 @compiled
 def tanh(x):
@@ -62,10 +63,10 @@ def test_a_change_to_a_helper_is_compiled_in_and_old_entries_go(tmp_path, cache_
     (package / "gone/__pycache__").mkdir(parents=True)
     (package / "gone/__pycache__/fft._analyse-85.py311.nbi").write_bytes(b"of a removed module")
     assert [run(), run()] == [["compiling", "0.76"], ["0.76"]]
-    with (package / "audio/tags.py").open("a") as unrelated:
+    with (package / "audio/metadata/tags.py").open("a") as unrelated:
         unrelated.write("# nothing that a loop imports\n")
     assert run() == ["0.76"]
-    helpers = package / "dsp/rows.py"
+    helpers = package / "dsp/kernels/rows.py"
     helpers.write_text(helpers.read_text().replace("return 1 - 2 / (exp", "return 1 - 1 / (exp"))
     assert run() == ["compiling", "0.88"]
     assert sorted(entry.suffix for entry in tmp_path.rglob("*.nb?")) == [".nbc", ".nbi"]

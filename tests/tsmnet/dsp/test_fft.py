@@ -2,9 +2,9 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tsmnet.dsp.fft import analyse, synthesise
-from tsmnet.dsp.stft import add_istft_frames, hann, scaled, stft_frames, synthesis_window
-from tsmnet.dsp.track import Excerpt
+from tsmnet.dsp.buffers.track import Excerpt
+from tsmnet.dsp.spectra.fft import analyse, synthesise
+from tsmnet.dsp.spectra.stft import add_istft_frames, hann, scaled, stft_frames, synthesis_window
 
 
 @given(

@@ -2,7 +2,7 @@ import ast
 
 import pytest
 
-from tsmnet.dsp.loop_cache import PACKAGE, with_its_imports
+from tsmnet.dsp.kernels.loop_cache import PACKAGE, with_its_imports
 
 WITH_LOOPS = sorted(file for file in PACKAGE.rglob("*.py") if b"\n@compiled" in file.read_bytes())
 
@@ -23,5 +23,5 @@ def imported_by(file):
 @pytest.mark.parametrize("module", WITH_LOOPS, ids=lambda module: module.stem)
 def test_a_loops_digest_covers_every_file_that_it_can_reach(module):
     covered = with_its_imports(module)
-    assert PACKAGE / "dsp/compiled.py" in covered
+    assert PACKAGE / "dsp/kernels/compiled.py" in covered
     assert all(imported_by(file) <= covered for file in covered)

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tsmnet.arrays import Floats
-from tsmnet.dsp.rows import Interpolation, interpolation
-from tsmnet.dsp.simd import padded
-from tsmnet.dsp.stft import REFERENCE_RATE, scaled
+from tsmnet.dsp.kernels.rows import Interpolation, interpolation
+from tsmnet.dsp.kernels.simd import padded
+from tsmnet.dsp.spectra.stft import REFERENCE_RATE, scaled
 from tsmnet.models.hybrid.config import BANDS, Framing
 
 CORNER_HZ = 250  # bands are evenly spaced below this, and logarithmically above

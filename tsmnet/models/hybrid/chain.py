@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import Protocol
 
-from tsmnet.dsp.stft import scaled
-from tsmnet.dsp.track import AudioTrack
+from tsmnet.dsp.buffers.track import AudioTrack
+from tsmnet.dsp.spectra.stft import scaled
 from tsmnet.models.hybrid.config import SHORT_SHARE, HybridConfig
 from tsmnet.models.hybrid.features import Lookup
 from tsmnet.models.hybrid.network import BandNetwork, NetworkStream

@@ -6,10 +6,10 @@ Every change is one factor for a bin, shared by the channels, so a source stays 
 import numpy as np
 
 from tsmnet.arrays import Floats
-from tsmnet.dsp.compiled import compiled, inlined
-from tsmnet.dsp.fft import Planes
-from tsmnet.dsp.rows import SLACK, clip, exp, inner, interpolate, log, sum_between
-from tsmnet.dsp.simd import LANES, Vector, load, minimum, repeat, sqrt, store, total
+from tsmnet.dsp.kernels.compiled import compiled, inlined
+from tsmnet.dsp.kernels.rows import SLACK, clip, exp, inner, interpolate, log, sum_between
+from tsmnet.dsp.kernels.simd import LANES, Vector, load, minimum, repeat, sqrt, store, total
+from tsmnet.dsp.spectra.fft import Planes
 from tsmnet.models.hybrid.bands import Grid
 from tsmnet.models.hybrid.config import (
     ENVELOPE_LIFT,

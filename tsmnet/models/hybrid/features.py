@@ -3,11 +3,11 @@
 import numpy as np
 
 from tsmnet.arrays import Floats
-from tsmnet.dsp.compiled import compiled
-from tsmnet.dsp.fft import Planes
-from tsmnet.dsp.rows import SLACK, Interpolation, clip, inner, interpolate, log
-from tsmnet.dsp.simd import LANES, load, sqrt, store
-from tsmnet.dsp.track import Track
+from tsmnet.dsp.buffers.track import Track
+from tsmnet.dsp.kernels.compiled import compiled
+from tsmnet.dsp.kernels.rows import SLACK, Interpolation, clip, inner, interpolate, log
+from tsmnet.dsp.kernels.simd import LANES, load, sqrt, store
+from tsmnet.dsp.spectra.fft import Planes
 from tsmnet.models.hybrid import config, target
 from tsmnet.models.hybrid.bands import BandLayout, Grid, bands_in_bands
 from tsmnet.models.hybrid.target import FLOOR_POWER, MOST_LOG_RATIO, POWER, band_means

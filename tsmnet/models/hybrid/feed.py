@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from tsmnet.dsp.extrapolation import starts_with_a_hit
-from tsmnet.dsp.render_context import RenderContext
-from tsmnet.dsp.stft import scaled
-from tsmnet.dsp.timeline import CONTINUATION, Timeline
-from tsmnet.dsp.track import AudioTrack
+from tsmnet.dsp.buffers.track import AudioTrack
+from tsmnet.dsp.spectra.stft import scaled
+from tsmnet.dsp.timing.extrapolation import starts_with_a_hit
+from tsmnet.dsp.timing.render_context import RenderContext
+from tsmnet.dsp.timing.timeline import CONTINUATION, Timeline
 from tsmnet.models.hybrid.config import HybridConfig
 from tsmnet.models.hybrid.renderings import Renderings
 

@@ -10,10 +10,10 @@ import numpy as np
 
 from tsmnet.arrays import Audio
 from tsmnet.dsp import varispeed
-from tsmnet.dsp.live_clock import OUTPUT, SOURCE, TIMELINE, LiveClock
-from tsmnet.dsp.stft import scaled
-from tsmnet.dsp.timeline import LEAD
-from tsmnet.dsp.track import AudioTrack
+from tsmnet.dsp.buffers.track import AudioTrack
+from tsmnet.dsp.spectra.stft import scaled
+from tsmnet.dsp.timing.live_clock import OUTPUT, SOURCE, TIMELINE, LiveClock
+from tsmnet.dsp.timing.timeline import LEAD
 from tsmnet.errors import ModelError
 from tsmnet.models.base import StretchModel
 from tsmnet.models.hybrid.chain import Chain

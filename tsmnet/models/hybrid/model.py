@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 
 from tsmnet.arrays import Audio
-from tsmnet.dsp.render_context import RenderContext
-from tsmnet.dsp.timeline import Timeline
+from tsmnet.dsp.timing.render_context import RenderContext
+from tsmnet.dsp.timing.timeline import Timeline
 from tsmnet.models.base import Weights
 from tsmnet.models.hybrid.chain import Chain
 from tsmnet.models.hybrid.config import HybridConfig

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tsmnet.arrays import Floats
-from tsmnet.dsp.compiled import compiled, inlined
-from tsmnet.dsp.rows import tanh
-from tsmnet.dsp.simd import LANES, load, load_one, maximum, padded, repeat, store
+from tsmnet.dsp.kernels.compiled import compiled, inlined
+from tsmnet.dsp.kernels.rows import tanh
+from tsmnet.dsp.kernels.simd import LANES, load, load_one, maximum, padded, repeat, store
 from tsmnet.models.base import Weights
 from tsmnet.models.hybrid.config import PassShape
 from tsmnet.models.hybrid.features import FEATURES

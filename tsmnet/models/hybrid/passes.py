@@ -3,10 +3,10 @@
 import numpy as np
 
 from tsmnet.arrays import Floats
-from tsmnet.dsp.fft import Planes, analyse, planes_shape
-from tsmnet.dsp.overlap import OverlapAdd
-from tsmnet.dsp.stft import hann, synthesis_window
-from tsmnet.dsp.track import AudioTrack, Track
+from tsmnet.dsp.buffers.track import AudioTrack, Track
+from tsmnet.dsp.spectra.fft import Planes, analyse, planes_shape
+from tsmnet.dsp.spectra.overlap import OverlapAdd
+from tsmnet.dsp.spectra.stft import hann, synthesis_window
 from tsmnet.models.hybrid.config import PassShape
 from tsmnet.models.hybrid.correction import corrected
 from tsmnet.models.hybrid.features import Lookup, compare

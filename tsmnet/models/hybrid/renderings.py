@@ -6,13 +6,13 @@ import numpy as np
 
 from tsmnet.arrays import Floats
 from tsmnet.dsp.bass import BassVocoder, falling
-from tsmnet.dsp.compiled import compiled
-from tsmnet.dsp.fft import analyse
+from tsmnet.dsp.buffers.track import AudioTrack, Track
+from tsmnet.dsp.kernels.compiled import compiled
 from tsmnet.dsp.onsets import CELL, QUIET_CELLS, find_onsets, pin_to_attacks
 from tsmnet.dsp.phase_vocoder import DELAY, FOLLOW_GUIDE, KEEP_SHAPE, PhaseVocoder
-from tsmnet.dsp.stft import Positions, hann, scaled
-from tsmnet.dsp.timeline import Clock
-from tsmnet.dsp.track import AudioTrack, Track
+from tsmnet.dsp.spectra.fft import analyse
+from tsmnet.dsp.spectra.stft import Positions, hann, scaled
+from tsmnet.dsp.timing.timeline import Clock
 from tsmnet.dsp.wsola import WsolaAligner
 from tsmnet.models.hybrid.config import HybridConfig
 

@@ -9,13 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tsmnet.arrays import Floats
-from tsmnet.dsp.compiled import compiled
-from tsmnet.dsp.fft import Planes, analyse, planes_shape
-from tsmnet.dsp.overlap import OverlapAdd
-from tsmnet.dsp.rows import SLACK, inner, sum_between
-from tsmnet.dsp.simd import LANES, load, repeat, store
-from tsmnet.dsp.stft import hann, synthesis_window
-from tsmnet.dsp.track import AudioTrack, Track
+from tsmnet.dsp.buffers.track import AudioTrack, Track
+from tsmnet.dsp.kernels.compiled import compiled
+from tsmnet.dsp.kernels.rows import SLACK, inner, sum_between
+from tsmnet.dsp.kernels.simd import LANES, load, repeat, store
+from tsmnet.dsp.spectra.fft import Planes, analyse, planes_shape
+from tsmnet.dsp.spectra.overlap import OverlapAdd
+from tsmnet.dsp.spectra.stft import hann, synthesis_window
 from tsmnet.models.hybrid.bands import layout
 from tsmnet.models.hybrid.config import Framing
 from tsmnet.models.hybrid.renderings import PLACE, Rendered

@@ -8,12 +8,22 @@ import math
 import numpy as np
 
 from tsmnet.arrays import Floats
-from tsmnet.dsp.compiled import compiled, inlined
-from tsmnet.dsp.fft import Planes, analyse, planes_shape
-from tsmnet.dsp.rows import SLACK, clip, gather, inner, log, sum_between
-from tsmnet.dsp.simd import LANES, Vector, absolute, load, maximum, minimum, repeat, sqrt, store
-from tsmnet.dsp.stft import hann
-from tsmnet.dsp.track import Track
+from tsmnet.dsp.buffers.track import Track
+from tsmnet.dsp.kernels.compiled import compiled, inlined
+from tsmnet.dsp.kernels.rows import SLACK, clip, gather, inner, log, sum_between
+from tsmnet.dsp.kernels.simd import (
+    LANES,
+    Vector,
+    absolute,
+    load,
+    maximum,
+    minimum,
+    repeat,
+    sqrt,
+    store,
+)
+from tsmnet.dsp.spectra.fft import Planes, analyse, planes_shape
+from tsmnet.dsp.spectra.stft import hann
 from tsmnet.models.hybrid.bands import Grid, layout
 from tsmnet.models.hybrid.config import LATER_FEATURES, SOURCE_FEATURES, TRAINED_OCTAVES, Framing
 from tsmnet.models.hybrid.renderings import (

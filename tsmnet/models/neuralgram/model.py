@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from tsmnet.arrays import Audio
-from tsmnet.dsp.render_context import RenderContext
+from tsmnet.dsp.timing.render_context import RenderContext
 from tsmnet.models.base import StretchModel, Weights
 from tsmnet.models.devices import choose_device
 from tsmnet.models.neuralgram.autoencoder import Autoencoder, NeuralgramConfig, resize

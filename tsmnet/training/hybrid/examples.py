@@ -7,11 +7,11 @@ import numpy as np
 import soxr
 
 from tsmnet.arrays import Audio
-from tsmnet.dsp.render_context import RenderContext
-from tsmnet.dsp.stft import scaled
-from tsmnet.dsp.stream_buffer import StreamBuffer
-from tsmnet.dsp.time_map import SampleMap
-from tsmnet.dsp.track import AudioTrack, Track
+from tsmnet.dsp.buffers.stream_buffer import StreamBuffer
+from tsmnet.dsp.buffers.track import AudioTrack, Track
+from tsmnet.dsp.spectra.stft import scaled
+from tsmnet.dsp.timing.render_context import RenderContext
+from tsmnet.dsp.timing.time_map import SampleMap
 from tsmnet.models.hybrid.config import TRAINED_OCTAVES, HybridConfig
 from tsmnet.models.hybrid.feed import Feed, timeline_for
 from tsmnet.models.hybrid.renderings import Rendered

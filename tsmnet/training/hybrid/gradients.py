@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 
 from tsmnet.arrays import Audio, Floats
-from tsmnet.dsp.compiled import compiled, inlined
-from tsmnet.dsp.fft import Planes, analyse, synthesise
-from tsmnet.dsp.rows import SLACK, clip, exp, gather, inner
-from tsmnet.dsp.simd import LANES, Vector, exceeds, load, minimum, sqrt, store
-from tsmnet.dsp.stft import hann, synthesis_window
-from tsmnet.dsp.track import Excerpt
+from tsmnet.dsp.buffers.track import Excerpt
+from tsmnet.dsp.kernels.compiled import compiled, inlined
+from tsmnet.dsp.kernels.rows import SLACK, clip, exp, gather, inner
+from tsmnet.dsp.kernels.simd import LANES, Vector, exceeds, load, minimum, sqrt, store
+from tsmnet.dsp.spectra.fft import Planes, analyse, synthesise
+from tsmnet.dsp.spectra.stft import hann, synthesis_window
 from tsmnet.models.hybrid.bands import Grid
 from tsmnet.models.hybrid.config import (
     ENVELOPE_LIFT,

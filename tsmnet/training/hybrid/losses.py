@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, binary_cross_entropy_with_logits, max_pool1d, pad
 
-from tsmnet.dsp.fft import analyse
-from tsmnet.dsp.stft import OVERLAP, hann, scaled
-from tsmnet.dsp.track import Excerpt
+from tsmnet.dsp.buffers.track import Excerpt
+from tsmnet.dsp.spectra.fft import analyse
+from tsmnet.dsp.spectra.stft import OVERLAP, hann, scaled
 from tsmnet.models.hybrid.renderings import PLACE
 from tsmnet.training.hybrid import scenes
 from tsmnet.training.hybrid.examples import EDGE, Example

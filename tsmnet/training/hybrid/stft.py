@@ -1,4 +1,4 @@
-"""A differentiable short-time transform, framed as that of `tsmnet.dsp.stft` is."""
+"""A differentiable short-time transform, framed as that of `tsmnet.dsp.spectra.stft` is."""
 
 from functools import cache
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tsmnet.dsp.stft import OVERLAP, hann
+from tsmnet.dsp.spectra.stft import OVERLAP, hann
 from tsmnet.models.hybrid.target import TINY
 
 

@@ -12,7 +12,7 @@ from scipy.stats import kurtosis
 from pipelines.data.demo import tune
 from tests.support.audio import decibels, noise, strongest_pitch, tone
 from tsmnet import Stretcher
-from tsmnet.dsp.time_map import SampleMap
+from tsmnet.dsp.timing.time_map import SampleMap
 from tsmnet.models.loading import BUILT_IN_FOLDER, load_model
 from tsmnet.quality.spectra import spectral_distance
 from tsmnet.stretch.streaming import stretch_blocks

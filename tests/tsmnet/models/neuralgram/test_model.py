@@ -9,7 +9,7 @@ from torch.nn.functional import interpolate
 
 from tests.support.audio import AUTHORS, noise
 from tsmnet import Neuralgram, Stretcher
-from tsmnet.dsp.time_map import SampleMap
+from tsmnet.dsp.timing.time_map import SampleMap
 from tsmnet.models.neuralgram.autoencoder import Autoencoder, NeuralgramConfig, resize
 from tsmnet.models.neuralgram.discriminator import Discriminator, DiscriminatorConfig
 from tsmnet.models.neuralgram.model import NeuralgramModel

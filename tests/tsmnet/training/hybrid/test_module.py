@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from tests.support.audio import decibels, noise, tone
-from tsmnet.dsp.stft import hann, synthesis_window
+from tsmnet.dsp.spectra.stft import hann, synthesis_window
 from tsmnet.models.hybrid import correction
 from tsmnet.models.hybrid.chain import Chain
 from tsmnet.models.hybrid.target import FLOOR_POWER

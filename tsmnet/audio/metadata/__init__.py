@@ -1,0 +1,1 @@
+"""Tags, chapters and chunks, kept true to the stretched sound."""

@@ -1,0 +1,101 @@
+"""Keeps tags true: those that tell time, tempo or key follow, and those that cannot are dropped."""
+
+import re
+from typing import Any
+
+from mutagen import id3
+
+from tsmnet.audio.metadata.change import Change
+from tsmnet.text.keys import transposed
+from tsmnet.text.lyrics import retime_lyrics
+from tsmnet.text.numbers import parse_number
+
+# These describe the source's bytes, and would make a player cut or seek the output wrongly.
+ENCODING = re.compile(r"itunsmpb|^(tlen|tsiz|mllt|aspi|seek)$", re.IGNORECASE)
+MEASURED = re.compile(
+    r"^(etco|sytc)$|cuesheet$|_peak$|itunnorm|serato|traktor|beatgrid|cuepoints|mixedinkey"
+    r"|acoustid.fingerprint|accuraterip",
+    re.IGNORECASE,
+)
+TEMPO = re.compile(r"(^|:)(t?bpm|fbpm|tmpo|tempo)$", re.IGNORECASE)
+KEY = re.compile(r"(^|:)(t|initial ?)?key$", re.IGNORECASE)
+LYRICS = re.compile(r"^uslt|(^|:|\xa9)(lyr|(un)?(synced ?)?lyrics)$", re.IGNORECASE)
+LOOP = re.compile(r"(?:^|:)loop_?(start|end|length)$", re.IGNORECASE)
+
+
+def tagged_loop(tags: Any) -> range | None:
+    """In samples."""
+    found = {
+        part[1].lower(): text.strip()
+        for key in tags.keys()  # noqa: SIM118 (iterating over Vorbis comments gives pairs)
+        if (part := LOOP.search(key))
+        for text in _texts(tags, key)
+    }
+    if "start" not in found or not all(re.fullmatch(r"[0-9]{1,12}", t) for t in found.values()):
+        return None
+    start = int(found["start"])
+    stop = start + int(found["length"]) if "length" in found else int(found.get("end", 1 << 60))
+    return range(start, stop)
+
+
+def follow(tags: Any, change: Change) -> list[str]:
+    """Returns the names of the tags that were dropped."""
+    loop, dropped = tagged_loop(tags), []
+    for key in list(tags.keys()):
+        if ENCODING.search(key):
+            del tags[key]
+        elif MEASURED.search(key) or not _followed(tags, key, change, loop):
+            del tags[key]
+            dropped.append(re.sub(r"[^ -~].*", "", key, flags=re.DOTALL)[:60])
+    return dropped
+
+
+def _followed(tags: Any, key: str, change: Change, loop: range | None) -> bool:
+    if key.startswith("SYLT"):
+        if is_in_milliseconds := tags[key].format == 2:
+            times = (round(change.retime(at / 1000) * 1000) for _, at in tags[key].text)
+            tags[key].text = [
+                (words, at) for (words, _), at in zip(tags[key].text, times, strict=True)
+            ]
+        return bool(is_in_milliseconds)
+    if part := LOOP.search(key):
+        if loop is not None:
+            start, stop = change.sample(loop.start), change.sample(loop.stop)
+            places = {"start": start, "end": stop, "length": stop - start}
+            _set(tags, key, [str(places[part[1].lower()])])
+        return loop is not None
+    if KEY.search(key) and change.whole_semitones != 0:
+        steps = change.whole_semitones
+        keys = [steps and transposed(text, steps) for text in _texts(tags, key)]
+        _set(tags, key, [key for key in keys if key])
+        return all(keys)
+    if TEMPO.search(key):
+        _set(tags, key, [_faster(text, change.speed) for text in _texts(tags, key)])
+    elif LYRICS.search(key):
+        _set(tags, key, [retime_lyrics(text, change.retime) for text in _texts(tags, key)])
+    return True
+
+
+def _texts(tags: Any, key: str) -> list[str]:
+    values = getattr(tags[key], "text", []) if isinstance(tags, id3.ID3) else tags[key]
+    values = [values] if isinstance(values, str) else values
+    return [v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in values]
+
+
+def _set(tags: Any, key: str, texts: list[str]) -> None:
+    """In the form that the tag had."""
+    if not texts:
+        return
+    if isinstance(tags, id3.ID3):
+        tags[key].text = texts[0] if isinstance(tags[key].text, str) else texts
+    elif isinstance(tags[key][0], bytes):
+        tags[key] = [text.encode() for text in texts]
+    else:
+        tags[key] = [*map(type(tags[key][0]), texts)]
+
+
+def _faster(tempo: str, speed: float) -> str:
+    """Whole numbers stay whole, as most players expect."""
+    if (number := parse_number(tempo)) is None:
+        return tempo
+    return str(round(number * speed)) if tempo.strip().isdecimal() else f"{number * speed:.2f}"

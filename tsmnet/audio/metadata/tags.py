@@ -1,0 +1,125 @@
+"""Carries tags and cover art to an output."""
+
+import contextlib
+import errno
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import mutagen
+from mediafile import MediaFile, UnreadableFileError
+from mutagen import id3, mp4
+from mutagen._vorbis import VComment
+from mutagen.flac import FLAC
+
+from tsmnet.audio.metadata.change import Change
+from tsmnet.audio.metadata.chapters import Chapter, write_id3_chapters, write_vorbis_chapters
+from tsmnet.audio.metadata.tag_values import follow, tagged_loop
+from tsmnet.audio.signature import MARK
+from tsmnet.errors import first_line
+
+# FFmpeg's names for what it finds where mutagen does not look (RIFF INFO, Matroska).
+FALLBACK_FIELDS = {
+    **{name: name for name in ("title", "artist", "album", "genre", "composer", "copyright")},
+    "album_artist": "albumartist",
+    "comment": "comments",
+    "date": "year",
+    "track": "track",
+}
+
+
+def loop_in_tags(source: Path) -> range | None:
+    try:
+        return tagged_loop(mutagen.File(source).tags)
+    except Exception:  # no tags, or damaged ones, which `copy_tags` reports
+        return None
+
+
+def copy_tags(
+    source: Path,
+    output: Path,
+    metadata: Mapping[str, str],
+    chapters: Sequence[Chapter],
+    change: Change,
+) -> tuple[list[str], str | None]:
+    """The tags that were dropped, and a warning if none could be carried over."""
+    try:
+        return _copy(source, output, metadata, chapters, change), None
+    except Exception as error:  # tag parsers fail on damaged tags in too many ways to list
+        if isinstance(cause := error.__context__, OSError) and cause.errno == errno.ENOSPC:
+            raise cause from None
+        return [], f"tags could not be copied: {first_line(error)}"
+
+
+def _copy(
+    source: Path,
+    output: Path,
+    metadata: Mapping[str, str],
+    chapters: Sequence[Chapter],
+    change: Change,
+) -> list[str]:
+    old = _open(source)
+    has_tags = bool(old and (old.mgfile.tags or getattr(old.mgfile, "pictures", None)))
+    if output.suffix == ".wav" and not has_tags and not chapters:
+        return []  # a bare WAV stays bare; its INFO fields are already written
+    new = _open(output)
+    if new is None:
+        raise ValueError("a WAV over 4 GiB holds only the basic ones")
+    if old and _family(old.mgfile.tags) is _family(new.mgfile.tags):
+        _copy_whole(old, new)
+    else:
+        _translate(old, new, metadata)
+    tags = new.mgfile.tags
+    dropped = follow(tags, change)
+    if has_tags and loop_in_tags(source) and not tagged_loop(tags):
+        dropped.append("loop tags")
+    version = {}
+    if isinstance(tags, id3.ID3):
+        write_id3_chapters(tags, chapters, change.retime)
+        tags.setall("TSSE", [id3.TSSE(3, [MARK])])
+        # Version 2.3 is all that some players read.
+        if old and getattr(old.mgfile.tags, "version", None) == (2, 3, 0):
+            tags.update_to_v23()
+            version = {"v2_version": 3}
+    elif isinstance(tags, VComment):
+        write_vorbis_chapters(tags, chapters)
+        tags["ENCODER"] = MARK
+    else:
+        tags["\xa9too"] = [MARK]
+    new.mgfile.save(**version)
+    return dropped
+
+
+def _open(path: Path) -> MediaFile | None:
+    try:
+        return MediaFile(path)
+    except (UnreadableFileError, mutagen.MutagenError):
+        return None
+
+
+def _family(tags: Any) -> type | None:
+    return next((kind for kind in (id3.ID3, VComment, mp4.MP4Tags) if isinstance(tags, kind)), None)
+
+
+def _copy_whole(old: MediaFile, new: MediaFile) -> None:
+    """Every tag, also those that only one program knows."""
+    for key, value in old.mgfile.tags.items():
+        new.mgfile.tags[key] = value
+    if isinstance(old.mgfile, FLAC) != isinstance(new.mgfile, FLAC):
+        new.images = old.images or []
+    elif isinstance(old.mgfile, FLAC):
+        for picture in old.mgfile.pictures:
+            new.mgfile.add_picture(picture)
+
+
+def _translate(old: MediaFile | None, new: MediaFile, metadata: Mapping[str, str]) -> None:
+    for key, field in FALLBACK_FIELDS.items():
+        if value := metadata.get(key):
+            number = re.match(r"\d*", value)
+            is_number = field in ("year", "track")
+            setattr(new, field, int(number[0] or 0) if is_number and number else value)
+    for field in MediaFile.sorted_fields() if old else ():
+        if field != "art" and (value := getattr(old, field)) not in (None, [], ""):
+            with contextlib.suppress(ValueError):  # such as a GIF cover, which MP4 cannot hold
+                setattr(new, field, value)

@@ -1,0 +1,1 @@
+"""Decoding, and what headers and timestamps say."""

@@ -1,0 +1,127 @@
+"""Keeps a source's clock: silence stands in for audio that its timestamps say is missing."""
+
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
+
+import av
+
+from tsmnet.audio.read.clock import RESTART_SECONDS, SKEW_SECONDS, SourceClock
+
+LEAST_SECONDS = 0.015  # less is the rounding of timestamps, and under a frame of video
+MOST_SECONDS = 600  # of silence in all, or as much as there is sound; more is a broken timestamp
+STILL_SECONDS = 10  # a picture that waits longer for its next frame has stopped
+MOST_LISTED = 5
+SILENT_FRAME = 1 << 15
+
+Stamped = tuple[av.AudioFrame, float | None]  # with its time in seconds
+Span = tuple[float, float]  # seconds from the file's start
+
+
+class GapFiller:
+    def __init__(
+        self, late: float, start: float | None, pictures: Callable[[], Sequence[Span]]
+    ) -> None:
+        """The audio is said to begin `late` seconds after its file does.
+
+        A video's timestamps count from `start`, and its picture runs in these spans.
+        """
+        self.late = late
+        self.clock = SourceClock()
+        self._pictures = pictures
+        self._start = start or 0.0  # of the file, by the timestamps
+        self._origin = start  # of the sound that is played, by the timestamps
+        self._sound = self._silence = 0.0
+        self._gaps = list[str]()
+        self._count = 0
+
+    @property
+    def note(self) -> str | None:
+        more = self._count - len(self._gaps)
+        return "; ".join(self._gaps) + f"; and {more} more" * (more > 0) or None
+
+    def __call__(self, frames: Iterable[Stamped]) -> Iterator[av.AudioFrame]:
+        for stamped, following in itertools.pairwise(itertools.chain(frames, [None])):
+            assert stamped
+            frame, time = stamped
+            seconds = frame.samples / frame.sample_rate
+            if time is not None:
+                # Vorbis stamps a frame late where its blocks change size; the next one tells.
+                if following and following[1] is not None and following[1] > time:
+                    time = min(time, following[1] - seconds)
+                yield from self._until(time, frame)
+                self.clock.observe(time - self._start, self._sound + self._silence)
+            self._sound += seconds
+            yield frame
+        self.clock.finish()
+
+    def _until(self, time: float, like: av.AudioFrame) -> Iterator[av.AudioFrame]:
+        now = self._sound + self._silence
+        if self._origin is None:  # what a decoder skips at first matters only beside a picture
+            self._origin = self._start = time - now - self.late
+        gap = time - self._origin - now
+        if gap < -RESTART_SECONDS:
+            self._origin += gap
+        elif gap >= LEAST_SECONDS and not self._may_fill(gap, time - self._start):
+            self._origin += gap
+            self._tell(f"a jump of {gap:,.2f} s at {now:.2f} s is too long to fill")
+        elif gap >= LEAST_SECONDS:
+            samples = round(gap * like.sample_rate)
+            self._silence += samples / like.sample_rate
+            self._tell(f"silence stands in from {now:.2f} to {now + gap:.2f} s")
+            for start in range(0, samples, SILENT_FRAME):
+                yield _silent(like, min(SILENT_FRAME, samples - start))
+
+    def _may_fill(self, gap: float, end: float) -> bool:
+        """However long it is, it is no broken timestamp if the picture runs through it."""
+        return self._silence + gap <= max(MOST_SECONDS, self._sound) or any(
+            first - SKEW_SECONDS <= end - gap and end <= last + SKEW_SECONDS
+            for first, last in self._pictures()
+        )
+
+    def _tell(self, text: str) -> None:
+        self._count += 1
+        self._gaps += [text] * (len(self._gaps) < MOST_LISTED)
+
+
+def start_of(container: Any) -> float:
+    """Its first timestamp, in seconds."""
+    return float((container.start_time or 0) / av.time_base)
+
+
+def is_picture(stream: Any) -> bool:
+    """A moving one, and not a cover."""
+    return stream.type == "video" and not stream.disposition & stream.disposition.attached_pic
+
+
+def picture_spans(container: Any) -> list[Span]:
+    """From its packets' times; nothing is decoded."""
+    spans, start = list[Span](), start_of(container)
+    pictures = [*filter(is_picture, container.streams)][:1]
+    for packet in container.demux(pictures) if pictures else ():
+        if packet.dts is not None:
+            time = float(packet.dts * packet.time_base) - start
+            goes_on = spans and 0 <= time - spans[-1][1] <= STILL_SECONDS
+            spans.append((spans.pop()[0] if goes_on else time, time))
+    return spans
+
+
+def flac_time(packet: av.Packet, stream: av.AudioStream) -> float | None:
+    """From the frame's own header. After damage, FFmpeg gives frames no time or a wrong one."""
+    head, info = bytes(memoryview(packet)[:12]), stream.codec_context.extradata or b""
+    if len(head) < 12 or head[:2] not in (b"\xff\xf8", b"\xff\xf9") or len(info) < 4:
+        return None
+    ones = 8 - (head[4] ^ 0xFF).bit_length()  # the number is coded as UTF-8 is
+    number = head[4] & (0x7F >> ones)
+    for byte in head[5 : 4 + ones]:
+        number = number << 6 | byte & 0x3F
+    counts_samples = head[1] & 1
+    return number * (1 if counts_samples else int.from_bytes(info[2:4])) / stream.rate
+
+
+def _silent(like: av.AudioFrame, samples: int) -> av.AudioFrame:
+    frame = av.AudioFrame(like.format.name, like.layout, samples)
+    frame.sample_rate, frame.time_base = like.sample_rate, like.time_base
+    for plane in frame.planes:
+        plane.update((b"\x80" if like.format.bits == 8 else b"\0") * plane.buffer_size)
+    return frame

@@ -1,0 +1,1 @@
+"""A video's other tracks, put together with its stretched sound."""

@@ -1,0 +1,1 @@
+"""Choosing an encoding, and encoding."""

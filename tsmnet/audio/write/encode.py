@@ -1,0 +1,184 @@
+"""Writes blocks of audio to a file: libsndfile where it can, FFmpeg for the rest."""
+
+import os
+import sys
+import tempfile
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Protocol, cast
+
+import av
+import numpy as np
+import soundfile
+
+from tsmnet.arrays import Audio
+from tsmnet.audio.metadata.chapters import Chapter, write_container_chapters
+from tsmnet.audio.signature import MARK
+from tsmnet.audio.write.dither import Quantiser
+from tsmnet.audio.write.formats import Encoding
+from tsmnet.errors import AudioError, first_line
+
+BLOCK = 1 << 16  # libsndfile's Vorbis encoder crashes on much larger writes
+RIFF_LIMIT = 2**32 - 2**24  # with room for tags
+LAYOUTS = {1: "mono", 2: "stereo", 3: "3.0", 4: "quad", 5: "5.0", 6: "5.1", 7: "6.1", 8: "7.1"}
+VORBIS_ORDER = {
+    3: [0, 2, 1],
+    5: [0, 2, 1, 3, 4],
+    6: [0, 2, 1, 4, 5, 3],
+    7: [0, 2, 1, 5, 6, 4, 3],
+    8: [0, 2, 1, 6, 7, 4, 5, 3],
+}
+VORBIS_KILOBITS = (32, 40, 48, 56, 64, 80, 96, 112, 128, 160, 250)  # a channel, for quality 0 to 10
+INFO_FIELDS = ("title", "artist", "album", "date", "genre", "comment", "copyright")
+
+
+class Writer(Protocol):
+    def write(self, audio: Audio) -> None: ...
+    def close(self) -> None: ...
+
+
+@contextmanager
+def open_writer(
+    path: Path,
+    encoding: Encoding,
+    seconds: float,
+    metadata: Mapping[str, str] = {},
+    chapters: Callable[[], Sequence[Chapter]] = tuple,
+) -> Iterator[Writer]:
+    """`seconds` is an estimate of the length. The audio must be within full scale unless float.
+
+    The `chapters` are asked for at the end, when the source's clock is known.
+    """
+    writer: Writer
+    try:
+        if encoding.codec in ("mp3", "aac", "alac", "opus"):
+            writer = _FfmpegWriter(path, encoding, chapters)
+        else:
+            writer = _SndfileWriter(path, encoding, seconds, metadata)
+        try:
+            yield writer
+        finally:
+            writer.close()
+    except (av.FFmpegError, soundfile.SoundFileError) as error:
+        _raise_if_full(path.parent)
+        cause = getattr(error, "strerror", None) or getattr(error, "error_string", None)
+        raise AudioError(
+            f"cannot encode as {encoding.codec}: {cause or first_line(error)}"
+        ) from None
+
+
+def _raise_if_full(folder: Path) -> None:
+    """libsndfile says only "System error", so ask the disk itself."""
+    with tempfile.TemporaryFile(dir=folder) as probe:
+        probe.write(bytes(1 << 20))
+
+
+class _SndfileWriter:
+    def __init__(
+        self, path: Path, encoding: Encoding, seconds: float, metadata: Mapping[str, str]
+    ) -> None:
+        self._encoding = encoding
+        bits = encoding.bits or 0
+        self._frame_bytes = encoding.channels * bits // 8
+        self._quantise = Quantiser(24 if encoding.codec.endswith("law") else bits or 16)
+        container = encoding.format.upper()
+        level = None
+        if (
+            container == "WAV"
+            and 1.5 * seconds * encoding.sample_rate * self._frame_bytes > RIFF_LIMIT
+        ):
+            container = "RF64"
+        elif container == "WAV" and encoding.channels > 2 and encoding.codec in ("pcm", "float"):
+            container = "WAVEX"
+        subtype = {
+            "float": "DOUBLE" if bits == 64 else "FLOAT",
+            "mulaw": "ULAW",
+            "alaw": "ALAW",
+            "vorbis": "VORBIS",
+        }.get(encoding.codec, f"PCM_{bits}")
+        if subtype == "PCM_8":
+            subtype = "PCM_U8" if encoding.format == "wav" else "PCM_S8"
+        if encoding.bit_rate:
+            each = (
+                encoding.bit_rate / encoding.channels / 1000 * max(1, 44100 / encoding.sample_rate)
+            )
+            level = 1 - float(np.interp(each, VORBIS_KILOBITS, np.linspace(0, 1, 11)))
+        self._is_32_bit_sized = container in ("WAV", "WAVEX", "AIFF")
+        self._file = soundfile.SoundFile(
+            # Bytes allow a name that is not UTF-8, but Windows would read them in its code page.
+            str(path) if sys.platform == "win32" else os.fsencode(path),
+            "w",
+            encoding.sample_rate,
+            encoding.channels,
+            subtype,
+            format=container,
+            compression_level=level,
+        )
+        if encoding.format == "wav":  # many programs read only these, and not ID3, from a WAV
+            self._file.software = MARK
+            for name in INFO_FIELDS:
+                if metadata.get(name):
+                    setattr(self._file, name, metadata[name])
+
+    def write(self, audio: Audio) -> None:
+        codec = self._encoding.codec
+        frames = self._file.frames + audio.shape[1]
+        if self._is_32_bit_sized and frames * self._frame_bytes > RIFF_LIMIT:
+            raise AudioError(f"the output passes this {self._encoding.format}'s 4 GiB; use FLAC")
+        samples: np.ndarray = audio
+        if codec == "vorbis":
+            samples = audio[VORBIS_ORDER.get(len(audio), slice(None))]
+        elif codec != "float":
+            samples = self._quantise(audio)
+            # libsndfile's companders overflow at the most negative value.
+            samples = np.maximum(samples, -(2**31) + 2**16) if codec.endswith("law") else samples
+        for start in range(0, samples.shape[1], BLOCK):
+            self._file.write(samples[:, start : start + BLOCK].T)
+
+    def close(self) -> None:
+        self._file.close()
+
+
+class _FfmpegWriter:
+    def __init__(
+        self, path: Path, encoding: Encoding, chapters: Callable[[], Sequence[Chapter]]
+    ) -> None:
+        self._chapters = chapters
+        self._encoding = encoding
+        self._position = 0
+        self._quantise = Quantiser(encoding.bits or 16)
+        sample_rate = encoding.sample_rate
+        muxer = "ipod" if encoding.format == "m4a" else encoding.format
+        # In samples, so that the edit list gives the length exactly.
+        options = {"movie_timescale": str(sample_rate)} if muxer == "ipod" else {}
+        self._container = av.open(str(path.absolute()), "w", muxer, options)
+        codec = {"mp3": "libmp3lame", "opus": "libopus"}.get(encoding.codec, encoding.codec)
+        self._layout = LAYOUTS[encoding.channels]
+        if codec == "alac":
+            self._layout = {4: "4.0", 7: "6.1(back)", 8: "7.1(wide)"}.get(
+                encoding.channels, self._layout
+            )
+        self._stream = cast(
+            av.AudioStream, self._container.add_stream(codec, sample_rate, layout=self._layout)
+        )
+        if encoding.bit_rate:
+            self._stream.bit_rate = encoding.bit_rate
+        else:
+            self._stream.format = "s16p" if encoding.bits == 16 else "s32p"
+
+    def write(self, audio: Audio) -> None:
+        bits = self._encoding.bits
+        samples = self._quantise(audio) if bits else audio
+        packed = np.ascontiguousarray(samples.T).reshape(1, -1)
+        frame = av.AudioFrame.from_ndarray(packed, "s32" if bits else "flt", self._layout)
+        frame.sample_rate = self._encoding.sample_rate
+        frame.pts = self._position
+        self._position += audio.shape[1]
+        self._container.mux(self._stream.encode(frame))
+
+    def close(self) -> None:
+        with self._container:
+            if self._encoding.format == "m4a":
+                write_container_chapters(self._container, self._chapters())
+            self._container.mux(self._stream.encode(None))

@@ -1,0 +1,109 @@
+"""Chooses how to write an output so that it is as like its source as the format allows."""
+
+from dataclasses import dataclass
+
+from tsmnet.audio.names import suffix
+from tsmnet.audio.read.info import AudioInfo
+
+BY_SUFFIX = {
+    **{f".{name}": name for name in ("wav", "flac", "aiff", "mp3", "m4a", "ogg", "opus")},
+    ".wave": "wav",
+    ".rf64": "wav",
+    ".aif": "aiff",
+    ".aifc": "aiff",
+    ".m4b": "m4a",
+    ".mp4": "m4a",
+    ".oga": "ogg",
+}
+BY_CONTAINER = {
+    "wav": "wav",
+    "w64": "wav",
+    "flac": "flac",
+    "aiff": "aiff",
+    "mp3": "mp3",
+    "ogg": "ogg",
+}
+SAMPLE_RATES = {
+    "mp3": (8000, 11025, 12000, 16000, 22050, 24000, 32000, 44100, 48000),
+    "aac": (8000, 11025, 12000, 16000, 22050, 24000, 32000, 44100, 48000, 64000, 88200, 96000),
+    "opus": (8000, 12000, 16000, 24000, 48000),
+    "vorbis": range(8000, 192_001),
+    "flac": range(1, 655_351),
+}
+MAX_CHANNELS = {"mp3": 2, "aac": 8, "alac": 8, "opus": 8, "flac": 8, "vorbis": 8}
+BITS = {"pcm": (8, 16, 24, 32), "flac": (8, 16, 24), "alac": (16, 24)}
+# Bits a second for each channel: the least, the most, and for a source that was lossless.
+BIT_RATES = {
+    "mp3": (8_000, 320_000, 128_000),
+    "aac": (12_000, 256_000, 112_000),
+    "opus": (6_000, 256_000, 80_000),
+    "vorbis": (16_000, 250_000, 96_000),
+}
+
+
+@dataclass(frozen=True)
+class Encoding:
+    format: str
+    codec: str  # pcm, float, mulaw, alaw, flac, alac, mp3, aac, vorbis or opus
+    sample_rate: int
+    channels: int
+    bits: int | None
+    bit_rate: int | None
+
+
+def format_named_by(name: str) -> str | None:
+    return BY_SUFFIX.get(suffix(name))
+
+
+def format_of(source: AudioInfo) -> str:
+    """The source's own format, or one that suits it if that cannot be written."""
+    if source.container == "mov" or source.container in BY_CONTAINER:
+        return BY_CONTAINER.get(source.container, "m4a")
+    return "flac" if source.bits else "m4a"
+
+
+def choose_encoding(format: str, source: AudioInfo) -> tuple[Encoding, list[str]]:
+    """The encoding, and a line for each property that had to change."""
+    codec = _codec(format, source)
+    notes = []
+    sample_rates = SAMPLE_RATES.get(codec, (source.sample_rate,))
+    sample_rate = source.sample_rate
+    if sample_rate not in sample_rates:
+        sample_rate = next(
+            (higher for higher in sample_rates if higher > sample_rate), sample_rates[-1]
+        )
+        notes.append(
+            f"{codec} cannot hold {source.sample_rate:,} Hz: resampled to {sample_rate:,} Hz"
+        )
+    channels = source.channels
+    if channels > MAX_CHANNELS.get(codec, channels):
+        notes.append(f"{codec} cannot hold {channels} channels: mixed down to stereo")
+        channels = 2
+    bits = source.bits or 16
+    if codec in BITS:
+        companded = source.codec in ("pcm_mulaw", "pcm_alaw")  # 8 bits that span 14
+        bits = next((b for b in BITS[codec] if b >= (16 if companded else bits)), BITS[codec][-1])
+        if bits < (source.bits or 0):
+            notes.append(f"{codec} cannot hold {source.bits} bits: written with {bits}")
+    if codec not in BIT_RATES:
+        return Encoding(format, codec, sample_rate, channels, bits, None), notes
+    least, most, usual = BIT_RATES[codec]
+    each = (
+        source.bit_rate / source.channels
+        if source.bit_rate
+        else usual * min(1, sample_rate / 44100)
+    )
+    return Encoding(
+        format, codec, sample_rate, channels, None, round(min(max(each, least), most) * channels)
+    ), notes
+
+
+def _codec(format: str, source: AudioInfo) -> str:
+    if format in ("wav", "aiff"):
+        companded = {"pcm_mulaw": "mulaw", "pcm_alaw": "alaw"}
+        return "float" if source.is_float else companded.get(source.codec, "pcm")
+    if format == "m4a":
+        return "alac" if source.codec == "alac" else "aac"
+    if format == "ogg":
+        return "opus" if (source.container, source.codec) == ("ogg", "opus") else "vorbis"
+    return format

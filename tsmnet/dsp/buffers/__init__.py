@@ -1,0 +1,1 @@
+"""Streams that are read at random, in bounded memory."""

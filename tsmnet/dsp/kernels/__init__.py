@@ -1,0 +1,1 @@
+"""What compiled loops are made with: the compiler, its cache, and vectors."""

@@ -1,0 +1,1 @@
+"""Short-time transforms, and overlapping their frames again."""

@@ -1,0 +1,1 @@
+"""Time maps, and the axis along which an output is rendered."""

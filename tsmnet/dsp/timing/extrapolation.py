@@ -1,0 +1,134 @@
+"""Continues audio past both its ends, so that frames there see no artificial silence."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tsmnet.arrays import Audio
+from tsmnet.dsp.buffers.stream_buffer import StreamBuffer
+from tsmnet.dsp.kernels.compiled import compiled
+
+MAX_ORDER = 768  # of the predictor, whose cost grows with it
+SAMPLES_A_WEIGHT = 24  # the order follows the length to predict, and so the sample rate
+DITHER = 6e-4  # of the peak
+PARTS = 4  # of the audio at the start, whose first is compared with the rest
+FADE, STEEP_FADE = 1.5, 8.0  # in power: the least that marks a hit, from rest or from any sample
+AT_REST = 0.01  # of the peak's power
+BLOCK = 1 << 16
+Precise = NDArray[np.float64]
+
+
+def extrapolated(source: StreamBuffer, reach: int, *, is_capped: bool = False) -> Iterator[Audio]:
+    """The source with `reach` predicted samples before it and after it."""
+    position = source.reach(reach)
+    recent = source.read(0, position)
+    if starts_with_a_hit(recent):
+        yield np.zeros((source.channels, reach), np.float32)
+    else:
+        yield np.ascontiguousarray(predict(recent[:, ::-1], reach, is_capped=is_capped)[:, ::-1])
+    yield recent
+    while (stop := source.reach(position + BLOCK)) > position:
+        block = source.read(position, stop)
+        position = stop
+        recent = np.concatenate([recent, block], 1)[:, -reach:]
+        yield block
+    yield predict(recent, reach, is_capped=is_capped)
+
+
+def starts_with_a_hit(audio: Audio) -> bool:
+    """As a one-shot is cut. Nothing came before it, where a prediction would swell backwards."""
+    power = np.square(audio, dtype=np.float64).sum(0)
+    if len(power) < PARTS:
+        return False
+    first, *later = (part.mean() for part in np.array_split(power, PARTS))
+    starts_at_rest = power[0] < AT_REST * power[: len(power) // PARTS].max()
+    return bool(first > (FADE if starts_at_rest else STEEP_FADE) * np.mean(later))
+
+
+def predict(audio: Audio, samples: int, *, is_capped: bool = False) -> Audio:
+    """What could follow: tones ring on in phase, noise is mirrored, and all of it fades out.
+
+    One predictor serves all channels, so what they have in common is kept. Frames at the very
+    end play some of the result; `is_capped` keeps it from bringing them a new peak.
+    """
+    known = audio.astype(np.float64)
+    peak = np.abs(audio).max(initial=0)
+    order = min(samples // SAMPLES_A_WEIGHT, MAX_ORDER, known.shape[1] // 3)
+    if not peak or not order:
+        return np.zeros((len(audio), samples), np.float32)
+    # Burg's method goes astray on perfectly clean tones, so it is shown a faint, fixed noise too.
+    dither = DITHER * peak * np.random.default_rng(0).standard_normal(known.shape[1])
+    future = _ring_on(known, _burg(known + dither, order), samples)
+    fade = np.sin(np.pi / 2 * np.linspace(2, 0, samples).clip(0, 1)) ** 2
+    if is_capped:
+        future = future * (peak / np.abs(future).max(0).clip(peak))
+    return (future.clip(-2 * peak, 2 * peak) * fade).astype(np.float32)
+
+
+def _burg(audio: Precise, order: int) -> Precise:
+    """Weights of the `order` samples before the predicted one, oldest first. Always stable."""
+    spectra = np.fft.rfft(audio, 1 << (audio.shape[1] + order).bit_length())
+    correlation = np.fft.irfft((spectra.real**2 + spectra.imag**2).sum(0))
+    heads, tails = audio[:, : order + 1].copy(), audio[:, : -order - 2 : -1].copy()
+    return -_reflected(correlation, heads, tails)[:0:-1]
+
+
+@compiled
+def _reflected(correlation: Precise, heads: Precise, tails: Precise) -> Precise:
+    """Burg's polynomial from the autocorrelation, by Vos's recursion (2013).
+
+    The errors' covariance is that autocorrelation less the terms that hang over either end.
+    """
+    order = heads.shape[1] - 1
+    polynomial = np.zeros(order + 1)
+    gradient = np.zeros(order + 1)  # the covariance matrix times the polynomial
+    last_row = np.zeros(order + 1)  # of that matrix, by lag
+    polynomial[0], gradient[0] = 1.0, 2 * correlation[0]
+    for stage in range(1, order + 1):
+        last_row[stage] = 2 * correlation[stage]
+        for ends in (heads, tails):
+            for row in ends:
+                error = 0.0
+                for i in range(stage):
+                    error += polynomial[i] * row[stage - 1 - i]
+                for i in range(stage):
+                    gradient[i] -= error * row[stage - 1 - i]
+                for lag in range(1, stage):
+                    last_row[lag] -= row[stage - 1] * row[stage - 1 - lag]
+        for i in range(stage):
+            gradient[stage] += last_row[stage - i] * polynomial[i]
+        cross = energy = 0.0
+        for i in range(stage):
+            cross += polynomial[i] * gradient[stage - i]
+            energy += polynomial[i] * gradient[i]
+        if energy <= abs(cross):  # only rounding is left to predict
+            break
+        for values in (polynomial, gradient):
+            for i in range(stage // 2 + 1):
+                one, other = values[i], values[stage - i]
+                values[i] = one - cross / energy * other
+                values[stage - i] = other - cross / energy * one
+    return polynomial
+
+
+@compiled
+def _ring_on(audio: Precise, weights: Precise, samples: int) -> Precise:
+    order = len(weights)
+    length = audio.shape[1]
+    whole = np.empty((len(audio), length + samples))
+    errors = np.empty(length - order)
+    for channel in range(len(audio)):
+        row = whole[channel]
+        for i in range(length):
+            row[i] = audio[channel, i]
+        for i in range(order, length + samples):
+            past = row[i - order : i]
+            guess = 0.0
+            for j in range(order):
+                guess += weights[j] * past[j]
+            if i < length:
+                errors[length - 1 - i] = row[i] - guess
+            else:
+                row[i] = guess + errors[(i - length) % len(errors)]
+    return whole[:, length:]
