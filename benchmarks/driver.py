@@ -24,7 +24,7 @@ from jobs.prepare import prepare as prepare_job
 from jobs.stretch import stretch
 from pipelines.catalog.plan import Status
 from pipelines.data.corpus import Corpus
-from pipelines.prepare.shards import Shard
+from pipelines.prepare.passes.shards import Shard
 from pipelines.storage import Entry, LocalPath, StoragePath, storage_path
 from pipelines.storage.s3 import S3Path
 

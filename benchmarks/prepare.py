@@ -52,9 +52,9 @@ def _usual(out: Path, files: list[Path]) -> None:
 
 
 def throughput(folder: Path) -> None:
-    from pipelines.prepare.layouts import Layout
     from pipelines.prepare.request import Request
     from pipelines.prepare.run import prepare
+    from pipelines.prepare.source.layouts import Layout
     from pipelines.storage import storage_path
 
     source = copies(write_file(folder / "clip.mp3", music(30, 44100, 2), 44100), HOURS * 120)

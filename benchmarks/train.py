@@ -42,12 +42,12 @@ def step(_: Path) -> None:
 def loader(folder: Path) -> None:
     from pipelines.data.corpus import Corpus
     from pipelines.data.snapshots import Split
-    from pipelines.prepare.layouts import Layout
     from pipelines.prepare.request import Request
     from pipelines.prepare.run import prepare
+    from pipelines.prepare.source.layouts import Layout
     from pipelines.storage import storage_path
-    from pipelines.train.crops import CropSource, batches
-    from pipelines.train.recipe import Batches
+    from pipelines.train.recipe.schema import Batches
+    from pipelines.train.worker.crops import CropSource, batches
 
     source = copies(write_file(folder / "clip.wav", music(30, 22050, 1), 22050), 600)
     prepare(Request(Layout("folder"), storage_path(source), storage_path(folder / "corpus")))

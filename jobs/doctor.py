@@ -31,8 +31,8 @@ def doctor(
 ) -> None:
     """Check the cluster, its GPUs, MLflow and storage before a long job. Leaves nothing behind."""
     from pipelines.storage import storage_path
-    from pipelines.train.recipe import Runtime
-    from pipelines.train.recipe_file import load_recipe
+    from pipelines.train.recipe.reading import load_recipe
+    from pipelines.train.recipe.schema import Runtime
 
     if overrides and not recipe:
         raise UsageError("--set changes a recipe; name one with --recipe")

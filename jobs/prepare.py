@@ -69,11 +69,11 @@ def prepare(
     from pipelines.environment import tsmnet_home
     from pipelines.prepare import run
     from pipelines.prepare.display import show_summary
-    from pipelines.prepare.download import OFFICIAL, fetch
-    from pipelines.prepare.fma_metadata import find_metadata, read_tracks
-    from pipelines.prepare.layouts import Layout
     from pipelines.prepare.preview import preview
     from pipelines.prepare.request import Request
+    from pipelines.prepare.source.download import OFFICIAL, fetch
+    from pipelines.prepare.source.fma_metadata import find_metadata, read_tracks
+    from pipelines.prepare.source.layouts import Layout
     from pipelines.storage import output_path, storage_path
     from pipelines.work.batches import Limits
     from tsmnet.errors import UsageError

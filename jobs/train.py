@@ -28,7 +28,7 @@ def train(
     """Train a model and register it in MLflow. The same command resumes a run."""
     from pipelines.console import say
     from pipelines.storage import output_path, storage_path
-    from pipelines.train.recipe_file import load_recipe
+    from pipelines.train.recipe.reading import load_recipe
     from tsmnet.errors import UsageError
 
     corpora = {}

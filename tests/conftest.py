@@ -164,9 +164,9 @@ def tsmnet(capsys, monkeypatch):
 def corpus(tmp_path_factory):
     """A prepared corpus of short tunes, with all three splits and several shards."""
     from pipelines.data.demo import write_tunes
-    from pipelines.prepare.layouts import Layout
     from pipelines.prepare.request import Request
     from pipelines.prepare.run import prepare
+    from pipelines.prepare.source.layouts import Layout
     from pipelines.storage import storage_path
     from tests.support.interruptions import InlinePool
 

@@ -10,10 +10,10 @@ from pipelines.data.corpus import Corpus
 from pipelines.data.snapshots import Split
 from pipelines.storage import StoragePath
 from pipelines.train.checkpoints import Progress
-from pipelines.train.loop import Plan, Trainer
-from pipelines.train.process_group import ProcessGroup
-from pipelines.train.recipe import Recipe
-from pipelines.train.recipe_file import load_recipe
+from pipelines.train.recipe.reading import load_recipe
+from pipelines.train.recipe.schema import Recipe
+from pipelines.train.worker.loop import Plan, Trainer
+from pipelines.train.worker.process_group import ProcessGroup
 from tsmnet.training.learner import ComputeConfig
 
 RECIPE = Path(__file__).with_name("recipe.yaml")

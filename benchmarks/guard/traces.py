@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from pipelines.train.journal import Event, read_events
-from pipelines.train.loop import Plan
-from pipelines.train.recipe import Recipe
-from pipelines.train.validation import Validator, held_out
+from pipelines.train.recipe.schema import Recipe
+from pipelines.train.worker.loop import Plan
+from pipelines.train.worker.validation import Validator, held_out
 from tsmnet.training.guard import WATCHED, Alarm, GuardState, observe
 from tsmnet.training.guard_slide import observe_validation
 from tsmnet.training.learner import ComputeConfig

@@ -14,10 +14,10 @@ from pipelines.doctor.timing import time_recipe
 from pipelines.runtime.gpus import gpu_problems
 from pipelines.runtime.resources import Demand, present
 from pipelines.storage import StoragePath
-from pipelines.train.process_group import ProcessGroup
-from pipelines.train.recipe import Recipe
-from pipelines.train.start import with_starting_model
-from pipelines.train.workers import run_on_workers
+from pipelines.train.driver.start import with_starting_model
+from pipelines.train.driver.workers import run_on_workers
+from pipelines.train.recipe.schema import Recipe
+from pipelines.train.worker.process_group import ProcessGroup
 from tsmnet.errors import TsmnetError
 
 COLLECTIVE_SECONDS = 60

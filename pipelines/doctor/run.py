@@ -16,8 +16,8 @@ from pipelines.environment import cluster_address, without_secrets
 from pipelines.runtime.cluster import ray_session
 from pipelines.runtime.resources import present, wait_for
 from pipelines.storage import StoragePath
-from pipelines.train.recipe import Recipe, Runtime
-from pipelines.train.scale import choose_scale, demand_for
+from pipelines.train.driver.scale import choose_scale, demand_for
+from pipelines.train.recipe.schema import Recipe, Runtime
 from tsmnet.errors import TsmnetError
 
 RAY_FIX = (

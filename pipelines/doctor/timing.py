@@ -12,10 +12,10 @@ import safetensors.numpy
 import torch
 
 from pipelines.data.demo import tune
-from pipelines.train.compute import set_up_compute
-from pipelines.train.process_group import ProcessGroup
-from pipelines.train.recipe import Recipe
-from pipelines.train.validation import Validator
+from pipelines.train.recipe.schema import Recipe
+from pipelines.train.worker.compute import set_up_compute
+from pipelines.train.worker.process_group import ProcessGroup
+from pipelines.train.worker.validation import Validator
 from tsmnet.training.learner import StepContext
 
 WARM_UP_STEPS = 2

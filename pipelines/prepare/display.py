@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 
 from pipelines.console import count, duration, note, say
 from pipelines.data.corpus import REJECTS_FILE
-from pipelines.prepare.changes import Changes
-from pipelines.prepare.commit import REMOVALS_FILE, Retired
+from pipelines.prepare.corpus.changes import Changes
+from pipelines.prepare.corpus.commit import REMOVALS_FILE, Retired
 from pipelines.prepare.request import Request
-from pipelines.prepare.skips import Skip, Skipped, describe_skipped
+from pipelines.prepare.source.skips import Skip, Skipped, describe_skipped
 from pipelines.tracking import runs
 
 NAMES_IN_A_SENTENCE, NAMES_IN_A_LIST = 3, 20

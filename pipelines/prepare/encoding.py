@@ -6,11 +6,11 @@ from itertools import chain
 from typing import Any
 
 from pipelines.console import count, duration
-from pipelines.prepare.archives import Archive
-from pipelines.prepare.commit import Commit
-from pipelines.prepare.plan import Planner
-from pipelines.prepare.segments import Recording
-from pipelines.prepare.worker import in_batches
+from pipelines.prepare.corpus.commit import Commit
+from pipelines.prepare.corpus.plan import Planner
+from pipelines.prepare.passes.archives import Archive
+from pipelines.prepare.passes.segments import Recording
+from pipelines.prepare.passes.worker import in_batches
 from pipelines.work.batches import Lost
 from pipelines.work.ledger import Receipt, Row
 from pipelines.work.pool import Pool

@@ -8,14 +8,14 @@ from tempfile import TemporaryDirectory
 import pyarrow.compute as pc
 
 from pipelines.console import count, duration, say
-from pipelines.prepare.changes import is_too_much, total_samples
-from pipelines.prepare.inputs import list_inputs
-from pipelines.prepare.plan import Planner
-from pipelines.prepare.recognise import identify
+from pipelines.prepare.corpus.changes import is_too_much, total_samples
+from pipelines.prepare.corpus.plan import Planner
+from pipelines.prepare.corpus.recognise import identify
+from pipelines.prepare.corpus.workspace import Workspace
 from pipelines.prepare.request import Request
-from pipelines.prepare.skips import describe_skipped
-from pipelines.prepare.sources import Source
-from pipelines.prepare.workspace import Workspace
+from pipelines.prepare.source.inputs import list_inputs
+from pipelines.prepare.source.records import Source
+from pipelines.prepare.source.skips import describe_skipped
 from pipelines.storage import LocalPath, StoragePath
 from pipelines.storage.tables import iterate_rows
 from tsmnet.errors import TsmnetError

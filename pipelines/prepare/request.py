@@ -3,8 +3,8 @@
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
-from pipelines.prepare.layouts import Layout
-from pipelines.prepare.segments import Segmenter
+from pipelines.prepare.passes.segments import Segmenter
+from pipelines.prepare.source.layouts import Layout
 from pipelines.storage import StoragePath
 from pipelines.work.batches import Limits
 

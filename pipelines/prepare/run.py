@@ -10,27 +10,27 @@ import pyarrow.compute as pc
 
 from pipelines.console import count, duration, note, progress
 from pipelines.data.corpus import MANIFEST, SPLITS
-from pipelines.prepare.changes import Changes, is_too_much, total_samples
-from pipelines.prepare.collect import Collector
-from pipelines.prepare.commit import Commit, hours_by_split
+from pipelines.prepare.corpus.changes import Changes, is_too_much, total_samples
+from pipelines.prepare.corpus.collect import Collector
+from pipelines.prepare.corpus.commit import Commit, hours_by_split
+from pipelines.prepare.corpus.plan import Planner
+from pipelines.prepare.corpus.recognise import identify
+from pipelines.prepare.corpus.rejects import Rejects
+from pipelines.prepare.corpus.verify import verify_shards
+from pipelines.prepare.corpus.workspace import Workspace
 from pipelines.prepare.display import Summary, announce, name_some
 from pipelines.prepare.encoding import encode_inputs
-from pipelines.prepare.inputs import list_inputs
-from pipelines.prepare.plan import Planner
-from pipelines.prepare.recognise import identify
-from pipelines.prepare.rejects import Rejects
-from pipelines.prepare.request import SHARD_MEGABYTES, Request
-from pipelines.prepare.segments import SegmentEncoder
-from pipelines.prepare.shards import (
+from pipelines.prepare.passes.segments import SegmentEncoder
+from pipelines.prepare.passes.shards import (
     Shard,
     ShardChecker,
     ShardWriter,
     arrange,
 )
-from pipelines.prepare.skips import Skip
-from pipelines.prepare.verify import verify_shards
-from pipelines.prepare.worker import PrepareWorker
-from pipelines.prepare.workspace import Workspace
+from pipelines.prepare.passes.worker import PrepareWorker
+from pipelines.prepare.request import SHARD_MEGABYTES, Request
+from pipelines.prepare.source.inputs import list_inputs
+from pipelines.prepare.source.skips import Skip
 from pipelines.tracking import runs
 from pipelines.work.batches import Lost
 from pipelines.work.lease import lease

@@ -30,7 +30,7 @@ def _job(facts: Facts) -> Iterator[Line]:
 
 
 def _run(facts: Facts) -> Iterator[Line]:
-    from pipelines.train.display import describe_validation
+    from pipelines.train.driver.display import describe_validation
 
     yield "stage", f"{facts['stage']} ({facts['stage_number']} of {facts['stages']})"
     in_stage = f"{facts['stage_step']:,} of {facts['stage_steps']:,} in this stage"

@@ -9,9 +9,9 @@ from pipelines.storage.checkpoint_files import RUN_FILE, Listed, read_header
 from pipelines.storage.tables import DamagedError, read_document
 from pipelines.train.checkpoints import CheckpointFolder, Progress
 from pipelines.train.journal import state_file
-from pipelines.train.loop import Plan
-from pipelines.train.recipe import Recipe
-from pipelines.train.recipe_file import parse_recipe
+from pipelines.train.recipe.reading import parse_recipe
+from pipelines.train.recipe.schema import Recipe
+from pipelines.train.worker.loop import Plan
 from tsmnet.models.folder import CONFIG_FILE
 
 LOOKS_AT_A_BUSY_RUN = 5

@@ -15,7 +15,7 @@ from pipelines.storage.checkpoint_files import (
     read_checkpoint,
     write_checkpoint,
 )
-from pipelines.train.recipe import Recipe
+from pipelines.train.recipe.schema import Recipe
 from tsmnet.errors import TsmnetError
 from tsmnet.models.base import Settings, Weights
 from tsmnet.training.guard import GuardState, is_undecided

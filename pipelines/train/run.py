@@ -13,14 +13,14 @@ from pipelines.storage import StorageError, StoragePath
 from pipelines.tracking import registry, runs
 from pipelines.tracking.model_source import write_model_folder
 from pipelines.train.checkpoints import Checkpoint
-from pipelines.train.corpora import RunCorpora
-from pipelines.train.display import show_events
-from pipelines.train.launch import fit
-from pipelines.train.loop import Plan
-from pipelines.train.recipe import Recipe
-from pipelines.train.scale import check_scale, choose_scale
-from pipelines.train.start import start_or_resume
-from pipelines.train.uploader import MetricsUploader
+from pipelines.train.driver.corpora import RunCorpora
+from pipelines.train.driver.display import show_events
+from pipelines.train.driver.launch import fit
+from pipelines.train.driver.scale import check_scale, choose_scale
+from pipelines.train.driver.start import start_or_resume
+from pipelines.train.driver.uploader import MetricsUploader
+from pipelines.train.recipe.schema import Recipe
+from pipelines.train.worker.loop import Plan
 from pipelines.work.lease import lease
 from tsmnet.errors import DivergedError, TsmnetError
 from tsmnet.models.folder import model_files

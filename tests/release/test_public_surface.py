@@ -14,7 +14,7 @@ import typer
 import tsmnet
 from jobs.cli import app
 from jobs.train import RECIPES
-from pipelines.train.recipe_file import flatten, load_recipe
+from pipelines.train.recipe.reading import flatten, load_recipe
 from tests.support.audio import FIXTURES
 from tsmnet.models.loading import built_in_models
 

@@ -25,9 +25,9 @@ from pipelines.storage import storage_path
 from pipelines.storage.tables import read_document, read_table
 from pipelines.tracking import runs
 from pipelines.tracking.model_source import resolve_model
-from pipelines.train.loop import Plan
-from pipelines.train.recipe_file import load_recipe, parse_recipe
-from pipelines.train.uploader import MetricsUploader
+from pipelines.train.driver.uploader import MetricsUploader
+from pipelines.train.recipe.reading import load_recipe, parse_recipe
+from pipelines.train.worker.loop import Plan
 from tests.pipelines.train.support import run_loop
 from tests.support.archives import upload, zipped
 from tests.support.audio import FIXTURES, tone

@@ -10,8 +10,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from pipelines.prepare import archives, run
-from pipelines.prepare.segments import SegmentEncoder
+from pipelines.prepare import run
+from pipelines.prepare.passes import archives
+from pipelines.prepare.passes.segments import SegmentEncoder
 from pipelines.storage import storage_path
 from tests.support.archives import tar, tar_gz, upload, zipped
 from tests.support.audio import noise

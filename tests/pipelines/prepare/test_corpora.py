@@ -3,7 +3,7 @@ import zipfile
 import pytest
 
 from pipelines.data.corpus import Corpus
-from pipelines.prepare import inputs
+from pipelines.prepare.source import inputs
 from pipelines.storage import storage_path
 from pipelines.storage.tables import read_table
 from tests.support import archives

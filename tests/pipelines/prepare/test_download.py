@@ -5,8 +5,8 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 import pytest
 
 from pipelines.data.corpus import Corpus
-from pipelines.prepare import download
-from pipelines.prepare.download import Download, fetch
+from pipelines.prepare.source import download
+from pipelines.prepare.source.download import Download, fetch
 from pipelines.storage import storage_path
 from tests.support.archives import vctk_files, zipped
 from tsmnet.errors import TsmnetError

@@ -11,9 +11,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pipelines.data.corpus import Corpus
-from pipelines.prepare.layouts import Labels
-from pipelines.prepare.shards import key_stem, segment_key
-from pipelines.prepare.splits import assign_splits
+from pipelines.prepare.passes.shards import key_stem, segment_key
+from pipelines.prepare.source.layouts import Labels
+from pipelines.prepare.source.splits import assign_splits
 from pipelines.storage import storage_path
 from pipelines.storage.tables import read_table
 from pipelines.tracking import runs

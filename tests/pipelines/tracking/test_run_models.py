@@ -8,7 +8,7 @@ from pipelines.storage import storage_path
 from pipelines.tracking import run_models
 from pipelines.tracking.model_source import resolve_model
 from pipelines.train.checkpoints import Best, Progress
-from pipelines.train.start import with_starting_model
+from pipelines.train.driver.start import with_starting_model
 from tests.pipelines.train.support import make_plan
 from tests.support.audio import FIXTURES, tone, write
 from tsmnet.errors import ModelError

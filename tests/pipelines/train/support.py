@@ -9,9 +9,9 @@ from pipelines.storage.formats import Format
 from pipelines.storage.tables import write_document
 from pipelines.train.checkpoints import Progress
 from pipelines.train.journal import read_events
-from pipelines.train.loop import Plan, Trainer
-from pipelines.train.process_group import ProcessGroup
-from pipelines.train.recipe_file import load_recipe
+from pipelines.train.recipe.reading import load_recipe
+from pipelines.train.worker.loop import Plan, Trainer
+from pipelines.train.worker.process_group import ProcessGroup
 from tsmnet.training.learner import ComputeConfig
 
 QUICK = [

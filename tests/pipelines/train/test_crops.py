@@ -12,9 +12,9 @@ from pipelines.data import snapshots
 from pipelines.data.corpus import Corpus
 from pipelines.data.snapshots import Split
 from pipelines.storage import s3, storage_path
-from pipelines.train import crops
-from pipelines.train.crops import CropSource, batches
-from pipelines.train.recipe import Batches
+from pipelines.train.recipe.schema import Batches
+from pipelines.train.worker import crops
+from pipelines.train.worker.crops import CropSource, batches
 from tests.support.archives import upload
 from tests.support.audio import noise, write
 from tests.support.processes import contents

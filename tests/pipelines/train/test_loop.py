@@ -5,10 +5,10 @@ import pytest
 import torch
 
 from pipelines.storage import storage_path
-from pipelines.train import loop
 from pipelines.train.checkpoints import Progress
-from pipelines.train.recipe import GanRecipe
-from pipelines.train.recovery import recovered
+from pipelines.train.recipe.schema import GanRecipe
+from pipelines.train.worker import loop
+from pipelines.train.worker.recovery import recovered
 from tests.pipelines.train.support import make_plan, run_loop
 from tsmnet.training.guard import Alarm
 from tsmnet.training.learner import ComputeConfig

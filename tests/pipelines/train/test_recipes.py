@@ -1,8 +1,8 @@
 import pytest
 
 from jobs.train import RECIPES
-from pipelines.train.recipe_changes import harmful_changes
-from pipelines.train.recipe_file import flatten, load_recipe
+from pipelines.train.recipe.changes import harmful_changes
+from pipelines.train.recipe.reading import flatten, load_recipe
 from tsmnet.errors import UsageError
 
 

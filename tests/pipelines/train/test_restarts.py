@@ -5,9 +5,9 @@ from ray.train import ControllerError
 
 from pipelines.storage import StorageError, storage_path
 from pipelines.storage.base import OutageError
-from pipelines.train import launch
 from pipelines.train.checkpoints import Progress
-from pipelines.train.workers import WorkerError, explained
+from pipelines.train.driver import launch
+from pipelines.train.driver.workers import WorkerError, explained
 from tests.pipelines.train.support import make_plan
 from tsmnet.errors import TsmnetError
 

@@ -8,8 +8,8 @@ from mlflow.exceptions import MlflowException
 
 from pipelines.storage import storage_path
 from pipelines.tracking import runs
+from pipelines.train.driver.uploader import MetricsUploader
 from pipelines.train.journal import JournalWriter
-from pipelines.train.uploader import MetricsUploader
 
 
 @pytest.mark.parametrize("lost", ["request", "reply"])

@@ -1,0 +1,1 @@
+"""What a run finds in DEST, and what it changes there."""

@@ -1,0 +1,171 @@
+"""Makes new shards the corpus, in an order that a crash at any point cannot harm."""
+
+import hashlib
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from pipelines.data.corpus import MANIFEST_FILE, RETIRED, SPLITS, STATE_FILE, Corpus
+from pipelines.data.snapshots import PINS, TRAINING_SPLITS, Pin, Snapshot, read_pins
+from pipelines.prepare.corpus.changes import Changes
+from pipelines.prepare.corpus.workspace import Workspace
+from pipelines.prepare.request import Request
+from pipelines.prepare.source.records import Source, read_sources, write_sources
+from pipelines.storage.base import STATE_FOLDER
+from pipelines.storage.formats import Format
+from pipelines.storage.tables import ROWS_A_GROUP, read_table, write_document, write_table
+
+REMOVALS_FILE = f"{STATE_FOLDER}/removals.parquet"
+REMOVALS = pa.schema(
+    {
+        "time": pa.timestamp("s", "UTC"),
+        "location": pa.string(),
+        "source": pa.string(),
+        "change": pa.string(),
+        "split": pa.string(),
+        "samples": pa.int64(),
+    }
+)
+
+
+@dataclass
+class Retired:
+    """Shards that are no longer part of the corpus."""
+
+    deleted: int = 0
+    kept: int = 0
+    kept_bytes: int = 0
+    pins: list[Pin] = field(default_factory=list)  # that hold the kept ones
+
+
+def corpus_fingerprint(manifest: pa.Table) -> str:
+    """Of the audio and the splits, whatever the shards and the names."""
+    digest = hashlib.blake2b(digest_size=12)
+    for split in SPLITS:
+        digests = manifest["digest"].filter(pc.equal(manifest["split"], split)).sort()
+        digest.update(f"{split}:".encode())
+        for start in range(0, len(digests), ROWS_A_GROUP):
+            digest.update("".join(digests.slice(start, ROWS_A_GROUP).to_pylist()).encode())
+    return digest.hexdigest()
+
+
+def hours_by_split(manifest: pa.Table, sample_rate: int) -> dict[str, float]:
+    totals = manifest.group_by("split").aggregate([("samples", "sum")]).to_pylist()
+    hours = {row["split"]: row["samples_sum"] / (3600 * sample_rate) for row in totals}
+    return {split: hours.get(split, 0.0) for split in SPLITS}
+
+
+class Commit:
+    """A finished corpus stays finished, and open to training, for as long as it only grows."""
+
+    def __init__(self, request: Request, space: Workspace, sources: list[Source]) -> None:
+        self._request = request
+        self._space = space
+        self._sources = sources
+        self._root = space.root
+        self._is_marked_unfinished = False
+        self._facts: dict[str, Any] = {
+            "settings": request.settings,
+            "shard_megabytes": space.shard_megabytes_after(request),
+        }
+        if space.began_as_version_1:
+            self._facts["began_as_version_1"] = True
+
+    def begin_work(self) -> None:
+        """A new corpus says whose work lies in it."""
+        if not self._space.has_manifest:
+            self.mark_unfinished()
+
+    def mark_unfinished(self) -> None:
+        """Before the split folders come to hold a recording twice."""
+        if self._is_marked_unfinished:
+            return
+        self._pin_version_1()
+        state = {"finished": False, **self._facts, "command": self._request.command}
+        if self._space.has_manifest:  # a rerun must see that it has yet to deal them again
+            state["shard_megabytes"] = self._space.state.get("shard_megabytes")
+        if self._request.overwrite and self._space.has_manifest:
+            state["replacing"] = True
+        write_document(self._root / STATE_FILE, state, Format.CORPUS)
+        self._record_sources()
+        self._is_marked_unfinished = True
+
+    def log_removals(self, changes: Changes, locations: dict[int, str]) -> None:
+        """`locations` are those of the old manifest's origins."""
+        gone = [
+            *(("removed", held) for held in changes.removed),
+            *(("replaced", was) for was, _ in changes.replaced),
+            *(("renamed", was) for was, _ in changes.renamed),
+        ]
+        if not gone:
+            return
+        time = datetime.now(UTC).replace(microsecond=0)
+        file = self._root / REMOVALS_FILE
+        rows = [
+            {"time": time, "location": locations.get(held.origin), "change": change}
+            | {"source": held.name, "split": held.split, "samples": held.samples}
+            for change, held in gone
+        ]
+        earlier = [read_table(file).cast(REMOVALS)] if file.stat() else []
+        table = pa.concat_tables([*earlier, pa.Table.from_pylist(rows, REMOVALS)])
+        write_table(file, table, Format.CORPUS)
+
+    def finish(self, manifest: pa.Table) -> tuple[str, Retired]:
+        """Returns the corpus's fingerprint, and what became of the shards that it lost."""
+        space = self._space
+        shards = set(pc.unique(manifest["shard"]).to_pylist())
+        if self._is_as_it_was(manifest):
+            self._record_sources()
+            fingerprint = space.state["fingerprint"]
+            retired = self._retire(shards)
+        else:
+            self.mark_unfinished()
+            write_table(self._root / MANIFEST_FILE, manifest, Format.CORPUS)
+            fingerprint = corpus_fingerprint(manifest)
+            retired = self._retire(shards)
+            hours = hours_by_split(manifest, self._request.sample_rate)
+            state = {"finished": True, **self._facts, "fingerprint": fingerprint, "hours": hours}
+            write_document(self._root / STATE_FILE, state, Format.CORPUS)
+        space.packs.clear()
+        space.scratch.clear()
+        return fingerprint, retired
+
+    def _is_as_it_was(self, manifest: pa.Table) -> bool:
+        state = self._space.state
+        if not state.get("finished") or self._is_marked_unfinished:
+            return False
+        if self._space.is_version_1 and not self._request.overwrite:
+            return bool(manifest["shard"].equals(self._space.manifest["shard"]))
+        stored = {key: state[key] for key in state.keys() - {"finished", "fingerprint", "hours"}}
+        return stored == self._facts and bool(manifest.equals(self._space.manifest))
+
+    def _record_sources(self) -> None:
+        if read_sources(self._root, self._request.audio_settings) != self._sources:
+            write_sources(self._root, self._sources)
+
+    def _pin_version_1(self) -> None:
+        """Runs from that release left no pins, and know the corpus only by its fingerprint."""
+        if self._space.is_version_1 and self._space.state["finished"] and self._space.has_manifest:
+            snapshot = Snapshot.of(Corpus.open(self._root), TRAINING_SPLITS)
+            holder = "any run that began on version 1 of this corpus"
+            snapshot.write_pin(self._root / PINS / "version-1.json", holder)
+
+    def _retire(self, shards: set[str]) -> Retired:
+        """After the manifest is written: see `Snapshot.take`."""
+        leaving = {k: size for k, size in self._space.shard_sizes.items() if k not in shards}
+        folder = self._root / RETIRED
+        earlier = {entry.name: entry.size for entry in folder.walk()}
+        if not leaving and not earlier:
+            return Retired()
+        unused = (earlier | leaving).keys() - shards
+        pins = [pin for pin in read_pins(self._root) if pin.snapshot.shards & unused]
+        kept = unused & {shard for pin in pins for shard in pin.snapshot.shards}
+        for name in kept & leaving.keys():
+            (self._root / name).move_to(folder / name)
+        self._root.delete(leaving.keys() - kept)
+        folder.delete(earlier.keys() - kept)
+        sizes = earlier | leaving
+        return Retired(len(unused - kept), len(kept), sum(sizes[name] for name in kept), pins)

@@ -1,0 +1,165 @@
+"""Goes through a SOURCE: which recordings it has, and which of them need decoding."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+
+from pipelines.data.corpus import MANIFEST_FILE, REJECTS_FILE, SPLITS, STATE_FILE
+from pipelines.prepare.corpus.workspace import Workspace
+from pipelines.prepare.passes.archives import Archive, unpacked_path
+from pipelines.prepare.passes.segments import Recording
+from pipelines.prepare.passes.shards import SHARD_NAME
+from pipelines.prepare.request import Request
+from pipelines.prepare.source.inputs import Input, Listing, is_named_as_archive
+from pipelines.prepare.source.layouts import Labels
+from pipelines.prepare.source.records import Source
+from pipelines.prepare.source.skips import Skip, Skipped
+from pipelines.storage import StoragePath
+from pipelines.storage.base import BROKEN_LINK
+from pipelines.storage.tables import storable
+from pipelines.work.ledger import Row
+from tsmnet.audio.names import is_named_as_audio, suffix
+from tsmnet.errors import TsmnetError
+
+STRANGERS_BEFORE_GIVING_UP = 20  # in a stream, whose remainder may take an hour to read
+CORPUS_FILE = re.compile(
+    rf"(?P<folder>.*/)?(({'|'.join(SPLITS)})/{SHARD_NAME.pattern}|{MANIFEST_FILE}|{REJECTS_FILE})",
+    re.DOTALL,
+)
+UNREAD_ARCHIVES = (".7z", ".rar", ".zst", ".arrow", ".gz", ".bz2", ".xz")
+
+
+@dataclass
+class Planner:
+    request: Request
+    space: Workspace
+    source: Source
+    listing: Listing
+    labels: dict[str, Labels] = field(default_factory=dict)  # of every recording, by name
+    skipped: dict[Skip, Skipped] = field(default_factory=dict)
+    pending: list[Archive] = field(default_factory=list)  # archives that have to be read
+    archives: set[str] = field(default_factory=set)  # all of them
+    example: str | None = None  # of what SOURCE holds
+
+    def recordings(self) -> Iterator[Recording]:
+        """Those outside archives that need decoding. The fields are complete once this ends."""
+        finished = self.space.finished_inputs(self.source)
+        tops = set[str | None]()
+        for found in self.listing.inputs:
+            name = storable(found.name)
+            top, slash, _ = name.removeprefix("./").partition("/")
+            tops.add(top if slash else None)
+            if self._is_hopeless():
+                break
+            if self._admit(name, found):
+                digest = self.source.fingerprint(found.stamp)
+                if finished.get(name) != digest:
+                    yield Recording(self.source.key(name), name, digest, found.size, found.take())
+        self._drop_finished_archives(finished)
+        if not self.listing.folder and not self.space.began_as_version_1:
+            self._ignore_top_folder(tops.pop() if len(tops) == 1 else None)
+
+    def admit_members(self, archive: str, members: list[Row]) -> None:
+        for member in members:
+            if member.get("skipped"):
+                self._skip(Skip[member["skipped"]], member["name"])
+            else:
+                path = unpacked_path(archive, member["name"])
+                self._label(member["name"], self.request.layout.labels_by_path(path))
+
+    def admit_archives(self) -> list[Row]:
+        """Once all have been read, takes their members from the ledger; returns the damaged."""
+        rejects = []
+        for name, row in self.space.archive_rows(self.source, self.archives).items():
+            self.admit_members(name, row["members"])
+            if row["reason"]:
+                rejects.append({"source": name, "reason": row["reason"], "detail": row["detail"]})
+            elif not row["members"]:
+                self._skip(Skip.EMPTY_ARCHIVE, name)
+        return rejects
+
+    def with_finished_members(self, archives: list[Archive]) -> list[Archive]:
+        """As the ledger has them now."""
+        return self._with_members(archives, self.space.finished_inputs(self.source))
+
+    def _admit(self, name: str, found: Input) -> bool:
+        """Whether this is a recording of the corpus."""
+        layout = self.request.layout
+        is_audio = is_named_as_audio(name)
+        if self.example is None or (is_audio and not is_named_as_audio(self.example)):
+            self.example = name
+        if not is_audio:
+            self._consider_other(name, found)
+        elif (labels := layout.labels(name)) is None:
+            self._skip(Skip.STRANGER, name)
+        elif layout.is_other_microphone(name):
+            self._skip(Skip.OTHER_MICROPHONE, name)
+        else:
+            self._label(name, labels)
+            return True
+        return False
+
+    def _consider_other(self, name: str, found: Input) -> None:
+        folder = self.listing.folder
+        if found.stamp == BROKEN_LINK:
+            self._skip(Skip.BROKEN_LINK, name)
+        elif not is_named_as_archive(name):
+            if suffix(name) in UNREAD_ARCHIVES:
+                self._skip(Skip.UNKNOWN_ARCHIVE, name)
+        elif folder is None:
+            self._skip(Skip.NESTED_ARCHIVE, name)
+        elif corpus := self._corpus_of(folder / found.name):
+            if corpus != self.request.destination:
+                self._skip(Skip.OTHER_CORPUS, name)
+        elif self.request.layout.corpus != "folder":  # it is likely to lie there unpacked as well
+            self._skip(Skip.UNOPENED_ARCHIVE, name)
+        else:
+            digest = self.source.fingerprint(found.stamp)
+            self.archives.add(name)
+            self.pending.append(Archive(name, folder / found.name, found.size, digest, self.source))
+
+    def _corpus_of(self, file: StoragePath) -> StoragePath | None:
+        """The prepared corpus inside SOURCE, or DEST, that this file is a part of."""
+        if not (match := CORPUS_FILE.fullmatch(file.url)):
+            return None
+        corpus = replace(file, url=match["folder"].rstrip("/"))
+        is_inside = corpus.below(self.request.source) and (corpus / STATE_FILE).stat()
+        return corpus if corpus == self.request.destination or is_inside else None
+
+    def _is_hopeless(self) -> bool:
+        strangers = self.skipped[Skip.STRANGER].number if Skip.STRANGER in self.skipped else 0
+        return self.listing.is_stream and not self.labels and strangers > STRANGERS_BEFORE_GIVING_UP
+
+    def _drop_finished_archives(self, finished: dict[str, str]) -> None:
+        rows = self.space.archive_rows(self.source, self.archives)
+
+        def is_finished(archive: Archive) -> bool:
+            return finished.get(archive.name) == archive.fingerprint and all(
+                member["skipped"] or finished.get(member["name"]) == member["fingerprint"]
+                for member in rows[archive.name]["members"]
+            )
+
+        self.pending = self._with_members([a for a in self.pending if not is_finished(a)], finished)
+
+    def _with_members(self, archives: list[Archive], finished: dict[str, str]) -> list[Archive]:
+        members: dict[str, dict[str, str]] = {archive.name: {} for archive in archives}
+        for name, digest in finished.items() if archives else ():
+            for slash in re.finditer("/", name):
+                if name[: slash.start()] in members:
+                    members[name[: slash.start()]][name] = digest
+        return [replace(archive, finished=members[archive.name]) for archive in archives]
+
+    def _ignore_top_folder(self, top: str | None) -> None:
+        """So that a folder and its archive have the same splits."""
+        layout = self.request.layout
+        for name in self.labels if layout.corpus == "folder" else ():
+            path = name.removeprefix("./")
+            self.labels[name] = layout.labels_by_path(path.partition("/")[2] if top else path)
+
+    def _label(self, name: str, labels: Labels) -> None:
+        if name in self.labels:
+            raise TsmnetError(f"{self.request.source} holds {name} twice")
+        self.labels[name] = labels
+
+    def _skip(self, why: Skip, name: str) -> None:
+        self.skipped.setdefault(why, Skipped(0, name)).number += 1

@@ -1,0 +1,1 @@
+"""What the workers do: decode recordings into segments, and write those into shards."""

@@ -1,0 +1,141 @@
+"""First pass, on the workers: each recording becomes FLAC segments in a temporary pack."""
+
+import io
+import uuid
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import BinaryIO
+
+import numpy as np
+import pyarrow as pa
+import soundfile
+
+from pipelines.data.corpus import SILENCE, content_digest
+from pipelines.prepare.source.content import Content
+from pipelines.storage import StoragePath
+from pipelines.work.ledger import Ledger, Receipt, Row
+from tsmnet.arrays import Audio
+from tsmnet.audio.read.decode import AudioReader, UndecodableError
+from tsmnet.audio.resample import resample_blocks
+
+MIN_SECONDS = 0.5  # a little more than one of the paper's training crops
+FULL_SCALE = 32767 / 32768
+
+SEGMENT = pa.struct(
+    {
+        "start": pa.int64(),
+        "samples": pa.int64(),
+        "gain": pa.float64(),
+        "offset": pa.int64(),
+        "size": pa.int64(),
+        "digest": pa.string(),
+    }
+)
+MEMBER = pa.struct(dict.fromkeys(("name", "fingerprint", "skipped"), pa.string()))
+LEDGER = pa.schema(
+    {
+        "source": pa.string(),  # the name, after the id of its SOURCE
+        "fingerprint": pa.string(),
+        "reason": pa.string(),  # for rejecting it; null if it was accepted
+        "detail": pa.string(),
+        "pack": pa.string(),
+        "segments": pa.list_(SEGMENT),
+        "silent": pa.list_(pa.int32()),  # which of the segments; null in version 1
+        "members": pa.list_(MEMBER),  # only for an archive inside SOURCE
+    }
+)
+
+
+@dataclass(frozen=True)
+class Recording:
+    key: str  # in the ledger
+    name: str
+    fingerprint: str
+    size: int
+    content: Content
+
+    def row(self, **fields: object) -> Row:
+        return {"source": self.key, "fingerprint": self.fingerprint, "segments": [], **fields}
+
+
+@dataclass(frozen=True)
+class Segmenter:
+    """The settings that shape the audio."""
+
+    sample_rate: int
+    segment_seconds: float
+
+    def segments(self, reader: AudioReader) -> Iterator[Audio]:
+        """Mono. An end too short to train on stays with the segment before it."""
+        mono = (block.mean(0, keepdims=True) for block in reader.blocks())
+        size = round(self.segment_seconds * self.sample_rate)
+        enough = size + MIN_SECONDS * self.sample_rate
+        held = [np.zeros(0, np.float32)]
+        samples = 0
+        for block in resample_blocks(mono, reader.info.sample_rate, self.sample_rate):
+            held.append(block[0])
+            samples += block.shape[1]
+            while samples >= enough:
+                audio = np.concatenate(held)
+                yield audio[:size]
+                held = [audio[size:]]
+                samples = samples - size
+        yield np.concatenate(held)
+
+    def flac(self, audio: Audio, gain: float) -> bytes:
+        buffer = io.BytesIO()
+        integers = np.rint(audio * np.float32(gain * 32768)).astype(np.int16)
+        soundfile.write(buffer, integers, self.sample_rate, "PCM_16", format="FLAC")
+        return buffer.getvalue()
+
+
+@dataclass(frozen=True)
+class SegmentEncoder:
+    packs: StoragePath
+    ledger: Ledger
+    segmenter: Segmenter
+
+    def __call__(self, recordings: Iterable[Recording]) -> Receipt:
+        name = uuid.uuid4().hex
+        spooled = []
+        rows = []
+        with self.packs.scratch() as folder:
+            with (folder / name).open("wb") as pack:
+                for recording in recordings:
+                    rows.append(self._encode(recording, pack) | {"pack": name})
+                    if recording.content.is_spooled and recording.content.file:
+                        spooled.append(recording.content.file)
+            (self.packs / name).publish(folder / name)
+        receipt = self.ledger.record(rows)
+        for file in spooled:
+            file.parent.delete([file.name])
+        return receipt
+
+    def _encode(self, recording: Recording, pack: BinaryIO) -> Row:
+        segments: list[Row] = []
+        silent: list[int] = []
+        name = recording.name
+        samples = 0
+        try:
+            with recording.content.as_file(name) as path, AudioReader(path, name) as reader:
+                for index, audio in enumerate(self.segmenter.segments(reader)):
+                    peak = float(np.abs(audio).max(initial=0))
+                    if peak < SILENCE:
+                        silent.append(index)
+                    segments.append({"start": samples, **self._append(audio, peak, pack)})
+                    samples += len(audio)
+        except UndecodableError as error:
+            return recording.row(reason=error.reason, detail=error.detail)
+        if (seconds := samples / self.segmenter.sample_rate) < MIN_SECONDS:
+            return recording.row(reason="too short", detail=f"{seconds:.3f} s")
+        if len(silent) == len(segments):
+            return recording.row(reason="silent", detail="below -80 dBFS as mono")
+        return recording.row(segments=segments, silent=silent, detail=reader.damage)
+
+    def _append(self, audio: Audio, peak: float, pack: BinaryIO) -> Row:
+        # Resampling lifts a loud master's peaks over full scale; turn it down instead of clipping.
+        gain = FULL_SCALE / max(peak, FULL_SCALE)
+        flac = self.segmenter.flac(audio, gain)
+        offset = pack.tell()
+        stored = {"offset": offset, "size": pack.write(flac), "digest": content_digest(flac)}
+        return {"samples": len(audio), "gain": gain, **stored}

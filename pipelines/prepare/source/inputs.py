@@ -1,0 +1,208 @@
+"""Lists the files of a folder or an archive, without unpacking it."""
+
+import gzip
+import io
+import re
+import shutil
+import tarfile
+import uuid
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import IO, Any
+
+from pipelines.prepare.source.content import ARCHIVE_ERRORS, CHUNK, Content
+from pipelines.storage import StoragePath
+from tsmnet.audio.names import is_litter, is_named_as_audio, suffix
+from tsmnet.errors import TsmnetError, first_line
+
+LARGEST_IN_MEMORY = 128 << 20
+LARGEST_ZIP_INDEX = 64 << 20
+ARCHIVE_NAME = re.compile(
+    r"\.(zip|parquet|t(gz|bz2?|xz)|tar(\.(gz|bz2|xz))?)(?=/|$)", re.IGNORECASE
+)
+
+
+class DamagedArchiveError(TsmnetError):
+    """An archive cannot be read to its end."""
+
+
+@dataclass(frozen=True)
+class Input:
+    name: str
+    size: int
+    stamp: str
+    take: Callable[[], Content]  # to be called before the next input is listed
+
+
+@dataclass(frozen=True)
+class Listing:
+    """The files of a SOURCE that are not litter."""
+
+    inputs: Iterator[Input]
+    is_stream: bool = False  # they come from a stream that is read once
+    folder: StoragePath | None = None  # where they lie; None for the members of an archive
+
+
+def is_named_as_archive(name: str) -> bool:
+    return any(match.end() == len(name) for match in ARCHIVE_NAME.finditer(name))
+
+
+def list_inputs(source: StoragePath, spool: StoragePath, *, only_here: bool = False) -> Listing:
+    """`only_here` says that workers cannot reach the source; large members then go to `spool`."""
+    if entry := source.stat():
+        if listing := list_archive(source, spool, only_here=only_here):
+            return listing
+        if not is_named_as_audio(source.name) and suffix(source.name) != ".parquet":
+            raise TsmnetError(
+                f"{source} is not a folder, a zip or tar archive, a Parquet file or an audio file"
+            )
+        return Listing(iter([Input(*entry, partial(Content, source))]), folder=source.parent)
+    if not source.is_folder():
+        raise TsmnetError(f"{source}: no such file or folder")
+    entries = (entry for entry in source.walk() if not is_litter(entry.name))
+    inputs = (Input(*entry, partial(Content, source / entry.name)) for entry in entries)
+    return Listing(inputs, folder=source)
+
+
+def list_archive(
+    file: StoragePath, spool: StoragePath, *, only_here: bool = False
+) -> Listing | None:
+    """None if its content is neither a zip nor a tar."""
+    head = file.read(0, 512)
+    if head.startswith(b"PK"):
+        with _explained(file):
+            return Listing(*_zip_inputs(file, spool, only_here=only_here))
+    if head.startswith((b"\x1f\x8b", b"BZh", b"\xfd7zXZ")) or head[257:262] == b"ustar":
+        return Listing(_tar_inputs(file, head, spool), is_stream=True)
+    return None
+
+
+@contextmanager
+def _explained(archive: StoragePath) -> Iterator[None]:
+    try:
+        yield
+    except ARCHIVE_ERRORS as error:
+        raise DamagedArchiveError(f"{archive} is damaged or cut off: {first_line(error)}") from None
+
+
+def _members(archive: zipfile.ZipFile) -> list[zipfile.ZipInfo]:
+    by_name = {m.filename: m for m in archive.infolist() if not m.is_dir()}
+    members = (m for name, m in by_name.items() if not is_litter(name.removeprefix("./")))
+    return sorted(members, key=lambda member: member.header_offset)
+
+
+def _zip_input(member: zipfile.ZipInfo, take: Callable[[], Content]) -> Input:
+    return Input(member.filename, member.file_size, f"{member.file_size}-{member.CRC}", take)
+
+
+def _zip_inputs(
+    source: StoragePath, spool: StoragePath, *, only_here: bool
+) -> tuple[Iterator[Input], bool]:
+    with source.open() as file:
+        members = _members(zipfile.ZipFile(file))
+    inner = [member for member in members if suffix(member.filename) == ".zip"]
+    if len(inner) == 1 and not any(is_named_as_audio(member.filename) for member in members):
+        return _streamed_zip(source, inner[0], spool), True
+    if only_here:
+        return _streamed_zip(source, None, spool), True
+    return (_zip_input(m, partial(Content, source, m.filename)) for m in members), False
+
+
+def _streamed_zip(
+    source: StoragePath, inner: zipfile.ZipInfo | None, spool: StoragePath
+) -> Iterator[Input]:
+    def take(member: zipfile.ZipInfo) -> Content:
+        with _explained(source), archive.open(member) as stream:
+            return _taken(stream, member.file_size, spool)
+
+    with _explained(source), source.open() as file:
+        archive = zipfile.ZipFile(file)
+        if inner:
+            archive = zipfile.ZipFile(_InnerZip(archive.open(inner), inner.file_size))
+        for member in _members(archive):
+            yield _zip_input(member, partial(take, member))
+
+
+def _tar_inputs(source: StoragePath, head: bytes, spool: StoragePath) -> Iterator[Input]:
+    with _explained(source), source.open() as file:
+        # tarfile's own gzip reader takes a cut-off stream for a complete one.
+        stream: Any = gzip.GzipFile(fileobj=file) if head.startswith(b"\x1f\x8b") else file
+        with tarfile.open(fileobj=stream, mode="r|*", bufsize=1 << 16) as archive:
+            for member in archive:
+                name = member.name.removeprefix("./")
+                if not member.isfile() or is_litter(name):
+                    continue
+                stamp = f"{member.size}-{member.mtime}"
+                data = archive.extractfile(member)
+                assert data is not None
+                if member.size <= LARGEST_IN_MEMORY:
+                    content = data.read()
+                    stamp = f"{member.size}-{zlib.crc32(content)}"
+                    data = io.BytesIO(content)
+                yield Input(
+                    name, member.size, stamp, partial(_take_from, source, data, member, spool)
+                )
+            # tarfile takes a header that is damaged or missing for the end of the archive.
+            if not _ends_properly(archive):
+                raise tarfile.ReadError(f"no header or end mark at byte {archive.offset:,}")
+        while stream.read(CHUNK):  # gzip's checksum is at the very end
+            pass
+
+
+def _ends_properly(archive: tarfile.TarFile) -> bool:
+    """Whether zeros, and nothing else, follow the block at which reading stopped."""
+    rest: Any = archive.fileobj
+    if rest.tell() < archive.offset + tarfile.BLOCKSIZE:
+        return False
+    return not any(chunk.strip(b"\0") for chunk in iter(partial(rest.read, CHUNK), b""))
+
+
+def _take_from(
+    source: StoragePath, data: IO[bytes], member: tarfile.TarInfo, spool: StoragePath
+) -> Content:
+    with _explained(source):
+        return _taken(data, member.size, spool)
+
+
+def _taken(stream: IO[bytes], size: int, spool: StoragePath) -> Content:
+    if size <= LARGEST_IN_MEMORY:
+        return Content(data=stream.read())
+    spooled = spool / uuid.uuid4().hex
+    with spool.scratch() as folder:
+        with (folder / "member").open("wb") as file:
+            shutil.copyfileobj(stream, file, CHUNK)
+        spooled.publish(folder / "member")
+    return Content(spooled, is_spooled=True)
+
+
+class _InnerZip(io.RawIOBase):
+    """A zip inside a zip. Seeking back in it starts over, so its index is kept in memory."""
+
+    def __init__(self, stream: IO[bytes], size: int) -> None:
+        self._stream = stream
+        self._size = size
+        self._position = 0
+        self._tail_start = stream.seek(max(0, size - LARGEST_ZIP_INDEX))
+        self._tail = stream.read()
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        self._position = max(0, (0, self._position, self._size)[whence] + offset)
+        return self._position
+
+    def read(self, size: int = -1) -> bytes:
+        start = self._position
+        stop = self._position = self._size if size < 0 else min(start + size, self._size)
+        before = b""
+        if start < self._tail_start:
+            self._stream.seek(start)
+            before = self._stream.read(min(stop, self._tail_start) - start)
+        return (
+            before + self._tail[max(0, start - self._tail_start) : max(0, stop - self._tail_start)]
+        )

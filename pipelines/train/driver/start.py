@@ -1,0 +1,120 @@
+"""Makes a run's folder and first checkpoint, or checks that an existing run may go on."""
+
+from dataclasses import replace
+from typing import Any
+
+import yaml
+
+from pipelines.console import note
+from pipelines.storage.checkpoint_files import RUN_FILE
+from pipelines.storage.formats import Format
+from pipelines.storage.tables import read_document, write_document
+from pipelines.tracking import runs
+from pipelines.tracking.model_source import resolve_model
+from pipelines.train.checkpoints import Progress
+from pipelines.train.driver.corpora import RunCorpora
+from pipelines.train.recipe.changes import harmful_changes
+from pipelines.train.recipe.reading import flatten, parse_recipe
+from pipelines.train.recipe.schema import Recipe
+from pipelines.train.worker.loop import Plan
+from tsmnet.errors import UsageError
+from tsmnet.models.base import Weights
+from tsmnet.training.learner import ComputeConfig
+from tsmnet.utils.atomic import PARTIAL_PREFIX
+
+
+def start_or_resume(plan: Plan, corpora: RunCorpora) -> tuple[Plan, runs.Run, Progress]:
+    """The plan with its final recipe and its data, the MLflow run, and how far training is."""
+    stored = read_document(plan.out / RUN_FILE)
+    if stored and plan.checkpoints.listing():
+        plan, reached = _resumed(plan, stored, corpora)
+    else:
+        plan = _started(plan, corpora, is_new=stored is None)
+        reached = Progress()
+    plan = replace(plan, training=corpora.training, validation=corpora.validation)
+    fingerprints = corpora.fingerprints
+    document = plan.recipe.model_dump(mode="json")
+    params = flatten(document) | {f"corpus.{k}.fingerprint": v for k, v in fingerprints.items()}
+    params |= {f"corpus.{name}.location": root for name, root in corpora.roots.items()}
+    run = runs.reopen_run(stored["mlflow_run"]) if stored and stored["mlflow_run"] else None
+    run = run or runs.start_run("train", plan.out.name, params)
+    with runs.explained("log the recipe"):
+        for name, fingerprint in fingerprints.items():
+            if stored and stored["corpora"].get(name) != fingerprint:  # parameters cannot change
+                key = f"corpus.{name}.fingerprint.from-step-{reached.total_step}"
+                runs.client().set_tag(run.id, key, fingerprint)
+        _write_run_file(plan, fingerprints, run.id)
+        runs.client().log_text(run.id, yaml.safe_dump(document, sort_keys=False), "recipe.yaml")
+    return plan, run, reached
+
+
+def _started(plan: Plan, corpora: RunCorpora, *, is_new: bool) -> Plan:
+    for name in ("model", "best", "checkpoints"):
+        if is_new and any((plan.out / name).walk()):
+            raise UsageError(f"{plan.out / name} exists but is no run's; choose another --out")
+        if any((plan.out / name).walk()):
+            raise UsageError(
+                f"the run at {plan.out} has no checkpoints left, and starting over would replace"
+                f" {plan.out / name}; choose another --out"
+            )
+    recipe, weights = with_starting_model(plan.recipe)
+    plan = replace(plan, recipe=recipe)
+    learner = plan.new_learner(ComputeConfig(), 0)
+    if weights:
+        learner.load_weights(weights)
+    corpora.start(recipe)
+    _write_run_file(plan, corpora.fingerprints, None)
+    plan.checkpoints.save(1, Progress(), learner.state())
+    return plan
+
+
+def with_starting_model(recipe: Recipe) -> tuple[Recipe, Weights | None]:
+    """The starting model's shape replaces the recipe's `model` section."""
+    if recipe.start_from is None:
+        return recipe, None
+    model = resolve_model(recipe.start_from).load("cpu")
+    for key in ("architecture", "sample_rate"):
+        if (found := getattr(model.config, key, None)) != (wanted := getattr(recipe.model, key)):
+            raise UsageError(f"start_from: {recipe.start_from} has {key} {found}, not {wanted}")
+    document = recipe.model_dump(mode="json") | {"model": model.config.model_dump(mode="json")}
+    return parse_recipe(document, f"the recipe, starting from {recipe.start_from}"), model.weights
+
+
+def _resumed(plan: Plan, stored: dict[str, Any], corpora: RunCorpora) -> tuple[Plan, Progress]:
+    old = parse_recipe(stored["recipe"], str(plan.out / RUN_FILE))
+    recipe = plan.recipe
+    if recipe.start_from and type(old) is type(recipe):  # an alias may have moved since
+        recipe = recipe.model_copy(update={"model": old.model})
+    plan = replace(plan, recipe=recipe)
+    last = plan.checkpoints.latest(lambda text: note(f"warning: {text}"))
+    reached = last.progress
+    changes = harmful_changes(old, recipe, reached.stage)
+    if changes:
+        raise UsageError(
+            f"{plan.out} holds a run with other settings ({'; '.join(changes)}). Undo the change,"
+            " or use another --out; `--set start_from=MODEL` carries weights over"
+        )
+    is_validation_new = corpora.resume(recipe, stored["corpora"], reached.stage)
+    if reached.best_by != "mel_distance":  # which the clips play no part in
+        is_validation_new |= old.validation.clips != recipe.validation.clips
+    if is_validation_new and reached.stage in reached.best and not reached.has_ended(recipe):
+        note("The validation audio has changed, so the best checkpoint is chosen anew from here on")
+        best = {stage: found for stage, found in reached.best.items() if stage != reached.stage}
+        guard = reached.guard.model_copy(update={"error": None})
+        reached = reached.model_copy(update={"best": best, "guard": guard})
+        plan.checkpoints.save(plan.checkpoints.next_serial(), reached, dict(last.tensors))
+    if not reached.has_ended(recipe) and any((plan.out / "model").walk()):
+        note(f"{plan.out / 'model'} and {plan.out / 'best'} will be replaced when the run ends")
+    folder = plan.checkpoints.root
+    folder.delete([e.name for e in folder.walk(hidden=True) if e.name.startswith(PARTIAL_PREFIX)])
+    note(f"Resuming at step {reached.step:,} of {recipe.stages[reached.stage].name}")
+    return plan, reached
+
+
+def _write_run_file(plan: Plan, fingerprints: dict[str, str], run_id: str | None) -> None:
+    recipe = plan.recipe.model_dump(mode="json")
+    write_document(
+        plan.out / RUN_FILE,
+        {"mlflow_run": run_id, "corpora": fingerprints, "recipe": recipe},
+        Format.RUN,
+    )

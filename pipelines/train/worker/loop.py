@@ -1,0 +1,256 @@
+"""What each worker runs: load, step, check, save."""
+
+import hashlib
+import math
+import time
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import closing
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from pipelines.data.snapshots import Split
+from pipelines.storage import StoragePath
+from pipelines.storage.base import STATE_FOLDER
+from pipelines.storage.checkpoint_files import CHECKPOINT_FOLDER
+from pipelines.train.checkpoints import Best, Checkpoint, CheckpointFolder, Progress, Validated
+from pipelines.train.journal import JournalWriter, describe_alarm
+from pipelines.train.recipe.schema import Recipe
+from pipelines.train.worker.compute import set_up_compute
+from pipelines.train.worker.crops import CropSource, batches
+from pipelines.train.worker.process_group import ProcessGroup
+from pipelines.train.worker.recovery import recovered, rollback_choices
+from pipelines.train.worker.validation import Validator, held_out
+from tsmnet.errors import TsmnetError
+from tsmnet.training.guard import Alarm, is_undecided, observe
+from tsmnet.training.guard_slide import observe_validation
+from tsmnet.training.learner import ComputeConfig, Learner, Metrics, StepContext
+from tsmnet.utils.prefetch import prefetch
+
+CURVE_POINTS = 1000
+PACE_WINDOWS = 200  # of `log_every` steps: enough to take in several checkpoints
+
+
+@dataclass(frozen=True)
+class Plan:
+    recipe: Recipe
+    out: StoragePath
+    training: Mapping[str, Split]
+    validation: Mapping[str, Split]
+
+    @property
+    def checkpoints(self) -> CheckpointFolder:
+        return CheckpointFolder(self.out / CHECKPOINT_FOLDER, self.recipe.model)
+
+    @property
+    def journal(self) -> StoragePath:
+        return self.out / STATE_FOLDER / "journal"
+
+    def new_learner(self, compute: ComputeConfig, stage: int) -> Learner:
+        return self.recipe.learner(compute, self.recipe.seed + 1000 * stage)
+
+
+class Trainer:
+    """Always starts from a checkpoint: a new run is given its first by the driver."""
+
+    progress: Progress
+    learner: Learner
+
+    def __init__(self, plan: Plan, process_group: ProcessGroup, device: torch.device) -> None:
+        self.plan = plan
+        self.recipe = plan.recipe
+        self.process_group = process_group
+        self.compute = set_up_compute(plan.recipe.runtime, process_group, device)
+        self.journal = JournalWriter(plan.journal, self._state)
+        self._windows: deque[tuple[int, float]] = deque(maxlen=PACE_WINDOWS)  # steps, seconds
+        self._curve: deque[dict[str, float]] = deque(maxlen=CURVE_POINTS)
+        self._validators: dict[tuple[str, ...], Validator] = {}  # the stage's, by its corpora
+
+    def run(self) -> None:
+        self._restore(self._shared(lambda: self.plan.checkpoints.latest(lambda _: None)))
+        while not self.progress.has_ended(self.recipe):
+            if self.progress.has_ended_stage(self.recipe):
+                self._begin_next_stage()
+            elif alarm := self._train():
+                self._roll_back(alarm)
+
+    def _train(self) -> Alarm | None:
+        """Until the stage ends or the guard objects."""
+        recipe = self.recipe
+        window = []
+        started = time.monotonic()
+        with closing(prefetch(self._batches(), 4)) as stream:
+            while True:
+                before = self.progress
+                steps = recipe.stages[self.progress.stage].steps
+                context = StepContext(
+                    before.step, steps, (*self._seed(), self.process_group.rank), before.rate_scales
+                )
+                audio = next(stream).to(self.compute.device, non_blocking=True)
+                window.append(self.learner.step(audio, context))
+                guard, alarm = observe(before.guard, window[-1], recipe.guard)
+                self._advance(step=before.step + 1, guard=guard)
+                is_over = self.progress.has_ended_stage(recipe)
+                is_due = is_over or self.progress.step % recipe.checkpoints.every == 0
+                if alarm or is_due or self.progress.step % recipe.runtime.log_every == 0:
+                    self._log(window, time.monotonic() - started)
+                    window = []
+                    started = time.monotonic()
+                if is_due and not alarm:
+                    alarm = self._validate()
+                if is_due and not alarm:
+                    self._save(is_validated=True)
+                if alarm or self.progress.has_ended_stage(recipe):
+                    return alarm
+
+    def _seed(self) -> tuple[int, ...]:
+        return self.recipe.seed, self.progress.stage, self.progress.tries
+
+    def _batches(self) -> Iterator[torch.Tensor]:
+        recipe = self.recipe
+        process_group = self.process_group
+        sources = [
+            CropSource(
+                self.plan.training[name],
+                recipe.batch,
+                (*self._seed(), i),
+                rank=process_group.rank,
+                workers=process_group.size,
+            )
+            for i, name in enumerate(recipe.stages[self.progress.stage].data)
+        ]
+        stream = batches(
+            sources, math.ceil(recipe.batch.size / process_group.size), self.progress.step
+        )
+        pinned = recipe.runtime.pin_memory and self.compute.device.type == "cuda"
+        return (t.pin_memory() if pinned else t for t in map(torch.from_numpy, stream))
+
+    def _begin_next_stage(self) -> None:
+        """Only the model is carried over: a pretrained discriminator does harm."""
+        old = self.progress
+        weights = self.learner.weights()
+        self.progress = old.in_next_stage()
+        self.learner = self.plan.new_learner(self.compute, self.progress.stage)
+        self.learner.load_weights(weights)
+        self._curve.clear()
+        self._save()
+
+    def _roll_back(self, alarm: Alarm) -> None:
+        failed = self.progress
+        folder = self.plan.checkpoints
+
+        def choose() -> Checkpoint:
+            choices = rollback_choices(folder.listing(), failed, alarm, self.recipe)
+            return folder.first_intact(choices, lambda text: self._report("note", text=text))
+
+        self._restore(self._shared(choose))
+        self.progress, action = recovered(self.learner, self.progress, failed, alarm, self.recipe)
+        details = {
+            "alarm": asdict(alarm),
+            "action": action,
+            "stage": self.recipe.stages[failed.stage].name,
+            "try": failed.tries + 1,
+        }
+        self._advance(rollbacks=(*failed.rollbacks, describe_alarm(details)))
+        self._report("alarm", failed.total_step, curve=list(self._curve), **details)
+        self._curve.clear()
+        self._save()
+
+    def _shared(self, choose: Callable[[], Checkpoint]) -> Checkpoint:
+        """The leader's choice, which the others read for themselves."""
+        chosen = choose() if self.process_group.is_rank_zero else None
+        listed = self.process_group.broadcast([chosen.listed] if chosen else [])
+        return chosen or self.plan.checkpoints.first_intact(listed, lambda _: None)
+
+    def _restore(self, checkpoint: Checkpoint) -> None:
+        self.progress = checkpoint.progress
+        self.learner = self.plan.new_learner(self.compute, self.progress.stage)
+        self.learner.load_state(checkpoint.tensors)
+
+    def _save(self, *, is_validated: bool = False) -> None:
+        state = self.learner.state()
+        folder = self.plan.checkpoints
+        if self.process_group.size > 1 and not self.process_group.all_agree(_digest(state)):
+            raise TsmnetError("the workers' weights have drifted apart; a device may be faulty")
+        if self.process_group.is_rank_zero:
+            serial = folder.next_serial()
+            if is_validated:
+                self._rank_and_sample(serial)
+            self.journal.flush()
+            file = folder.save(serial, self.progress, state)
+            is_best = any(best.serial == serial for best in self.progress.best.values())
+            self._report("checkpoint", file=file.url, is_best=is_best)
+            self.journal.flush()
+            folder.prune(self.progress, self.recipe)
+
+    def _validate(self) -> Alarm | None:
+        """Rank 0 measures, and every worker's guard hears the result."""
+        is_rank_zero = self.process_group.is_rank_zero
+        measures = self._validator.measure(self.learner) if is_rank_zero else {}
+        measures = self.process_group.broadcast(measures)
+        self._report("metrics", values={f"validation/{k}": v for k, v in measures.items()})
+        finite = {name: value for name, value in measures.items() if math.isfinite(value)}
+        guard, alarm = observe_validation(
+            self.progress.guard, measures, self.recipe.guard, self.recipe.undecided_loss
+        )
+        self._advance(
+            guard=guard, validated=Validated(step=self.progress.total_step, measures=finite)
+        )
+        return alarm
+
+    def _rank_and_sample(self, serial: int) -> None:
+        recipe = self.recipe
+        progress = self.progress
+        score = progress.validated.measures.get(progress.best_by) if progress.validated else None
+        best = progress.best.get(progress.stage)
+        if score is None:
+            return
+        if not is_undecided(progress.guard, recipe.guard) and (not best or score < best.score):
+            self._advance(best=progress.best | {progress.stage: Best(serial=serial, score=score)})
+        every = recipe.checkpoints.every * recipe.validation.samples_every
+        if progress.step % every == 0 or progress.has_ended_stage(recipe):
+            self._report("samples", clips=self._validator.samples(self.learner))
+
+    @property
+    def _validator(self) -> Validator:
+        names = self.recipe.stages[self.progress.stage].data
+        if names not in self._validators:
+            splits = [self.plan.validation[name] for name in names]
+            self._validators = {names: Validator(self.recipe, held_out(splits))}
+        return self._validators[names]
+
+    def _log(self, window: list[Metrics], seconds: float) -> None:
+        values = {"steps_per_second": len(window) / seconds}
+        for key in {key for metrics in window for key in metrics}:
+            if finite := [m[key] for m in window if math.isfinite(m.get(key, math.nan))]:
+                values[key] = float(np.mean(finite))
+        self._windows.append((len(window), seconds))
+        self._curve.append({"step": self.progress.step, **values})
+        named = {f"train/{key}": value for key, value in values.items()}
+        self._report("metrics", values={"stage": self.progress.stage, **named})
+
+    def _state(self) -> dict[str, Any]:
+        """What `tsmnet status` reads."""
+        seconds = sum(seconds for _, seconds in self._windows)
+        return {
+            "time": time.time(),
+            "steps_per_second": sum(n for n, _ in self._windows) / seconds if seconds else None,
+            "progress": self.progress.model_dump(mode="json"),
+        }
+
+    def _report(self, kind: str, step: int | None = None, **fields: Any) -> None:
+        if self.process_group.is_rank_zero:
+            self.journal.add(kind, self.progress.total_step if step is None else step, **fields)
+
+    def _advance(self, **changes: Any) -> None:
+        self.progress = self.progress.model_copy(update=changes)
+
+
+def _digest(state: Mapping[str, np.ndarray]) -> str:
+    digest = hashlib.sha256()
+    for key in sorted(state):
+        digest.update(state[key].tobytes())
+    return digest.hexdigest()

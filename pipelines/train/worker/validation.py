@@ -1,0 +1,85 @@
+"""Measures a learner on the same held-out audio every time, and stretches a sample."""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+import torch
+
+from pipelines.data.snapshots import Split
+from pipelines.train.journal import pack_audio
+from pipelines.train.recipe.schema import Batches, Recipe
+from pipelines.train.worker.crops import CropSource, batches
+from tsmnet.dsp.timing.time_map import SampleMap
+from tsmnet.models.base import StretchModel
+from tsmnet.models.loading import build_model, load_model
+from tsmnet.quality.spectra import pitch_error, spectral_distance
+from tsmnet.stretch.streaming import stretch_array
+from tsmnet.training.learner import Learner, Metrics
+
+CLIP_SECONDS = 3
+CLIP_SPEEDS = (0.8, 1.5, 0.5, 2.0)  # the clips take them in turn
+BASELINE = "wsola"
+Draw = Callable[[int, int], np.ndarray]  # (count, samples) -> (count, 1, samples)
+
+
+def held_out(splits: Sequence[Split]) -> Draw:
+    def draw(count: int, samples: int) -> np.ndarray:
+        plain = Batches(samples=samples, min_gain=1, max_gain=1)
+        sources = [CropSource(split, plain, [index]) for index, split in enumerate(splits)]
+        return next(batches(sources, count, 0))
+
+    return draw
+
+
+class Validator:
+    def __init__(self, recipe: Recipe, draw: Draw) -> None:
+        self._recipe = recipe
+        self._crops = torch.from_numpy(draw(recipe.validation.crops, recipe.batch.samples))
+        self._clips = draw(recipe.validation.clips, CLIP_SECONDS * recipe.model.sample_rate)
+        self._sample = max(self._clips, key=np.std)
+
+    def measure(self, learner: Learner) -> Metrics:
+        parts = self._crops.to(learner.compute.device).split(self._recipe.batch.size)
+        results = [learner.validate(part) for part in parts]
+        sizes = [len(part) for part in parts]
+        own = {k: float(np.average([r[k] for r in results], weights=sizes)) for k in results[0]}
+        return own | self._measure_stretched(_exported(learner), "stretch") | self._baseline
+
+    @cached_property
+    def _baseline(self) -> Metrics:
+        return self._measure_stretched(load_model(BASELINE), BASELINE)
+
+    def _measure_stretched(self, model: StretchModel, name: str) -> Metrics:
+        """A wrong level or a delay counts, because a model can learn to avoid both."""
+        sample_rate = self._recipe.model.sample_rate
+        distances = []
+        errors = []
+        for clip, speed in zip(self._clips, itertools.cycle(CLIP_SPEEDS)):
+            output = stretch_array(model, clip, SampleMap.constant(speed), sample_rate)
+            if not np.isfinite(output).all():
+                return {f"{name}_distance": math.nan, f"{name}_pitch_error": math.nan}
+            distances.append(spectral_distance(clip, output, speed, sample_rate, lag=0))
+            errors.append(pitch_error(clip, output, speed, sample_rate, lag=0))
+        return {
+            f"{name}_distance": float(np.mean(distances)),
+            f"{name}_pitch_error": float(np.mean(errors)),
+        }
+
+    def samples(self, learner: Learner) -> dict[str, str]:
+        """Packed audio by name."""
+        model = _exported(learner)
+        sample_rate = self._recipe.model.sample_rate
+        clips = {"original": self._sample}
+        for speed in self._recipe.validation.speeds:
+            clips[f"speed-{speed:g}"] = stretch_array(
+                model, self._sample, SampleMap.constant(speed), sample_rate
+            )
+        return {name: pack_audio(audio[0], sample_rate) for name, audio in clips.items()}
+
+
+def _exported(learner: Learner) -> StretchModel:
+    """The model as users will run it."""
+    return build_model(learner.config.model_dump(), learner.weights(), learner.compute.device)
