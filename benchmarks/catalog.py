@@ -18,7 +18,7 @@ from benchmarks.common import (
     write_file,
 )
 from tsmnet.models.loading import load_model
-from tsmnet.stretch.file import OutputSpec, write_stretched
+from tsmnet.stretch.files.sound import OutputSpec, write_stretched
 from tsmnet.stretch.spec import StretchSpec
 
 SPAWN = multiprocessing.get_context("spawn")

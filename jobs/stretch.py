@@ -71,11 +71,17 @@ def stretch(
     """Change the speed of a file, or of a whole catalog as Ray work."""
     from pipelines.storage import output_path, storage_path
     from tsmnet.audio.names import suffix
-    from tsmnet.stretch.options import base_spec, timed_specs
+    from tsmnet.stretch.files.naming import WriteOptions
+    from tsmnet.stretch.options import timed_specs, with_pitch
+    from tsmnet.stretch.spec import StretchSpec
+    from tsmnet.stretch.wording import Wording
 
-    base = base_spec(pitch, loop=loop, pace=pace, formants=formants)
+    base = with_pitch(StretchSpec(loop=loop, pace=pace, formants=formants), pitch, Wording.COMMAND)
+    options = WriteOptions(format, video, sidecars, overwrite)
     anchors = None if time_map is None else _anchors(time_map)
-    specs = timed_specs(base, speeds=speed or (), duration=duration, bpm=bpm, anchors=anchors)
+    specs = timed_specs(
+        base, Wording.COMMAND, speeds=speed or (), duration=duration, bpm=bpm, anchors=anchors
+    )
     specs = specs if specs or pitch is None else [base]
     if video and format:
         raise UsageError("--video keeps the container that DEST names, and takes no --format")
@@ -84,7 +90,7 @@ def stretch(
     if live:
         if (source, dest) != ("-", "-") or format not in (None, "wav") or dry_run or save_time_map:
             raise UsageError("--live takes WAV from - to -, without --dry-run or --save-time-map")
-        from pipelines.catalog.live import stretch_pipe
+        from pipelines.single.live import stretch_pipe
 
         stretch_pipe(specs, model)
         return
@@ -101,20 +107,17 @@ def stretch(
     if save_time_map is not None and not (is_single and len(specs) == 1):
         raise UsageError("--save-time-map takes one file at one speed")
     if origin is None or is_single:
-        from pipelines.catalog.single import stretch_one
+        from pipelines.single.file import stretch_one
 
         stretch_one(
             origin,
             dest,
             specs,
+            options,
             model=model,
             device=device,
-            format=format,
-            overwrite=overwrite,
             dry_run=dry_run,
             map_file=None if save_time_map is None else output_path(save_time_map),
-            video=video,
-            sidecars=sidecars,
         )
         return
 
@@ -126,9 +129,9 @@ def stretch(
     if dest == "-" or destination.stat():
         raise UsageError(f"{dest}: the DEST of a catalog must be a folder")
     if is_manifest:
-        items = list_manifest(origin, destination, specs, base, format, video=video)
+        items = list_manifest(origin, destination, specs, base, options)
     else:
-        items = list_folder(origin, destination, specs, format, video=video)
+        items = list_folder(origin, destination, specs, options)
     if not items:
         raise TsmnetError(f"{source} has no audio files to stretch")
     if sidecars:
@@ -143,8 +146,7 @@ def stretch(
         destination,
         items,
         pinned,
-        format=format,
-        overwrite=overwrite,
+        options=options,
         device=device,
         limits=Limits(workers, time_limit, start_timeout),
     )

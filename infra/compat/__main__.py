@@ -35,7 +35,7 @@ FILE_TESTS = [
     "tests/tsmnet/api/test_files.py",
     "tests/tsmnet/api/test_live.py",
     "tests/tsmnet/audio",
-    "tests/tsmnet/utils",
+    "tests/tsmnet/paths",
 ]
 LIGHT_TESTS = [*FILE_TESTS, "tests/tsmnet/api", "tests/tsmnet/dsp", "tests/tsmnet/models/hybrid"]
 # These import torch or MLflow before any test can be skipped.

@@ -1,34 +1,61 @@
-"""What decides whether an output is up to date. Ledgers store it, so its spelling is a format."""
+"""What decides whether an output is up to date. Ledgers store it, so its spelling is a format.
 
-from functools import lru_cache
+A new option counts only when it is used, or every catalog would be redone.
+"""
+
+from dataclasses import dataclass, fields
+from functools import cached_property, lru_cache
 
 from pipelines.catalog.items import CatalogItem
 from pipelines.work.ledger import fingerprint
+from tsmnet.stretch.files.naming import WriteOptions
 from tsmnet.stretch.spec import StretchSpec
 
+FIRST_SPEC_FIELDS = ("speed", "seconds", "anchors", "semitones", "ramp")
+FIRST_WRITE_OPTIONS = ("format", "video", "sidecars", "overwrite")
 
-def output_fingerprint(item: CatalogItem, settings: str) -> str:
+
+@dataclass(frozen=True)
+class JobSettings:
+    """What all of a job's outputs have in common."""
+
+    model_digest: str
+    options: WriteOptions
+
+    @cached_property
+    def spelling(self) -> str:
+        later = _later_fields(self.options, FIRST_WRITE_OPTIONS)
+        return f"{self.model_digest} {self.options.format}{later}"
+
+
+def output_fingerprint(item: CatalogItem, settings: JobSettings) -> str:
     name = item.source.rpartition("/")[2]
-    settings += " video" if item.muxer else ""
+    spelling = settings.spelling
+    spelling += " video" if settings.options.muxer_for(item.output) else ""
     for audio in item.follows:
-        settings += f" follows {audio.output} {audio.stamp}"
-    return fingerprint(name, item.stamp, stored_spelling(item.spec), settings)
+        spelling += f" follows {audio.output} {audio.stamp}"
+    return fingerprint(name, item.stamp, stored_spelling(item.spec), spelling)
 
 
 @lru_cache(maxsize=4096)
 def stored_spelling(spec: StretchSpec) -> str:
-    """A new option may add to this only when it is used, or every catalog would be redone."""
     anchors = "None"
     if found := spec.anchors:
         anchors = (
             f"Anchors(source={found.source!r}, output={found.output!r},"
             f" in_samples={found.in_samples!r})"
         )
-    later = f", ramp=({spec.ramp.end!r}, {spec.ramp.seconds!r})" if spec.ramp else ""
-    later += ", loop=True" if spec.loop else ""
-    later += f", pace={spec.pace!r}" if spec.pace != "even" else ""
-    later += ", formants=True" if spec.formants else ""
+    ramp = f", ramp=({spec.ramp.end!r}, {spec.ramp.seconds!r})" if spec.ramp else ""
     return (
         f"Change(speed={spec.speed!r}, seconds={spec.seconds!r}, anchors={anchors},"
-        f" semitones={spec.semitones!r}{later})"
+        f" semitones={spec.semitones!r}{ramp}{_later_fields(spec, FIRST_SPEC_FIELDS)})"
+    )
+
+
+def _later_fields(values: StretchSpec | WriteOptions, first: tuple[str, ...]) -> str:
+    """In the class's order: add a field last, with a plain value whose `repr` will not change."""
+    return "".join(
+        f", {field.name}={getattr(values, field.name)!r}"
+        for field in fields(values)
+        if field.name not in first and getattr(values, field.name) != field.default
     )

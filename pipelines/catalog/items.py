@@ -15,7 +15,6 @@ class CatalogItem(NamedTuple):
     line: int = 0
     size: int = 0
     stamp: str | None = None  # None if the source is missing
-    muxer: str | None = None  # if it keeps its picture
     follows: tuple["CatalogItem", ...] = ()  # the audio that a sidecar goes with
     is_sidecar: bool = False
 

@@ -19,7 +19,7 @@ from pipelines.storage.base import STATE_FOLDER
 from tsmnet.audio.names import OTHER_SUFFIXES, is_litter, is_named_as_audio, suffix
 from tsmnet.audio.write.formats import BY_SUFFIX, format_named_by
 from tsmnet.errors import UsageError
-from tsmnet.stretch.naming import muxer_for, output_name, speed_label
+from tsmnet.stretch.files.naming import WriteOptions, speed_label
 from tsmnet.stretch.spec import StretchSpec
 
 IS_WINDOWS = sys.platform == "win32"
@@ -34,9 +34,7 @@ def list_folder(
     source: StoragePath,
     destination: StoragePath,
     specs: Sequence[StretchSpec],
-    format: str | None,
-    *,
-    video: bool = False,
+    options: WriteOptions,
 ) -> list[CatalogItem]:
     inside = destination.below(source)
     if inside == "":
@@ -60,15 +58,13 @@ def list_folder(
     root = source.url.rstrip("/")
     taken = cache(lambda: set(map(key, entries)))
     for name, entry in entries.items():
-        output = output_name(name, format, video=video)
-        muxer = muxer_for(name, video=video)
-        if output != name and not format and key(output) in taken():  # a video beside its sound
+        output = options.output_name(name)
+        # A video beside its own sound track.
+        if output != name and not options.format and key(output) in taken():
             output = name + suffix(output)
         for spec in specs:
             labelled = f"{speed_label(spec)}/{output}" if len(specs) > 1 else output
-            items.append(
-                CatalogItem(labelled, f"{root}/{name}", spec, 0, entry.size, entry.stamp, muxer)
-            )
+            items.append(CatalogItem(labelled, f"{root}/{name}", spec, 0, entry.size, entry.stamp))
     check_outputs(items, destination, Problems(source))
     return items
 
@@ -79,9 +75,7 @@ def list_manifest(
     destination: StoragePath,
     specs: Sequence[StretchSpec],
     base: StretchSpec,
-    format: str | None,
-    *,
-    video: bool = False,
+    options: WriteOptions,
 ) -> list[CatalogItem]:
     """`specs` are for rows without a speed; a row's own speed is applied to `base`."""
     problems = Problems(manifest)
@@ -95,14 +89,13 @@ def list_manifest(
             is_beside_real = real != given and os.path.exists(_located(line.path, real))
             folder = real if is_beside_real else given
             source = _located(line.path, folder)
-            output = _output(line, source, folder, root, format, video=video)
-            muxer = muxer_for(output, video=video)
+            output = _output(line, source, folder, root, options)
             own = specs if line.speed is None else [at_speed(*line.speed)]
             if not own:
                 raise UsageError("the row has no speed; add one, or give --speed for such rows")
             for spec in own:
                 labelled = f"{speed_label(spec)}/{output}" if len(own) > 1 else output
-                items.append(CatalogItem(labelled, source, spec, line.number, muxer=muxer))
+                items.append(CatalogItem(labelled, source, spec, line.number))
         except UsageError as error:
             problems.add(line.number, str(error))
     check_outputs(items, destination, problems)
@@ -110,7 +103,7 @@ def list_manifest(
     for index, item in enumerate(items):
         if item.source in found:
             size, stamp = found[item.source]
-            items[index] = CatalogItem(*item[:4], size, stamp, item.muxer)
+            items[index] = CatalogItem(*item[:4], size, stamp)
     return items
 
 
@@ -128,16 +121,14 @@ def _located(path: str, folder: str) -> str:
     return os.path.normpath(os.path.join(folder, path)).replace(os.sep, "/")
 
 
-def _output(
-    line: Line, source: str, folder: str, root: str, format: str | None, *, video: bool
-) -> str:
+def _output(line: Line, source: str, folder: str, root: str, options: WriteOptions) -> str:
     if line.output is None:
         name = source.removeprefix(folder).removeprefix("s3://").lstrip("/")
         name = name.replace(":/", "/", 1) if IS_WINDOWS else name  # a drive becomes a folder
-        return output_name(name, format, video=video)
+        return options.output_name(name)
     given = line.output.replace("\\", "/").removeprefix(root)
     if given.endswith("/"):
-        given += output_name(source.rpartition("/")[2], format, video=video)
+        given += options.output_name(source.rpartition("/")[2])
     output = posixpath.normpath(given)
     if (
         "://" in given
@@ -147,8 +138,8 @@ def _output(
         raise UsageError(f"the output {line.output} is not inside {root}")
     if IS_WINDOWS and UNFIT_FOR_WINDOWS.search(output):
         raise UsageError(f"Windows cannot name a file {output}")
-    if muxer_for(output, video=video):
-        return output
-    if not format and not format_named_by(output) and is_named_as_audio(output):
+    if options.format or options.muxer_for(output):
+        return options.output_name(output)
+    if not format_named_by(output) and is_named_as_audio(output):
         raise UsageError(f"cannot write {suffix(output)}; use one of {' '.join(BY_SUFFIX)}")
-    return output_name(output, format) if format else output
+    return output

@@ -5,7 +5,7 @@ import os
 from contextlib import suppress
 
 from pipelines.storage import LocalPath, StoragePath, is_local, path_at
-from pipelines.storage.base import RefusedError
+from tsmnet.paths.base import RefusedError
 
 SAMPLES = 6
 SAMPLE_BYTES = 1 << 14

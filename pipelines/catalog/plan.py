@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
-from pipelines.catalog.fingerprints import output_fingerprint
+from pipelines.catalog.fingerprints import JobSettings, output_fingerprint
 from pipelines.catalog.items import CatalogItem
 from pipelines.catalog.ownership import is_same_recording
 from pipelines.storage import Entry, StoragePath
@@ -17,7 +17,7 @@ from pipelines.storage.base import STATE_FOLDER
 from pipelines.storage.formats import Format
 from pipelines.storage.tables import ROWS_AT_A_TIME, storable
 from pipelines.work.ledger import Ledger, Row
-from tsmnet.utils.spelling import NameKey
+from tsmnet.paths.spelling import NameKey
 
 LEDGER = pa.schema(
     {
@@ -55,7 +55,7 @@ def catalog_ledger(destination: StoragePath) -> Ledger:
 
 class Task(NamedTuple):
     item: CatalogItem
-    settings: str
+    settings: JobSettings
     replaces: Entry | None = None  # an earlier output of ours
 
     def row(self, version: str, status: Status, **fields: object) -> Row:
@@ -111,9 +111,8 @@ def make_plan(
     items: list[CatalogItem],
     ledger: Ledger,
     present: Iterable[Entry],
-    settings: str,
+    settings: JobSettings,
     *,
-    overwrite: bool,
     is_in_source: Callable[[str], bool],
     key: NameKey,
 ) -> Plan:
@@ -134,7 +133,7 @@ def make_plan(
             cause = f"{item.source}: no such file (line {item.line})"
         elif standing is Standing.FOREIGN and is_in_source(item.output):
             cause = f"{item.output} in DEST is a recording under SOURCE, which is never overwritten"
-        elif obstacle and not overwrite:
+        elif obstacle and not settings.options.overwrite:
             cause = f"{item.output} exists and is {obstacle}; add --overwrite to replace it"
         else:
             plan.tasks.append(task)
@@ -149,7 +148,11 @@ def make_plan(
 
 
 def _compare(
-    items: list[CatalogItem], ledger: Ledger, present: Iterable[Entry], settings: str, key: NameKey
+    items: list[CatalogItem],
+    ledger: Ledger,
+    present: Iterable[Entry],
+    settings: JobSettings,
+    key: NameKey,
 ) -> tuple[list[Standing], dict[int, Entry], dict[int, _Elsewhere]]:
     """By position in `items`, in arrays: an object for each of a million rows is too large."""
     positions = {key(storable(item.output)): position for position, item in enumerate(items)}

@@ -7,8 +7,8 @@ from dataclasses import KW_ONLY, dataclass, field
 from importlib import import_module
 from types import ModuleType
 
-from pipelines.catalog.compiling import compile_in_advance
 from pipelines.catalog.conflicts import lies_under
+from pipelines.catalog.fingerprints import JobSettings
 from pipelines.catalog.items import CatalogItem, collector_paused
 from pipelines.catalog.plan import Plan, Status, catalog_ledger, make_plan
 from pipelines.catalog.tally import StretchTally, Summary
@@ -20,10 +20,12 @@ from pipelines.storage.base import STATE_FOLDER
 from pipelines.storage.tables import storable
 from pipelines.tracking.model_source import PinnedModel, device_for
 from pipelines.work.batches import Limits, batched
+from pipelines.work.compiling import compile_in_advance
 from pipelines.work.lease import lease
 from pipelines.work.ledger import Ledger
 from pipelines.work.runner import run_and_record
 from tsmnet.errors import TsmnetError
+from tsmnet.stretch.files.naming import WriteOptions
 
 BATCH_BYTES, BATCH_FILES = 2 << 20, 32
 BATCHES_AT_LEAST = 64  # so that a small catalog is still spread over the workers
@@ -37,8 +39,7 @@ class Request:
     items: list[CatalogItem]
     model: PinnedModel
     _: KW_ONLY
-    format: str | None = None
-    overwrite: bool = False
+    options: WriteOptions = field(default_factory=WriteOptions)
     device: Device = "auto"
     limits: Limits = field(default_factory=Limits)
 
@@ -55,7 +56,7 @@ class FilesFailedError(TsmnetError):
 
 
 def plan_catalog(request: Request, ledger: Ledger) -> Plan:
-    settings = f"{request.model.digest} {request.format}"
+    settings = JobSettings(request.model.digest, request.options)
     present = request.destination.walk(hidden=True)
     is_in_source = lies_under(request.source, request.destination)
     with collector_paused():
@@ -64,7 +65,6 @@ def plan_catalog(request: Request, ledger: Ledger) -> Plan:
             ledger,
             present,
             settings,
-            overwrite=request.overwrite,
             is_in_source=is_in_source,
             key=request.destination.name_key(),
         )
@@ -95,7 +95,7 @@ def stretch_catalog(request: Request) -> Summary:
             )
             if plan.tasks and (is_light_install() or not cluster_address()):
                 compile_in_advance(model)
-            job = Job(request.model, destination, scratch, ledger.for_workers(), request.format)
+            job = Job(request.model, destination, scratch, ledger.for_workers())
             _work(plan, job, device, request.limits, ledger, summary)
             scratch.clear()
             figures = {"up_to_date": plan.up_to_date, "audio_hours": summary.source_seconds / 3600}

@@ -3,8 +3,6 @@
 import posixpath
 from collections import defaultdict
 from collections.abc import Sequence
-from functools import lru_cache
-from pathlib import Path
 
 from pipelines.catalog.conflicts import check_outputs
 from pipelines.catalog.items import CatalogItem
@@ -12,15 +10,8 @@ from pipelines.catalog.manifest import Problems
 from pipelines.console import count, note
 from pipelines.storage import StoragePath, path_at
 from tsmnet.audio.names import suffix
-from tsmnet.dsp.timing.time_map import SampleMap
-from tsmnet.errors import AudioError
-from tsmnet.stretch.file import Stretched, file_retime
-from tsmnet.stretch.neighbours import TIMED_SUFFIXES, Neighbours
-from tsmnet.stretch.sidecars import Followed, check_size, retimed
+from tsmnet.stretch.files.neighbours import TIMED_SUFFIXES, Neighbours
 from tsmnet.stretch.spec import StretchSpec
-from tsmnet.text.retiming import Retime
-
-UNSTAMPED_SUFFIXES = (".aif", ".aiff", ".flac", ".mp3", ".wav")  # whose clock cannot jump
 
 
 def add_sidecars(items: list[CatalogItem], source: StoragePath, destination: StoragePath) -> None:
@@ -77,25 +68,3 @@ def _in_folder(
         items += [sidecar(sheet, sheet, [placed[name] for name in files]) for placed in whole]
         strays += [sheet] * (not whole)
     return items, strays
-
-
-def write_sidecar(item: CatalogItem, source: Path, file: Path) -> Stretched:
-    check_size(source.stat().st_size, item.source)
-    sounds = [
-        Followed(posixpath.basename(sound.source), posixpath.basename(sound.output), _retime(sound))
-        for sound in item.follows
-    ]
-    file.write_bytes(retimed(item.source, source.read_bytes(), sounds))
-    return Stretched(file, SampleMap.constant(1))
-
-
-@lru_cache(maxsize=4)  # subtitles in several languages come one after the other
-def _retime(sound: CatalogItem) -> Retime:
-    spec = sound.spec
-    if spec.is_constant and spec.pace == "even" and suffix(sound.source) in UNSTAMPED_SUFFIXES:
-        return lambda seconds: seconds / spec.speed  # which spares fetching the audio
-    try:
-        with path_at(sound.source).local_copy() as path:
-            return file_retime(path, sound.source, spec)
-    except FileNotFoundError:
-        raise AudioError(f"{sound.source}: it is no longer there") from None

@@ -4,21 +4,21 @@ import time
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from pipelines.catalog.ownership import sampled_digest
 from pipelines.catalog.plan import Status, Task
-from pipelines.catalog.sidecars import write_sidecar
+from pipelines.catalog.retiming import retimed_sidecar
 from pipelines.storage import LocalPath, StoragePath, path_at
-from pipelines.storage.base import RefusedError
 from pipelines.storage.tables import storable
 from pipelines.tracking.model_source import PinnedModel
 from pipelines.work.ledger import Ledger, Receipt, Row
 from tsmnet.audio.names import AUDIO_SUFFIXES, VIDEO_SUFFIXES, suffix
 from tsmnet.audio.read.decode import NO_AUDIO_STREAM, UndecodableError
-from tsmnet.audio.write.formats import format_named_by
 from tsmnet.errors import AudioError, UsageError
-from tsmnet.stretch.file import Note, OutputSpec, Stretched
-from tsmnet.stretch.video import write_outputs
+from tsmnet.paths.base import RefusedError
+from tsmnet.stretch.files.outputs import Note, OutputSpec
+from tsmnet.stretch.files.writing import write_outputs
 
 Group = list[Task]  # the outputs of one source
 
@@ -29,12 +29,19 @@ class Job:
     destination: StoragePath
     scratch: StoragePath
     ledger: Ledger
-    format: str | None
 
 
 @dataclass(frozen=True)
 class StretchReceipt(Receipt):
     notes: list[tuple[str, Note]]  # each with its source; the rows have them only as text
+
+
+class _Made(NamedTuple):
+    """A file that waits to be published."""
+
+    file: Path
+    notes: list[Note]
+    durations: dict[str, float]  # by the ledger's column; a sidecar has none
 
 
 class CatalogWorker:
@@ -54,7 +61,7 @@ class CatalogWorker:
                 folder = scratch / str(number)
                 folder.mkdir()
                 try:
-                    results, digest = self._stretch(tasks, folder)
+                    results, digest = self._make(tasks, folder)
                 except (AudioError, UsageError) as error:
                     status = Status.SKIPPED if _is_not_audio(tasks[0], error) else Status.FAILED
                     rows += [
@@ -74,40 +81,37 @@ class CatalogWorker:
         told = [(row["source"], note) for row in done for note in notes[row["output"]]]
         return StretchReceipt(claims.parts + receipt.parts, receipt.rows, told)
 
-    def _stretch(self, tasks: Group, folder: Path) -> tuple[list[Stretched], str]:
+    def _make(self, tasks: Group, folder: Path) -> tuple[list[_Made], str]:
         """Also returns what the source can be recognised by after a move."""
-        name = tasks[0].item.source
-        output_specs = [
-            OutputSpec(
-                task.item.spec,
-                self.job.format or format_named_by(task.item.output),
-                task.item.muxer,
-            )
-            for task in tasks
-        ]
+        first = tasks[0].item
         try:
-            with path_at(name).local_copy() as path:
-                if tasks[0].item.is_sidecar:
-                    results = [
-                        write_sidecar(t.item, path, folder / str(n)) for n, t in enumerate(tasks)
-                    ]
-                else:
-                    results = write_outputs(self.model, path, name, output_specs, folder)
-                return results, sampled_digest(LocalPath.of(path), path.stat().st_size)
+            with path_at(first.source).local_copy() as path:
+                make = _retimed_sidecars if first.is_sidecar else self._stretched
+                digest = sampled_digest(LocalPath.of(path), path.stat().st_size)
+                return make(tasks, path, folder), digest
         except FileNotFoundError:
-            raise AudioError(f"{name}: it is no longer there") from None
+            raise AudioError(f"{first.source}: it is no longer there") from None
         except RefusedError as error:
             raise AudioError(str(error)) from None
 
-    def _row(self, task: Task, result: Stretched, seconds: float) -> Row:
+    def _stretched(self, tasks: Group, source: Path, folder: Path) -> list[_Made]:
+        outputs = [OutputSpec(t.item.spec, t.settings.options, t.item.output) for t in tasks]
+        results = write_outputs(self.model, source, tasks[0].item.source, outputs, folder)
+        return [
+            _Made(
+                r.file, r.notes, {"source_seconds": r.source_seconds, "output_seconds": r.seconds}
+            )
+            for r in results
+        ]
+
+    def _row(self, task: Task, made: _Made, seconds: float) -> Row:
         return task.row(
             self.job.model.version,
             Status.PUBLISHING,
-            notes=[storable(str(note)) for note in result.notes],
-            source_seconds=result.source_seconds,
-            output_seconds=result.seconds,
+            notes=[storable(str(note)) for note in made.notes],
             work_seconds=seconds,
-            output_size=result.file.stat().st_size,
+            output_size=made.file.stat().st_size,
+            **made.durations,
         )
 
     def _publish(self, task: Task, file: Path, row: Row) -> Row:
@@ -116,6 +120,13 @@ class CatalogWorker:
         except RefusedError as error:
             return task.row(self.job.model.version, Status.FAILED, error=storable(str(error)))
         return row | {"status": Status.DONE, "output_stamp": entry.stamp}
+
+
+def _retimed_sidecars(tasks: Group, source: Path, folder: Path) -> list[_Made]:
+    made = [_Made(folder / str(number), [], {}) for number in range(len(tasks))]
+    for task, sidecar in zip(tasks, made, strict=True):
+        sidecar.file.write_bytes(retimed_sidecar(task.item, source))
+    return made
 
 
 def _is_not_audio(task: Task, error: Exception) -> bool:

@@ -4,10 +4,11 @@ import re
 from pathlib import Path
 
 from pipelines.environment import is_submitted_job, without_secrets
-from pipelines.storage.base import Entry, StorageError, StoragePath
+from pipelines.storage.base import StoragePath
 from pipelines.storage.local import LocalPath
 from tsmnet.errors import UsageError
-from tsmnet.utils.spelling import as_named
+from tsmnet.paths.base import Entry, StorageError
+from tsmnet.paths.spelling import as_named
 
 __all__ = [
     "Entry",

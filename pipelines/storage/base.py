@@ -1,68 +1,27 @@
-"""What the pipelines need of a file or folder, wherever it is."""
+"""What the pipelines need of a file or folder, beyond what stretching one file does."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import BinaryIO, NamedTuple, Self
+from typing import BinaryIO, Self
 
-from tsmnet.errors import TsmnetError
-from tsmnet.utils.spelling import NameKey
+from tsmnet.paths.base import Entry, FilePath, StorageError
+from tsmnet.paths.spelling import NameKey
 
 STATE_FOLDER = ".tsmnet"  # in a destination: the ledger, the lease and unfinished work
 BROKEN_LINK = "broken link"  # the stamp of one
-
-
-class StorageError(TsmnetError):
-    """The storage failed, which is no fault of the item being worked on."""
 
 
 class OutageError(StorageError):
     """The storage does not answer, and may again later."""
 
 
-class RefusedError(StorageError):
-    """The storage works, but not for this one name: no permission, archived, or a folder there."""
-
-
-class Entry(NamedTuple):
-    name: str  # below the folder that was listed, with forward slashes
-    size: int
-    stamp: str  # changes whenever the content does
-
-
-@dataclass(frozen=True)
-class StoragePath(ABC):
-    """Names are literal: nothing expands braces or wildcards. A write is whole or absent.
-
-    A missing file raises FileNotFoundError; other failures raise StorageError.
-    """
-
-    url: str
-
-    def __str__(self) -> str:
-        return self.url
-
-    def __truediv__(self, name: str) -> Self:
-        return replace(self, url=f"{self.url.rstrip('/')}/{name}") if name else self
-
-    @property
-    def name(self) -> str:
-        return self.url.rpartition("/")[2]
-
-    @property
-    def parent(self) -> Self:
-        return replace(self, url=self.url.rpartition("/")[0] or "/")
-
+class StoragePath(FilePath):
     def below(self, folder: "StoragePath") -> str | None:
         """The path from `folder` to here: empty if they are the same, None if this is outside."""
         prefix = folder.url.rstrip("/") + "/"
         return (self.url + "/")[len(prefix) : -1] if (self.url + "/").startswith(prefix) else None
-
-    def followed(self) -> Self:
-        """The file that this is a link to; or else this one."""
-        return self
 
     def sibling(self, name: str) -> Self:
         """What a file that names another means by it. A linked file has two folders to look in."""
@@ -77,9 +36,6 @@ class StoragePath(ABC):
         """By which to compare names below this folder."""
         return str
 
-    def is_same_file(self, other: "StoragePath") -> bool:
-        return self == other
-
     def read_if_present(self) -> bytes | None:
         try:
             return self.read()
@@ -91,17 +47,6 @@ class StoragePath(ABC):
         self.delete([entry.name for entry in self.walk(hidden=True)])
 
     @abstractmethod
-    def check(self) -> None:
-        """Fail within seconds if the storage itself cannot be used."""
-
-    @abstractmethod
-    def stat(self) -> Entry | None:
-        """None unless this is a file."""
-
-    @abstractmethod
-    def is_folder(self) -> bool: ...
-
-    @abstractmethod
     def walk(self, *, hidden: bool = False, state: bool = False) -> Iterator[Entry]:
         """Every file below, lazily and in a stable order; nothing if there is no such folder.
 
@@ -109,22 +54,8 @@ class StoragePath(ABC):
         """
 
     @abstractmethod
-    def files(self) -> Iterator[Entry]:
-        """Those in this folder itself."""
-
-    @abstractmethod
-    def read(self, start: int = 0, stop: int | None = None) -> bytes: ...
-
-    @abstractmethod
     def open(self) -> BinaryIO:
         """A seekable stream for reading."""
-
-    @abstractmethod
-    def local_copy(self) -> AbstractContextManager[Path]:
-        """The file on this machine, so that a decoder never meets a network error."""
-
-    @abstractmethod
-    def write(self, content: bytes) -> None: ...
 
     @abstractmethod
     def create(self, content: bytes) -> bool:
@@ -133,10 +64,6 @@ class StoragePath(ABC):
     @abstractmethod
     def scratch(self) -> AbstractContextManager[Path]:
         """A temporary local folder from which files are cheap to `publish` near this path."""
-
-    @abstractmethod
-    def publish(self, file: Path) -> Entry:
-        """Move a finished local file here."""
 
     @abstractmethod
     def move_to(self, target: Self) -> None:

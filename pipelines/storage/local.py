@@ -1,6 +1,5 @@
-"""A path on a mounted file system."""
+"""A local path, with what the pipelines need of folders."""
 
-import errno
 import os
 import shutil
 import tempfile
@@ -10,71 +9,27 @@ from pathlib import Path
 from stat import S_ISREG
 from typing import BinaryIO, Self
 
-from pipelines.storage.base import (
-    BROKEN_LINK,
-    STATE_FOLDER,
-    Entry,
-    RefusedError,
-    StorageError,
-    StoragePath,
-)
-from tsmnet.utils.atomic import atomic_path, replace_file
-from tsmnet.utils.spelling import NameKey, Subtree, is_one_file, name_key
+from pipelines.storage.base import BROKEN_LINK, STATE_FOLDER, StoragePath
+from tsmnet.paths.base import Entry
+from tsmnet.paths.local import LocalFile, entry_of
+from tsmnet.paths.spelling import NameKey, Subtree, name_key
 
 SYSTEM_FOLDERS = (
     "lost+found",
     "System Volume Information",
     "$RECYCLE.BIN",
 )  # not to be listed
-REFUSALS = (errno.EACCES, errno.EEXIST, errno.EISDIR, errno.ENOTDIR, errno.ENAMETOOLONG)
 
 
-class LocalPath(StoragePath):
-    """Its `url` has forward slashes on Windows too."""
-
-    @classmethod
-    def of(cls, path: str | Path) -> Self:
-        return cls(Path(path).as_posix())
-
-    @property
-    def parent(self) -> Self:
-        return self.of(self.path.parent)  # `C:` without its slash would be the current folder
-
-    @property
-    def path(self) -> Path:
-        return Path(self.url)
-
+class LocalPath(LocalFile, StoragePath):
     def below(self, folder: StoragePath) -> str | None:
         if not isinstance(folder, LocalPath):
             return None
         tree = Subtree(folder.path)
         return tree.place(self.url) if self.stat() else tree.folder_place(self.url)
 
-    def followed(self) -> Self:
-        return self.of(os.path.realpath(self.url))
-
     def name_key(self) -> NameKey:
         return name_key(self.path)
-
-    def is_same_file(self, other: StoragePath) -> bool:
-        return isinstance(other, LocalPath) and is_one_file(self.path, other.path)
-
-    def check(self) -> None:
-        nearest = next(filter(Path.exists, self.path.parents or [self.path]), None)
-        if nearest is None:
-            raise StorageError(f"{self}: there is no drive {self.path.anchor}")
-        if not nearest.is_dir():
-            raise StorageError(f"{self}: {nearest} is a file, not a folder")
-
-    def stat(self) -> Entry | None:
-        try:
-            status = os.stat(self.url)
-        except (OSError, ValueError):
-            return None
-        return _entry(self.name, status) if S_ISREG(status.st_mode) else None
-
-    def is_folder(self) -> bool:
-        return os.path.isdir(self.url)
 
     def walk(self, *, hidden: bool = False, state: bool = False) -> Iterator[Entry]:
         def is_wanted(name: str) -> bool:
@@ -84,27 +39,9 @@ class LocalPath(StoragePath):
             with self._explained("list"):
                 yield from _walk(self.url, "", is_wanted, frozenset())
 
-    def files(self) -> Iterator[Entry]:
-        with self._explained("list"):
-            names = sorted(os.listdir(self.url))
-        return (entry._replace(name=name) for name in names if (entry := (self / name).stat()))
-
-    def read(self, start: int = 0, stop: int | None = None) -> bytes:
-        with self._explained("read"), open(self.url, "rb") as file:
-            file.seek(start)
-            return file.read(-1 if stop is None else stop - start)
-
     def open(self) -> BinaryIO:
         with self._explained("read"):
             return open(self.url, "rb")
-
-    @contextmanager
-    def local_copy(self) -> Iterator[Path]:
-        yield self.path
-
-    def write(self, content: bytes) -> None:
-        with self._explained("write"), atomic_path(self.path) as partial:
-            partial.write_bytes(content)
 
     def create(self, content: bytes) -> bool:
         with self._explained("write"):
@@ -126,19 +63,6 @@ class LocalPath(StoragePath):
         finally:
             shutil.rmtree(folder, ignore_errors=True)
 
-    def publish(self, file: Path) -> Entry:
-        with self._explained("write"):
-            os.makedirs(os.path.dirname(self.url), exist_ok=True)
-            try:
-                replace_file(file, self.path)
-            except OSError as error:
-                if error.errno != errno.EXDEV:
-                    raise
-                with atomic_path(self.path) as partial:
-                    shutil.copyfile(file, partial)
-                file.unlink()
-            return _entry(self.name, os.stat(self.url))
-
     def move_to(self, target: Self) -> None:
         target.publish(self.path)
 
@@ -149,21 +73,6 @@ class LocalPath(StoragePath):
 
     def clear(self) -> None:
         shutil.rmtree(self.url, ignore_errors=True)
-
-    @contextmanager
-    def _explained(self, action: str) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            if action == "read" and error.errno in (errno.ENOENT, errno.ENOTDIR):
-                raise FileNotFoundError(errno.ENOENT, "no such file", self.url) from None
-            name = error.filename if action == "list" else self
-            kind = RefusedError if error.errno in REFUSALS else StorageError
-            raise kind(f"cannot {action} {name}: {error.strerror or error}") from None
-
-
-def _entry(name: str, status: os.stat_result) -> Entry:
-    return Entry(name, status.st_size, f"{status.st_size}-{status.st_mtime_ns}")
 
 
 def _walk(
@@ -187,6 +96,6 @@ def _walk(
                 yield Entry(prefix + name, 0, BROKEN_LINK)
             continue
         if S_ISREG(status.st_mode):
-            yield _entry(prefix + name, status)
+            yield entry_of(prefix + name, status)
         elif os.path.isdir(path):
             yield from _walk(path, f"{prefix}{name}/", is_wanted, above | {real})

@@ -17,16 +17,10 @@ import s3fs
 from botocore.exceptions import NoCredentialsError
 
 from pipelines.environment import without_secrets
-from pipelines.storage.base import (
-    STATE_FOLDER,
-    Entry,
-    OutageError,
-    RefusedError,
-    StorageError,
-    StoragePath,
-)
+from pipelines.storage.base import STATE_FOLDER, OutageError, StoragePath
 from pipelines.storage.s3_errors import PastTheEndError, UnsignedError, explain
 from tsmnet.errors import UsageError
+from tsmnet.paths.base import Entry, RefusedError, StorageError
 
 Result = TypeVar("Result")
 PATIENCE_SECONDS = 90.0

@@ -9,8 +9,9 @@ import botocore.exceptions
 from botocore.parsers import ResponseParserError
 
 from pipelines.environment import without_secrets
-from pipelines.storage.base import OutageError, RefusedError, StorageError, StoragePath
+from pipelines.storage.base import OutageError, StoragePath
 from tsmnet.errors import UsageError, first_line
+from tsmnet.paths.base import RefusedError, StorageError
 
 CONNECTION_ERRORS = (
     ConnectionError,

@@ -15,7 +15,7 @@ import pytest
 import soundfile
 
 from jobs.train import RECIPES
-from pipelines.catalog.fingerprints import output_fingerprint, stored_spelling
+from pipelines.catalog.fingerprints import JobSettings, output_fingerprint, stored_spelling
 from pipelines.catalog.items import CatalogItem
 from pipelines.data.corpus import Corpus
 from pipelines.data.snapshots import Snapshot, Split, read_pins
@@ -37,6 +37,7 @@ from tsmnet import Stretcher
 from tsmnet.errors import TsmnetError
 from tsmnet.models.folder import model_files, read_model_files
 from tsmnet.models.loading import BUILT_IN_FOLDER, load_model
+from tsmnet.stretch.files.naming import WriteOptions
 from tsmnet.stretch.spec import Anchors, Ramp, StretchSpec
 
 
@@ -160,7 +161,8 @@ def test_a_catalogs_fingerprint_is_the_stored_one(stored):
     stamp = f"{len(content)}-{hashlib.md5(content).hexdigest()}"
     item = CatalogItem("0.wav", "s3://anywhere/0.wav", StretchSpec(2.0), stamp=stamp)
     (row,) = read_table(stored / "catalog/.tsmnet/ledger.parquet").to_pylist()
-    assert output_fingerprint(item, f"{resolve_model('wsola').digest} None") == row["fingerprint"]
+    settings = JobSettings(resolve_model("wsola").digest, WriteOptions())
+    assert output_fingerprint(item, settings) == row["fingerprint"]
 
 
 def test_every_kind_of_stretch_is_spelled_as_ledgers_have_it():

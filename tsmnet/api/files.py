@@ -2,31 +2,28 @@
 
 import os
 import re
-import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cache
 from pathlib import Path
 from typing import Any
 
 from tsmnet.api.arguments import Device, ModelName, Pace, as_number
 from tsmnet.api.time_map import TimeMap, spec_of
-from tsmnet.audio.write.formats import BY_SUFFIX, format_named_by
+from tsmnet.audio.write.formats import BY_SUFFIX
 from tsmnet.errors import AudioError, TsmnetError, UsageError, WrongTypeError
 from tsmnet.models.loading import load_model
-from tsmnet.stretch.file import OutputSpec, file_retime, was_written_by_us
-from tsmnet.stretch.naming import muxer_for, output_name, writable_suffix
-from tsmnet.stretch.options import base_spec, timed_specs
-from tsmnet.stretch.sidecars import Sidecar, read_sidecars
+from tsmnet.paths.local import LocalFile
+from tsmnet.paths.spelling import as_named
+from tsmnet.stretch.files.naming import WriteOptions
+from tsmnet.stretch.files.plan import Destination, Source, plan_file
+from tsmnet.stretch.files.publishing import publish, stretched
+from tsmnet.stretch.options import timed_specs, with_pitch
 from tsmnet.stretch.spec import StretchSpec
-from tsmnet.stretch.time_map_file import is_our_time_map, read_time_map, write_time_map
-from tsmnet.stretch.video import write_outputs
-from tsmnet.utils.atomic import PARTIAL_PREFIX, atomic_path, replace_file
-from tsmnet.utils.spelling import as_named, is_one_file
+from tsmnet.stretch.time_map_file import read_time_map
+from tsmnet.stretch.wording import Wording
 
 PathName = str | os.PathLike[str]
-FLAG = re.compile(r"(?<!\S)--(speed|duration|bpm|time-map|pitch|formants|video)\b")
 
 
 @dataclass(frozen=True)
@@ -64,63 +61,29 @@ def stretch_file(
     `dest` is a file, or a folder to write into. The source is never replaced, and a file that
     tsmnet did not write only with `overwrite`.
     """
-    with _in_our_terms():
-        base = base_spec(
-            _typed(pitch, "pitch"), loop=bool(loop), pace=pace, formants=bool(formants)
-        )
+    with _as_our_errors():
+        base = StretchSpec(loop=bool(loop), pace=pace, formants=bool(formants))
+        base = with_pitch(base, _number_or_text(pitch, "pitch"), Wording.LIBRARY)
         spec = _spec(base, speed, duration, bpm, time_map, has_pitch=pitch is not None)
-        origin = _path(source, "source")
-        if not origin.is_file():
-            cause = "a folder; `tsmnet stretch` takes those" if origin.is_dir() else "no such file"
-            raise AudioError(f"{origin}: {cause}")
-        format = _format(format)
-        target = _target(origin, dest, format, video=bool(video))
-        _check_writable(target, origin, was_written_by_us, overwrite=overwrite)
+        origin = _source(source)
+        options = WriteOptions(_format(format), bool(video), bool(sidecars), bool(overwrite))
         map_file = None if save_time_map is None else _path(save_time_map, "save_time_map")
-        if map_file and is_one_file(map_file, target):
-            raise UsageError("save_time_map names the output itself")
-        if map_file:
-            _check_writable(map_file, origin, is_our_time_map, overwrite=overwrite)
-        output = OutputSpec(
-            spec, format or format_named_by(target.name), muxer_for(target.name, video=video)
-        )
-        beside, told = (
-            _sidecars(origin, target, spec, overwrite=overwrite) if sidecars else ([], [])
-        )
-        loaded = load_model(model, device)
-        # A link that DEST names is written through, as a copy would be.
-        place = target.resolve() if target == _path(dest, "dest") else target
-        near = next(filter(Path.exists, place.parents), place.parent)
-        if near.is_file():
-            raise TsmnetError(f"{near}: Not a directory")
-        with tempfile.TemporaryDirectory(prefix=PARTIAL_PREFIX, dir=near) as folder:
-            (result,) = write_outputs(loaded, origin, str(origin), [output], Path(folder))
-            notes = [
-                *map(str, result.notes),
-                *["replaced the file that was there"] * target.exists(),
-                *told,
-            ]
-            if map_file:
-                with atomic_path(map_file.resolve()) as partial:
-                    write_time_map(result.time_map, result.source_seconds, partial)
-            place.parent.mkdir(parents=True, exist_ok=True)
-            replace_file(result.file, place)
-            for sidecar in beside:
-                file, content = target.with_name(sidecar.new_name), sidecar.retimed(result.retime)
-                if not _holds(file, content):
-                    notes.append(f"{'replaced' if file.exists() else 'wrote'} {file}")
-                    with atomic_path(file) as partial:
-                        partial.write_bytes(content)
-    return StretchedFile(target, result.source_seconds, result.seconds, tuple(notes))
+        plan = plan_file(origin, _destination(dest), [spec], options, map_file, Wording.LIBRARY)
+        with stretched(plan, load_model(model, device)) as (result,):
+            notes = [*map(str, result.notes), *plan.notes]
+            for file in publish(plan, [result]):
+                if file.kind == "output" and file.has_replaced:
+                    notes.append("replaced the file that was there")
+                elif file.kind == "sidecar":
+                    notes.append(f"{'replaced' if file.has_replaced else 'wrote'} {file.path}")
+    path = Path(plan.targets[0].path.url)
+    return StretchedFile(path, result.source_seconds, result.seconds, tuple(notes))
 
 
 @contextmanager
-def _in_our_terms() -> Iterator[None]:
-    """Every failure is a TsmnetError, and names arguments where the command names flags."""
+def _as_our_errors() -> Iterator[None]:
     try:
         yield
-    except UsageError as error:
-        raise type(error)(FLAG.sub(lambda flag: flag[1].replace("-", "_"), str(error))) from None
     except OSError as error:
         name = f"{error.filename2 or error.filename}: " if error.filename else ""
         raise TsmnetError(f"{name}{error.strerror or error}") from error
@@ -134,32 +97,47 @@ def _spec(
         raise UsageError("give one of speed, duration, bpm and time_map, or only a pitch")
     if ways and isinstance(ways[0], TimeMap):
         return spec_of(ways[0], base)
-    if isinstance(bpm, tuple | list):
-        bpm = ":".join(str(_typed(tempo, "a tempo")) for tempo in bpm)
-    file = None if time_map is None else _path(time_map, "time_map")
+    if bpm is not None and not isinstance(bpm, str):
+        tempos = bpm if isinstance(bpm, tuple | list) else [bpm]
+        bpm = [_number_or_text(tempo, "a tempo") or 0 for tempo in tempos]
+    speed = _number_or_text(speed, "speed")
     specs = timed_specs(
         base,
-        speeds=[] if speed is None else [str(_typed(speed, "speed"))],
-        duration=_typed(duration, "duration"),
-        bpm=_typed(bpm, "bpm"),
-        anchors=read_time_map(file) if file else None,
+        Wording.LIBRARY,
+        speeds=[] if speed is None else [speed],
+        duration=_number_or_text(duration, "duration"),
+        bpm=bpm,
+        anchors=None if time_map is None else read_time_map(_path(time_map, "time_map").path),
     )
     return specs[0] if specs else base
 
 
-def _typed(given: Any, what: str) -> str | None:
-    """As it would be typed; a float's text reads back exactly."""
-    return given if given is None or isinstance(given, str) else repr(as_number(given, what))
+def _number_or_text(given: Any, what: str) -> float | str | None:
+    return given if given is None or isinstance(given, str) else as_number(given, what)
 
 
-def _path(given: Any, what: str) -> Path:
+def _path(given: Any, what: str) -> LocalFile:
     if not isinstance(given, str | os.PathLike):
         raise WrongTypeError(f"{what} must be a path, not {type(given).__name__}")
     if re.match(r"[A-Za-z][\w+.-]+://", os.fspath(given)):
         raise UsageError(f"{what} must be a local path; `tsmnet stretch` takes s3:// too")
     if not os.fspath(given) or "\0" in os.fspath(given):
         raise UsageError(f"{what} is empty, or holds a NUL")
-    return as_named(given)
+    return LocalFile.of(as_named(given))
+
+
+def _source(given: PathName) -> Source:
+    file = _path(given, "source")
+    if not file.stat():
+        cause = "a folder; `tsmnet stretch` takes those" if file.is_folder() else "no such file"
+        raise AudioError(f"{file}: {cause}")
+    return Source(str(file), file, lambda: file.path)
+
+
+def _destination(given: PathName) -> Destination:
+    path = _path(given, "dest")
+    path.check()
+    return Destination(path, os.fspath(given).endswith(("/", os.sep)))
 
 
 def _format(given: Any) -> str | None:
@@ -167,44 +145,3 @@ def _format(given: Any) -> str | None:
     if given is not None and str(given).lower() not in formats:
         raise UsageError(f"format must be one of {', '.join(formats)}, not {given!r}")
     return None if given is None else str(given).lower()
-
-
-def _target(source: Path, dest: PathName, format: str | None, *, video: bool) -> Path:
-    target = _path(dest, "dest")
-    if target.is_dir() or os.fspath(dest).endswith(("/", os.sep)):
-        target /= output_name(source.name, format, video=video)
-    writable_suffix(target.as_posix(), format, video=video)
-    return target
-
-
-def _sidecars(
-    source: Path, target: Path, spec: StretchSpec, *, overwrite: bool
-) -> tuple[list[Sidecar], list[str]]:
-    folder = source.parent
-    sizes = {file.name: file.stat().st_size for file in folder.iterdir() if file.is_file()}
-    sidecars, notes = read_sidecars(
-        str(folder), sizes, lambda name: (folder / name).read_bytes(), source.name, target.name
-    )
-    retime = cache(lambda: file_retime(source, str(source), spec))
-    for sidecar in sidecars:
-        new = target.with_name(sidecar.new_name)
-        if new.exists() and not _holds(new, sidecar.retimed(lambda at: retime()(at))):
-            _check_writable(new, folder / sidecar.name, lambda _: False, overwrite=overwrite)
-    return sidecars, notes
-
-
-def _holds(file: Path, content: bytes) -> bool:
-    return file.is_file() and file.stat().st_size == len(content) and file.read_bytes() == content
-
-
-def _check_writable(
-    target: Path, source: Path, is_ours: Callable[[Path], bool], *, overwrite: bool
-) -> None:
-    if not target.exists():
-        return
-    if not target.is_file():
-        raise UsageError(f"{target} is not a regular file")
-    if is_one_file(target, source):
-        raise UsageError(f"{target} is the source itself, which is never overwritten")
-    if not overwrite and not is_ours(target):
-        raise UsageError(f"{target} exists and tsmnet did not write it; pass overwrite=True")

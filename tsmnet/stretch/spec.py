@@ -105,11 +105,15 @@ def parse_speed(text: str) -> float:
     bare = text.strip().lower()
     if (number := _typed_speed(bare)) is None:
         raise UsageError(f"speed {text!r} is not a number such as 0.8, 80% or 1.5x")
+    return checked_speed(number) if {"%", "/"}.isdisjoint(bare) else check_speed(number)
+
+
+def checked_speed(number: float) -> float:
+    """`check_speed` for a bare number, which may have been meant as a percentage."""
     try:
         return check_speed(number)
     except UsageError as error:
-        is_plain = {"%", "/"}.isdisjoint(bare)
-        hint = f"; for a percentage write {number:g}%" if number >= 25 and is_plain else ""
+        hint = f"; for a percentage write {number:g}%" if number >= 25 else ""
         raise UsageError(f"{error}{hint}") from None
 
 
@@ -131,11 +135,3 @@ def parse_speeds(text: str) -> tuple[float, Ramp | None]:
         return parse_speed(start), Ramp(parse_speed(end)) if is_ramp else None
     except UsageError as error:
         raise UsageError(f"in the ramp {text!r}, {error}" if is_ramp else str(error)) from None
-
-
-def parse_tempo_change(text: str) -> float:
-    """The speed for `FROM:TO` in beats a minute."""
-    old, _, new = (parse_number(part) for part in text.partition(":"))
-    if old is None or new is None or old <= 0 or new <= 0:
-        raise UsageError(f"--bpm {text}: write two tempos, such as 120:100")
-    return check_speed(new / old)

@@ -21,13 +21,12 @@ SIGNATURE = "# Written by tsmnet; times are in seconds"
 Pairs = Iterator[tuple[int, list[str]]]
 
 
-def write_time_map(time_map: SampleMap, seconds: float, file: Path) -> None:
+def time_map_text(time_map: SampleMap, seconds: float) -> str:
     """A map in seconds, up to the end of a source of this length."""
     inside = time_map.source[(time_map.source > 0) & (time_map.source < seconds - 1e-4)]
     source = np.r_[0, inside, seconds]
-    rows = np.c_[source, time_map.to_output(source)]
-    with file.open("wb") as opened:  # so that the lines end alike on every system
-        np.savetxt(opened, rows, "%.9f", ",", header=f"{SIGNATURE}\nsource,output", comments="")
+    rows = np.c_[source, time_map.to_output(source)].tolist()
+    return f"{SIGNATURE}\nsource,output\n" + "".join(f"{a:.9f},{b:.9f}\n" for a, b in rows)
 
 
 def is_our_time_map(file: Path) -> bool:

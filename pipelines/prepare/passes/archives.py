@@ -16,11 +16,11 @@ from pipelines.prepare.source.parquet_audio import NO_CONTENT, list_parquet
 from pipelines.prepare.source.records import Source
 from pipelines.prepare.source.skips import Skip
 from pipelines.storage import StoragePath
-from pipelines.storage.base import RefusedError
 from pipelines.storage.tables import storable
 from pipelines.work.ledger import Row
 from tsmnet.audio.names import is_named_as_audio, suffix
 from tsmnet.errors import TsmnetError
+from tsmnet.paths.base import RefusedError
 
 
 def list_members(file: StoragePath, spool: StoragePath) -> Iterator[Input]:

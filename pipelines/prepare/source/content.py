@@ -12,9 +12,9 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from pipelines.storage import StoragePath
-from pipelines.storage.base import RefusedError
 from tsmnet.audio.read.decode import UndecodableError
 from tsmnet.errors import first_line
+from tsmnet.paths.base import RefusedError
 
 CHUNK = 1 << 20
 ARCHIVE_ERRORS = (

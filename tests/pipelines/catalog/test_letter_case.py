@@ -7,7 +7,7 @@ from tests.support.archives import upload
 from tests.support.audio import encoded, tone
 from tests.support.processes import contents
 from tsmnet import TsmnetError, stretch_file
-from tsmnet.utils import spelling
+from tsmnet.paths import spelling
 
 FAST = ("--speed", 2, "--model", "wsola")
 SONG = encoded(tone())

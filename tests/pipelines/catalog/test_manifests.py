@@ -8,6 +8,7 @@ from pipelines.catalog.listing import list_manifest
 from pipelines.storage import storage_path
 from tests.support.installs import IS_WINDOWS, not_on_windows
 from tsmnet.errors import UsageError
+from tsmnet.stretch.files.naming import WriteOptions
 from tsmnet.stretch.spec import StretchSpec
 
 CLEAN = [("café, live.wav", "café, live.wav", 0.8), ("x/fast.mp3", "sub/b.wav", 2.0)]
@@ -18,7 +19,11 @@ def wanted(folder, content, name="list.csv", default=(2.0,)):
         (folder / name).write_bytes(content)
     specs = [StretchSpec(speed) for speed in default]
     items = list_manifest(
-        storage_path(folder / name), storage_path(folder / "out"), specs, StretchSpec(), None
+        storage_path(folder / name),
+        storage_path(folder / "out"),
+        specs,
+        StretchSpec(),
+        WriteOptions(),
     )
     return [(w.output, w.source.removeprefix(f"{folder.as_posix()}/"), w.spec.speed) for w in items]
 

@@ -3,7 +3,7 @@ import pytest
 
 from tests.support.audio import noise, read_audio, tone, write
 from tsmnet import Stretcher, TimeMap, TsmnetError, stretch_file
-from tsmnet.stretch import file
+from tsmnet.stretch.files import sound as file
 
 PAIRS = TimeMap.from_seconds([(0.2, 0.4), (0.5, 0.6)])
 
@@ -68,7 +68,7 @@ def test_it_says_what_it_converted_and_replaced(song):
         ((".", "a.wav", 2), {}, "a folder"),
         (("map.csv", "new/a.wav", 2), {}, "map.csv"),
         (("song.wav", "a.wma", 2), {}, "cannot write .wma"),
-        (("song.wav", "song.wav/a.wav", 2), {}, "Not a directory"),
+        (("song.wav", "song.wav/a.wav", 2), {}, "song.wav is a file, not a folder"),
         (("s3://bucket/a.wav", "a.wav", 2), {}, "must be a local path"),
         ((None, "a.wav", 2), {}, "source must be a path"),
         (("song.wav", "a.wav"), {}, "give one of"),

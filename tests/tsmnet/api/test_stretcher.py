@@ -82,7 +82,7 @@ def test_the_neuralgram_of_a_tensor_is_a_tensor():
         ("from tsmnet import Stretcher, Neuralgram", {"ray", "mlflow", "s3fs"}),
         (USING_THE_DEFAULT_MODEL, {"torch", "librosa", "av", "pyarrow"}),
         ("import jobs.cli", {"ray", "mlflow", "torch", "numpy"}),
-        ("import pipelines.catalog.single", {"ray", "mlflow", "pyarrow", "s3fs"}),
+        ("import pipelines.single.file", {"ray", "mlflow", "pyarrow", "s3fs"}),
     ],
 )
 def test_imports_stay_light(code, heavy):

@@ -1,13 +1,14 @@
 """Retimes the subtitles, lyrics and cue sheets that lie beside a source."""
 
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from tsmnet.audio.names import suffix, without_suffix
 from tsmnet.errors import UsageError
-from tsmnet.stretch.neighbours import TIMED_SUFFIXES, Neighbours
+from tsmnet.paths.base import FilePath
+from tsmnet.stretch.files.neighbours import TIMED_SUFFIXES, Neighbours
 from tsmnet.text.cue_sheets import retime_cue_sheet, stated_files
 from tsmnet.text.encodings import lossless_text, unicode_encoding
 from tsmnet.text.lyrics import LINE, retime_lyrics
@@ -34,15 +35,13 @@ class Sidecar:
     retimed: Callable[[Retime], bytes]
 
 
-def read_sidecars(
-    folder: str, sizes: Mapping[str, int], read: Callable[[str], bytes], source: str, output: str
-) -> tuple[list[Sidecar], list[str]]:
+def read_sidecars(folder: FilePath, source: str, output: str) -> tuple[list[Sidecar], list[str]]:
     """Those of one source, and notes. One that is wrong is refused here, before any work."""
 
     def checked(name: str, new_name: str) -> Sidecar:
-        path = f"{folder.rstrip('/')}/{name}"
+        path = str(folder / name)
         check_size(sizes[name], path)
-        content = read(name)
+        content = (folder / name).read()
         sidecar = Sidecar(
             name,
             new_name,
@@ -51,7 +50,8 @@ def read_sidecars(
         sidecar.retimed(lambda seconds: seconds)
         return sidecar
 
-    neighbours = Neighbours(sizes, read, source)
+    sizes = {entry.name: entry.size for entry in folder.files()}
+    neighbours = Neighbours(sizes, lambda name: (folder / name).read(), source)
     sidecars = [checked(*names) for names in neighbours.of(source, output).items()]
     notes = [
         f"{sheet} names several files; stretch their folder for it to follow"

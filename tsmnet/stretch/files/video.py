@@ -1,6 +1,6 @@
 """Outputs that keep their source's picture."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,32 +8,11 @@ from tsmnet.audio.read.decode import AudioReader
 from tsmnet.audio.video.remux import remux
 from tsmnet.errors import AudioError
 from tsmnet.models.base import StretchModel
-from tsmnet.stretch.file import Note, OutputSpec, Stretched, dropping_notes, write_stretched
+from tsmnet.stretch.files.outputs import Note, OutputSpec, Stretched, dropping_notes
+from tsmnet.stretch.files.sound import write_sounds
 
 
-def write_outputs(
-    model: StretchModel,
-    source: Path,
-    name: str,
-    output_specs: Sequence[OutputSpec],
-    folder: Path,
-    *,
-    report: Callable[[float], None] = lambda _: None,
-) -> list[Stretched]:
-    """`write_stretched`, for outputs that may be videos."""
-    plain = [wanted for wanted in output_specs if not wanted.muxer]
-    sounds = iter(
-        write_stretched(model, source, name, plain, folder, report=report) if plain else ()
-    )
-    return [
-        _video(model, source, name, wanted, folder / f"video{number}", report)
-        if wanted.muxer
-        else next(sounds)
-        for number, wanted in enumerate(output_specs)
-    ]
-
-
-def _video(
+def write_video(
     model: StretchModel,
     source: Path,
     name: str,
@@ -50,8 +29,8 @@ def _video(
     results = dict[int, Stretched]()
     for index, codec in codecs.items():
         (scratch := folder / str(index)).mkdir(parents=True)
-        sound = replace(wanted, format=_sound_format(muxer, codec))
-        (results[index],) = write_stretched(
+        sound = replace(wanted, options=replace(wanted.options, format=_sound_format(muxer, codec)))
+        (results[index],) = write_sounds(
             model, source, name, [sound], scratch, report=report, track=index
         )
         first = next(iter(results.values()))

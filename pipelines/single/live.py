@@ -3,9 +3,9 @@
 import sys
 from collections.abc import Sequence
 
-from pipelines.catalog.compiling import noting_compilation
-from pipelines.catalog.single import loaded_model
 from pipelines.console import note
+from pipelines.single.model import loaded_model
+from pipelines.work.compiling import noting_compilation
 from tsmnet.audio.wav_stream import WavStream
 from tsmnet.errors import UsageError
 from tsmnet.models.hybrid.live import as_live

@@ -1,24 +1,19 @@
-"""One local file in, one or more stretched files out, from a single decode."""
+"""Stretches a local file's sound into one or more files, from a single decode."""
 
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
 from tsmnet.arrays import Audio
-from tsmnet.audio.metadata.change import Change
 from tsmnet.audio.metadata.chapters import Chapter, read_chapters
 from tsmnet.audio.metadata.chunks import read_chunks
 from tsmnet.audio.metadata.markers import copy_chunks, marked_loops
 from tsmnet.audio.metadata.tags import copy_tags, loop_in_tags
-from tsmnet.audio.read.clock import SourceClock
 from tsmnet.audio.read.decode import AudioReader
 from tsmnet.audio.resample import resample_blocks, resample_loop
-from tsmnet.audio.signature import MARK
-from tsmnet.audio.video.remux import is_our_matroska
 from tsmnet.audio.write.downmix import stereo_matrix
 from tsmnet.audio.write.encode import open_writer
 from tsmnet.audio.write.formats import choose_encoding, format_of
@@ -28,63 +23,16 @@ from tsmnet.dsp.buffers.stream_buffer import StreamBuffer
 from tsmnet.dsp.timing.time_map import SampleMap
 from tsmnet.errors import AudioError, UsageError
 from tsmnet.models.base import StretchModel
+from tsmnet.stretch.files.marked_loops import MAX_LOOP_SECONDS, patched, stretched_loops
+from tsmnet.stretch.files.outputs import Note, OutputSpec, Stretched, dropping_notes
 from tsmnet.stretch.loops import stretch_loop
-from tsmnet.stretch.marked_loops import MAX_LOOP_SECONDS, patched, stretched_loops
 from tsmnet.stretch.pace import paced_map
 from tsmnet.stretch.spec import StretchSpec
 from tsmnet.stretch.streaming import bandwidth_warning, stretch_blocks
 from tsmnet.text.retiming import Retime
 
 
-@dataclass(frozen=True)
-class OutputSpec:
-    spec: StretchSpec
-    format: str | None = None  # None keeps the source's
-    muxer: str | None = None  # of the video that this is to be the sound of
-    time_map: SampleMap | None = None  # in seconds, if another track has settled it
-
-
-@dataclass(frozen=True)
-class Note:
-    """Something that the user should be told."""
-
-    subject: str  # the same for every file that it applies to
-    detail: str = ""  # this file's own figure
-    is_warning: bool = False  # worth naming each file for
-
-    def __str__(self) -> str:
-        return self.subject + self.detail
-
-
-def dropping_notes(names: Sequence[str]) -> list[Note]:
-    listed = ", ".join([*dict.fromkeys(names)][:20])
-    return [Note("dropped what would be untrue or has no place", f": {listed}")] if names else []
-
-
-@dataclass
-class Stretched:
-    file: Path
-    time_map: SampleMap  # that was followed, in seconds
-    source_seconds: float = 0.0
-    seconds: float = 0.0
-    sample_rate: int = 0
-    notes: list[Note] = field(default_factory=list)
-    clock: SourceClock = field(default_factory=SourceClock)
-
-    def change(self, semitones: float, source_rate: int) -> Change:
-        speed = self.source_seconds / self.to_output(self.source_seconds)
-        return Change(self.retime, speed, semitones, source_rate, self.sample_rate)
-
-    def retime(self, seconds: float) -> float:
-        """Of a time as the source's file stamps it."""
-        return self.to_output(self.clock.played(seconds))
-
-    def to_output(self, seconds: float) -> float:
-        """Of a time in the source's decoded sound."""
-        return float(self.time_map.to_output(seconds))
-
-
-def write_stretched(
+def write_sounds(
     model: StretchModel,
     source: Path,
     name: str,
@@ -126,18 +74,6 @@ def file_retime(source: Path, name: str, spec: StretchSpec) -> Retime:
         for _ in reader.blocks():
             pass
     return Stretched(source, time_map.scaled(1 / rate, 1 / rate), clock=reader.clock).retime
-
-
-def was_written_by_us(path: Path) -> bool:
-    try:
-        with AudioReader(path) as reader:
-            if reader.info.container == "matroska":
-                return is_our_matroska(path)
-            # MOV's muxer puts its own name in the first.
-            names = (reader.metadata.get(key, "") for key in ("encoder", "encoding_tool"))
-            return any(name.startswith(MARK) for name in ";".join(names).split(";"))
-    except AudioError:
-        return False
 
 
 def _blocks(source: Path, like: AudioReader) -> Iterator[Audio]:

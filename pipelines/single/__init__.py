@@ -1,0 +1,1 @@
+"""One file or a pipe, stretched in the command's own process."""

@@ -1,0 +1,98 @@
+"""`tsmnet stretch` on one file: pipes, progress and messages around the library's plan."""
+
+import os
+import shutil
+import sys
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from pathlib import Path
+
+from pipelines.console import duration, note, progress, say
+from pipelines.environment import Device
+from pipelines.single.model import loaded_model
+from pipelines.storage import StoragePath, output_path
+from pipelines.work.compiling import noting_compilation
+from tsmnet.errors import UsageError
+from tsmnet.stretch.files.naming import WriteOptions
+from tsmnet.stretch.files.plan import Destination, FilePlan, Source, plan_file
+from tsmnet.stretch.files.publishing import Published, publish, stretched
+from tsmnet.stretch.spec import StretchSpec
+from tsmnet.stretch.wording import Wording
+
+PIPE = "-"
+REPLACING = ", replacing the file there"
+
+
+def stretch_one(
+    origin: StoragePath | None,
+    dest: str,
+    specs: Sequence[StretchSpec],
+    options: WriteOptions,
+    *,
+    model: str | None,
+    device: Device,
+    dry_run: bool,
+    map_file: StoragePath | None,
+) -> None:
+    """An origin of None is standard input."""
+    destination = None
+    if dest != PIPE:
+        destination = Destination(output_path(dest), dest.endswith(("/", os.sep)))
+    elif len(specs) > 1 or sys.stdout.isatty():
+        raise UsageError("standard output takes one speed, and must be a pipe or a file")
+    with ExitStack() as stack:
+        local = cache(lambda: stack.enter_context(origin.local_copy() if origin else _piped_in()))
+        source = Source(str(origin or "standard input"), origin, local)
+        plan = plan_file(source, destination, specs, options, map_file, Wording.COMMAND)
+        for text in plan.notes:
+            note(f"note: {text}")
+        if dry_run:
+            _show(plan)
+            return
+        stretcher = loaded_model(model, device)
+        source.local()  # a pipe is read before the bar starts
+        with progress("Stretching", 1) as report, noting_compilation():
+            work = stretched(plan, stretcher, lambda done: report(done, f"{done:.0%}"))
+            results = stack.enter_context(work)
+        for remark in dict.fromkeys(remark for result in results for remark in result.notes):
+            note(f"note: {remark}")
+        for file in publish(plan, results):
+            _tell(file)
+        if not destination:
+            with results[0].file.open("rb") as written:
+                shutil.copyfileobj(written, sys.stdout.buffer)
+
+
+def _show(plan: FilePlan) -> None:
+    for file in (file for target in plan.targets for file in target.sidecars):
+        say(f"would write {file}{REPLACING * file.exists()}")
+    for file in (target.path for target in plan.targets):
+        say(f"would write {file} from {plan.source.name}{REPLACING * file.exists()}")
+    if not plan.targets:
+        say(f"would write standard output from {plan.source.name}")
+    if plan.map_file:
+        say(f"would write the time map to {plan.map_file}")
+
+
+def _tell(file: Published) -> None:
+    replacing = REPLACING * file.has_replaced
+    if file.kind == "time map":  # standard output may be carrying the audio
+        note(f"Wrote the time map to {file.path}{replacing}")
+    elif file.kind == "sidecar":
+        say(f"Wrote {file.path}{replacing}")
+    else:
+        lengths = f"{duration(file.result.source_seconds)} -> {duration(file.result.seconds)}"
+        say(f"Wrote {file.path} ({lengths}){replacing}")
+
+
+@contextmanager
+def _piped_in() -> Iterator[Path]:
+    """As a file, because MP4 and tags need seeking."""
+    if sys.stdin.isatty():
+        raise UsageError("SOURCE is -, but nothing is piped in")
+    with tempfile.TemporaryDirectory(prefix="tsmnet-") as folder:
+        with Path(folder, "piped").open("wb") as copy:
+            shutil.copyfileobj(sys.stdin.buffer, copy)
+        yield Path(folder, "piped")

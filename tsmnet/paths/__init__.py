@@ -1,0 +1,1 @@
+"""What stretching a file needs of a path, and the local kind."""

@@ -1,0 +1,1 @@
+"""Stretching files: the same code for the library, the command and catalogs."""

@@ -1,0 +1,72 @@
+"""What an output is to be, and what came of it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from tsmnet.audio.metadata.change import Change
+from tsmnet.audio.read.clock import SourceClock
+from tsmnet.audio.write.formats import format_named_by
+from tsmnet.dsp.timing.time_map import SampleMap
+from tsmnet.stretch.files.naming import WriteOptions
+from tsmnet.stretch.spec import StretchSpec
+
+
+@dataclass(frozen=True)
+class OutputSpec:
+    spec: StretchSpec
+    options: WriteOptions = field(default_factory=WriteOptions)
+    name: str = ""  # that it will have; a pipe has none
+    time_map: SampleMap | None = None  # in seconds, if another track has settled it
+
+    @property
+    def format(self) -> str | None:
+        """None keeps the source's."""
+        return self.options.format or format_named_by(self.name)
+
+    @property
+    def muxer(self) -> str | None:
+        """Of the video that this is to be the sound of."""
+        return self.options.muxer_for(self.name)
+
+
+@dataclass(frozen=True)
+class Note:
+    """Something that the user should be told."""
+
+    subject: str  # the same for every file that it applies to
+    detail: str = ""  # this file's own figure
+    is_warning: bool = False  # worth naming each file for
+
+    def __str__(self) -> str:
+        return self.subject + self.detail
+
+
+def dropping_notes(names: Sequence[str]) -> list[Note]:
+    listed = ", ".join([*dict.fromkeys(names)][:20])
+    return [Note("dropped what would be untrue or has no place", f": {listed}")] if names else []
+
+
+@dataclass
+class Stretched:
+    """A finished output, in the scratch folder."""
+
+    file: Path
+    time_map: SampleMap  # that was followed, in seconds
+    source_seconds: float = 0.0
+    seconds: float = 0.0
+    sample_rate: int = 0
+    notes: list[Note] = field(default_factory=list)
+    clock: SourceClock = field(default_factory=SourceClock)
+
+    def change(self, semitones: float, source_rate: int) -> Change:
+        speed = self.source_seconds / self.to_output(self.source_seconds)
+        return Change(self.retime, speed, semitones, source_rate, self.sample_rate)
+
+    def retime(self, seconds: float) -> float:
+        """Of a time as the source's file stamps it."""
+        return self.to_output(self.clock.played(seconds))
+
+    def to_output(self, seconds: float) -> float:
+        """Of a time in the source's decoded sound."""
+        return float(self.time_map.to_output(seconds))
