@@ -186,6 +186,7 @@ def test_gain_changes_nothing_but_the_gain(stretch, gain):
     recording = MUSIC[:44100] + noise(2, level=1e-4)[0]
     expected = stretch(recording, 0.8)
     assert decibels(stretch(recording * gain, 0.8) / gain - expected, expected) < -40
+    pytest.importorskip("librosa")
     # Without any noise floor rounding decides ties, which moves phases but not levels.
     one, other = stretch(MUSIC[None, :44100], 0.8), stretch(MUSIC[None, :44100] * gain, 0.8) / gain
     assert spectral_distance(one, other, 1, 22050, 0) < 0.3
