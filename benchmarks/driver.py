@@ -22,7 +22,7 @@ from unittest.mock import patch
 from benchmarks.common import run_parts, timed
 from jobs.prepare import prepare as prepare_job
 from jobs.stretch import stretch
-from pipelines.catalog.plan import Status
+from pipelines.catalog.planning.plan import Status
 from pipelines.data.corpus import Corpus
 from pipelines.prepare.passes.shards import Shard
 from pipelines.storage import Entry, LocalPath, StoragePath, storage_path
@@ -93,7 +93,7 @@ def _run_catalog(source: str, dest: Path, *, is_rerun: bool) -> str:
     with (
         patch.multiple(S3Path, walk=tracks, **bucket),
         patch.object(LocalPath, "walk", outputs),
-        patch("pipelines.catalog.on_cluster.Pool", InstantPool),
+        patch("pipelines.catalog.executors.cluster.Pool", InstantPool),
     ):
         return _measure(lambda: stretch(source, str(dest), ["0.8"]))
 

@@ -121,8 +121,8 @@ def stretch(
         )
         return
 
-    from pipelines.catalog.listing import list_folder, list_manifest
-    from pipelines.catalog.sidecars import add_sidecars
+    from pipelines.catalog.listing.sidecars import add_sidecars
+    from pipelines.catalog.listing.sources import list_folder, list_manifest
     from pipelines.tracking.model_source import resolve_model
 
     destination = output_path(dest)

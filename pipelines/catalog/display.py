@@ -2,7 +2,7 @@
 
 from itertools import islice
 
-from pipelines.catalog.plan import Plan, Status, Task
+from pipelines.catalog.planning.plan import Plan, Status, Task
 from pipelines.catalog.run import Request
 from pipelines.catalog.tally import Summary
 from pipelines.console import count, duration, say

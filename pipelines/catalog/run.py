@@ -4,17 +4,17 @@ import itertools
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass, field
-from importlib import import_module
-from types import ModuleType
 
-from pipelines.catalog.conflicts import lies_under
-from pipelines.catalog.fingerprints import JobSettings
+from pipelines.catalog.executors.base import Executor
+from pipelines.catalog.executors.threads import ThreadExecutor
 from pipelines.catalog.items import CatalogItem, collector_paused
-from pipelines.catalog.plan import Plan, Status, catalog_ledger, make_plan
+from pipelines.catalog.listing.conflicts import lies_under
+from pipelines.catalog.planning.fingerprints import JobSettings
+from pipelines.catalog.planning.plan import Plan, Status, catalog_ledger, make_plan
 from pipelines.catalog.tally import StretchTally, Summary
 from pipelines.catalog.worker import Group, Job
 from pipelines.console import count
-from pipelines.environment import Device, cluster_address, is_light_install
+from pipelines.environment import Device, is_light_install
 from pipelines.storage import LocalPath, StoragePath, is_local
 from pipelines.storage.base import STATE_FOLDER
 from pipelines.storage.tables import storable
@@ -75,8 +75,8 @@ def stretch_catalog(request: Request) -> Summary:
     device = device_for([model], request.device)
     destination = request.destination
     version = request.model.version
-    venue = _venue()
-    venue.check()
+    executor = choose_executor()
+    executor.check()
     with lease(destination):
         ledger = request.ledger()
         scratch = destination / STATE_FOLDER / "scratch"
@@ -87,16 +87,16 @@ def stretch_catalog(request: Request) -> Summary:
         speeds = [f"{speed:g}" for speed in sorted({item.spec.speed for item in request.items})]
         params = {"source": request.source, "destination": destination, "model": version}
         params["speeds"] = " ".join(speeds[:50])
-        with venue.tracked(destination.name, params) as run:
+        with executor.tracked(destination.name, params) as run:
             summary = Summary(
                 Counter({Status.SKIPPED: plan.not_audio}),
                 up_to_date=plan.up_to_date,
                 tracked_as=run and str(run),
             )
-            if plan.tasks and (is_light_install() or not cluster_address()):
+            if plan.tasks and executor.is_on_this_machine:
                 compile_in_advance(model)
             job = Job(request.model, destination, scratch, ledger.for_workers())
-            _work(plan, job, device, request.limits, ledger, summary)
+            _work(executor, plan, job, device, request.limits, ledger, summary)
             scratch.clear()
             figures = {"up_to_date": plan.up_to_date, "audio_hours": summary.source_seconds / 3600}
             outcomes = (Status.DONE, Status.FAILED, Status.SKIPPED)
@@ -109,14 +109,22 @@ def stretch_catalog(request: Request) -> Summary:
     return summary
 
 
-def _venue() -> ModuleType:
-    return import_module(
-        f"pipelines.catalog.{'in_process' if is_light_install() else 'on_cluster'}"
-    )
+def choose_executor() -> Executor:
+    if is_light_install():
+        return ThreadExecutor()
+    from pipelines.catalog.executors.cluster import RayExecutor  # a dry run need not load Ray
+
+    return RayExecutor()
 
 
 def _work(
-    plan: Plan, job: Job, device: Device, limits: Limits, ledger: Ledger, summary: Summary
+    executor: Executor,
+    plan: Plan,
+    job: Job,
+    device: Device,
+    limits: Limits,
+    ledger: Ledger,
+    summary: Summary,
 ) -> None:
     version = job.model.version
     tasks = plan.tasks
@@ -132,7 +140,7 @@ def _work(
     batches = batched(_groups(plan), lambda g: g[0].item.size * len(g), BATCH_BYTES, most)
     local = (LocalPath(t.item.source) for t in tasks if is_local(t.item.source))
     shared = [job.destination, *itertools.islice(local, 1)]
-    with _venue().pool(job, device if tasks else "cpu", limits, shared) as pool:
+    with executor.pool(job, device if tasks else "cpu", limits, shared) as pool:
         run_and_record(pool, batches, ledger, tally)
 
 

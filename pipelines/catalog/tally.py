@@ -3,7 +3,7 @@
 from collections import Counter
 from dataclasses import dataclass, field
 
-from pipelines.catalog.plan import Plan, Status
+from pipelines.catalog.planning.plan import Plan, Status
 from pipelines.catalog.worker import Group, StretchReceipt
 from pipelines.console import count, duration, note
 from pipelines.storage import StoragePath

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-from pipelines.catalog.ownership import sampled_digest
-from pipelines.catalog.plan import Status, Task
+from pipelines.catalog.planning.ownership import sampled_digest
+from pipelines.catalog.planning.plan import Status, Task
 from pipelines.catalog.retiming import retimed_sidecar
 from pipelines.storage import LocalPath, StoragePath, path_at
 from pipelines.storage.tables import storable

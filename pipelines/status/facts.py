@@ -5,7 +5,7 @@ from typing import Any
 
 import pyarrow.compute as pc
 
-from pipelines.catalog.plan import Status, catalog_ledger
+from pipelines.catalog.planning.plan import Status, catalog_ledger
 from pipelines.data.corpus import REJECTS_FILE, STATE_FILE
 from pipelines.storage import StoragePath
 from pipelines.storage.base import STATE_FOLDER, lease_file

@@ -15,8 +15,8 @@ import pytest
 import soundfile
 
 from jobs.train import RECIPES
-from pipelines.catalog.fingerprints import JobSettings, output_fingerprint, stored_spelling
 from pipelines.catalog.items import CatalogItem
+from pipelines.catalog.planning.fingerprints import JobSettings, output_fingerprint, stored_spelling
 from pipelines.data.corpus import Corpus
 from pipelines.data.snapshots import Snapshot, Split, read_pins
 from pipelines.evaluate.gate import compare

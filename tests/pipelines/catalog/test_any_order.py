@@ -117,9 +117,9 @@ def serial_of(file):
 
 @pytest.mark.parametrize("examples", [15, pytest.param(150, marks=pytest.mark.full)])
 def test_with_the_workers_interrupted_too(monkeypatch, examples):
-    pool = "in_process.ThreadPool" if IS_LIGHT else "on_cluster.Pool"
+    pool = "threads.ThreadPool" if IS_LIGHT else "cluster.Pool"
     inline = (lambda worker, _: InlinePool(lambda: worker)) if IS_LIGHT else InlinePool
-    monkeypatch.setattr(f"pipelines.catalog.{pool}", inline)
+    monkeypatch.setattr(f"pipelines.catalog.executors.{pool}", inline)
     run_machine(Stretching, settings=settings(max_examples=examples, stateful_step_count=25))
 
 

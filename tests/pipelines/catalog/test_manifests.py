@@ -4,7 +4,7 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from pipelines.catalog.listing import list_manifest
+from pipelines.catalog.listing.sources import list_manifest
 from pipelines.storage import storage_path
 from tests.support.installs import IS_WINDOWS, not_on_windows
 from tsmnet.errors import UsageError

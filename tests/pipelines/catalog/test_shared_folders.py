@@ -5,7 +5,7 @@ import shutil
 
 import pytest
 
-from pipelines.catalog.ownership import sampled_digest
+from pipelines.catalog.planning.ownership import sampled_digest
 from pipelines.storage import storage_path
 from tests.support.archives import upload
 from tests.support.corpora import recording

@@ -90,7 +90,7 @@ def test_a_job_that_is_stopped_at_any_write_is_understood(status, tmp_path, job)
         "prepare": ["prepare", "folder", tmp_path / "in", out],
         "stretch": ["stretch", tmp_path / "in", out, "--speed", 2, "--model", "wsola"],
     }[job]
-    package = {"prepare": "prepare.run", "stretch": "catalog.on_cluster"}[job]
+    package = {"prepare": "prepare.run", "stretch": "catalog.executors.cluster"}[job]
     with patch(f"pipelines.{package}.Pool", InlinePool):
         while run_command(*words, interrupt=len(states))[0]:
             has_files = any(storage_path(out).walk(hidden=True))

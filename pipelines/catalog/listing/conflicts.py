@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from functools import cache
 
 from pipelines.catalog.items import CatalogItem
-from pipelines.catalog.manifest import Problems
+from pipelines.catalog.listing.manifest import Problems
 from pipelines.storage import LocalPath, StoragePath, is_local
 from tsmnet.paths.spelling import Subtree
 

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
-from pipelines.catalog.fingerprints import JobSettings, output_fingerprint
 from pipelines.catalog.items import CatalogItem
-from pipelines.catalog.ownership import is_same_recording
+from pipelines.catalog.planning.fingerprints import JobSettings, output_fingerprint
+from pipelines.catalog.planning.ownership import is_same_recording
 from pipelines.storage import Entry, StoragePath
 from pipelines.storage.base import STATE_FOLDER
 from pipelines.storage.formats import Format

@@ -4,9 +4,9 @@ import posixpath
 from collections import defaultdict
 from collections.abc import Sequence
 
-from pipelines.catalog.conflicts import check_outputs
 from pipelines.catalog.items import CatalogItem
-from pipelines.catalog.manifest import Problems
+from pipelines.catalog.listing.conflicts import check_outputs
+from pipelines.catalog.listing.manifest import Problems
 from pipelines.console import count, note
 from pipelines.storage import StoragePath, path_at
 from tsmnet.audio.names import suffix

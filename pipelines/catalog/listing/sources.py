@@ -8,11 +8,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
 
-from pipelines.catalog.conflicts import check_outputs
-from pipelines.catalog.destinations import without_our_outputs
 from pipelines.catalog.items import CatalogItem, collector_paused
-from pipelines.catalog.lookup import look_up
-from pipelines.catalog.manifest import Line, Problems, read_manifest
+from pipelines.catalog.listing.conflicts import check_outputs
+from pipelines.catalog.listing.destinations import without_our_outputs
+from pipelines.catalog.listing.lookup import look_up
+from pipelines.catalog.listing.manifest import Line, Problems, read_manifest
 from pipelines.console import count, note
 from pipelines.storage import StoragePath, is_local, storage_path
 from pipelines.storage.base import STATE_FOLDER

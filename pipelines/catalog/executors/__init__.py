@@ -1,0 +1,1 @@
+"""Where a catalog's work runs."""
