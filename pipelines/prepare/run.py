@@ -203,13 +203,13 @@ class _Preparation:
                     raise TsmnetError(f"cannot write {outcome.item.name}: {outcome.cause}")
                 report(sum(map(len, list(tables.values()))), count(written, "shard"))
         summary.shards = len(tables)
-        if space.is_version_1 and len(self.base):
+        if len(self.base) and space.state.get("shard_megabytes") is None:
             self._note_unused_shard_size()
         order = sorted(tables, key=lambda name: (SPLITS.index(name.partition("/")[0]), name))
         return pa.concat_tables(tables[name] for name in order)
 
     def _note_unused_shard_size(self) -> None:
-        """A corpus from version 1 does not say what size it was dealt for."""
+        """For a corpus that does not say what size it was dealt for."""
         sizes = [size for name, size in self.space.shard_sizes.items() if name.startswith("train")]
         if (megabytes := self.request.shard_megabytes) and sizes:
             wanted = max(1, round(sum(sizes) / (megabytes * 1e6)))

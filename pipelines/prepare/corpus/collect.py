@@ -113,7 +113,7 @@ class Collector:
         silent = set(row["silent"] or ())
         for index, segment in enumerate(row["segments"]):
             key = segment_key(stem, index)
-            if index in silent and not self._is_stored(key, segment["digest"]):
+            if index in silent and not self._keeps_silent(key, segment["digest"]):
                 self._silent.append(segment["samples"])
                 continue
             file, offset = self._space.find(segment["digest"])
@@ -140,9 +140,8 @@ class Collector:
         salted = key_stem(name, salt=f"{self._source.origin}//")
         return salted if plain in self._taken_stems or salted in self._own_stems else plain
 
-    def _is_stored(self, key: str, digest: str) -> bool:
-        """Version 1 kept silent segments, and its shards are not rewritten for their sake."""
-        if not self._space.began_as_version_1:
+    def _keeps_silent(self, key: str, digest: str) -> bool:
+        if not self._space.rules.keeps_stored_silence:
             return False
         if self._stored_pairs is None:
             pairs = iterate_rows(self._own.select(["key", "digest"]))

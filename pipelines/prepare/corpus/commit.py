@@ -8,8 +8,8 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pipelines.data.corpus import MANIFEST_FILE, RETIRED, SPLITS, STATE_FILE, Corpus
-from pipelines.data.snapshots import PINS, TRAINING_SPLITS, Pin, Snapshot, read_pins
+from pipelines.data.corpus import MANIFEST_FILE, RETIRED, SPLITS, STATE_FILE
+from pipelines.data.snapshots import Pin, read_pins
 from pipelines.prepare.corpus.changes import Changes
 from pipelines.prepare.corpus.workspace import Workspace
 from pipelines.prepare.request import Request
@@ -70,9 +70,8 @@ class Commit:
         self._facts: dict[str, Any] = {
             "settings": request.settings,
             "shard_megabytes": space.shard_megabytes_after(request),
+            **space.rules.facts,
         }
-        if space.began_as_version_1:
-            self._facts["began_as_version_1"] = True
 
     def begin_work(self) -> None:
         """A new corpus says whose work lies in it."""
@@ -83,7 +82,9 @@ class Commit:
         """Before the split folders come to hold a recording twice."""
         if self._is_marked_unfinished:
             return
-        self._pin_version_1()
+        space = self._space
+        if space.upgrade and space.state["finished"] and space.has_manifest:
+            space.upgrade.pin_for_its_readers()
         state = {"finished": False, **self._facts, "command": self._request.command}
         if self._space.has_manifest:  # a rerun must see that it has yet to deal them again
             state["shard_megabytes"] = self._space.state.get("shard_megabytes")
@@ -137,21 +138,14 @@ class Commit:
         state = self._space.state
         if not state.get("finished") or self._is_marked_unfinished:
             return False
-        if self._space.is_version_1 and not self._request.overwrite:
-            return bool(manifest["shard"].equals(self._space.manifest["shard"]))
+        if self._space.upgrade and not self._request.overwrite:
+            return self._space.upgrade.is_needless(self._space.manifest, manifest)
         stored = {key: state[key] for key in state.keys() - {"finished", "fingerprint", "hours"}}
         return stored == self._facts and bool(manifest.equals(self._space.manifest))
 
     def _record_sources(self) -> None:
         if read_sources(self._root, self._request.audio_settings) != self._sources:
             write_sources(self._root, self._sources)
-
-    def _pin_version_1(self) -> None:
-        """Runs from that release left no pins, and know the corpus only by its fingerprint."""
-        if self._space.is_version_1 and self._space.state["finished"] and self._space.has_manifest:
-            snapshot = Snapshot.of(Corpus.open(self._root), TRAINING_SPLITS)
-            holder = "any run that began on version 1 of this corpus"
-            snapshot.write_pin(self._root / PINS / "version-1.json", holder)
 
     def _retire(self, shards: set[str]) -> Retired:
         """After the manifest is written: see `Snapshot.take`."""

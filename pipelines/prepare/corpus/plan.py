@@ -56,7 +56,7 @@ class Planner:
                 if finished.get(name) != digest:
                     yield Recording(self.source.key(name), name, digest, found.size, found.take())
         self._drop_finished_archives(finished)
-        if not self.listing.folder and not self.space.began_as_version_1:
+        if not self.listing.folder and not self.space.rules.splits_count_top_folder:
             self._ignore_top_folder(tops.pop() if len(tops) == 1 else None)
 
     def admit_members(self, archive: str, members: list[Row]) -> None:

@@ -7,6 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pipelines.data.corpus import MANIFEST, MANIFEST_FILE, SPLITS, STATE_FILE, read_manifest
+from pipelines.prepare.corpus.upgrade import Rules, upgraded
 from pipelines.prepare.passes.segments import LEDGER
 from pipelines.prepare.passes.shards import SHARD_NAME, Damage
 from pipelines.prepare.request import SHARD_MEGABYTES, Request
@@ -31,7 +32,8 @@ class Workspace:
         self.scratch = self.root / STATE_FOLDER / "scratch"
         self.ledger = Ledger(self.root / STATE_FOLDER, LEDGER, Format.CORPUS)
         self._overwrite = request.overwrite
-        self.state: dict[str, Any] = read_document(self.root / STATE_FILE) or {}
+        self.state, self.upgrade = upgraded(self.root, read_document(self.root / STATE_FILE) or {})
+        self.rules = Rules() if request.overwrite else Rules.of(self.state)
         self.shard_sizes = self._list_shards()
         self.manifest = self._read_manifest()
         self.changed_settings = self._compare(request.settings)
@@ -50,15 +52,6 @@ class Workspace:
     def listed_shards(self) -> set[str]:
         return set(pc.unique(self.manifest["shard"]).to_pylist())
 
-    @property
-    def is_version_1(self) -> bool:
-        return bool(self.state) and "group_by" not in self.state["settings"]
-
-    @property
-    def began_as_version_1(self) -> bool:
-        """Then an archive's top folder counts in the splits, and silent segments may stay."""
-        return not self._overwrite and (self.is_version_1 or "began_as_version_1" in self.state)
-
     def has_decoded_audio(self) -> bool:
         return any(row["segments"] for row in iterate_rows(self.ledger.load()))
 
@@ -72,7 +65,7 @@ class Workspace:
         self.set_aside(Damage(name, []) for name in shards)
 
     def shard_megabytes_after(self, request: Request) -> float | None:
-        """The size that the corpus will have been dealt for; version 1 did not record it."""
+        """The size that the corpus will have been dealt for; None if that was never recorded."""
         stored = self.state.get("shard_megabytes")
         if request.overwrite or not self.has_manifest:
             return float(request.shard_megabytes or SHARD_MEGABYTES)
@@ -133,7 +126,7 @@ class Workspace:
         if row["reason"]:
             return not (row["reason"] in WORTH_RETRYING or self._overwrite)
         if self._overwrite and row["segments"] and row["silent"] is None:
-            return False  # version 1 did not look for silence
+            return False  # it was never searched for silence
         silent = set(row["silent"] or ())
         return all(
             segment["digest"] in self._locations
@@ -168,16 +161,16 @@ class Workspace:
         return MANIFEST.empty_table()
 
     def _read_sources(self, settings: dict[str, Any]) -> list[Source]:
-        """A version 1 corpus, or a copy without the hidden folder, has no record of them."""
+        """A copy without the hidden folder has no record of them."""
         sources = read_sources(self.root, settings) if self.state else []
         origins = set(pc.unique(self.manifest["origin"]).to_pylist())
-        origins |= {0} if self.is_version_1 else set()
+        origins |= self.upgrade.origins if self.upgrade else set()
         for origin in sorted(origins - {source.origin for source in sources}):
             sources.append(Source(origin, f"unknown-{origin}" if origin else "", None, settings))
         return sources
 
     def _compare(self, settings: dict[str, Any]) -> list[str]:
-        old = {"group_by": "file", **self.state["settings"]} if self.state else settings
+        old = self.state["settings"] if self.state else settings
         return [f"{k} {old.get(k)}, not {v}" for k, v in settings.items() if old.get(k) != v]
 
     def _refuse_other_content(self) -> None:
