@@ -91,7 +91,7 @@ def stretch_catalog(request: Request) -> Summary:
             summary = Summary(
                 Counter({Status.SKIPPED: plan.not_audio}),
                 up_to_date=plan.up_to_date,
-                tracked_as=run and str(run),
+                tracked_as=str(run) if run else None,
             )
             if plan.tasks and executor.is_on_this_machine:
                 compile_in_advance(model)
