@@ -11,8 +11,8 @@ from pipelines.storage import storage_path
 from tsmnet.arrays import Audio
 from tsmnet.dsp.timing.time_map import SampleMap
 from tsmnet.models.hybrid.config import SHORT_SHARE
-from tsmnet.models.hybrid.correction import MOST_STEP
 from tsmnet.models.hybrid.model import HybridModel
+from tsmnet.models.hybrid.stages.correction import MOST_STEP
 from tsmnet.models.loading import load_model
 from tsmnet.quality.spectra import spectral_distance
 from tsmnet.stretch.streaming import stretch_array

@@ -6,12 +6,12 @@ from typing import Protocol
 from tsmnet.dsp.buffers.track import AudioTrack
 from tsmnet.dsp.spectra.stft import scaled
 from tsmnet.models.hybrid.config import SHORT_SHARE, HybridConfig
-from tsmnet.models.hybrid.features import Lookup
-from tsmnet.models.hybrid.network import BandNetwork, NetworkStream
-from tsmnet.models.hybrid.passes import Pass
-from tsmnet.models.hybrid.renderings import Rendered
-from tsmnet.models.hybrid.stereo import StereoPass
-from tsmnet.models.hybrid.target import FLATNESS, FLUX, Target
+from tsmnet.models.hybrid.stages.features import Lookup
+from tsmnet.models.hybrid.stages.network import BandNetwork, NetworkStream
+from tsmnet.models.hybrid.stages.passes import Pass
+from tsmnet.models.hybrid.stages.renderings import Rendered
+from tsmnet.models.hybrid.stages.stereo import StereoPass
+from tsmnet.models.hybrid.stages.target import FLATNESS, FLUX, Target
 
 HISTORY = 4096  # samples at 22,050 Hz behind the output that any stage may still read
 
@@ -30,9 +30,10 @@ class Chain:
         """Without `networks`, the caller drives the passes."""
         self.history = scaled(HISTORY, rendered.sample_rate)
         self._rendered = rendered
+        path = config.path
         framings = dict.fromkeys([config.survey, *(shape.framing for shape in config.passes)])
         targets = {
-            framing: Target(rendered, framing, is_causal=config.live) for framing in framings
+            framing: Target(rendered, framing, is_causal=path.is_causal) for framing in framings
         }
         survey = targets[config.survey]
         self.targets = list(targets.values())
@@ -51,7 +52,7 @@ class Chain:
                     name,
                     theirs=other.layout,
                     ours=target.layout,
-                    is_causal=config.live,
+                    is_causal=path.is_causal,
                 )
                 for track, rows, name, other in tables
             ]
@@ -63,7 +64,7 @@ class Chain:
             self.passes.append(Pass(shape, inputs, target, lookups, network))
             self.output = self.passes[-1].output
         self.stages: list[Stage] = [*self.targets, *self.passes]
-        if len(rendered.source.held[0]) > 1 and not config.live:
+        if len(rendered.source.held[0]) > 1 and path.has_stereo_pass:
             self.stages.append(stereo := StereoPass(self.output, rendered))
             self.output = stereo.output
 

@@ -5,6 +5,7 @@ from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self
 from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 
 from tsmnet.models.base import Settings
+from tsmnet.models.hybrid.signal_path import LIVE_GATE, PRESETS, Framing, SignalPath
 
 Window = Literal[128, 256, 512, 1024, 2048, 4096]
 BANDS = {128: 6, 256: 9, 512: 13, 1024: 21, 2048: 28, 4096: 37}  # up to 11,025 Hz, for each window
@@ -29,19 +30,9 @@ SHORT_FEATURES = ("short_gain", "short_error")  # for a pass that blends
 SHARE_FEATURES = ("short_share",)  # for a pass after one that blends
 LATER_FEATURES = ("exactness", "onset")  # from version 2 on
 LATER_SHORT_FEATURES = ("agreement",)
-STEP_UP, STEP_DOWN, ENVELOPE_STEP, ENVELOPE_LIFT, SHORT_SHARE = range(5)  # the last if it blends
-
-
-class Framing(NamedTuple):
-    window: int
-    overlap: int
-
-    @property
-    def hop(self) -> int:
-        return self.window // self.overlap
-
-
-LIVE_GATE, LIVE_SURVEY = Framing(512, 4), Framing(2048, 4)
+# A pass that does not blend lacks the last.
+CONTROLS = ("step_up", "step_down", "envelope_step", "envelope_lift", "short_share")
+STEP_UP, STEP_DOWN, ENVELOPE_STEP, ENVELOPE_LIFT, SHORT_SHARE = range(len(CONTROLS))
 
 
 class Shape(Settings):
@@ -77,7 +68,7 @@ class PassShape(NamedTuple):
     framing: Framing
     dilations: tuple[int, ...]
     blends: bool
-    steers: bool  # the mix of channels, which in version 2 one or two passes do for all
+    steers: bool  # also moves each bin's mix of channels toward the source's
     features: tuple[str, ...]
     is_causal: bool
 
@@ -105,15 +96,21 @@ class HybridConfig(Shape):
 
     @model_validator(mode="after")
     def _check_version(self) -> Self:
-        if self.version == 1 and any(network.blends for network in (self.gate, *self.refiners)):
-            raise ValueError("`blends` needs version 2")
-        if self.live and (self.version == 1 or self.gate.framing != LIVE_GATE or self.refiners):
+        has_path = (self.version, self.live) in PRESETS
+        if self.live and (not has_path or self.gate.framing != LIVE_GATE or self.refiners):
             raise ValueError(
                 "`live` needs version 2, the default window and overlap, and no refiners"
             )
-        if not self.live and not self.refiners:
+        blends = any(network.blends for network in (self.gate, *self.refiners))
+        if blends and not self.path.allows_later_blends:
+            raise ValueError("`blends` needs version 2")
+        if not self.path.survey and not self.refiners:
             raise ValueError("`refiners` needs at least one network")
         return self
+
+    @property
+    def path(self) -> SignalPath:
+        return PRESETS[self.version, self.live]
 
     @property
     def format_version(self) -> int:
@@ -122,20 +119,21 @@ class HybridConfig(Shape):
     @property
     def survey(self) -> Framing:
         """The longest window, which tells every network how tonal each band is."""
-        return LIVE_SURVEY if self.live else max(refiner.framing for refiner in self.refiners)
+        return self.path.survey or max(refiner.framing for refiner in self.refiners)
 
     @property
     def passes(self) -> list[PassShape]:
         networks = {f"refiners.{index}": refiner for index, refiner in enumerate(self.refiners)}
-        passes = list[PassShape]()
-        for name, network in ({"gate": self.gate} | networks).items():
-            blends = network.blends or not passes
+        path, passes = self.path, list[PassShape]()
+        for index, (name, network) in enumerate(({"gate": self.gate} | networks).items()):
+            is_gate = name == "gate"
+            blends = network.blends or is_gate
             features = [*SOURCE_FEATURES, *SURVEY_FEATURES, *INPUT_FEATURES]
             features += SHORT_FEATURES if blends else ()
-            features += SHARE_FEATURES if passes else ()
-            if self.version > 1:
+            features += () if is_gate else SHARE_FEATURES
+            if path.has_later_features:
                 features += LATER_FEATURES + (LATER_SHORT_FEATURES if blends else ())
-            steers = self.version == 1 or self.live or len(passes) in (1, 2)
+            steers = path.steering_passes is None or index in path.steering_passes
             passes.append(
                 PassShape(
                     name,
@@ -144,7 +142,7 @@ class HybridConfig(Shape):
                     blends,
                     steers,
                     tuple(features),
-                    self.live,
+                    path.is_causal,
                 )
             )
         return passes

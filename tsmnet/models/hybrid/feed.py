@@ -9,26 +9,27 @@ from tsmnet.dsp.spectra.stft import scaled
 from tsmnet.dsp.timing.extrapolation import starts_with_a_hit
 from tsmnet.dsp.timing.render_context import RenderContext
 from tsmnet.dsp.timing.timeline import CONTINUATION, Timeline
-from tsmnet.models.hybrid.config import HybridConfig
-from tsmnet.models.hybrid.renderings import Renderings
+from tsmnet.models.hybrid.signal_path import SignalPath
+from tsmnet.models.hybrid.stages.renderings import Renderings
 
 MARGIN = 4608  # of source around any frame, in samples at 22,050 Hz and at speeds up to 4
 
 
-def timeline_for(config: HybridConfig, context: RenderContext) -> Timeline:
+def timeline_for(path: SignalPath, context: RenderContext) -> Timeline:
     source, reach = context.source, scaled(CONTINUATION, context.sample_rate)
     # A hit has no earlier phase to go on from, and is played like one that follows silence.
-    if config.version == 1 or starts_with_a_hit(source.read(0, source.reach(reach))):
-        return Timeline(context, is_capped=config.version > 1)
-    return Timeline(context, context.time_map.with_plain_lead_in(), is_capped=True)
+    if not path.has_plain_lead_in or starts_with_a_hit(source.read(0, source.reach(reach))):
+        return Timeline(context, is_capped=path.caps_predictions)
+    time_map = context.time_map.with_plain_lead_in()
+    return Timeline(context, time_map, is_capped=path.caps_predictions)
 
 
 class Feed:
-    def __init__(self, config: HybridConfig, timeline: Timeline) -> None:
+    def __init__(self, path: SignalPath, timeline: Timeline) -> None:
         self._timeline = timeline
         self._margin = timeline.margin(scaled(MARGIN, timeline.sample_rate))
         self._source = AudioTrack(timeline.channels, start=self._place(0) - self._margin)
-        self._renderings = Renderings(config, self._source, timeline, timeline.sample_rate)
+        self._renderings = Renderings(path, self._source, timeline, timeline.sample_rate)
         self.rendered = self._renderings.rendered
 
     def turns(self) -> Iterator[bool]:

@@ -17,12 +17,10 @@ from tsmnet.dsp.timing.timeline import LEAD
 from tsmnet.errors import ModelError
 from tsmnet.models.base import StretchModel
 from tsmnet.models.hybrid.chain import Chain
-from tsmnet.models.hybrid.config import LIVE_GATE, LIVE_SURVEY
 from tsmnet.models.hybrid.feed import MARGIN
 from tsmnet.models.hybrid.model import HybridModel
-from tsmnet.models.hybrid.renderings import (
-    LIVE_HOP,
-    LIVE_WINDOW,
+from tsmnet.models.hybrid.signal_path import LIVE_GATE, LIVE_HOP, LIVE_SURVEY, LIVE_WINDOW
+from tsmnet.models.hybrid.stages.renderings import (
     MARK_STEP,
     ONSET_MARGIN,
     REACH,
@@ -45,7 +43,7 @@ TURNS_A_RELEASE = 4
 
 
 def as_live(model: StretchModel, name: object) -> HybridModel:
-    if not isinstance(model, HybridModel) or not model.config.live:
+    if not isinstance(model, HybridModel) or not model.config.path.is_causal:
         raise ModelError(f"model {name} looks too far ahead; use `live`, or one from that recipe")
     return model
 
@@ -61,7 +59,7 @@ class LiveStream:
         self._clock = LiveClock(lead)
         self._source = AudioTrack(channels, start=-lead - self._margin)
         self._source.append(np.zeros((channels, lead + self._margin), np.float32))
-        self._renderings = Renderings(model.config, self._source, self._clock, sample_rate)
+        self._renderings = Renderings(model.config.path, self._source, self._clock, sample_rate)
         self._chain = Chain(model.config, self._renderings.rendered, model.networks)
         self._lag = self._turn + scaled(LIVE_GATE.window - LIVE_GATE.hop, sample_rate)
         self._latency = 0

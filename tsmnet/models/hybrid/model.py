@@ -12,7 +12,7 @@ from tsmnet.models.base import Weights
 from tsmnet.models.hybrid.chain import Chain
 from tsmnet.models.hybrid.config import HybridConfig
 from tsmnet.models.hybrid.feed import Feed, timeline_for
-from tsmnet.models.hybrid.network import band_network
+from tsmnet.models.hybrid.stages.network import band_network
 from tsmnet.models.timeline_model import TimelineModel
 from tsmnet.models.weights import check_weights
 from tsmnet.utils.threads import usable_threads
@@ -30,10 +30,10 @@ class HybridModel(TimelineModel):
         self.networks = [band_network(weights, shape) for shape in config.passes]
 
     def timeline(self, context: RenderContext) -> Timeline:
-        return timeline_for(self.config, context)
+        return timeline_for(self.config.path, context)
 
     def render_timeline(self, timeline: Timeline) -> Iterator[Audio]:
-        feed = Feed(self.config, timeline)
+        feed = Feed(self.config.path, timeline)
         chain = Chain(self.config, feed.rendered, self.networks)
         taken = 0
         for _ in _turns(feed, chain, min(usable_threads(), MOST_THREADS)):

@@ -14,14 +14,14 @@ from tsmnet.dsp.timing.render_context import RenderContext
 from tsmnet.dsp.timing.time_map import SampleMap
 from tsmnet.models.hybrid.config import TRAINED_OCTAVES, HybridConfig
 from tsmnet.models.hybrid.feed import Feed, timeline_for
-from tsmnet.models.hybrid.renderings import Rendered
+from tsmnet.models.hybrid.stages.renderings import Rendered
 from tsmnet.training.hybrid import scenes
+from tsmnet.training.hybrid.presets import PRESETS
 
 # In samples at 22,050 Hz:
 LENGTH = 20480  # of an example's output
 EDGE = 2048  # at each end of it, where its frames lack neighbours
 LEVEL = 0.1
-HISS_ODDS = 0.4  # that a scene has the faint noise of a recording
 WIDE_SPEED_ODDS = 0.3  # of drawing from 0.25 to 4, and not from 0.5 to 2
 RETUNING = 0.3  # octaves up or down, so that a few recordings give many pitches
 
@@ -68,11 +68,12 @@ def scene_example(config: HybridConfig, sample_rate: int, random: np.random.Gene
     span = (0.0, length * speed / sample_rate)
     original = scenes.Playback(np.arange(round(length * speed)) / sample_rate, 1, sample_rate, span)
     stretched = scenes.Playback(np.arange(length) * speed / sample_rate, speed, sample_rate, span)
-    instruments = scenes.choose_instruments(random, config.version)
+    preset = PRESETS[config.version]
+    instruments = scenes.choose_instruments(random, preset.scene_odds)
     source, truth = scenes.perform(instruments, random, original, stretched)
     gain = np.float32(LEVEL / (source.std() + 1e-6))
     source, truth = gain * source, gain * truth
-    if config.version > 1 and random.random() < HISS_ODDS:
+    if preset.hiss_odds and random.random() < preset.hiss_odds:
         hiss = LEVEL * 10 ** random.uniform(-4.5, -2)
         source += hiss * random.standard_normal(len(source), np.float32)
         truth += hiss * random.standard_normal(len(truth), np.float32)
@@ -87,8 +88,8 @@ def render(config: HybridConfig, source: Audio, speed: float, sample_rate: int) 
     length = scaled(LENGTH, sample_rate)
     stream = StreamBuffer([source[None]], 1)
     context = RenderContext(stream, SampleMap.constant(speed), sample_rate, 2 * length)
-    timeline = timeline_for(config, context)
-    feed = Feed(config, timeline)
+    timeline = timeline_for(config.path, context)
+    feed = Feed(config.path, timeline)
     for _ in feed.turns():
         pass
     whole = feed.rendered
@@ -106,4 +107,4 @@ def render(config: HybridConfig, source: Audio, speed: float, sample_rate: int) 
 
 def _margin(config: HybridConfig, sample_rate: int) -> int:
     """Of the lead-in and lead-out: with it, the losses reach the output's very ends."""
-    return scaled(EDGE, sample_rate) if config.version > 1 else 0
+    return scaled(EDGE, sample_rate) if PRESETS[config.version].includes_ends else 0

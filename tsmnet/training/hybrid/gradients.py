@@ -17,7 +17,6 @@ from tsmnet.dsp.kernels.rows import SLACK, clip, exp, gather, inner
 from tsmnet.dsp.kernels.simd import LANES, Vector, exceeds, load, minimum, sqrt, store
 from tsmnet.dsp.spectra.fft import Planes, analyse, synthesise
 from tsmnet.dsp.spectra.stft import hann, synthesis_window
-from tsmnet.models.hybrid.bands import Grid
 from tsmnet.models.hybrid.config import (
     ENVELOPE_LIFT,
     ENVELOPE_STEP,
@@ -25,7 +24,8 @@ from tsmnet.models.hybrid.config import (
     STEP_DOWN,
     STEP_UP,
 )
-from tsmnet.models.hybrid.correction import (
+from tsmnet.models.hybrid.stages.bands import Grid
+from tsmnet.models.hybrid.stages.correction import (
     BIN_GAIN,
     BIN_OFF,
     BIN_POWER,
@@ -42,8 +42,8 @@ from tsmnet.models.hybrid.correction import (
     step,
     work_out,
 )
-from tsmnet.models.hybrid.passes import Pass
-from tsmnet.models.hybrid.target import FLOOR_POWER, TINY
+from tsmnet.models.hybrid.stages.passes import Pass
+from tsmnet.models.hybrid.stages.target import FLOOR_POWER, TINY
 
 
 def apply_passes(passes: Sequence[Pass], audio: Tensor, controls: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor
 from tsmnet.training.hybrid.examples import Example, real_example, scene_example
 from tsmnet.training.hybrid.losses import measure
 from tsmnet.training.hybrid.module import HybridModule, gate_logits
+from tsmnet.training.hybrid.presets import PRESETS
 from tsmnet.training.hybrid.settings import HybridSettings
 from tsmnet.training.learner import MODEL, ComputeConfig, Learner, Metrics, StepContext, seeded
 
@@ -70,7 +71,8 @@ class HybridLearner(Learner):
     ) -> dict[str, Tensor]:
         examples = self._examples(audio, sample_rate, random)
         output, logits = self.module([example.rendered for example in examples])
-        terms = measure(output, logits, examples, random, self.settings.model.version)
+        preset = PRESETS[self.settings.model.version]
+        terms = measure(output, logits, examples, random, preset)
         loss = torch.stack([getattr(self.settings.loss, k) * v for k, v in terms.items()]).sum()
         share = gate_logits(logits).detach().sigmoid()
         # A dead gate gives every example the same blend.

@@ -10,18 +10,16 @@ from torch.nn.functional import avg_pool2d, binary_cross_entropy_with_logits, ma
 from tsmnet.dsp.buffers.track import Excerpt
 from tsmnet.dsp.spectra.fft import analyse
 from tsmnet.dsp.spectra.stft import OVERLAP, hann, scaled
-from tsmnet.models.hybrid.renderings import PLACE
+from tsmnet.models.hybrid.stages.renderings import PLACE
 from tsmnet.training.hybrid import scenes
 from tsmnet.training.hybrid.examples import EDGE, Example
 from tsmnet.training.hybrid.module import gate_logits
+from tsmnet.training.hybrid.presets import TrainingPreset
 from tsmnet.training.hybrid.stft import magnitude, stft
 from tsmnet.training.losses import mel_filters
 
 MEL_BANDS = {128: 6, 512: 44, 1024: 88, 2048: 128, 4096: 240}  # by window
 FINE, QUICK = 4096, 128  # the windows that resolve partials, and pulses
-# By the model's version:
-DISTANCE_WINDOWS = {1: (512, 1024, 4096), 2: (512, 1024, 2048, 4096)}
-MEL_FLOOR = {1: 1e-6, 2: 2e-7}  # of the loudest band's power
 RIGHT_SHARE: dict[frozenset[scenes.Instrument], float] = {
     frozenset([scenes.voice]): 1.0,
     frozenset([scenes.solo]): 1.0,
@@ -38,7 +36,7 @@ def measure(
     logits: Sequence[Tensor],
     examples: Sequence[Example],
     random: np.random.Generator,
-    version: int,
+    preset: TrainingPreset,
 ) -> dict[str, Tensor]:
     def over(
         loss: Callable[..., Tensor], applies: Callable[[Example], object], *of: Tensor
@@ -52,7 +50,7 @@ def measure(
     sample_rate, step = examples[0].rendered.sample_rate, examples[0].rendered.step
     shift = int(random.integers(32)) * step
     got, wanted, got_mel, wanted_mel = {}, {}, {}, {}
-    for window in (QUICK, *DISTANCE_WINDOWS[version]):
+    for window in (QUICK, *preset.distance_windows):
         size = scaled(window, sample_rate)
         edge = scaled(EDGE, sample_rate)
         centres = np.arange(edge + shift, audio.shape[1] - edge + 1, size // OVERLAP)
@@ -60,12 +58,12 @@ def measure(
         wanted[window] = torch.stack([_wanted(e, centres, size) for e in examples]).to(audio)
         filters = mel_filters(sample_rate, size, MEL_BANDS[window]).T.to(audio)
         ideal = wanted[window].square() @ filters
-        floor = MEL_FLOOR[version] * ideal.amax((1, 2), keepdim=True) + 1e-9
+        floor = preset.mel_floor * ideal.amax((1, 2), keepdim=True) + 1e-9
         got_mel[window], wanted_mel[window] = got[window].square() @ filters + floor, ideal + floor
         if window == QUICK:
             spliced = torch.stack([_magnitudes(e.short, centres, size) for e in examples]).to(audio)
     distance = torch.stack(
-        [(got_mel[w] / wanted_mel[w]).log().abs().mean((1, 2)) for w in DISTANCE_WINDOWS[version]]
+        [(got_mel[w] / wanted_mel[w]).log().abs().mean((1, 2)) for w in preset.distance_windows]
     ).mean(0)
     inner = slice(edge, -edge)
     shorts = torch.from_numpy(np.stack([e.short[inner] for e in examples])).to(audio)
@@ -89,7 +87,7 @@ def measure(
         ),
         "gate": _gate_error(gate_logits(logits), examples),
     }
-    if version == 1:
+    if not preset.has_later_losses:
         return terms
     terms["gate"] = terms["gate"] + sum(_saturation(one) for one in logits)
     return terms | {

@@ -8,8 +8,8 @@ from torch import Tensor, nn
 
 from tsmnet.models.hybrid.chain import Chain
 from tsmnet.models.hybrid.config import SHORT_SHARE, HybridConfig
-from tsmnet.models.hybrid.features import FEATURES
-from tsmnet.models.hybrid.renderings import Rendered
+from tsmnet.models.hybrid.stages.features import FEATURES
+from tsmnet.models.hybrid.stages.renderings import Rendered
 from tsmnet.training.hybrid.gradients import apply_passes
 from tsmnet.training.hybrid.network import BandNetwork
 

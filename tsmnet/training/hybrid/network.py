@@ -1,4 +1,4 @@
-"""The band network in torch: the twin of `tsmnet.models.hybrid.network`."""
+"""The band network in torch: the twin of `tsmnet.models.hybrid.stages.network`."""
 
 import torch
 from torch import Tensor, nn

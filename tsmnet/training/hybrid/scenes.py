@@ -5,6 +5,7 @@ Slowing a scene slows its score and its gestures. Pitches and the shapes of hits
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -192,21 +193,19 @@ def strokes(random: Random, play: Playback) -> np.ndarray:
 
 
 Instrument = Callable[[Random, Playback], np.ndarray]
-# By the model's version: the odds of each instrument, and of one, two or three at once.
-ODDS: dict[int, dict[Instrument, float]] = {
-    1: {drone: 0.22, notes: 0.16, hits: 0.26, voice: 0.26, wind: 0.1},
-    2: {drone: 0.15, cluster: 0.04, notes: 0.08, hits: 0.16, strokes: 0.13}
-    | {voice: 0.14, solo: 0.22, wind: 0.08},
-}
-COUNT_ODDS = {1: [0.45, 0.4, 0.15], 2: [0.62, 0.3, 0.08]}
 
 
-def choose_instruments(random: Random, version: int) -> list[Instrument]:
-    odds = ODDS[version]
-    count = random.choice([1, 2, 3], p=COUNT_ODDS[version])
-    chosen = [list(odds)[index] for index in random.choice(len(odds), count, p=list(odds.values()))]
-    # Two lines are no solo, and the losses would take them for one.
-    return chosen if version == 1 else list(dict.fromkeys(chosen))
+class Odds(NamedTuple):
+    instruments: dict[Instrument, float]
+    counts: tuple[float, float, float]  # of one, two or three instruments at once
+    allows_repeats: bool  # two lines are no solo, though the losses take them for one
+
+
+def choose_instruments(random: Random, odds: Odds) -> list[Instrument]:
+    instruments, shares = list(odds.instruments), list(odds.instruments.values())
+    count = random.choice([1, 2, 3], p=odds.counts)
+    chosen = [instruments[index] for index in random.choice(len(instruments), count, p=shares)]
+    return chosen if odds.allows_repeats else list(dict.fromkeys(chosen))
 
 
 def perform(

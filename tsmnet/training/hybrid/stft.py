@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from tsmnet.dsp.spectra.stft import OVERLAP, hann
-from tsmnet.models.hybrid.target import TINY
+from tsmnet.models.hybrid.stages.target import TINY
 
 
 def stft(audio: Tensor, size: int) -> Tensor:

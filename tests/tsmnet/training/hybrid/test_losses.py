@@ -12,6 +12,7 @@ from tests.support.audio import noise
 from tsmnet.models.hybrid.config import HybridConfig
 from tsmnet.training.hybrid import examples, scenes
 from tsmnet.training.hybrid.losses import measure
+from tsmnet.training.hybrid.presets import PRESETS
 from tsmnet.training.hybrid.settings import HybridLosses
 
 RATE = 22050
@@ -32,7 +33,7 @@ def scene(monkeypatch):
 
 def losses(audio, example, logits=UNDECIDED, version=1):
     output = torch.tensor(audio, dtype=torch.float32)[None]
-    terms = measure(output, [logits], [example], np.random.default_rng(0), version)
+    terms = measure(output, [logits], [example], np.random.default_rng(0), PRESETS[version])
     return {name: float(value) for name, value in terms.items()}
 
 

@@ -6,9 +6,9 @@ import torch
 
 from tests.support.audio import decibels, noise, tone
 from tsmnet.dsp.spectra.stft import hann, synthesis_window
-from tsmnet.models.hybrid import correction
 from tsmnet.models.hybrid.chain import Chain
-from tsmnet.models.hybrid.target import FLOOR_POWER
+from tsmnet.models.hybrid.stages import correction
+from tsmnet.models.hybrid.stages.target import FLOOR_POWER
 from tsmnet.models.loading import load_model
 from tsmnet.training.hybrid.examples import render, scene_example
 from tsmnet.training.hybrid.gradients import apply_passes

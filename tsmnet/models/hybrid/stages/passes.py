@@ -8,10 +8,10 @@ from tsmnet.dsp.spectra.fft import Planes, analyse, planes_shape
 from tsmnet.dsp.spectra.overlap import OverlapAdd
 from tsmnet.dsp.spectra.stft import hann, synthesis_window
 from tsmnet.models.hybrid.config import PassShape
-from tsmnet.models.hybrid.correction import corrected
-from tsmnet.models.hybrid.features import Lookup, compare
-from tsmnet.models.hybrid.network import NetworkStream
-from tsmnet.models.hybrid.target import Target
+from tsmnet.models.hybrid.stages.correction import corrected
+from tsmnet.models.hybrid.stages.features import Lookup, compare
+from tsmnet.models.hybrid.stages.network import NetworkStream
+from tsmnet.models.hybrid.stages.target import Target
 
 
 class Pass:

@@ -11,7 +11,7 @@ from tsmnet.dsp.kernels.rows import tanh
 from tsmnet.dsp.kernels.simd import LANES, load, load_one, maximum, padded, repeat, store
 from tsmnet.models.base import Weights
 from tsmnet.models.hybrid.config import PassShape
-from tsmnet.models.hybrid.features import FEATURES
+from tsmnet.models.hybrid.stages.features import FEATURES
 
 BANDS_AT_ONCE = 4  # with two vectors of outputs each, which fills the registers
 OUTPUTS_AT_ONCE = 2 * LANES

@@ -14,15 +14,13 @@ from tsmnet.dsp.spectra.fft import analyse
 from tsmnet.dsp.spectra.stft import Positions, hann, scaled
 from tsmnet.dsp.timing.timeline import Clock
 from tsmnet.dsp.wsola import WsolaAligner
-from tsmnet.models.hybrid.config import HybridConfig
+from tsmnet.models.hybrid.signal_path import LIVE_HOP, SignalPath
 
 # In samples at 22,050 Hz:
-LONG_WINDOW = 2304
 SHORT_WINDOW = 384
 COMPARED = 320  # the length that WSOLA correlates
 REACH = 160  # either way, which covers the period of a 70 Hz voice
 MARK_STEP = 32  # the finest hop of any network
-LIVE_WINDOW, LIVE_HOP = 1280, 256  # of a live model's long rendering
 CAUSAL_MARKS = LIVE_HOP + SHORT_WINDOW // 2  # that are known beyond a live gate's last frame
 ONSET_MARGIN = 4 * CELL  # of source, in which no onset is found yet
 
@@ -59,19 +57,17 @@ class Renderings:
     """The long rendering is a phase vocoder's; the short one is WSOLA's, with vocoded phases."""
 
     def __init__(
-        self, config: HybridConfig, source: AudioTrack, clock: Clock, sample_rate: int
+        self, path: SignalPath, source: AudioTrack, clock: Clock, sample_rate: int
     ) -> None:
         channels = len(source.held[0])
-        self._version = config.version
+        self._path = path
         self._source = source
         self._clock = clock
         self._sample_rate = sample_rate
-        self._is_live = config.live
-        long = (LIVE_WINDOW, LIVE_HOP) if config.live else (LONG_WINDOW,)
-        self._long = PhaseVocoder(channels, *(scaled(size, sample_rate) for size in long))
+        long_hop = scaled(path.long_hop, sample_rate) if path.long_hop else None
+        self._long = PhaseVocoder(channels, scaled(path.long_window, sample_rate), long_hop)
         self._short = PhaseVocoder(channels, scaled(SHORT_WINDOW, sample_rate))
-        has_bass = config.version > 1 and not config.live
-        self._bass = BassVocoder(source, clock, sample_rate) if has_bass else None
+        self._bass = BassVocoder(source, clock, sample_rate) if path.has_bass_vocoder else None
         self._bass_shares = falling(*HANDOVER_HZ, self._long.size, sample_rate)
         self._aligner = WsolaAligner(
             sample_rate,
@@ -80,7 +76,7 @@ class Renderings:
             reach=scaled(REACH, sample_rate),
             distance_cost=DISTANCE_COST,
             least_fit=LEAST_FIT,
-            unbroken_fit=UNBROKEN_MARK if config.version > 1 else 0,
+            unbroken_fit=UNBROKEN_MARK if path.trusts_unbroken_runs else 0,
         )
         marks = Track(3, dtype=np.float64)
         self.rendered = Rendered(source, self._long.output, self._short.output, marks, sample_rate)
@@ -96,7 +92,7 @@ class Renderings:
             guided = self._bass.stop
         for vocoder, render in ((self._long, self._render_long), (self._short, self._render_short)):
             limit = horizon if is_end or guided is None else guided - vocoder.size // 2 + 1
-            if self._is_live and not is_end:
+            if self._path.is_causal and not is_end:
                 limit = horizon + vocoder.output.size // 2
             if len(centres := vocoder.output.due(limit)):
                 render(centres)
@@ -132,8 +128,8 @@ class Renderings:
         onsets = self._onsets_near(centres, wanted)
         wanted, pinned, attacks = pin_to_attacks(self._clock, centres, wanted, onsets, size)
         taken, delays, fits = self._aligner(wanted, pinned, source)
-        exact_pull = EXACT_PULL if self._version > 1 else 0.0
-        pulls = _pulls(fits, delays, attacks, exact_pull, float(not self._is_live))
+        exact_pull = EXACT_PULL if self._path.splices_exactly else 0.0
+        pulls = _pulls(fits, delays, attacks, exact_pull, float(self._path.follows_long_phase))
         guided = centres[pulls[:, FOLLOW_GUIDE] != 0]
         guide = analyse(self._long.output.excerpt(), guided, hann(size)) if len(guided) else None
         self._short.play(centres, self._short.rotated(taken, source, pulls, guide))

@@ -10,7 +10,6 @@ from tsmnet.dsp.kernels.compiled import compiled, inlined
 from tsmnet.dsp.kernels.rows import SLACK, clip, exp, inner, interpolate, log, sum_between
 from tsmnet.dsp.kernels.simd import LANES, Vector, load, minimum, repeat, sqrt, store, total
 from tsmnet.dsp.spectra.fft import Planes
-from tsmnet.models.hybrid.bands import Grid
 from tsmnet.models.hybrid.config import (
     ENVELOPE_LIFT,
     ENVELOPE_STEP,
@@ -18,7 +17,8 @@ from tsmnet.models.hybrid.config import (
     STEP_DOWN,
     STEP_UP,
 )
-from tsmnet.models.hybrid.target import FLOOR_POWER, TINY
+from tsmnet.models.hybrid.stages.bands import Grid
+from tsmnet.models.hybrid.stages.target import FLOOR_POWER, TINY
 
 BIN_FLOOR = 1e-4  # of a frame's whole magnitude
 MOST_DOWN, MOST_UP = -6.0, 2.0  # natural logarithms of a gain

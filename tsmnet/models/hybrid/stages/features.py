@@ -8,9 +8,10 @@ from tsmnet.dsp.kernels.compiled import compiled
 from tsmnet.dsp.kernels.rows import SLACK, Interpolation, clip, inner, interpolate, log
 from tsmnet.dsp.kernels.simd import LANES, load, sqrt, store
 from tsmnet.dsp.spectra.fft import Planes
-from tsmnet.models.hybrid import config, target
-from tsmnet.models.hybrid.bands import BandLayout, Grid, bands_in_bands
-from tsmnet.models.hybrid.target import FLOOR_POWER, MOST_LOG_RATIO, POWER, band_means
+from tsmnet.models.hybrid import config
+from tsmnet.models.hybrid.stages import target
+from tsmnet.models.hybrid.stages.bands import BandLayout, Grid, bands_in_bands
+from tsmnet.models.hybrid.stages.target import FLOOR_POWER, MOST_LOG_RATIO, POWER, band_means
 
 # The rows of a frame's features. Each network takes those that its shape names.
 FEATURES = (
