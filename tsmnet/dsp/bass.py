@@ -79,6 +79,7 @@ def falling(low: float, high: float, size: int, sample_rate: int) -> Floats:
 
 @compiled
 def _filtered(audio: Audio, first: int, count: int, step: int, taps: Floats) -> Audio:
+    """out[n] = sum(taps[i] * audio[first + n * step + i])"""
     out = np.empty((len(audio), count), np.float32)
     for channel in range(len(audio)):
         for index in range(count):

@@ -83,6 +83,12 @@ def _with_continuations(taken: Positions, natural: int, hop: int) -> tuple[Posit
 def _rotate_peaks(
     now: Planes, onward: Positions, guide: Planes, pulls: Floats, phasors: Floats, size: int
 ) -> None:
+    """Multiplies each peak of each frame X by a rotation of size 1, in place:
+
+    rotation ~ sum((last rotation * onward + follow * guide) * conj(X)) + keep * sum(|X|^2) * delay
+
+    The sums run over the channels and the peak's bins. `phasors` holds the last rotation by bin.
+    """
     channels, width, bins = now.shape[1], now.shape[3], size // 2 + 1
     cosines, sines = phasors[REAL], phasors[IMAG]
     sums = np.empty((3, len(cosines)), np.float32)

@@ -2,8 +2,10 @@
 
 import math
 from dataclasses import KW_ONLY, dataclass
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from tsmnet.arrays import Audio, Floats
 from tsmnet.dsp.buffers.track import Excerpt
@@ -14,7 +16,17 @@ SEARCH_RATE = 11025  # the coarse search; its best place is then refined at the 
 UNROLLED = 8  # samples that `_correlate` takes at a time
 FLAT = 1e-7  # a peak with less bend than this says nothing about fractions of a sample
 
-LAST_PLACE, LAST_DELAY, LAST_FIT = range(3)  # what the search carries from frame to frame
+# What the search carries from frame to frame:
+LAST_PLACE, LAST_DELAY, LAST_FIT, LAST_UNBROKEN = range(4)
+
+
+class Alignment(NamedTuple):
+    """By frame."""
+
+    places: Positions  # in the source
+    delays: Floats  # fractions of a sample
+    fits: Floats  # the correlation at the last splice
+    is_unbroken: NDArray[np.bool_]  # no splice since the start or a pinned frame; its fit is 0
 
 
 @dataclass
@@ -28,27 +40,22 @@ class WsolaAligner:
     reach: int  # how far a frame may move, either way
     distance_cost: float  # in units of correlation, at the end of the reach
     least_fit: float  # below this a frame stays where the time map puts it
-    unbroken_fit: float = (
-        0  # stands for the fit from the start or a pinned frame to the next splice
-    )
 
     def __post_init__(self) -> None:
         self._step = max(1, round(self.sample_rate / SEARCH_RATE))
-        self._state = np.full(3, np.inf)
+        self._state = np.full(4, np.inf)
 
     @property
     def margin(self) -> int:
         """How much source it needs around the frames, at speeds up to 4."""
         return self.compared + 2 * self.reach + 5 * self.hop + 4 * self._step
 
-    def __call__(
-        self, wanted: Positions, pinned: np.ndarray, source: Excerpt
-    ) -> tuple[Positions, Floats, Floats]:
-        """For each frame: its place, the fraction of a sample to delay it by, and its fit."""
+    def __call__(self, wanted: Positions, pinned: np.ndarray, source: Excerpt) -> Alignment:
+        """Frames that are `pinned` stay where they are `wanted`."""
         if math.isinf(self._state[LAST_PLACE]):
-            self._state[:] = wanted[0] - self.hop, 0, self.unbroken_fit
+            self._state[:] = wanted[0] - self.hop, 0, 0, True
         self._state[LAST_PLACE] -= source.start
-        places, delays, fits = _align(
+        places, delays, fits, is_unbroken = _align(
             source.audio,
             wanted - source.start,
             pinned,
@@ -59,10 +66,9 @@ class WsolaAligner:
             step=self._step,
             distance_cost=self.distance_cost,
             least_fit=self.least_fit,
-            unbroken_fit=float(self.unbroken_fit),
         )
         self._state[LAST_PLACE] += source.start
-        return places + source.start, delays, fits
+        return Alignment(places + source.start, delays, fits, is_unbroken)
 
 
 @compiled
@@ -77,12 +83,16 @@ def _align(
     step: int,
     distance_cost: float,
     least_fit: float,
-    unbroken_fit: float,
-) -> tuple[Positions, Floats, Floats]:
-    """`size` and `reach` count every `step`th sample."""
+) -> tuple[Positions, Floats, Floats, NDArray[np.bool_]]:
+    """place = the p within reach of wanted that maximises
+        fit(last place + hop, p) - distance_cost * |p - wanted| / reach
+
+    `size` and `reach` count every `step`th sample.
+    """
     places = wanted.copy()
     delays = np.zeros(len(wanted), np.float32)
     fits = np.zeros(len(wanted), np.float32)
+    is_unbroken = np.zeros(len(wanted), np.bool_)
     # Compared where the two frames cross over; anywhere else a glide would come out early or late.
     half = (size * step + hop) // 2
     template = np.empty(size, np.float32)
@@ -91,7 +101,8 @@ def _align(
     energies = np.empty(2 * reach + 1)
     for frame in range(len(wanted)):
         if pinned[frame]:
-            state[LAST_PLACE], state[LAST_DELAY], state[LAST_FIT] = wanted[frame], 0, unbroken_fit
+            state[LAST_PLACE], state[LAST_DELAY], state[LAST_FIT] = wanted[frame], 0, 0
+            state[LAST_UNBROKEN] = True
             continue
         natural = int(state[LAST_PLACE]) + hop
         first = wanted[frame] - reach * step
@@ -113,18 +124,21 @@ def _align(
         if abs(place - natural) <= step:
             place = natural  # an unbroken continuation fits perfectly, and proves nothing new
         else:
+            state[LAST_UNBROKEN] = False
             place, offset, fit = _refine(audio, natural - half, place - half, size * step, step)
             shift = round(delay - offset)
             place, delay = place + half - shift, delay - offset - shift
             if fit < least_fit:
                 place, delay = wanted[frame], 0.0
         places[frame], delays[frame], fits[frame] = place, delay, fit
+        is_unbroken[frame] = state[LAST_UNBROKEN]
         state[LAST_PLACE], state[LAST_DELAY], state[LAST_FIT] = place, delay, fit
-    return places, delays, fits
+    return places, delays, fits, is_unbroken
 
 
 @compiled
 def _decimate(audio: Audio, step: int, out: Audio) -> None:
+    """out[i] = the sum of audio[i * step : (i + 1) * step]"""
     out[:] = 0
     for j in range(step):
         for i in range(len(out)):
@@ -133,7 +147,10 @@ def _decimate(audio: Audio, step: int, out: Audio) -> None:
 
 @compiled
 def _correlate(template: Audio, around: Audio, dots: Floats, energies: np.ndarray) -> float:
-    """Adds each lag's product and energy; returns the template's energy."""
+    """dots[lag] += sum(template[i] * around[lag + i]); energies[lag] += sum(around[lag + i]^2)
+
+    Returns the template's energy.
+    """
     size = len(template)
     own = 0.0
     energy = 0.0
@@ -179,6 +196,7 @@ def _refine(
 
 @compiled
 def _fit(audio: Audio, first: int, second: int, size: int) -> float:
+    """fit = sum(a * b) / sqrt(sum(a^2) * sum(b^2)), for the parts a and b at these two places"""
     dot = one = other = np.float32(0)
     for row in audio:
         a, b = row[first : first + size], row[second : second + size]

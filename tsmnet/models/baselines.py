@@ -64,7 +64,7 @@ class WsolaModel(TimelineModel):
         def add(centres: Positions) -> None:
             wanted = timeline.source_at(centres)
             source = timeline.excerpt(wanted, timeline.margin(aligner.margin))
-            taken, _, _ = aligner(wanted, np.zeros(len(wanted), bool), source)
+            taken = aligner(wanted, np.zeros(len(wanted), bool), source).places
             frames = cut_frames(source.audio, taken - source.start - hop, np.ones(size, np.float32))
             output.add_waveforms(centres, frames, hann(size))
 

@@ -93,6 +93,7 @@ def _analyse(
     roots: Floats,
     out: Planes,
 ) -> None:
+    """out[n, k] = sum(window[i] * audio[centres[n] - size / 2 + i] * exp(-2 pi j i k / size))"""
     size, channels, width = len(window), len(audio), out.shape[3]
     points = size // 2
     rows = len(centres) * channels
@@ -150,7 +151,10 @@ def _synthesise(
     roots: Floats,
     audio: Audio,
 ) -> None:
-    """The inverse is the forward transform of the conjugate, conjugated."""
+    """audio[centres[n] - size / 2 + i] += window[i] * inverse transform of spectra[n], at i
+
+    The inverse is the forward transform of the conjugate, conjugated.
+    """
     size, channels, width = len(window), len(audio), spectra.shape[3]
     points, length = size // 2, audio.shape[1]
     rows = len(centres) * channels
@@ -240,6 +244,7 @@ def _untangled(point: Complex, mirror: Complex, roots: Floats, k: int) -> Comple
 
 @compiled
 def _transform(work: Floats, steps: np.ndarray, roots: Floats) -> None:
+    """The complex transform of each lane, in place. `Plan.places` gives the results' order."""
     for row in range(len(steps)):
         radix, length = steps[row, 0], steps[row, 1]
         first, end = steps[row, 2] * POINT, steps[row, 3] * POINT

@@ -75,6 +75,7 @@ def add_istft_frames(
 
 @compiled
 def cut_frames(audio: Audio, starts: Positions, window: Floats) -> Floats:
+    """frames[n, i] = window[i] * audio[starts[n] + i], or 0 outside the audio"""
     size = len(window)
     frames = np.empty((len(audio), len(starts), size), np.float32)
     for channel in range(len(audio)):
@@ -93,6 +94,7 @@ def cut_frames(audio: Audio, starts: Positions, window: Floats) -> Floats:
 
 @compiled
 def add_frames(frames: Floats, starts: Positions, window: Floats, audio: Audio) -> None:
+    """audio[starts[n] + i] += window[i] * frames[n, i], inside the audio"""
     for channel in range(len(audio)):
         for index, start in enumerate(starts):
             low, high = max(0, -start), min(len(window), audio.shape[1] - start)

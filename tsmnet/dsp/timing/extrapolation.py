@@ -114,6 +114,7 @@ def _reflected(correlation: Precise, heads: Precise, tails: Precise) -> Precise:
 
 @compiled
 def _ring_on(audio: Precise, weights: Precise, samples: int) -> Precise:
+    """x[i] = sum(weights[j] * x[i - order + j]) + the predictor's own errors, played backward"""
     order = len(weights)
     length = audio.shape[1]
     whole = np.empty((len(audio), length + samples))

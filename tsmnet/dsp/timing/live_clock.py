@@ -74,7 +74,7 @@ class LiveClock:
 def _converted(
     lines: np.ndarray, values: Positions, given: int, wanted: int
 ) -> tuple[np.ndarray, Floats]:
-    """`values` rise."""
+    """result = start[wanted] + (value - start[given]) * slope, on each rising value's line"""
     results, slopes = np.empty(len(values)), np.empty(len(values), np.float32)
     line = 0
     for i in range(len(values)):

@@ -14,7 +14,7 @@ from tsmnet.dsp.timing.render_context import RenderContext
 from tsmnet.dsp.timing.time_map import SampleMap
 from tsmnet.models.hybrid.config import TRAINED_OCTAVES, HybridConfig
 from tsmnet.models.hybrid.feed import Feed, timeline_for
-from tsmnet.models.hybrid.stages.renderings import Rendered
+from tsmnet.models.hybrid.stages.renderings import MARKS, Rendered
 from tsmnet.training.hybrid import scenes
 from tsmnet.training.hybrid.presets import PRESETS
 
@@ -97,7 +97,7 @@ def render(config: HybridConfig, source: Audio, speed: float, sample_rate: int) 
     long, short = (
         AudioTrack.of(audio.opened(start, start + length)) for audio in (whole.long, whole.short)
     )
-    marks = Track(3, dtype=np.float64)
+    marks = Track(len(MARKS), dtype=np.float64)
     # A source that is too short leaves silence, for which the last mark will do.
     numbers = np.arange(start, start + length + 1, whole.step) // whole.step
     marks.append(whole.marks.between(0, whole.marks.stop).take(numbers, 0, mode="clip"))

@@ -39,8 +39,8 @@ from tsmnet.models.hybrid.stages.correction import (
     MOST_UP,
     ROWS,
     blend,
+    set_exponents,
     step,
-    work_out,
 )
 from tsmnet.models.hybrid.stages.passes import Pass
 from tsmnet.models.hybrid.stages.target import FLOOR_POWER, TINY
@@ -112,12 +112,12 @@ def _frames_backward(
     width, cells = spectra.shape[3], len(grid.edges) - 1
     result = np.zeros(controls.shape, np.float32)
     mixed = np.empty((1, 2, width), np.float32)
-    rows = np.zeros((ROWS, width + SLACK), np.float32)
-    slopes = np.zeros((ROWS, width + SLACK), np.float32)  # the gradient of each row
+    rows = np.zeros((len(ROWS), width + SLACK), np.float32)
+    slopes = np.zeros((len(ROWS), width + SLACK), np.float32)  # the gradient of each row
     for frame in range(len(spectra)):
         gradient, floor = gradients[frame], description[frame, FLOOR_POWER, 0]
         blend(spectra, shorts, frame, controls[frame], grid, rows, mixed)
-        least = work_out(
+        least = set_exponents(
             mixed, controls[frame], wanted[frame], cell_power[frame], floor, grid, rows
         )
         for b in range(0, width, LANES):

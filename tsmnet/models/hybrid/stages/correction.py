@@ -11,6 +11,7 @@ from tsmnet.dsp.kernels.rows import SLACK, clip, exp, inner, interpolate, log, s
 from tsmnet.dsp.kernels.simd import LANES, Vector, load, minimum, repeat, sqrt, store, total
 from tsmnet.dsp.spectra.fft import Planes
 from tsmnet.models.hybrid.config import (
+    CONTROLS,
     ENVELOPE_LIFT,
     ENVELOPE_STEP,
     SHORT_SHARE,
@@ -26,10 +27,12 @@ MOST_STEP = 2.5  # 1 would reach the source's level, but overlapping frames undo
 MOST_LIFT = 0.5  # the natural logarithm of a gain that a cell may get on top
 MOST_STEER = 0.99  # a whole step would be undefined where the two mixes have nothing in common
 
-# The rows that a frame is worked out in. The first five are the controls, by bin or by cell.
-BIN_POWER, CELL_POWER, CELL_OFF, CELL_GAIN, BIN_GAIN, BIN_OFF, EXPONENT = range(5, 12)
-REAL, IMAG, STAY = range(12, 15)  # of the steering
-ROWS = 15
+# The rows that a frame is calculated in, by bin or by cell. An "off" is log(wanted / got).
+LEVELS = ("bin_power", "cell_power", "cell_off", "cell_gain", "bin_gain", "bin_off", "exponent")
+STEERING = ("real", "imag", "wanted_power", "size_ratio", "likeness", "pull", "stay")
+ROWS = (*CONTROLS, *LEVELS, *STEERING)
+BIN_POWER, CELL_POWER, CELL_OFF, CELL_GAIN, BIN_GAIN, BIN_OFF, EXPONENT = map(ROWS.index, LEVELS)
+REAL, IMAG, WANTED_POWER, SIZE_RATIO, LIKENESS, PULL, STAY = map(ROWS.index, STEERING)
 
 
 @compiled
@@ -43,19 +46,20 @@ def corrected(
     description: Floats,
     grid: Grid,
 ) -> Planes:
-    """The arrays after `controls` are the target's.
+    """out = steer(blend(spectra, shorts)) * exp(min(exponent, MOST_UP))
 
+    The arrays after `controls` are the target's.
     `shorts` is empty unless the pass blends, and `sources` unless it steers.
     """
     width = spectra.shape[3]
     out = np.empty(spectra.shape, np.float32)
-    rows = np.zeros((ROWS, width + SLACK), np.float32)
+    rows = np.zeros((len(ROWS), width + SLACK), np.float32)
     gains = rows[EXPONENT]
     for frame in range(len(spectra)):
         result = out[frame]
         floor = description[frame, FLOOR_POWER, 0]
         blend(spectra, shorts, frame, controls[frame], grid, rows, result)
-        work_out(result, controls[frame], wanted[frame], cell_power[frame], floor, grid, rows)
+        set_exponents(result, controls[frame], wanted[frame], cell_power[frame], floor, grid, rows)
         for b in range(0, width, LANES):
             store(gains, b, exp(minimum(load(gains, b), MOST_UP)))
         if len(sources):
@@ -81,6 +85,7 @@ def blend(
     rows: Floats,
     out: Floats,
 ) -> None:
+    """out = own + (short - own) * share, where share = (1 + its control) / 2"""
     own, shares, width = spectra[frame], rows[SHORT_SHARE], out.shape[2]
     if not len(shorts):
         for at in range(0, own.size, LANES):
@@ -95,7 +100,7 @@ def blend(
 
 
 @inlined
-def work_out(
+def set_exponents(
     spectrum: Floats,
     controls: Floats,
     wanted: Floats,
@@ -104,7 +109,11 @@ def work_out(
     grid: Grid,
     rows: Floats,
 ) -> Vector:
-    """Fills the rows up to each bin's exponent. Returns the floor of the bins' magnitudes."""
+    """exponent = step up * max(bin off, 0) + step down * min(bin off, 0) + cell gain
+    cell gain = (1 + envelope step) * (cell off + MOST_LIFT * envelope lift)
+
+    Fills the rows on the way there, and returns the floor of the bins' magnitudes.
+    """
     width, cells = spectrum.shape[2], len(grid.edges) - 1
     for control in (STEP_UP, STEP_DOWN):
         interpolate(controls[control], grid.bins_in_bands, rows[control])
@@ -138,39 +147,45 @@ def work_out(
 
 @inlined
 def _steer(got: Floats, wanted: Floats, rows: Floats) -> None:
-    """Moves each bin's mix of channels toward the source's, and keeps its size and phase."""
+    """Moves each bin's mix of channels toward the source's, and keeps its size and phase.
+
+    With G and W as vectors over the channels:
+    cosine = <G, W> / (|G| |W|), a complex number; likeness = |cosine|
+    aim = W * (|G| / |W|) * (cosine / likeness)
+    G = ((1 - move) * G + move * aim) / the growth of that sum
+    """
     width = got.shape[2]
-    reals, imags, stays, sizes = rows[REAL], rows[IMAG], rows[STAY], rows[BIN_POWER]
+    reals, imags = rows[REAL], rows[IMAG]
     for b in range(0, width, LANES):
-        real = imag = ideal = repeat(0)
+        real = imag = power = repeat(0)
         for at in range(b, got.size, 2 * width):
             x, y = load(got, at), load(got, at + width)
             u, v = load(wanted, at), load(wanted, at + width)
-            real, imag, ideal = real + u * x + v * y, imag + u * y - v * x, ideal + u * u + v * v
+            real, imag, power = real + u * x + v * y, imag + u * y - v * x, power + u * u + v * v
         store(reals, b, real)
         store(imags, b, imag)
-        store(stays, b, ideal)
+        store(rows[WANTED_POWER], b, power)
     for b in range(0, width, LANES):
-        size, ideal = sqrt(load(sizes, b) + TINY), sqrt(load(stays, b) + TINY)
-        scale = 1 / (size * ideal)
+        size = sqrt(load(rows[BIN_POWER], b) + TINY)
+        scale = 1 / (size * sqrt(load(rows[WANTED_POWER], b) + TINY))
         store(reals, b, load(reals, b) * scale)
         store(imags, b, load(imags, b) * scale)
-        store(sizes, b, size * scale * size)
+        store(rows[SIZE_RATIO], b, size * scale * size)
     for b in range(0, width, LANES):
         real, imag = load(reals, b), load(imags, b)
         likeness = sqrt(real * real + imag * imag + TINY)
-        store(stays, b, likeness)
-        store(sizes, b, load(sizes, b) / likeness)
+        store(rows[LIKENESS], b, likeness)
+        store(rows[PULL], b, load(rows[SIZE_RATIO], b) / likeness)
     for b in range(0, width, LANES):
         steps = step(load(rows[STEP_UP], b)) + step(load(rows[STEP_DOWN], b))
         move = minimum(steps * 0.5, MOST_STEER)
         stay = 1 - move
-        norm = 1 / sqrt(stay * stay + move * move + 2 * stay * move * load(stays, b))
-        store(sizes, b, move * norm * load(sizes, b))
-        store(stays, b, stay * norm)
+        norm = 1 / sqrt(stay * stay + move * move + 2 * stay * move * load(rows[LIKENESS], b))
+        store(rows[PULL], b, move * norm * load(rows[PULL], b))
+        store(rows[STAY], b, stay * norm)
     for row in range(0, got.size, 2 * width):
         for b in range(0, width, LANES):
-            pull, stay, at = load(sizes, b), load(stays, b), row + b
+            pull, stay, at = load(rows[PULL], b), load(rows[STAY], b), row + b
             real, imag = load(reals, b) * pull, load(imags, b) * pull
             u, v = load(wanted, at), load(wanted, at + width)
             store(got, at, stay * load(got, at) + real * u - imag * v)

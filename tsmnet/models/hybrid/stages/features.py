@@ -24,6 +24,9 @@ FEATURES = (
 )
 ROWS = len(FEATURES)
 GAIN, AGREEMENT = FEATURES.index("gain"), FEATURES.index("agreement")
+# What is averaged over each band. A pass that does not blend needs only the first two.
+MEANS = ("power", "error", "short_power", "short_error", "product")
+SHORT_POWER, PRODUCT = MEANS.index("short_power"), MEANS.index("product")
 
 
 class Lookup:
@@ -40,42 +43,54 @@ class Lookup:
         is_causal: bool,
     ) -> None:
         self._track = track
-        self._rows = rows.start, len(rows), FEATURES.index(feature)
+        self._rows = rows
+        self._first_feature = FEATURES.index(feature)
         self._points = bands_in_bands(ours, theirs)
-        # The nearest frame, or the latest.
-        self._spacing = ours.hop, 0 if is_causal else theirs.hop // 2, theirs.hop
+        self._hop, self._their_hop = ours.hop, theirs.hop
+        # Half a hop rounds to their nearest frame. A causal pass takes their latest.
+        self._offset = 0 if is_causal else theirs.hop // 2
 
     def frames(self, most: int) -> int:
         """How many of our frames it can serve."""
-        hop, offset, their_hop = self._spacing
         if self._track.is_closed:
             return most
         known = self._track.stop
-        return min(most, -((offset - known * their_hop) // hop)) if known else 0
+        return min(most, -((self._offset - known * self._their_hop) // self._hop)) if known else 0
 
     def fill(self, features: Floats, first: int) -> None:
         known = self._track.stop
         table, start = self._track.held
-        frames = first, start, known
-        _look_up(table, frames, self._spacing, self._rows, self._points, features)
+        _look_up(
+            table[: known - start],
+            self._points,
+            features,
+            position=first * self._hop + self._offset - start * self._their_hop,
+            hop=self._hop,
+            their_hop=self._their_hop,
+            first_row=self._rows.start,
+            rows=len(self._rows),
+            first_feature=self._first_feature,
+        )
 
 
 @compiled
 def _look_up(
     table: Floats,
-    frames: tuple[int, int, int],
-    spacing: tuple[int, int, int],
-    rows: tuple[int, int, int],
     points: Interpolation,
     features: Floats,
+    position: int,
+    hop: int,
+    their_hop: int,
+    first_row: int,
+    rows: int,
+    first_feature: int,
 ) -> None:
-    (first, start, known), (hop, offset, their_hop) = frames, spacing
-    first_row, count, first_feature = rows
+    """features[frame] = table[(position + frame * hop) // their_hop], interpolated to our bands"""
     values = np.zeros(features.shape[2] + SLACK, np.float32)
     for frame in range(len(features)):
-        theirs = min(((first + frame) * hop + offset) // their_hop, known - 1)
-        for row in range(count):
-            interpolate(table[theirs - start, first_row + row], points, values)
+        theirs = min((position + frame * hop) // their_hop, len(table) - 1)
+        for row in range(rows):
+            interpolate(table[theirs, first_row + row], points, values)
             for band in range(0, features.shape[2], LANES):
                 store(features[frame, first_feature + row], band, load(values, band))
 
@@ -84,11 +99,17 @@ def _look_up(
 def compare(
     spectra: Planes, shorts: Planes, wanted: Floats, description: Floats, grid: Grid
 ) -> Floats:
-    """(frames, features, bands), less the lookups. `shorts` is empty unless the pass blends."""
+    """(frames, features, bands), less the lookups. `shorts` is empty unless the pass blends.
+
+    With means over a band, for the audio so far X and then for the short rendering S:
+    gain      = log(|X|^2 / wanted^2)
+    error     = log((|X| - wanted)^2 / (|X|^2 + wanted^2))
+    agreement = Re(X conj(S)) / sqrt(|X|^2 * |S|^2)
+    """
     width, bands = spectra.shape[3], description.shape[2]
     features = np.zeros((len(spectra), ROWS, bands), np.float32)
-    values = np.zeros((5, width + SLACK), np.float32)
-    means = np.zeros((5, bands), np.float32)
+    values = np.zeros((len(MEANS), width + SLACK), np.float32)
+    means = np.zeros((len(MEANS), bands), np.float32)
     cells = np.zeros(len(grid.cells_in_bands.fractions), np.float32)
     candidates = 2 if len(shorts) else 1
     for frame in range(len(spectra)):
@@ -102,10 +123,10 @@ def compare(
                 store(powers, at, power)
                 store(errors, at, error * error)
         if len(shorts):
-            one, other, products = spectra[frame], shorts[frame], values[4]
+            one, other, products = spectra[frame], shorts[frame], values[PRODUCT]
             for at in range(0, width, LANES):
                 store(products, at, inner(one, other, at))
-        for row in range(3 * candidates - 1):
+        for row in range(len(MEANS) if len(shorts) else SHORT_POWER):
             band_means(values[row], grid, cells, means[row])
         for at in range(0, GAIN * bands, LANES):
             store(out, at, load(described, at))
@@ -118,6 +139,8 @@ def compare(
                 error = load(means, (row + 1) * bands + band) / (power + aim)
                 store(out, (GAIN + row) * bands + band, gain / 2)
                 store(out, (GAIN + row + 1) * bands + band, log(error + 1e-4) / 2 + 2)
-            both = sqrt(load(means, band) + floor) * sqrt(load(means, 2 * bands + band) + floor)
-            store(out, AGREEMENT * bands + band, load(means, 4 * bands + band) / both)
+            both = sqrt(load(means, band) + floor) * sqrt(
+                load(means, SHORT_POWER * bands + band) + floor
+            )
+            store(out, AGREEMENT * bands + band, load(means, PRODUCT * bands + band) / both)
     return features

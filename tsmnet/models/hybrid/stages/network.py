@@ -74,8 +74,7 @@ class NetworkStream:
         stop = self._frames + self._lag * is_end
         count = max(0, stop - self._lag) - max(0, first - self._lag)
         out = np.zeros((count, self._outputs, features.shape[2]), np.float32)
-        steps = first, stop, self._bands
-        _run(features, *self._network, self._hidden, steps, out)
+        _run(features, *self._network, self._hidden, out, first=first, stop=stop, bands=self._bands)
         return out
 
 
@@ -89,10 +88,18 @@ def _run(
     dilations: NDArray[np.int64],
     ahead: int,
     hidden: Floats,
-    steps: tuple[int, int, int],
     out: Floats,
+    first: int,
+    stop: int,
+    bands: int,
 ) -> None:
-    first, stop, bands = steps
+    """h = relu(entry @ features)
+    h += relu(mix @ filter(h)), for each layer
+    out = tanh(exit @ h)
+
+    Each step from `first` to `stop` takes in one frame. A layer that looks ahead works on an
+    earlier frame than the layer before it, by its dilation.
+    """
     ring, width = hidden.shape[1], hidden.shape[3]
     known = first + len(features)
     padded_bands = features.shape[2]
@@ -102,7 +109,14 @@ def _run(
     for step in range(first, stop):
         frame = step
         if frame < known:
-            _mix(features[step - first], 1, padded_bands, bands, entry, mixed)
+            _mix(
+                features[step - first],
+                entry,
+                mixed,
+                bands,
+                band_stride=1,
+                input_stride=padded_bands,
+            )
         result = hidden[0, frame % ring]
         for at in range(0, bands * width, LANES):
             store(result, width + at, maximum(load(mixed, at), 0) if frame < known else repeat(0))
@@ -113,13 +127,13 @@ def _run(
             is_inside = 0 <= frame < known
             if is_inside:
                 _filter(frames, middle, dilation, bands, taps[layer], filtered)
-                _mix(filtered, width, 1, bands, mixes[layer], mixed)
+                _mix(filtered, mixes[layer], mixed, bands, band_stride=width, input_stride=1)
             own, result = frames[frame % ring], hidden[layer + 1, frame % ring]
             for at in range(0, bands * width, LANES):
                 value = load(own, width + at) + maximum(load(mixed, at), 0)
                 store(result, width + at, value if is_inside else repeat(0))
         if frame >= 0:
-            _mix(result[1:], width, 1, bands, exit_, mixed)
+            _mix(result[1:], exit_, mixed, bands, band_stride=width, input_stride=1)
             for band in range(bands):
                 store(filtered, 0, tanh(load(mixed, band * OUTPUTS_AT_ONCE)))
                 for output in range(out.shape[1]):
@@ -131,6 +145,7 @@ def _run(
 def _filter(
     frames: Floats, frame: int, dilation: int, bands: int, taps: Floats, out: Floats
 ) -> None:
+    """out[band] = sum(taps[i, j] * frames[frame + i * dilation, band + j]), i and j from -1 to 1"""
     ring, rows, width = frames.shape
     before = (frame - dilation) % ring * rows * width
     now = frame % ring * rows * width
@@ -147,9 +162,9 @@ def _filter(
 
 @compiled
 def _mix(
-    values: Floats, band_stride: int, input_stride: int, bands: int, matrix: Floats, out: Floats
+    values: Floats, matrix: Floats, out: Floats, bands: int, band_stride: int, input_stride: int
 ) -> None:
-    """`out` is filled as (bands, outputs)."""
+    """out[band, output] = bias[output] + sum(values[band, input] * matrix[input, output])"""
     inputs, outputs = len(matrix) - 1, matrix.shape[1]
     for band in range(0, bands, BANDS_AT_ONCE):
         for low in range(0, outputs, OUTPUTS_AT_ONCE):

@@ -33,8 +33,9 @@ SHAPE_PULL, ATTACK_PULL = 0.5, 8.0  # against 1 for continuing the last frame
 LEAST_JUMP = 5.0
 EXACT, EXACT_PULL = 0.95, 8.0  # so close a fit is spliced as it is: any rotation would raise peaks
 
-PLACE, SPEED, FIT = range(3)  # columns of the marks
-ATTACK_MARK, UNBROKEN_MARK = 2.0, -2.0  # no true fit lies beyond 1
+# The columns of the marks. The last two are 1 or 0.
+MARKS = ("place", "speed", "fit", "is_attack", "is_unbroken")
+PLACE, SPEED, FIT, IS_ATTACK, IS_UNBROKEN = range(len(MARKS))
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ class Rendered:
     source: AudioTrack
     long: AudioTrack
     short: AudioTrack
-    # Every `step` samples: the place in the source, the speed, and how periodic the source is.
+    # Every `step` samples: the place in the source, the speed, and what WSOLA found there.
     marks: Track
     sample_rate: int
 
@@ -76,9 +77,8 @@ class Renderings:
             reach=scaled(REACH, sample_rate),
             distance_cost=DISTANCE_COST,
             least_fit=LEAST_FIT,
-            unbroken_fit=UNBROKEN_MARK if path.trusts_unbroken_runs else 0,
         )
-        marks = Track(3, dtype=np.float64)
+        marks = Track(len(MARKS), dtype=np.float64)
         self.rendered = Rendered(source, self._long.output, self._short.output, marks, sample_rate)
 
     def advance(self, horizon: int, *, is_end: bool = False) -> None:
@@ -102,7 +102,7 @@ class Renderings:
         if is_end:
             marks = self.rendered.marks
             count = horizon // self.rendered.step + 1
-            self._mark(np.zeros(max(0, count - marks.stop)))
+            self._mark(np.zeros((max(0, count - marks.stop), len(MARKS))))
             marks.close(count)
 
     def _render_long(self, centres: Positions) -> None:
@@ -127,14 +127,22 @@ class Renderings:
         wanted = self._clock.source_at(centres)
         onsets = self._onsets_near(centres, wanted)
         wanted, pinned, attacks = pin_to_attacks(self._clock, centres, wanted, onsets, size)
-        taken, delays, fits = self._aligner(wanted, pinned, source)
-        exact_pull = EXACT_PULL if self._path.splices_exactly else 0.0
-        pulls = _pulls(fits, delays, attacks, exact_pull, float(self._path.follows_long_phase))
+        taken, delays, fits, is_unbroken = self._aligner(wanted, pinned, source)
+        is_unbroken &= self._path.trusts_unbroken_runs
+        pulls = _pulls(
+            fits,
+            delays,
+            attacks,
+            is_unbroken,
+            exact_pull=EXACT_PULL if self._path.splices_exactly else 0.0,
+            guide_pull=float(self._path.follows_long_phase),
+        )
         guided = centres[pulls[:, FOLLOW_GUIDE] != 0]
         guide = analyse(self._long.output.excerpt(), guided, hann(size)) if len(guided) else None
         self._short.play(centres, self._short.rotated(taken, source, pulls, guide))
-        fits[attacks] = ATTACK_MARK
-        self._mark(fits.repeat(self._short.hop // self.rendered.step))
+        rows = np.empty((len(centres), len(MARKS)))
+        rows[:, FIT], rows[:, IS_ATTACK], rows[:, IS_UNBROKEN] = fits, attacks, is_unbroken
+        self._mark(rows.repeat(self._short.hop // self.rendered.step, 0))
 
     def _onsets_near(self, centres: Positions, wanted: Positions) -> Positions:
         """All that could pin one of these frames, or be nearer to it than one that does."""
@@ -151,26 +159,36 @@ class Renderings:
         stop = max(last, int(wanted[-1]) + half) + margin
         return find_onsets(self._source.excerpt(), start, stop, self._sample_rate, LEAST_JUMP)
 
-    def _mark(self, fits: np.ndarray) -> None:
+    def _mark(self, rows: np.ndarray) -> None:
+        """Fills in the places and speeds of the next marks, and appends them."""
         marks = self.rendered.marks
-        positions = np.arange(marks.stop, marks.stop + len(fits)) * self.rendered.step
-        rows = np.empty((len(fits), 3))
+        positions = np.arange(marks.stop, marks.stop + len(rows)) * self.rendered.step
         rows[:, PLACE] = self._clock.source_at(positions)
         rows[:, SPEED] = self._clock.speed_at(positions)
-        rows[:, FIT] = fits
         marks.append(rows)
 
 
 @compiled
 def _pulls(
-    fits: Floats, delays: Floats, attacks: np.ndarray, exact_pull: float, guide_pull: float
+    fits: Floats,
+    delays: Floats,
+    attacks: np.ndarray,
+    is_unbroken: np.ndarray,
+    exact_pull: float,
+    guide_pull: float,
 ) -> Floats:
+    """`periodic` rises from 0 to 1 as the fit goes from APERIODIC to PERIODIC, and `exact` from
+    there to EXACT.
+
+    follow the guide = guide_pull * (1 - periodic)
+    keep the shape   = SHAPE_PULL * periodic + exact_pull * exact^2
+    """
     pulls = np.zeros((len(fits), 3), np.float32)
     for frame, fit in enumerate(fits):
         if attacks[frame]:
             pulls[frame, KEEP_SHAPE] = ATTACK_PULL
             continue
-        trust = 1.0 if fit == UNBROKEN_MARK else fit
+        trust = 1.0 if is_unbroken[frame] else fit
         periodic = min(max((trust - APERIODIC) / (PERIODIC - APERIODIC), 0), 1)
         exact = min(max((trust - PERIODIC) / (EXACT - PERIODIC), 0), 1)
         pulls[frame, FOLLOW_GUIDE] = guide_pull * (1 - periodic)

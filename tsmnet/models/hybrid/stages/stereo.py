@@ -102,6 +102,7 @@ def _principal_axes(covariances: np.ndarray) -> np.ndarray:
 
 @compiled
 def _covariances(spectra: Planes, edges: NDArray[np.int64]) -> np.ndarray:
+    """out[frame, band, i, j] = the sum of Re(X[i] conj(X[j])) over the band's bins"""
     frames, channels, _, width = spectra.shape
     out = np.empty((frames, len(edges) - 1, channels, channels))
     products = np.zeros(width + SLACK, np.float32)
@@ -120,6 +121,7 @@ def _covariances(spectra: Planes, edges: NDArray[np.int64]) -> np.ndarray:
 
 @compiled
 def _transformed(spectra: Planes, matrices: Floats, edges: NDArray[np.int64]) -> Planes:
+    """out[i] = sum(matrix[i, j] * X[j]) over the channels j, with one matrix for each band"""
     frames, channels, _, width = spectra.shape
     out = np.zeros(spectra.shape, np.float32)
     gains = np.zeros(width + SLACK, np.float32)

@@ -28,13 +28,13 @@ from tsmnet.models.hybrid.config import LATER_FEATURES, SOURCE_FEATURES, TRAINED
 from tsmnet.models.hybrid.signal_path import Framing
 from tsmnet.models.hybrid.stages.bands import Grid, layout
 from tsmnet.models.hybrid.stages.renderings import (
-    ATTACK_MARK,
     CAUSAL_MARKS,
     FIT,
+    IS_ATTACK,
+    IS_UNBROKEN,
     MARK_STEP,
     PLACE,
     SPEED,
-    UNBROKEN_MARK,
     Rendered,
 )
 
@@ -47,10 +47,15 @@ PROMINENCE_REACH = 1024  # from which a band may stand out
 
 # The rows of a frame's description, by band: the features, then what they are made from.
 FEATURES = (*SOURCE_FEATURES, *LATER_FEATURES)
-LEVEL, PROMINENCE, FLATNESS, FLUX, RISE, HEIGHT, OCTAVES, STRAIN, FITS, ATTACK = range(10)
-EXACTNESS, ONSET = range(10, 12)
-BARE_POWER, MAGNITUDE, CHANGE, MEAN_POWER, LOCAL_POWER, FLOOR_POWER, POWER = range(12, 19)
-ROWS = 19
+BAND_MEANS = ("bare_power", "magnitude", "change")
+ROWS = (*FEATURES, *BAND_MEANS, "mean_power", "local_power", "floor_power", "power")
+row_of = ROWS.index
+LEVEL, PROMINENCE, FLATNESS, FLUX = map(row_of, ("level", "prominence", "flatness", "flux"))
+RISE, HEIGHT, OCTAVES, STRAIN = map(row_of, ("rise", "height", "speed", "strain"))
+CLOSENESS, ATTACK, EXACTNESS, ONSET = map(row_of, ("fit", "attack", "exactness", "onset"))
+BARE_POWER, MAGNITUDE, CHANGE = map(row_of, BAND_MEANS)
+MEAN_POWER, LOCAL_POWER = map(row_of, ("mean_power", "local_power"))
+FLOOR_POWER, POWER = map(row_of, ("floor_power", "power"))
 
 
 class Target:
@@ -62,7 +67,7 @@ class Target:
         self._every = self.layout.hop // rendered.step
         self._local_reach = min(8, max(1, LOCAL_REACH // framing.hop))
         self._reach = min(4, max(1, PROMINENCE_REACH // framing.hop))
-        self._ahead = int(not is_causal)
+        self._ahead = int(not is_causal)  # 1 if means over frames also take in later ones
         half = min(framing.window // 2, CAUSAL_MARKS) if is_causal else framing.window // 2
         self._half = half // MARK_STEP
         self._floored = 0
@@ -71,7 +76,7 @@ class Target:
         self.spectra = Track(*shape, is_zeroed=False)
         self.magnitudes = Track(shape[-1], is_zeroed=False)
         self.cell_power = Track(len(self.layout.grid.cells_in_bands.fractions))
-        self.description = Track(ROWS, len(self.layout.height))
+        self.description = Track(len(ROWS), len(self.layout.height))
 
     def advance(self) -> None:
         marks, every = self._rendered.marks, self._every
@@ -87,13 +92,24 @@ class Target:
         finished = stop if is_end else max(0, floored - ahead * self._reach)
         rows, start = self.description.held
         table, first_mark = marks.held
+        _set_floors(
+            rows[: stop - start],
+            first=self._floored - start,
+            stop=floored - start,
+            reach=self._local_reach,
+            ahead=ahead,
+        )
         _describe(
             rows[: stop - start],
-            (self._floored - start, floored - start, described - start, finished - start),
-            (self._local_reach, self._reach, ahead),
             self.layout.height,
             table[: known - first_mark],
-            (start * every - first_mark, every, half),
+            first=described - start,
+            stop=finished - start,
+            reach=self._reach,
+            ahead=ahead,
+            first_mark=start * every - first_mark,
+            marks_a_frame=every,
+            mark_reach=half,
         )
         self._floored = floored
         self.description.stop = finished
@@ -133,10 +149,14 @@ def band_means(values: Floats, grid: Grid, cells: Floats, out: Floats) -> None:
 def _measure(
     spectra: Planes, grid: Grid, magnitudes: Floats, cell_power: Floats, rows: Floats
 ) -> None:
-    """`magnitudes` starts with the frame before these, if there is one."""
+    """magnitude = sqrt(the sum of |X|^2 over the channels), by bin
+
+    Each band gets the means of magnitude^2, of magnitude, and of |magnitude - the last frame's|.
+    `magnitudes` starts with the frame before these, if there is one.
+    """
     width, bands = spectra.shape[3], len(grid.cells_in_bands.firsts)
     earlier = len(magnitudes) - len(spectra)
-    values = np.zeros((3, width + SLACK), np.float32)
+    values = np.zeros((len(BAND_MEANS), width + SLACK), np.float32)
     cells = np.zeros(cell_power.shape[1], np.float32)
     for frame in range(len(spectra)):
         spectrum, now = spectra[frame], magnitudes[frame + earlier]
@@ -147,7 +167,7 @@ def _measure(
             store(values, at, power)
             store(values, width + SLACK + at, load(now, at))
             store(values, 2 * (width + SLACK) + at, absolute(load(now, at) - load(before, at)))
-        for index in range(3):
+        for index in range(len(BAND_MEANS)):
             sums = cells if index else cell_power[frame]
             band_means(values[index], grid, sums, rows[frame, BARE_POWER + index])
         mean = np.float32(0)
@@ -159,12 +179,12 @@ def _measure(
 
 @inlined
 def _get(rows: Floats, frame: int, row: int, band: int) -> Vector:
-    return load(rows, (frame * ROWS + row) * rows.shape[2] + band)
+    return load(rows, (frame * rows.shape[1] + row) * rows.shape[2] + band)
 
 
 @inlined
 def _set(rows: Floats, frame: int, row: int, band: int, value: Vector) -> None:
-    store(rows, (frame * ROWS + row) * rows.shape[2] + band, value)
+    store(rows, (frame * rows.shape[1] + row) * rows.shape[2] + band, value)
 
 
 @inlined
@@ -178,36 +198,53 @@ def _smooth(rows: Floats, frame: int, row: int, band: int, reach: int, ahead: in
 
 
 @compiled
-def _describe(
-    rows: Floats,
-    frames: tuple[int, int, int, int],
-    reaches: tuple[int, int, int],
-    height: Floats,
-    marks: np.ndarray,
-    spacing: tuple[int, int, int],
-) -> None:
-    """Sets the floors of one range of `frames`, then the features of another.
-
-    The scales and offsets bring each feature to about -1 to 1. The weights were trained on them.
+def _set_floors(rows: Floats, first: int, stop: int, reach: int, ahead: int) -> None:
+    """local power = the mean of all bands' power, over `reach` frames before and perhaps after
+    floor = FLOOR * local power
+    power = bare power + floor
     """
-    local_reach, reach, ahead = reaches
-    first_mark, every, half = spacing
-    for frame in range(frames[0], frames[1]):
-        local = _smooth(rows, frame, MEAN_POWER, 0, local_reach, ahead) + TINY
+    for frame in range(first, stop):
+        local = _smooth(rows, frame, MEAN_POWER, 0, reach, ahead) + TINY
         floor = FLOOR * local + TINY
-        for band in range(0, len(height), LANES):
+        for band in range(0, rows.shape[2], LANES):
             _set(rows, frame, LOCAL_POWER, band, local)
             _set(rows, frame, FLOOR_POWER, band, floor)
             _set(rows, frame, POWER, band, _get(rows, frame, BARE_POWER, band) + floor)
-    for frame in range(frames[2], frames[3]):
-        mark, before = first_mark + frame * every, max(0, frame - 1)
+
+
+@compiled
+def _describe(
+    rows: Floats,
+    height: Floats,
+    marks: np.ndarray,
+    first: int,
+    stop: int,
+    reach: int,
+    ahead: int,
+    first_mark: int,
+    marks_a_frame: int,
+    mark_reach: int,
+) -> None:
+    """Sets the features of the frames from `first` to `stop`.
+
+    level      = log(power / local power)
+    prominence = log(power / its mean over `reach` frames)
+    flatness   = log(magnitude^2 / power)
+    flux       = change / magnitude
+    rise       = log(mean power / that of the frame before); onset is the same for one band
+    speed      = log2(speed); strain = sqrt(|that|)
+    fit        = WSOLA's, from 0.5 to 1, or 0.25 in an unbroken run; exactness = -log(1 - fit)
+    attack     = sqrt(the share of attacks among the marks within `mark_reach`)
+
+    Scales and offsets then bring each to about -1 to 1. The weights were trained on them.
+    """
+    for frame in range(first, stop):
+        mark, before = first_mark + frame * marks_a_frame, max(0, frame - 1)
         octaves = min(max(math.log2(marks[mark, SPEED]), -TRAINED_OCTAVES), TRAINED_OCTAVES)
-        is_attack = marks[mark, FIT] == ATTACK_MARK
-        fit = 0.5 if is_attack else min(max(marks[mark, FIT], 0.5), 1)
-        fit = 0.25 if marks[mark, FIT] == UNBROKEN_MARK else fit
-        attacks = 0
-        for other in range(max(0, mark - half), min(len(marks), mark + half)):
-            attacks += marks[other, FIT] == ATTACK_MARK
+        fit = 0.25 if marks[mark, IS_UNBROKEN] else min(max(marks[mark, FIT], 0.5), 1)
+        attacks = 0.0
+        for other in range(max(0, mark - mark_reach), min(len(marks), mark + mark_reach)):
+            attacks += marks[other, IS_ATTACK]
         floor = _get(rows, frame, FLOOR_POWER, 0)
         earlier = _get(rows, before, MEAN_POWER, 0) + _get(rows, before, FLOOR_POWER, 0)
         rise = log(_get(rows, frame, MEAN_POWER, 0) + floor) - log(earlier)
@@ -225,7 +262,7 @@ def _describe(
             _set(rows, frame, HEIGHT, band, 2 * minimum(load(height, band), 1) - 1)
             _set(rows, frame, OCTAVES, band, repeat(octaves))
             _set(rows, frame, STRAIN, band, repeat(math.sqrt(abs(octaves)) - 0.5))
-            _set(rows, frame, FITS, band, repeat(4 * fit - 3))
-            _set(rows, frame, ATTACK, band, repeat(2 * math.sqrt(attacks / (2 * half))))
+            _set(rows, frame, CLOSENESS, band, repeat(4 * fit - 3))
+            _set(rows, frame, ATTACK, band, repeat(2 * math.sqrt(attacks / (2 * mark_reach))))
             _set(rows, frame, EXACTNESS, band, log(repeat(1.0003 - fit)) * -0.4 - 1)
             _set(rows, frame, ONSET, band, clip(growth, -3, 3))
