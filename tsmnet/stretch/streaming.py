@@ -91,7 +91,7 @@ def bandwidth_warning(model: StretchModel, sample_rate: int) -> str | None:
 
 def _render(model: StretchModel, context: RenderContext) -> Iterator[Audio]:
     done = 0
-    lookbehind = math.ceil(model.lookbehind(context.sample_rate) * context.haste)
+    lookbehind = math.ceil(model.lookbehind(context.sample_rate) * context.margin_factor)
     for block in model.render(context):
         done += block.shape[1]
         context.source.release(int(context.time_map.to_source(done)) - lookbehind)

@@ -16,7 +16,7 @@ class RenderContext:
     block: int  # output samples to work on at a time; it must not change the result
 
     @cached_property
-    def haste(self) -> float:
+    def margin_factor(self) -> float:
         """Margins in the source are laid out for speeds up to 4, and grow by this beyond it."""
         return max(1.0, self.time_map.top_speed / 4)
 

@@ -73,7 +73,7 @@ class Timeline:
 
     def margin(self, samples: int) -> int:
         """For frames that look back at the one before them, which lies further off at speed."""
-        return math.ceil(samples * self.context.haste)
+        return math.ceil(samples * self.context.margin_factor)
 
     def release(self, position: int) -> None:
         """Nothing before this position of the timeline will be worked on again."""
@@ -81,7 +81,7 @@ class Timeline:
 
     def horizons(self) -> Iterator[tuple[int, bool]]:
         """Positions to work up to, a second or two apart, and whether each is the end."""
-        most = int(RUN_SAMPLES / self.context.haste) // self.channels
+        most = int(RUN_SAMPLES / self.context.margin_factor) // self.channels
         span = max(1, min(self.context.block, most))
         for horizon in itertools.count(span, span):
             end = self.until(horizon + span // 4 + 1)  # a short rest is not worth a turn
