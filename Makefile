@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: setup demo test quick lint cluster faults compat weights
+.PHONY: setup demo test quick checked lint cluster faults compat weights
 
 setup: $(READY)
 
@@ -26,6 +26,10 @@ test: $(READY)
 
 quick: $(READY)
 	$(PYTEST) $(IN_PARALLEL) -m 'not (full or ray or browser or install)'
+
+checked: $(READY)
+	TSMNET_CHECKED_LOOPS=1 $(PYTEST) -q -m hypothesis tests/tsmnet/dsp tests/tsmnet/models/hybrid \
+		tests/tsmnet/api/test_live.py
 
 faults: $(READY)
 	$(PYTEST) -m 'full or not full' $(FAULTS)

@@ -70,3 +70,48 @@ def test_a_change_to_a_helper_is_compiled_in_and_old_entries_go(tmp_path, cache_
     helpers.write_text(helpers.read_text().replace("return 1 - 2 / (exp", "return 1 - 1 / (exp"))
     assert run() == ["compiling", "0.88"]
     assert sorted(entry.suffix for entry in tmp_path.rglob("*.nb?")) == [".nbc", ".nbi"]
+
+
+ACCESSES = """
+import numpy as np
+from tsmnet.dsp.kernels.compiled import compiled, inlined
+from tsmnet.dsp.kernels.simd import load, load_one, repeat, store, total, transpose
+
+@inlined
+def helper(row, at):
+    return load(row, at)
+
+@compiled
+def access(kind, row, at):
+    if kind == 0:
+        return total(helper(row, at))
+    if kind == 1:
+        return total(load_one(row, at))
+    if kind == 2:
+        store(row, at, repeat(0))
+    if kind == 3:
+        transpose(row, at)
+    return row[at] if kind == 4 else 0
+
+def is_refused(kind, at):
+    try:
+        access(kind, np.zeros(300, "f4")[100:200], at)
+    except IndexError:
+        return True
+    return False
+
+for kind in range(5):
+    allowed = [at for at in range(-2 * (kind < 4), 103) if not is_refused(kind, at)]
+    print(allowed[0], allowed[-1], end=";")
+"""
+
+
+def test_the_checked_mode_bounds_every_access_and_has_its_own_cache(tmp_path):
+    def allowed(mode):
+        environment = os.environ | {"TSMNET_CHECKED_LOOPS": mode}
+        words = [sys.executable, tmp_path / "loop.py"]
+        return subprocess.check_output(words, env=environment, text=True)
+
+    (tmp_path / "loop.py").write_text(ACCESSES)
+    assert allowed("") == "-2 102;" * 4 + "0 102;"
+    assert allowed("1") == "0 92;0 99;0 92;0 36;0 99;"

@@ -16,7 +16,10 @@ from numba.core import event
 from tsmnet.dsp.kernels.loop_cache import clear_stale_entries, source_digest
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+# The checked mode raises an IndexError for any access outside an array. It is for tests, and slow.
+IS_CHECKED = os.environ.get("TSMNET_CHECKED_LOOPS") == "1"
 OPTIONS = {"nogil": True, "fastmath": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+OPTIONS |= {"boundscheck": IS_CHECKED}
 # Helpers make no arrays, so they need not count references; and Python never calls them.
 INLINED = OPTIONS | {"forceinline": True, "_nrt": False, "no_cpython_wrapper": True}
 
@@ -24,6 +27,7 @@ INLINED = OPTIONS | {"forceinline": True, "_nrt": False, "no_cpython_wrapper": T
 def compiled(function: Function) -> Function:
     """Compiled on first use and kept on disk; runs without the GIL, so threads use all cores."""
     module = Path(function.__code__.co_filename)
+    function.__qualname__ += ".checked" if IS_CHECKED else ""
     function.__qualname__ += f".{source_digest(module)}"
     with suppress(RuntimeError):  # neither the package's folder nor the home can be written
         return _cached(function, module)

@@ -1,7 +1,7 @@
 """Eight floats as one value in compiled loops, which numba does not vectorise reliably by itself.
 
 LLVM maps the vectors to whatever the processor has. Arrays are contiguous float32, indexed as if
-flat, and nothing is checked: a caller keeps all eight places inside its array.
+flat. A caller keeps all eight places inside its array; only the checked mode makes sure of that.
 """
 
 import math
@@ -15,6 +15,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 from numpy.typing import DTypeLike
+
+from tsmnet.dsp.kernels.compiled import IS_CHECKED
 
 LANES = 8
 CACHE_LINE = 64
@@ -64,10 +66,16 @@ def _vectors(context: Any, builder: Any, signature: Any, values: Any) -> list[An
     return vectors
 
 
-def _pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    """To the place that the first two arguments, an array and an index, name."""
+def _pointer(context: Any, builder: Any, signature: Any, values: Any, count: int = LANES) -> Any:
+    """To `count` floats at the place that the first two arguments, an array and an index, name."""
     array = context.make_array(signature.args[0])(context, builder, values[0])
     index = context.cast(builder, values[1], signature.args[1], types.intp)
+    if IS_CHECKED:
+        is_before = builder.icmp_signed("<", index, index.type(0))
+        is_beyond = builder.icmp_signed(">", builder.add(index, index.type(count)), array.nitems)
+        with cgutils.if_unlikely(builder, builder.or_(is_before, is_beyond)):
+            message = f"{context.fndesc.qualname}: a vector lies outside its array"
+            context.call_conv.return_user_exc(builder, IndexError, (message,))
     return builder.bitcast(builder.gep(array.data, [index]), _FLOATS.as_pointer())
 
 
@@ -178,7 +186,7 @@ def load_one(_: Any, array: Any, index: Any) -> Any:
     """A single value, in all lanes."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pointer = _pointer(context, builder, signature, values)
+        pointer = _pointer(context, builder, signature, values, 1)
         number = builder.load(builder.bitcast(pointer, ir.FloatType().as_pointer()))
         return _vectors(context, builder, _VECTOR(types.float32), [number])[0]
 
@@ -212,7 +220,7 @@ def transpose(_: Any, array: Any, index: Any) -> Any:
     """The eight vectors from `index` on, in place."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        first = _pointer(context, builder, signature, values)
+        first = _pointer(context, builder, signature, values, LANES * LANES)
         places = [builder.gep(first, [ir.IntType(64)(row)]) for row in range(LANES)]
         rows = [builder.load(place, align=4) for place in places]
         for bit in (1, 2, 4):  # swaps this bit of the row's number with that of the lane's

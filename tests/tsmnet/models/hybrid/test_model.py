@@ -206,6 +206,25 @@ def test_clips_shorter_than_a_window(name, samples, channels, speed, rate):
     assert min(samples, output.shape[1]) < 200 or abs(decibels(output, audio)) < 3
 
 
+@given(
+    name=st.sampled_from(["hybrid", "hybrid-1", "live"]),
+    channels=st.integers(1, 3),
+    speeds=st.lists(st.sampled_from([0.05, 0.3, 0.8, 1, 1.7, 8]), min_size=1, max_size=3),
+    rate=st.sampled_from([8000, 11025, 16000, 32000, 44100, 96000]),
+    block_seconds=st.sampled_from([0.05, 4]),
+)
+def test_any_map_at_any_rate_stays_finite(name, channels, speeds, rate, block_seconds):
+    output = np.arange(len(speeds) + 1) * rate // 4
+    time_map = SampleMap.through(output, np.r_[0, np.cumsum(speeds)] * (rate // 4))
+    audio = np.resize(MUSIC, (channels, round(time_map.source[-1])))
+    blocks = stretch_blocks(
+        load_model(name), [audio], time_map, rate, channels, block_seconds=block_seconds
+    )
+    stretched = np.concatenate(list(blocks), 1)
+    assert stretched.shape == (channels, time_map.output_length(audio.shape[1]))
+    assert np.abs(stretched).max() < 3 * np.abs(audio).max()
+
+
 @any_model
 @pytest.mark.parametrize(
     "time_map", [SampleMap.constant(0.7), SampleMap.through([0, 9e4, 1e5], [0, 3e4, 7e4])]
