@@ -9,6 +9,8 @@ from infra.compat.environments import WORK, from_conda_forge, run
 PYTHON = "3.12"
 TOOLS = {"wine": "wine wine64", "x86_64-w64-mingw32-ld": "binutils-mingw-w64-x86-64"}
 WINDOWS = WORK / "windows-tools"
+# Under Wine, Python does not start if its output goes to a file, as it does in a logged run.
+THROUGH_PIPES = ["bash", "-o", "pipefail", "-c", ': | "$@" 2>&1 | cat', "bash"]
 VARIABLES = {
     "WINEPREFIX": str(WINDOWS / "prefix"),
     "WINEDEBUG": "-all",
@@ -32,7 +34,7 @@ def windows_python(folder: Path, *requirements: object) -> list[object]:
     # pip reads markers for this machine, so what only Windows needs is named here.
     wanted = [*requirements, "colorama"]
     run(sys.executable, "-m", "pip", "install", "--quiet", "--no-compile", *target, *wanted)
-    return ["wine", folder / "python.exe"]
+    return [*THROUGH_PIPES, "wine", folder / "python.exe"]
 
 
 def _make_prefix() -> None:
