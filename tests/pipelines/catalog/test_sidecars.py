@@ -124,6 +124,24 @@ def test_they_follow_the_pace_that_was_used(album, tmp_path):
     assert abs(time - 1.1 / 0.6) > 0.005
 
 
+def test_the_library_replaces_a_users_subtitles_only_when_told_to(album, tmp_path):
+    (mine := tmp_path / "b.srt").write_text("mine")
+    with pytest.raises(TsmnetError, match=r"b\.srt.*overwrite"):
+        stretch_file(album, tmp_path / "b.wav", 2, sidecars=True)
+    assert mine.read_text() == "mine" and not (tmp_path / "b.wav").exists()
+    done = stretch_file(album, tmp_path / "b.wav", 2, sidecars=True, overwrite=True)
+    assert f"replaced {mine}" in done.notes and b"00:00:00,500" in mine.read_bytes()
+
+
+def test_in_a_catalog_they_follow_the_pace_too(tsmnet, ray_cluster, album, tmp_path):
+    album.with_suffix(".lrc").write_text("[00:01.100]word")
+    options = ["--speed", 0.6, "--pace", "speech", "--sidecars"]
+    tsmnet("stretch", album, tmp_path / "one/album.flac", *options)
+    tsmnet("stretch", album.parent, tmp_path / "all", *options)
+    one, from_catalog = ((tmp_path / name / "album.lrc").read_text() for name in ("one", "all"))
+    assert one == from_catalog != "[00:01.833]word"
+
+
 def test_a_wrong_or_huge_one_stops_before_any_work(album, tmp_path):
     album.with_suffix(".srt").write_text("1\n00;01 --> soon\n")
     with pytest.raises(TsmnetError, match=r"album\.srt, line 2"):
