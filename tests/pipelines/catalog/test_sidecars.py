@@ -130,7 +130,7 @@ def test_the_library_replaces_a_users_subtitles_only_when_told_to(album, tmp_pat
         stretch_file(album, tmp_path / "b.wav", 2, sidecars=True)
     assert mine.read_text() == "mine" and not (tmp_path / "b.wav").exists()
     done = stretch_file(album, tmp_path / "b.wav", 2, sidecars=True, overwrite=True)
-    assert f"replaced {mine}" in done.notes and b"00:00:00,500" in mine.read_bytes()
+    assert f"replaced {mine.as_posix()}" in done.notes and b"00:00:00,500" in mine.read_bytes()
 
 
 def test_in_a_catalog_they_follow_the_pace_too(tsmnet, ray_cluster, album, tmp_path):
