@@ -105,6 +105,10 @@ def _align(
             state[LAST_UNBROKEN] = True
             continue
         natural = int(state[LAST_PLACE]) + hop
+        if natural == wanted[frame]:  # no search could find a better place
+            delays[frame], fits[frame] = state[LAST_DELAY], state[LAST_FIT]
+            is_unbroken[frame], state[LAST_PLACE] = state[LAST_UNBROKEN], natural
+            continue
         first = wanted[frame] - reach * step
         dots[:] = 0
         energies[:] = 0

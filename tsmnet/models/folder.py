@@ -14,7 +14,7 @@ from tsmnet.errors import ModelError, first_line
 from tsmnet.models.base import Settings, Weights
 from tsmnet.utils.atomic import atomic_path
 
-FORMAT_VERSION = 2  # the newest; a model is stored in the oldest that can hold it
+FORMAT_VERSION = 3  # the newest; a model is stored in the oldest that can hold it
 CONFIG_FILE = "config.json"
 WEIGHTS_FILE = "model.safetensors"
 

@@ -28,6 +28,7 @@ class LiveClock:
         self._starts: tuple[list[float], ...] = [-lead], [0], [-lead]
         self._table = np.array(self._lines, np.float64)
         self.top_ratio = 1.0  # of the pitches that it still holds
+        self.least_pace = 1.0  # of the source along the timeline, likewise
 
     def change(self, place: int, speed: float, pitch_ratio: float) -> None:
         """From this place in the source on, which is no earlier than the last change."""
@@ -41,6 +42,7 @@ class LiveClock:
         table[:kept], table[kept, 0], table[kept, 1] = self._table[:kept], *line
         self._table = table
         self.top_ratio = max(self.top_ratio, pitch_ratio)
+        self.least_pace = min(self.least_pace, speed / pitch_ratio)
 
     def release(self, position: int) -> None:
         """Nothing before this position of the timeline will be asked about again."""
@@ -50,20 +52,24 @@ class LiveClock:
                 del starts[:past]
             self._table = self._table[past:]
             self.top_ratio = max(line.pace[TIMELINE] for line in self._lines)
+            self.least_pace = min(line.pace[SOURCE] / line.pace[TIMELINE] for line in self._lines)
 
     def convert(self, value: float, given: int, wanted: int) -> float:
         index = bisect.bisect_right(self._starts[given], value)
         start, pace = self._lines[max(0, index - 1)]
         return start[wanted] + (value - start[given]) * (pace[wanted] / pace[given])
 
-    def convert_all(self, values: Positions, given: int, wanted: int) -> tuple[np.ndarray, Floats]:
+    def convert_all(self, values: np.ndarray, given: int, wanted: int) -> tuple[np.ndarray, Floats]:
         """With the slope at each."""
         return _converted(self._table, values, given, wanted)
 
     def source_at(self, positions: Positions) -> Positions:
         return np.rint(self.convert_all(positions, TIMELINE, SOURCE)[0]).astype(np.int64)
 
-    def position_of(self, places: Positions) -> Positions:
+    def exact_source_at(self, positions: Positions) -> np.ndarray:
+        return self.convert_all(positions, TIMELINE, SOURCE)[0]
+
+    def position_of(self, places: np.ndarray) -> Positions:
         return np.rint(self.convert_all(places, SOURCE, TIMELINE)[0]).astype(np.int64)
 
     def speed_at(self, positions: Positions) -> Floats:
@@ -72,7 +78,7 @@ class LiveClock:
 
 @compiled
 def _converted(
-    lines: np.ndarray, values: Positions, given: int, wanted: int
+    lines: np.ndarray, values: np.ndarray, given: int, wanted: int
 ) -> tuple[np.ndarray, Floats]:
     """result = start[wanted] + (value - start[given]) * slope, on each rising value's line"""
     results, slopes = np.empty(len(values)), np.empty(len(values), np.float32)

@@ -31,6 +31,14 @@ class Clock(Protocol):
     def speed_at(self, positions: Positions) -> Floats: ...
 
 
+class EvenClock(Clock, Protocol):
+    """Follows the time map as it was asked for, so it can also tell fractions of a sample."""
+
+    def exact_source_at(self, positions: Positions) -> np.ndarray: ...
+
+    def position_of(self, places: np.ndarray) -> Positions: ...
+
+
 class Timeline:
     """Position 0 lies `lead` samples before the output, so its first sample is like any other."""
 
@@ -55,7 +63,10 @@ class Timeline:
         mapped = self._time_map.to_source(positions - self.lead)
         return np.rint(mapped).astype(np.int64) + self._continuation
 
-    def position_of(self, places: Positions) -> Positions:
+    def exact_source_at(self, positions: Positions) -> np.ndarray:
+        return self._time_map.to_source(positions - self.lead) + self._continuation
+
+    def position_of(self, places: np.ndarray) -> Positions:
         """The inverse of `source_at`."""
         mapped = self._time_map.to_output(places - self._continuation)
         return np.rint(mapped).astype(np.int64) + self.lead

@@ -25,13 +25,22 @@ class Stage(Protocol):
 
 class Chain:
     def __init__(
-        self, config: HybridConfig, rendered: Rendered, networks: Sequence[BandNetwork] = ()
+        self,
+        config: HybridConfig,
+        rendered: Rendered,
+        networks: Sequence[BandNetwork] = (),
+        *,
+        only_slows: bool = False,
     ) -> None:
-        """Without `networks`, the caller drives the passes."""
+        """Without `networks`, the caller drives the passes.
+
+        If the time map `only_slows`, the passes that would rest throughout are left out.
+        """
         self.history = scaled(HISTORY, rendered.sample_rate)
         self._rendered = rendered
         path = config.path
-        framings = dict.fromkeys([config.survey, *(shape.framing for shape in config.passes)])
+        shapes = [one for one in config.passes if not (only_slows and one.rests_when_slowing)]
+        framings = dict.fromkeys([config.survey, *(shape.framing for shape in shapes)])
         targets = {
             framing: Target(rendered, framing, is_causal=path.is_causal) for framing in framings
         }
@@ -39,7 +48,7 @@ class Chain:
         self.targets = list(targets.values())
         self.passes = list[Pass]()
         self.output: AudioTrack = rendered.long
-        for index, shape in enumerate(config.passes):
+        for index, shape in enumerate(shapes):
             target = targets[shape.framing]
             tables = [(survey.description, range(FLATNESS, FLUX + 1), "survey_flatness", survey)]
             if gates := [earlier for earlier in self.passes if earlier.shape.blends]:

@@ -30,6 +30,7 @@ SHORT_FEATURES = ("short_gain", "short_error")  # for a pass that blends
 SHARE_FEATURES = ("short_share",)  # for a pass after one that blends
 LATER_FEATURES = ("exactness", "onset")  # from version 2 on
 LATER_SHORT_FEATURES = ("agreement",)
+TEXTURE_FEATURES = ("noisiness",)  # from version 3 on
 # A pass that does not blend lacks the last.
 CONTROLS = ("step_up", "step_down", "envelope_step", "envelope_lift", "short_share")
 STEP_UP, STEP_DOWN, ENVELOPE_STEP, ENVELOPE_LIFT, SHORT_SHARE = range(len(CONTROLS))
@@ -71,6 +72,7 @@ class PassShape(NamedTuple):
     steers: bool  # also moves each bin's mix of channels toward the source's
     features: tuple[str, ...]
     is_causal: bool
+    rests_when_slowing: bool
 
     @property
     def outputs(self) -> int:
@@ -81,7 +83,7 @@ class HybridConfig(Shape):
     later_fields = ("version", "live")
 
     architecture: Literal["hybrid"] = "hybrid"
-    version: Literal[1, 2] = 1  # of the signal path, which the weights were trained for
+    version: Literal[1, 2, 3] = 1  # of the signal path, which the weights were trained for
     live: bool = False  # looks so little ahead that it can play as its source arrives
     sample_rate: int = Field(22050, ge=8000, le=192_000)  # of its corpus; it runs at any rate
     width: int = Field(32, ge=1, le=256)
@@ -99,7 +101,7 @@ class HybridConfig(Shape):
         has_path = (self.version, self.live) in PRESETS
         if self.live and (not has_path or self.gate.framing != LIVE_GATE or self.refiners):
             raise ValueError(
-                "`live` needs version 2, the default window and overlap, and no refiners"
+                "`live` needs version 2 or later, the default window and overlap, and no refiners"
             )
         blends = any(network.blends for network in (self.gate, *self.refiners))
         if blends and not self.path.allows_later_blends:
@@ -133,6 +135,7 @@ class HybridConfig(Shape):
             features += () if is_gate else SHARE_FEATURES
             if path.has_later_features:
                 features += LATER_FEATURES + (LATER_SHORT_FEATURES if blends else ())
+            features += TEXTURE_FEATURES if path.splices_textures else ()
             steers = path.steering_passes is None or index in path.steering_passes
             passes.append(
                 PassShape(
@@ -143,6 +146,7 @@ class HybridConfig(Shape):
                     steers,
                     tuple(features),
                     path.is_causal,
+                    rests_when_slowing=not (is_gate or path.refines_when_slowing),
                 )
             )
         return passes

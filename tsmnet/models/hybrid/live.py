@@ -53,6 +53,8 @@ class LiveStream:
         self._channels = channels
         unit = scaled(32, sample_rate)
         self._reads = [(offset // 32 * unit, reach // 32 * unit) for offset, reach in READS]
+        zone = model.config.path.attack_zone
+        self._after_attacks = zone.scaled(sample_rate).after if zone else 0
         self._turn = scaled(TURN, sample_rate)
         self._margin = scaled(MARGIN, sample_rate)
         lead = scaled(LEAD, sample_rate)
@@ -87,7 +89,8 @@ class LiveStream:
         """The most that the source must be ahead of the output, while the controls stay there."""
         pace = speed / pitch_ratio
         behind = self._lag + varispeed.reach(pitch_ratio)
-        return math.ceil(max(pace * (behind + offset) + reach for offset, reach in self._reads)) + 2
+        ahead = max(pace * (behind + offset) + reach for offset, reach in self._reads)
+        return math.ceil(ahead + self._lead(pace)) + 2
 
     def control(self, speed: float, pitch_ratio: float) -> None:
         if (speed, pitch_ratio) != self._controls:
@@ -130,13 +133,18 @@ class LiveStream:
             self.push(np.zeros((self._channels, lacking), np.float32))
         return self.pull(count)
 
-    def _is_due(self) -> bool:
-        convert, position, taken = self._clock.convert, self._position, self.taken
-        return all(convert(position + at, TIMELINE, SOURCE) + n <= taken for at, n in self._reads)
+    def _lead(self, pace: float) -> float:
+        """How far the source may run ahead of the even map, after an attack at this pace."""
+        return self._after_attacks * max(0, 1 - pace)
+
+    def _needed(self) -> float:
+        """The place up to which the next turn reads the source, along the even map."""
+        convert, position = self._clock.convert, self._position
+        return max(convert(position + at, TIMELINE, SOURCE) + n for at, n in self._reads)
 
     def _advance(self) -> None:
-        while self._is_due():
-            self._renderings.advance(self._position)
+        while (needed := self._needed()) + self._lead(self._clock.least_pace) <= self.taken:
+            self._renderings.advance(self._position, arrived=math.floor(needed))
             self._chain.advance()
             self._position += self._turn
             if self._position % (TURNS_A_RELEASE * self._turn) == 0:

@@ -34,7 +34,8 @@ class HybridModel(TimelineModel):
 
     def render_timeline(self, timeline: Timeline) -> Iterator[Audio]:
         feed = Feed(self.config.path, timeline)
-        chain = Chain(self.config, feed.rendered, self.networks)
+        only_slows = timeline.context.time_map.top_speed <= 1
+        chain = Chain(self.config, feed.rendered, self.networks, only_slows=only_slows)
         taken = 0
         for _ in _turns(feed, chain, min(usable_threads(), MOST_THREADS)):
             block = chain.output.take(taken)

@@ -7,6 +7,8 @@ Lengths are in samples at 22,050 Hz, and scale with the rate.
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from tsmnet.dsp.attacks.clock import Zone
+
 
 class Framing(NamedTuple):
     window: int
@@ -27,6 +29,9 @@ class SignalPath:
     has_plain_lead_in: bool  # runs at speed 1 before the start, to begin in the source's own phase
     caps_predictions: bool  # what is predicted beyond the ends stays under the source's peak
 
+    # The time map
+    attack_zone: Zone | None  # if given, all stages run at speed 1 through each attack
+
     # The long rendering
     long_window: int
     long_hop: int | None  # if given, only the middle of a frame is played, which shortens the delay
@@ -36,12 +41,14 @@ class SignalPath:
     follows_long_phase: bool  # where the sound is not periodic, so that a blend does not cancel
     splices_exactly: bool  # a near-perfect fit is not rotated at all
     trusts_unbroken_runs: bool  # from an attack to the next splice, the source plays as it is
+    splices_textures: bool  # noise is played in long pieces, and the networks are told where
 
     # The networks' passes
     is_causal: bool  # no feature and no network looks at a later frame
     survey: Framing | None  # tells how tonal each band is; None takes the longest refiner's
     has_later_features: bool
     allows_later_blends: bool  # a refiner may blend with the short rendering, as the gate does
+    refines_when_slowing: bool  # if not, the refiners act only above speed 1
     steering_passes: tuple[int, ...] | None  # that correct the mix of channels; None is all
     has_stereo_pass: bool
 
@@ -49,16 +56,19 @@ class SignalPath:
 FIRST = SignalPath(
     has_plain_lead_in=False,
     caps_predictions=False,
+    attack_zone=None,
     long_window=2304,
     long_hop=None,
     has_bass_vocoder=False,
     follows_long_phase=True,
     splices_exactly=False,
     trusts_unbroken_runs=False,
+    splices_textures=False,
     is_causal=False,
     survey=None,
     has_later_features=False,
     allows_later_blends=False,
+    refines_when_slowing=True,
     steering_passes=None,
     has_stereo_pass=True,
 )
@@ -84,6 +94,24 @@ SECOND_LIVE = replace(
     steering_passes=None,
     has_stereo_pass=False,
 )
+THIRD = replace(
+    SECOND,
+    attack_zone=Zone(384, 512, fast_share=0.5),
+    long_window=1920,
+    follows_long_phase=False,
+    splices_textures=True,
+    allows_later_blends=False,
+    refines_when_slowing=False,
+    steering_passes=(0,),
+)
+# A longer zone after an attack, or any when speeding up, would add to the delay.
+THIRD_LIVE = replace(SECOND_LIVE, attack_zone=Zone(256, 192, fast_share=0), splices_textures=True)
 
 # By a config's `version` and `live`.
-PRESETS = {(1, False): FIRST, (2, False): SECOND, (2, True): SECOND_LIVE}
+PRESETS = {
+    (1, False): FIRST,
+    (2, False): SECOND,
+    (2, True): SECOND_LIVE,
+    (3, False): THIRD,
+    (3, True): THIRD_LIVE,
+}

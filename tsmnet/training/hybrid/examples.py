@@ -12,9 +12,10 @@ from tsmnet.dsp.buffers.track import AudioTrack, Track
 from tsmnet.dsp.spectra.stft import scaled
 from tsmnet.dsp.timing.render_context import RenderContext
 from tsmnet.dsp.timing.time_map import SampleMap
+from tsmnet.dsp.timing.timeline import CONTINUATION
 from tsmnet.models.hybrid.config import TRAINED_OCTAVES, HybridConfig
 from tsmnet.models.hybrid.feed import Feed, timeline_for
-from tsmnet.models.hybrid.stages.renderings import MARKS, Rendered
+from tsmnet.models.hybrid.stages.renderings import DRIFT, MARKS, PLACE, Rendered
 from tsmnet.training.hybrid import scenes
 from tsmnet.training.hybrid.presets import PRESETS
 
@@ -31,6 +32,10 @@ class Example:
     rendered: Rendered
     truth: Audio | None = None  # for a scene; real audio has only its own magnitudes to match
     instruments: frozenset[scenes.Instrument] = frozenset()
+
+    @property
+    def marks(self) -> np.ndarray:
+        return self.rendered.marks.between(0, self.rendered.marks.stop)
 
     @property
     def short(self) -> Audio:
@@ -67,17 +72,22 @@ def scene_example(config: HybridConfig, sample_rate: int, random: np.random.Gene
     length = scaled(LENGTH, sample_rate) - 2 * margin
     span = (0.0, length * speed / sample_rate)
     original = scenes.Playback(np.arange(round(length * speed)) / sample_rate, 1, sample_rate, span)
-    stretched = scenes.Playback(np.arange(length) * speed / sample_rate, speed, sample_rate, span)
     preset = PRESETS[config.version]
     instruments = scenes.choose_instruments(random, preset.scene_odds)
-    source, truth = scenes.perform(instruments, random, original, stretched)
+    scene = scenes.Scene(instruments, random)
+    source = scene.perform(original)
     gain = np.float32(LEVEL / (source.std() + 1e-6))
-    source, truth = gain * source, gain * truth
+    source, hiss = gain * source, 0.0
     if preset.hiss_odds and random.random() < preset.hiss_odds:
         hiss = LEVEL * 10 ** random.uniform(-4.5, -2)
         source += hiss * random.standard_normal(len(source), np.float32)
-        truth += hiss * random.standard_normal(len(truth), np.float32)
     rendered = render(config, source, speed, sample_rate)
+    places = np.arange(length) * speed
+    if config.path.attack_zone:
+        places = _bent_places(rendered, margin, length)
+    truth = gain * scene.perform(scenes.Playback(places / sample_rate, speed, sample_rate, span))
+    if hiss:
+        truth += hiss * random.standard_normal(len(truth), np.float32)
     around = rendered.short.between(0, rendered.short.stop)[0]
     truth = np.r_[around[:margin], truth, around[margin + length :]]
     return Example(rendered, truth, frozenset(instruments))
@@ -103,6 +113,13 @@ def render(config: HybridConfig, source: Audio, speed: float, sample_rate: int) 
     marks.append(whole.marks.between(0, whole.marks.stop).take(numbers, 0, mode="clip"))
     marks.close(marks.stop)
     return Rendered(whole.source, long, short, marks, sample_rate)
+
+
+def _bent_places(rendered: Rendered, margin: int, length: int) -> np.ndarray:
+    """In the scene, for each sample of the output: the truth follows the map through attacks."""
+    marks = rendered.marks.between(0, rendered.marks.stop)
+    places = marks[:, PLACE] - marks[:, DRIFT] - scaled(CONTINUATION, rendered.sample_rate)
+    return np.interp(margin + np.arange(length), np.arange(len(marks)) * rendered.step, places)
 
 
 def _margin(config: HybridConfig, sample_rate: int) -> int:

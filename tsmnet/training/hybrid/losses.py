@@ -5,12 +5,19 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, binary_cross_entropy_with_logits, max_pool1d, pad
+from torch.nn.functional import (
+    avg_pool2d,
+    binary_cross_entropy_with_logits,
+    max_pool1d,
+    pad,
+    softplus,
+)
 
 from tsmnet.dsp.buffers.track import Excerpt
 from tsmnet.dsp.spectra.fft import analyse
 from tsmnet.dsp.spectra.stft import OVERLAP, hann, scaled
-from tsmnet.models.hybrid.stages.renderings import PLACE
+from tsmnet.models.hybrid.config import SHORT_SHARE
+from tsmnet.models.hybrid.stages.renderings import IS_ATTACK, NOISINESS, PLACE, SPEED
 from tsmnet.training.hybrid import scenes
 from tsmnet.training.hybrid.examples import EDGE, Example
 from tsmnet.training.hybrid.module import gate_logits
@@ -27,6 +34,8 @@ RIGHT_SHARE: dict[frozenset[scenes.Instrument], float] = {
     frozenset([scenes.cluster]): 0.0,
 }
 LONE_PEAK_WEIGHT = 6
+HIT_MARKS = 6  # that count to a hit on either side of its frames: 17 ms in all
+LOW_BANDS = 2
 STEADY = {scenes.drone, scenes.cluster, scenes.notes}
 MOVING = {scenes.voice, scenes.solo, scenes.strokes}
 
@@ -61,6 +70,7 @@ def measure(
         floor = preset.mel_floor * ideal.amax((1, 2), keepdim=True) + 1e-9
         got_mel[window], wanted_mel[window] = got[window].square() @ filters + floor, ideal + floor
         if window == QUICK:
+            quick_centres = centres
             spliced = torch.stack([_magnitudes(e.short, centres, size) for e in examples]).to(audio)
     distance = torch.stack(
         [(got_mel[w] / wanted_mel[w]).log().abs().mean((1, 2)) for w in preset.distance_windows]
@@ -90,6 +100,10 @@ def measure(
     if not preset.has_later_losses:
         return terms
     terms["gate"] = terms["gate"] + sum(_saturation(one) for one in logits)
+    if preset.has_attack_losses:
+        near_attacks = _attack_weights(examples, quick_centres).to(audio)
+        terms["hits"] = over(_hit_error, lambda e: not e.instruments, *quick, near_attacks)
+        terms["texture"] = _texture_error(logits, examples)
     return terms | {
         "waveform": over(
             _waveform_error,
@@ -176,6 +190,29 @@ def _onset_error(got: Tensor, spliced: Tensor) -> Tensor:
     weights = (other - before - 0.5).clamp(0, 2)[:, lag:]
     rises = [levels[:, lag:] - levels[:, :-lag] for levels in (one, other)]
     return ((rises[0] - rises[1]).abs() * weights).sum(1) / (weights.sum(1) + 8)
+
+
+def _attack_weights(examples: Sequence[Example], centres: np.ndarray) -> Tensor:
+    """1 for the frames around an attack, where the source runs at its own speed, and else 0."""
+    marks = torch.from_numpy(np.stack([e.marks[:, IS_ATTACK] for e in examples]))
+    widened = max_pool1d(marks[:, None], 2 * HIT_MARKS + 1, 1, HIT_MARKS)[:, 0]
+    return widened[:, centres // examples[0].rendered.step]
+
+
+def _hit_error(got: Tensor, wanted: Tensor, weights: Tensor) -> Tensor:
+    """Around a real attack, each band's level must follow the source's, moment by moment."""
+    errors = (got / wanted).log().abs().mean(2)
+    return (errors * weights).sum(1) / (weights.sum(1) + 2 * HIT_MARKS)
+
+
+def _texture_error(logits: Sequence[Tensor], examples: Sequence[Example]) -> Tensor:
+    """Noise must be spliced. A spectral distance hardly tells smeared claps from real ones."""
+    shares = 2 * [one for one in logits if one.shape[-1] > SHORT_SHARE][-1][..., SHORT_SHARE]
+    marks = np.stack([e.marks[:, NOISINESS] * (e.marks[:, SPEED] < 1) for e in examples])
+    every = (marks.shape[1] - 1) // (shares.shape[1] - 1)
+    weights = torch.from_numpy(marks[:, ::every, None]).to(shares).square()
+    # The lowest bands may hold a hum, which the noisiness does not listen to.
+    return (softplus(-shares[..., LOW_BANDS:]) * weights).mean()
 
 
 def _pre_echo(got: Tensor, wanted: Tensor) -> Tensor:

@@ -36,7 +36,11 @@ class HybridModule(nn.Module):
             seen = np.stack([found for one in passes if (found := one.observe()) is not None])
             features = torch.from_numpy(seen[:, :, rows, : passes[0].layout.bands]).to(device)
             logits.append(network(features.transpose(2, 3)))
-            audio = apply_passes(passes, audio, logits[-1].tanh().cpu())
+            controls = logits[-1].tanh().cpu()
+            if passes[0].shape.rests_when_slowing:
+                efforts = np.stack([one.effort(controls.shape[1]) for one in passes])
+                controls = (controls + 1) * torch.from_numpy(efforts)[:, :, None, None] - 1
+            audio = apply_passes(passes, audio, controls)
         return audio.to(device), logits
 
 

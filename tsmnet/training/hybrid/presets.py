@@ -1,6 +1,6 @@
 """How each version of the hybrid is taught. A run resumes exactly, so a released preset stays."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from tsmnet.training.hybrid.scenes import (
     Odds,
@@ -23,6 +23,7 @@ class TrainingPreset:
     distance_windows: tuple[int, ...]  # in samples at 22,050 Hz
     mel_floor: float  # of the loudest band's power
     has_later_losses: bool  # `waveform`, `onsets`, `pre_echo`, `peaks`, and every pass's saturation
+    has_attack_losses: bool = False  # `hits` and `texture`
 
 
 FIRST = TrainingPreset(
@@ -51,4 +52,6 @@ SECOND = TrainingPreset(
     has_later_losses=True,
 )
 
-PRESETS = {1: FIRST, 2: SECOND}  # by the model's `version`
+THIRD = replace(SECOND, has_attack_losses=True)
+
+PRESETS = {1: FIRST, 2: SECOND, 3: THIRD}  # by the model's `version`

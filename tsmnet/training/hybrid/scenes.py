@@ -208,15 +208,19 @@ def choose_instruments(random: Random, odds: Odds) -> list[Instrument]:
     return chosen if odds.allows_repeats else list(dict.fromkeys(chosen))
 
 
-def perform(
-    instruments: list[Instrument], random: Random, *playbacks: Playback
-) -> list[np.ndarray]:
-    """One scene for each playback."""
-    mixes = [np.zeros(len(play.seconds), np.float32) for play in playbacks]
-    for instrument in instruments:
-        seed = random.integers(2**62)
-        level = 10 ** random.uniform(-1.1, 0)
-        parts = [instrument(np.random.default_rng(seed), play) for play in playbacks]
-        for mix, part in zip(mixes, parts, strict=True):
-            mix += part * (level / (parts[0].std() + 1e-9))
-    return mixes
+class Scene:
+    """The same notes and levels at each playback. The first one sets the levels."""
+
+    def __init__(self, instruments: list[Instrument], random: Random) -> None:
+        self._parts = [
+            (instrument, random.integers(2**62), 10 ** random.uniform(-1.1, 0))
+            for instrument in instruments
+        ]
+        self._gains = dict[int, float]()
+
+    def perform(self, play: Playback) -> np.ndarray:
+        mix = np.zeros(len(play.seconds), np.float32)
+        for index, (instrument, seed, level) in enumerate(self._parts):
+            part = instrument(np.random.default_rng(seed), play)
+            mix += part * self._gains.setdefault(index, level / (part.std() + 1e-9))
+        return mix

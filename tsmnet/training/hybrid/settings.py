@@ -22,6 +22,8 @@ class HybridLosses(Settings):
     onsets: float = Field(0, ge=0)
     pre_echo: float = Field(0, ge=0)
     peaks: float = Field(0, ge=0)
+    hits: float = Field(0, ge=0)
+    texture: float = Field(0, ge=0)
 
 
 class HybridOptimiser(Settings):

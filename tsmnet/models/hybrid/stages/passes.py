@@ -11,7 +11,9 @@ from tsmnet.models.hybrid.config import PassShape
 from tsmnet.models.hybrid.stages.correction import corrected
 from tsmnet.models.hybrid.stages.features import Lookup, compare
 from tsmnet.models.hybrid.stages.network import NetworkStream
-from tsmnet.models.hybrid.stages.target import Target
+from tsmnet.models.hybrid.stages.target import OCTAVES, Target
+
+WAKING_OCTAVES = 0.1  # of speed, over which a resting pass comes to its full effort
 
 
 class Pass:
@@ -45,7 +47,19 @@ class Pass:
     def advance(self) -> None:
         assert self._network
         if not self.output.is_closed and (features := self.observe()) is not None:
-            self.apply(self._network(features, is_end=self._has_seen_all))
+            controls = self._network(features, is_end=self._has_seen_all)
+            if self.shape.rests_when_slowing:
+                controls = (controls + 1) * self.effort(len(controls))[:, None, None] - 1
+            self.apply(controls)
+
+    def effort(self, frames: int) -> Floats:
+        """For the next frames of a pass that rests: 0 up to speed 1, and soon 1 above it.
+
+        It scales the controls from -1, where a pass changes nothing.
+        """
+        first = self.controls.stop
+        octaves = self.target.description.between(first, first + frames)[:, OCTAVES, 0]
+        return (octaves / WAKING_OCTAVES).clip(0, 1)
 
     def release(self, position: int) -> None:
         self.controls.release(position // self.layout.hop - 2)

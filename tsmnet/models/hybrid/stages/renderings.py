@@ -5,14 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from tsmnet.arrays import Floats
+from tsmnet.dsp.attacks.clock import AttackClock
+from tsmnet.dsp.attacks.onsets import CELL, QUIET_CELLS, find_onsets, pin_to_attacks
 from tsmnet.dsp.bass import BassVocoder, falling
 from tsmnet.dsp.buffers.track import AudioTrack, Track
 from tsmnet.dsp.kernels.compiled import compiled
-from tsmnet.dsp.onsets import CELL, QUIET_CELLS, find_onsets, pin_to_attacks
 from tsmnet.dsp.phase_vocoder import DELAY, FOLLOW_GUIDE, KEEP_SHAPE, PhaseVocoder
 from tsmnet.dsp.spectra.fft import analyse
 from tsmnet.dsp.spectra.stft import Positions, hann, scaled
-from tsmnet.dsp.timing.timeline import Clock
+from tsmnet.dsp.texture import Texture
+from tsmnet.dsp.timing.timeline import Clock, EvenClock
 from tsmnet.dsp.wsola import WsolaAligner
 from tsmnet.models.hybrid.signal_path import LIVE_HOP, SignalPath
 
@@ -32,10 +34,11 @@ APERIODIC, PERIODIC = 0.7, 0.9  # fits between which a frame goes from following
 SHAPE_PULL, ATTACK_PULL = 0.5, 8.0  # against 1 for continuing the last frame
 LEAST_JUMP = 5.0
 EXACT, EXACT_PULL = 0.95, 8.0  # so close a fit is spliced as it is: any rotation would raise peaks
+TEXTURE_PULL = 2.0  # toward the shape, which keeps each clap of a texture sharp
 
-# The columns of the marks. The last two are 1 or 0.
-MARKS = ("place", "speed", "fit", "is_attack", "is_unbroken")
-PLACE, SPEED, FIT, IS_ATTACK, IS_UNBROKEN = range(len(MARKS))
+# The columns of the marks. A place includes its drift, which is 0 outside textures.
+MARKS = ("place", "drift", "speed", "fit", "noisiness", "is_attack", "is_unbroken")
+PLACE, DRIFT, SPEED, FIT, NOISINESS, IS_ATTACK, IS_UNBROKEN = range(len(MARKS))
 
 
 @dataclass(frozen=True)
@@ -58,18 +61,27 @@ class Renderings:
     """The long rendering is a phase vocoder's; the short one is WSOLA's, with vocoded phases."""
 
     def __init__(
-        self, path: SignalPath, source: AudioTrack, clock: Clock, sample_rate: int
+        self, path: SignalPath, source: AudioTrack, even: EvenClock, sample_rate: int
     ) -> None:
         channels = len(source.held[0])
         self._path = path
         self._source = source
-        self._clock = clock
+        zone = path.attack_zone
+        self._bent = AttackClock(even, source, zone, sample_rate) if zone else None
+        self._clock: Clock = self._bent or even
         self._sample_rate = sample_rate
         long_hop = scaled(path.long_hop, sample_rate) if path.long_hop else None
         self._long = PhaseVocoder(channels, scaled(path.long_window, sample_rate), long_hop)
         self._short = PhaseVocoder(channels, scaled(SHORT_WINDOW, sample_rate))
-        self._bass = BassVocoder(source, clock, sample_rate) if path.has_bass_vocoder else None
+        self._bass = (
+            BassVocoder(source, self._clock, sample_rate) if path.has_bass_vocoder else None
+        )
         self._bass_shares = falling(*HANDOVER_HZ, self._long.size, sample_rate)
+        self._texture = None
+        if self._bent and path.splices_textures:
+            self._texture = Texture(
+                self._bent, self._long.size, self._long.hop, sample_rate, is_causal=path.is_causal
+            )
         self._aligner = WsolaAligner(
             sample_rate,
             hop=self._short.hop,
@@ -81,11 +93,15 @@ class Renderings:
         marks = Track(len(MARKS), dtype=np.float64)
         self.rendered = Rendered(source, self._long.output, self._short.output, marks, sample_rate)
 
-    def advance(self, horizon: int, *, is_end: bool = False) -> None:
+    def advance(self, horizon: int, *, is_end: bool = False, arrived: int | None = None) -> None:
         """Renders the frames before `horizon` that have their guides.
 
-        A live model has no guides, and renders until all before `horizon` is final.
+        A live model has no guides, and renders until all before `horizon` is final. A live
+        stream says how far its source has `arrived`.
         """
+        if self._bent:
+            # No frame lies further beyond the horizon, with the attacks that it holds.
+            self._bent.advance(horizon + self._short.size, arrived)
         guided = None
         if self._bass:
             self._bass.advance(horizon, is_end=is_end)
@@ -107,26 +123,31 @@ class Renderings:
 
     def _render_long(self, centres: Positions) -> None:
         taken = self._clock.source_at(centres)
-        if not self._bass:
-            self._long.play(centres, self._long.rotated(taken, self._source.excerpt()))
-            return
-        bass = self._bass.spectra(centres, self._long.size)
-        pulls = np.zeros((len(centres), 3), np.float32)
-        pulls[:, FOLLOW_GUIDE] = BASS_PULL
-        spectra = self._long.rotated(taken, self._source.excerpt(), pulls, bass)
-        low = spectra[..., : len(self._bass_shares)]
-        low += (bass[..., : len(self._bass_shares)] - low) * self._bass_shares
+        if self._bass:
+            bass = self._bass.spectra(centres, self._long.size)
+            pulls = np.zeros((len(centres), 3), np.float32)
+            pulls[:, FOLLOW_GUIDE] = BASS_PULL
+            spectra = self._long.rotated(taken, self._source.excerpt(), pulls, bass)
+            low = spectra[..., : len(self._bass_shares)]
+            low += (bass[..., : len(self._bass_shares)] - low) * self._bass_shares
+        else:
+            spectra = self._long.rotated(taken, self._source.excerpt())
+        if self._texture:
+            self._texture.listen(centres, spectra)
         self._long.play(centres, spectra)
 
     def _render_short(self, centres: Positions) -> None:
-        """Short frames that keep a periodic waveform's shape, and elsewhere follow the long ones.
-
-        Blends of renderings that are out of phase would cancel.
-        """
+        """Short frames that keep the waveform's shape where it is periodic, a hit or a texture."""
         source, size = self._source.excerpt(), self._short.size
         wanted = self._clock.source_at(centres)
-        onsets = self._onsets_near(centres, wanted)
+        onsets = self._bent.sharp_attacks if self._bent else self._onsets_near(centres, wanted)
         wanted, pinned, attacks = pin_to_attacks(self._clock, centres, wanted, onsets, size)
+        rows = np.zeros((len(centres), len(MARKS)))
+        if self._texture:
+            rows[:, NOISINESS] = noisiness = self._texture.noisiness(centres)
+            drifted = self._texture.drifted(centres, wanted, noisiness, size, self._short.hop)
+            drifted[pinned] = wanted[pinned]
+            rows[:, DRIFT], wanted = drifted - wanted, drifted
         taken, delays, fits, is_unbroken = self._aligner(wanted, pinned, source)
         is_unbroken &= self._path.trusts_unbroken_runs
         pulls = _pulls(
@@ -137,10 +158,13 @@ class Renderings:
             exact_pull=EXACT_PULL if self._path.splices_exactly else 0.0,
             guide_pull=float(self._path.follows_long_phase),
         )
+        if self._texture:
+            splicing = (2 * noisiness).clip(0, 1)
+            pulls[:, FOLLOW_GUIDE] *= 1 - splicing
+            pulls[:, KEEP_SHAPE] = np.maximum(pulls[:, KEEP_SHAPE], TEXTURE_PULL * splicing)
         guided = centres[pulls[:, FOLLOW_GUIDE] != 0]
         guide = analyse(self._long.output.excerpt(), guided, hann(size)) if len(guided) else None
         self._short.play(centres, self._short.rotated(taken, source, pulls, guide))
-        rows = np.empty((len(centres), len(MARKS)))
         rows[:, FIT], rows[:, IS_ATTACK], rows[:, IS_UNBROKEN] = fits, attacks, is_unbroken
         self._mark(rows.repeat(self._short.hop // self.rendered.step, 0))
 
@@ -163,7 +187,7 @@ class Renderings:
         """Fills in the places and speeds of the next marks, and appends them."""
         marks = self.rendered.marks
         positions = np.arange(marks.stop, marks.stop + len(rows)) * self.rendered.step
-        rows[:, PLACE] = self._clock.source_at(positions)
+        rows[:, PLACE] = self._clock.source_at(positions) + rows[:, DRIFT]
         rows[:, SPEED] = self._clock.speed_at(positions)
         marks.append(rows)
 

@@ -24,7 +24,12 @@ from tsmnet.dsp.kernels.simd import (
 )
 from tsmnet.dsp.spectra.fft import Planes, analyse, planes_shape
 from tsmnet.dsp.spectra.stft import hann
-from tsmnet.models.hybrid.config import LATER_FEATURES, SOURCE_FEATURES, TRAINED_OCTAVES
+from tsmnet.models.hybrid.config import (
+    LATER_FEATURES,
+    SOURCE_FEATURES,
+    TEXTURE_FEATURES,
+    TRAINED_OCTAVES,
+)
 from tsmnet.models.hybrid.signal_path import Framing
 from tsmnet.models.hybrid.stages.bands import Grid, layout
 from tsmnet.models.hybrid.stages.renderings import (
@@ -33,6 +38,7 @@ from tsmnet.models.hybrid.stages.renderings import (
     IS_ATTACK,
     IS_UNBROKEN,
     MARK_STEP,
+    NOISINESS,
     PLACE,
     SPEED,
     Rendered,
@@ -46,13 +52,14 @@ LOCAL_REACH = 512  # over which the local power is taken
 PROMINENCE_REACH = 1024  # from which a band may stand out
 
 # The rows of a frame's description, by band: the features, then what they are made from.
-FEATURES = (*SOURCE_FEATURES, *LATER_FEATURES)
+FEATURES = (*SOURCE_FEATURES, *LATER_FEATURES, *TEXTURE_FEATURES)
 BAND_MEANS = ("bare_power", "magnitude", "change")
 ROWS = (*FEATURES, *BAND_MEANS, "mean_power", "local_power", "floor_power", "power")
 row_of = ROWS.index
 LEVEL, PROMINENCE, FLATNESS, FLUX = map(row_of, ("level", "prominence", "flatness", "flux"))
 RISE, HEIGHT, OCTAVES, STRAIN = map(row_of, ("rise", "height", "speed", "strain"))
 CLOSENESS, ATTACK, EXACTNESS, ONSET = map(row_of, ("fit", "attack", "exactness", "onset"))
+TEXTURE = row_of("noisiness")
 BARE_POWER, MAGNITUDE, CHANGE = map(row_of, BAND_MEANS)
 MEAN_POWER, LOCAL_POWER = map(row_of, ("mean_power", "local_power"))
 FLOOR_POWER, POWER = map(row_of, ("floor_power", "power"))
@@ -266,3 +273,4 @@ def _describe(
             _set(rows, frame, ATTACK, band, repeat(2 * math.sqrt(attacks / (2 * mark_reach))))
             _set(rows, frame, EXACTNESS, band, log(repeat(1.0003 - fit)) * -0.4 - 1)
             _set(rows, frame, ONSET, band, clip(growth, -3, 3))
+            _set(rows, frame, TEXTURE, band, repeat(2 * marks[mark, NOISINESS]))

@@ -1,0 +1,1 @@
+"""Finds attacks, and keeps them whole."""

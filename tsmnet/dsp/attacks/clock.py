@@ -1,0 +1,159 @@
+"""A time map that runs at speed 1 through each attack, and makes up for it on either side.
+
+Along an even map, a slowed frame sees a hit before the hit is due, and plays it early as well as on
+time. Along this one, all frames near a hit agree on its moment, which stays where it was mapped.
+"""
+
+import bisect
+from typing import NamedTuple
+
+import numpy as np
+
+from tsmnet.arrays import Floats
+from tsmnet.dsp.attacks.onsets import CELL, CELLS_AHEAD, find_attacks
+from tsmnet.dsp.buffers.track import AudioTrack
+from tsmnet.dsp.spectra.stft import Positions, scaled
+from tsmnet.dsp.timing.timeline import EvenClock
+
+# Making up for a zone runs at no less than half the even speed, or no more than one and a half.
+SLOWEST, FASTEST = 0.5, 1.5
+NOTICE = 2  # times the zone before an attack: how early the map may start to bend toward it
+LEAST_APART = 384  # samples at 22,050 Hz; a closer attack belongs to the one before it
+SHARP_JUMP = 4.0  # in power; only such an attack is pinned, or kept whole when speeding up
+LONG_AGO = -(10**9)
+
+
+class Zone(NamedTuple):
+    """The source around an attack that is not stretched, if its neighbours leave room."""
+
+    before: int
+    after: int
+    fast_share: float  # of both, when speeding up: a hit is then not doubled, only cut short
+
+    def scaled(self, sample_rate: int) -> "Zone":
+        before, after = scaled(self.before, sample_rate), scaled(self.after, sample_rate)
+        return Zone(before, after, self.fast_share)
+
+    @property
+    def notice(self) -> int:
+        return NOTICE * self.before
+
+
+class Anchor(NamedTuple):
+    even: float  # a place that the even clock gives
+    lead: float  # how far the bent map is ahead of it
+
+
+class AttackClock:
+    """Bends the places that the `even` clock gives, along straight lines between anchors.
+
+    An attack changes nothing that lies more than the zone's notice before it. So the map does not
+    depend on how far the source has been searched.
+    """
+
+    def __init__(self, even: EvenClock, source: AudioTrack, zone: Zone, sample_rate: int) -> None:
+        self.even = even
+        self.zone = zone.scaled(sample_rate)
+        self._source = source
+        self._cell = scaled(CELL, sample_rate)
+        self._least_apart = scaled(LEAST_APART, sample_rate)
+        self._searched = int(even.source_at(np.zeros(1, np.int64))[0]) // self._cell * self._cell
+        self._final = LONG_AGO  # the even place up to which the map may have been used
+        self._attacks = [LONG_AGO]
+        self._sharp_attacks = [LONG_AGO]
+        self._anchors = [Anchor(LONG_AGO, 0)]
+        self._tabulate()
+
+    def advance(self, position: int, arrived: int | None = None) -> None:
+        """Makes the map final up to this position.
+
+        A live source is searched only as far as it has `arrived`; a late attack gets a short zone.
+        """
+        place = int(self.even.source_at(np.array([position]))[0])
+        cells = (place + self.zone.notice) // self._cell + 1
+        if arrived is not None:
+            cells = min(cells, arrived // self._cell - CELLS_AHEAD)
+        if cells * self._cell > self._searched:
+            self._search(cells * self._cell)
+        self._final = place
+
+    def _search(self, stop: int) -> None:
+        found, jumps = find_attacks(self._source.excerpt(), self._searched, stop, self._cell)
+        self._searched = stop
+        for attack, jump in zip(found.tolist(), jumps.tolist(), strict=True):
+            is_sharp = jump > SHARP_JUMP
+            if is_sharp and attack - self._sharp_attacks[-1] >= self._least_apart:
+                self._sharp_attacks.append(attack)
+            if attack - self._attacks[-1] >= self._least_apart:
+                self._bend_through(attack, is_sharp=is_sharp)
+                self._attacks.append(attack)
+        if len(found):
+            self._forget(self._source.held[1])
+            self._tabulate()
+
+    def source_at(self, positions: Positions) -> Positions:
+        evens = self.even.exact_source_at(positions)
+        return np.rint(evens + np.interp(evens, self._evens, self._leads)).astype(np.int64)
+
+    def position_of(self, places: Positions) -> Positions:
+        leads = np.interp(places, self._evens + self._leads, self._leads)
+        return self.even.position_of(places - leads)
+
+    def speed_at(self, positions: Positions) -> Floats:
+        lines = np.searchsorted(self._evens, self.even.exact_source_at(positions), "right")
+        return self.even.speed_at(positions) * self._slopes[lines]
+
+    def _bend_through(self, attack: int, *, is_sharp: bool) -> None:
+        moment = self.even.position_of(np.array([attack]))
+        speed = float(self.even.speed_at(moment)[0])
+        share = 1 if speed < 1 else is_sharp * self.zone.fast_share / speed
+        if not share or abs(speed - 1) < 1e-6:
+            return
+        # Of a whole position, so that frames in the zone lie whole samples from the attack.
+        centre = float(self.even.exact_source_at(moment)[0])
+        limit = SLOWEST if speed < 1 else FASTEST
+        before, after = share * self.zone.before, share * self.zone.after
+        # Of two close attacks, the first keeps its share of what can be left unstretched.
+        gap = attack - self._attacks[-1]
+        room = gap * (1 - limit) / (1 - limit * speed)
+        kept = min(after, room * after / (before + after))
+        start = max(attack - self.zone.notice, self._attacks[-1] + kept * speed)
+        start = max(start, self._final)
+        if start >= centre:
+            return
+        lead = self._cut_at(start)
+        spare = (attack - start - lead) - limit * (centre - start)
+        before = min(max(spare / (1 - limit * speed), 0), before)
+        # How far from the attack a side of length 1 has been made up for.
+        reach = speed + (1 - speed) / (1 - limit)
+        if not lead:
+            start = max(start, centre - before * reach)
+        # Of the even place, and the bent one.
+        for even, bent in (
+            (start, start + lead),
+            (centre - before * speed, attack - before),
+            (centre + after * speed, attack + after),
+            (centre + after * reach, centre + after * reach),
+        ):
+            last = self._anchors[-1]
+            if even > last.even and bent > last.even + last.lead:
+                self._anchors.append(Anchor(even, bent - even))
+
+    def _cut_at(self, even: float) -> float:
+        """Drops the anchors from this place on, and returns the lead that the map had there."""
+        index = bisect.bisect_left(self._anchors, (even,))
+        evens, leads = zip(*self._anchors[index - 1 : index + 1], strict=True)
+        del self._anchors[index:]
+        return float(np.interp(even, evens, leads))
+
+    def _forget(self, place: int) -> None:
+        """Keeps the last entry before this place, from which the later ones are reckoned."""
+        for attacks in (self._attacks, self._sharp_attacks):
+            del attacks[: max(0, bisect.bisect_left(attacks, place) - 1)]
+        del self._anchors[: max(0, bisect.bisect_left(self._anchors, (place,)) - 1)]
+
+    def _tabulate(self) -> None:
+        self.sharp_attacks = np.array(self._sharp_attacks)
+        self._evens, self._leads = np.array(self._anchors).T.copy()
+        slopes = 1 + np.diff(self._leads) / np.diff(self._evens)
+        self._slopes = np.r_[1, slopes, 1].astype(np.float32)

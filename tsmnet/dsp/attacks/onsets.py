@@ -1,0 +1,137 @@
+"""Finds sharp attacks, and pins frames to them so that each is played once, whole and on time."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tsmnet.arrays import Audio, Floats
+from tsmnet.dsp.buffers.track import Excerpt
+from tsmnet.dsp.kernels.compiled import compiled, inlined
+from tsmnet.dsp.spectra.stft import Positions, scaled
+from tsmnet.dsp.timing.timeline import Clock
+
+CELL = 32  # samples at 22,050 Hz
+QUIET_CELLS = 12  # 17 ms, longer than a voice's period: its pulses are no attacks
+# For `find_attacks`, which also hears those that take a few milliseconds to rise:
+ATTACK_JUMP = 1.7  # in power; low, so that a soft note in a mix counts
+RISE_CELLS = 3  # just before an attack, that may be loud already
+STEEP_SHARE = 0.25  # of the steepest slope's power, which in a noisy hit may come much later
+MEMORY_CELLS = 14  # before those
+CELLS_AHEAD = RISE_CELLS + 2  # that it reads beyond its end
+
+
+def find_onsets(
+    source: Excerpt, start: int, stop: int, sample_rate: int, least_jump: float
+) -> Positions:
+    """Where the power of the slope jumps by this factor over that of the cells before.
+
+    It finds none in the first fourteen cells from `start`, nor in the last three before `stop`.
+    """
+    cell = scaled(CELL, sample_rate)
+    start += -start % cell  # cells lie on one grid, however the source is cut up
+    first, cells = start - source.start, (stop - start) // cell - 1
+    return start + _find_onsets(source.audio, first, cells, cell, least_jump)
+
+
+def find_attacks(source: Excerpt, start: int, stop: int, cell: int) -> tuple[Positions, Floats]:
+    """The attacks that begin in the whole cells from `start` to `stop`, and their jumps."""
+    first = start - (MEMORY_CELLS + RISE_CELLS + 1) * cell
+    cells = (stop - first) // cell + CELLS_AHEAD - 1
+    places, jumps = _find_attacks(source.audio, first - source.start, cells, cell)
+    return first + places, jumps
+
+
+def pin_to_attacks(
+    clock: Clock, centres: Positions, wanted: Positions, onsets: Positions, size: int
+) -> tuple[Positions, NDArray[np.bool_], NDArray[np.bool_]]:
+    """Where to take each frame from, whether it must stay there, and whether it holds an attack.
+
+    Around an attack the source runs at its own speed. Frames further off are kept clear of it.
+    """
+    if not len(onsets):
+        return wanted, np.zeros(len(wanted), bool), np.zeros(len(wanted), bool)
+    moments = clock.position_of(onsets)
+    nearest = np.searchsorted((moments[1:] + moments[:-1]) / 2, centres)
+    onset = onsets[nearest]
+    offset = centres - moments[nearest]
+    half = size // 2
+    holds = np.abs(offset) < half
+    pinned = holds | (np.abs(wanted - onset) < half)
+    return np.where(pinned, onset + offset.clip(-half, half), wanted), pinned, holds
+
+
+@compiled
+def _slopes(audio: Audio, skipped: int, cells: int, cell: int) -> tuple[Floats, Floats]:
+    """(x[i + lag] - x[i])^2 over the channels, by sample and by cell. Bass hides no click."""
+    lag = max(1, cell // CELL)
+    slopes = np.zeros(cells * cell, np.float32)
+    power = np.zeros(cells, np.float32)
+    for channel in range(len(audio)):
+        now = audio[channel, skipped:]
+        later = audio[channel, skipped + lag :]
+        for i in range(len(slopes)):
+            slopes[i] += (later[i] - now[i]) * (later[i] - now[i])
+    for index in range(cells):
+        part = slopes[index * cell :]
+        total = np.float32(0)
+        for i in range(cell):
+            total += part[i]
+        power[index] = total
+    return slopes, power
+
+
+@compiled
+def _find_attacks(audio: Audio, skipped: int, cells: int, cell: int) -> tuple[Positions, Floats]:
+    """An attack starts where two cells' power first exceeds ATTACK_JUMP * any two's in the memory.
+
+    It lies at the first steep sample of its rise. Its jump is that rise's top over the memory's.
+    """
+    slopes, power = _slopes(audio, skipped, cells, cell)
+    attacks, jumps = np.empty(cells, np.int64), np.empty(cells, np.float32)
+    count = 0
+    was_rising = True
+    for index in range(MEMORY_CELLS + RISE_CELLS, cells - CELLS_AHEAD + 1):
+        before = np.float32(0)
+        for earlier in range(index - RISE_CELLS - MEMORY_CELLS, index - RISE_CELLS):
+            before = max(before, power[earlier] + power[earlier + 1])
+        is_rising = power[index] + power[index + 1] > ATTACK_JUMP * before
+        if is_rising and not was_rising:
+            start = index * cell
+            steepest = slopes[_steepest(slopes, start, start + (RISE_CELLS + 1) * cell)]
+            while slopes[start] < STEEP_SHARE * steepest:
+                start += 1
+            attacks[count] = start
+            loudest = np.float32(0)
+            for later in range(index, index + RISE_CELLS):
+                loudest = max(loudest, power[later] + power[later + 1])
+            jumps[count] = loudest / (before + 1e-30)
+            count += 1
+        was_rising = is_rising
+    return attacks[:count], jumps[:count]
+
+
+@inlined
+def _steepest(slopes: Floats, start: int, stop: int) -> int:
+    steepest = start
+    for i in range(start, stop):
+        if slopes[i] > slopes[steepest]:
+            steepest = i
+    return steepest
+
+
+@compiled
+def _find_onsets(audio: Audio, skipped: int, cells: int, cell: int, least_jump: float) -> Positions:
+    """The steepest sample where a cell's power first exceeds least_jump * any quiet cell's."""
+    slopes, power = _slopes(audio, skipped, cells, cell)
+    onsets = np.empty(cells, np.int64)
+    count = 0
+    was_rising = True
+    for index in range(QUIET_CELLS + 1, cells - 2):
+        before = np.float32(0)
+        for earlier in range(index - 1 - QUIET_CELLS, index - 1):
+            before = max(before, power[earlier])
+        is_rising = power[index] > least_jump * before
+        if is_rising and not was_rising:
+            onsets[count] = _steepest(slopes, index * cell, (index + 2) * cell)
+            count += 1
+        was_rising = is_rising
+    return onsets[:count]

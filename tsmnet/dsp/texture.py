@@ -1,0 +1,170 @@
+"""Slows rain, applause and other noise by playing long pieces of it as they are.
+
+A vocoder smears each clap, and makes noise ring. Pieces of some 50 ms keep both as they were. Their
+lengths all differ, because repeats at one lag would be heard as a pitch.
+"""
+
+import math
+
+import numpy as np
+
+from tsmnet.arrays import Floats
+from tsmnet.dsp.attacks.clock import AttackClock
+from tsmnet.dsp.buffers.track import Track
+from tsmnet.dsp.kernels.compiled import compiled
+from tsmnet.dsp.kernels.simd import LANES, load, repeat, sqrt, total
+from tsmnet.dsp.spectra.fft import Planes
+from tsmnet.dsp.spectra.stft import Positions, scaled
+
+LOW_HZ, HIGH_HZ = 300, 5000  # where it listens for partials
+BLOCK = 2 * LANES  # bins, among which a partial stands out
+TONAL, NOISY = 0.73, 0.765  # flatnesses; that of pure noise is about 0.8
+STEADY, UNSTEADY = 2.5, 4.0  # mean swings of the level, in decibels; drums and speech have more
+MOST_SWING = 15.0  # so that a start from silence is soon forgotten
+QUICK_SECONDS, SLOW_SECONDS = 0.05, 0.4  # of the source, over which flatness and level are averaged
+TINY = 1e-30
+LAG_RANGE = 0.6  # a splice goes back by the whole room, less up to this share of it
+GOLDEN_RATIO = (5**0.5 - 1) / 2  # the fractions of its multiples keep as far apart as any can
+PLACE, SPLICES = range(2)
+DRIFT = 512  # samples at 22,050 Hz that a piece may lie off the time map, either way
+
+
+class Texture:
+    """Tells how much like noise the long frames are, and lets the short ones drift in noise."""
+
+    def __init__(
+        self, clock: AttackClock, size: int, hop: int, sample_rate: int, *, is_causal: bool
+    ) -> None:
+        """`size` and `hop` are the long frames'."""
+        self._clock = clock
+        self._hop = hop
+        self._is_causal = is_causal
+        self._low = round(LOW_HZ * size / sample_rate)
+        self._high = min(round(HIGH_HZ * size / sample_rate), 2 * size // 5)
+        self._hop_seconds = hop / sample_rate
+        self._drift = scaled(DRIFT, sample_rate)
+        self._noisiness = Track()
+        self._state = np.zeros(5)  # the running means of `_noisiness`
+        self._last = np.zeros(2, np.int64)  # the last short frame's place, and the splices so far
+
+    def listen(self, centres: Positions, spectra: Planes) -> None:
+        """To the next long frames."""
+        flatness, levels = _measure(spectra, self._low, self._high)
+        seconds = self._clock.even.speed_at(centres) * np.float32(self._hop_seconds)
+        self._noisiness.append(_noisiness(flatness, levels, seconds, self._state))
+
+    def noisiness(self, centres: Positions) -> Floats:
+        """From 0 to 1, by the latest long frame at each of these rising positions."""
+        frames = np.minimum(centres // self._hop, self._noisiness.stop - 1)
+        first = int(frames[0])
+        self._noisiness.release(first)
+        return self._noisiness.between(first, self._noisiness.stop)[frames - first]
+
+    def drifted(
+        self, centres: Positions, wanted: Positions, noisiness: Floats, size: int, hop: int
+    ) -> Positions:
+        """Where to take these short frames from. No piece reaches an attack, or plays it again."""
+        even, zone = self._clock.even, self._clock.zone
+        speeds = even.speed_at(centres)
+        # Ahead of the even map, a piece stays among the attacks that are known. A live one also
+        # stays within what an attack's zone may need, so that it adds no delay.
+        lead = np.full(len(centres), min(zone.after, zone.notice - size // 2))
+        if self._is_causal:
+            lead = (lead * (1 - speeds).clip(0)).astype(np.int64)
+        # Near speed 1 and above it, the vocoders' repeats are too few to be heard.
+        slowness = (4 * (1 - speeds)).clip(0, 1)
+        return _drifted(
+            wanted,
+            self._drift * noisiness * slowness,
+            even.source_at(centres) + lead,
+            self._clock.sharp_attacks,
+            self._last,
+            hop=hop,
+            clearance=size // 2,
+        )
+
+
+@compiled
+def _measure(spectra: Planes, low: int, high: int) -> tuple[Floats, Floats]:
+    """By frame, over blocks of bins from `low` to `high`, each in one channel:
+
+    flatness = mean(|X|)^2 / mean(|X|^2), weighted by the blocks' magnitudes
+    level    = the sum of those magnitudes, in decibels
+    """
+    frames, channels, _, width = spectra.shape
+    flatness, levels = np.empty(frames, np.float32), np.empty(frames, np.float32)
+    for frame in range(frames):
+        weighted, weights = 0.0, TINY
+        for channel in range(channels):
+            bins = spectra[frame, channel]
+            for block in range(low, high - BLOCK + 1, BLOCK):
+                magnitudes = powers = repeat(0)
+                for b in range(block, block + BLOCK, LANES):
+                    x, y = load(bins, b), load(bins, width + b)
+                    magnitudes, powers = magnitudes + sqrt(x * x + y * y), powers + x * x + y * y
+                weight = math.sqrt(total(powers))
+                weighted += total(magnitudes) ** 2 / (BLOCK * weight + TINY)
+                weights += weight
+        flatness[frame], levels[frame] = weighted / weights, 20 * math.log10(weights)
+    return flatness, levels
+
+
+@compiled
+def _noisiness(flatness: Floats, levels: Floats, seconds: Floats, state: np.ndarray) -> Floats:
+    """noisiness = min(how flat the spectrum is, how steady the level is), each from 0 to 1
+
+    `seconds` is each frame's step through the source. A note must end a texture at once, so the
+    result falls quickly and rises slowly.
+    """
+    out = np.empty(len(flatness), np.float32)
+    age, flat, usual, swing, noisiness = state
+    for frame in range(len(flatness)):
+        age += seconds[frame]
+        # Until there is enough to remember, these are plain means.
+        quick = min(1, seconds[frame] / min(age, QUICK_SECONDS))
+        slow = min(1, seconds[frame] / min(age, SLOW_SECONDS))
+        flat += quick * (flatness[frame] - flat)
+        usual += slow * (levels[frame] - usual)
+        usual = min(max(usual, levels[frame] - MOST_SWING), levels[frame] + MOST_SWING)
+        swing += slow * (abs(levels[frame] - usual) - swing)
+        aim = min((flat - TONAL) / (NOISY - TONAL), (UNSTEADY - swing) / (UNSTEADY - STEADY))
+        aim = min(max(aim, 0), 1)
+        noisiness += (quick / 2 if aim > noisiness else quick) * (aim - noisiness)
+        out[frame] = noisiness
+    for index, value in enumerate((age, flat, usual, swing, noisiness)):
+        state[index] = value
+    return out
+
+
+@compiled
+def _drifted(
+    wanted: Positions,
+    drifts: Floats,
+    furthest: Positions,
+    attacks: Positions,
+    last: Positions,
+    hop: int,
+    clearance: int,
+) -> Positions:
+    """place = the last place + hop while that is within bounds, and else an earlier one
+
+    The bounds lie `drifts` around `wanted`, but at most half way back to the attack before.
+    """
+    places = wanted.copy()
+    following = 1
+    for frame, aim in enumerate(wanted):
+        while following < len(attacks) and attacks[following] <= aim:
+            following += 1
+        drift = int(drifts[frame])
+        if drift >= hop:
+            low = aim - max(0, min(drift, (aim - attacks[following - 1] - clearance) // 2))
+            high = min(aim + drift, furthest[frame])
+            if following < len(attacks):
+                high = min(high, attacks[following] - clearance)
+            places[frame] = last[PLACE] + hop
+            if not low <= places[frame] <= max(high, aim):
+                last[SPLICES] += 1
+                lag = (high - low) * (1 - LAG_RANGE * (last[SPLICES] * GOLDEN_RATIO % 1))
+                places[frame] = min(max(places[frame] - int(lag), low), max(high, aim))
+        last[PLACE] = places[frame]
+    return places
