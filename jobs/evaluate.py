@@ -32,6 +32,9 @@ def evaluate(
     time_limit: TimeLimit = 3600,
     device: DeviceChoice = "auto",
     start_timeout: StartTimeout = None,
+    rated: Annotated[
+        bool, Option("--rated", help="Add a listener model's rating. This downloads the model.")
+    ] = False,
 ) -> None:
     """Compare models: measures, a report to look at and listen to, and a blind listening test."""
     from pipelines.console import say, table
@@ -63,12 +66,21 @@ def evaluate(
 
         limits = Limits(workers, time_limit, start_timeout)
         request = run.Request(
-            source, report, chosen, systems, speeds, seconds=seconds, device=device, limits=limits
+            source,
+            report,
+            chosen,
+            systems,
+            speeds,
+            seconds=seconds,
+            is_rated=rated,
+            device=device,
+            limits=limits,
         )
         results, tracked = run.evaluate(request)
     rows = [
         [f"{m.title}, {m.unit}", *(results.mean(name, key).text() for name in results.models)]
         for key, m in MEASURES.items()
+        if rated or key != "rating_loss"
     ]
     say(table(["Lower is better", *results.models], rows))
     say(f"Report          {report / 'index.html'}")

@@ -35,6 +35,7 @@ from pipelines.work.ledger import Ledger, Receipt, Row, fingerprint
 from pipelines.work.pool import Pool, placed
 from pipelines.work.runner import run_and_record
 from tsmnet.errors import TsmnetError, UsageError
+from tsmnet.quality import listener
 from tsmnet.quality.measures import MEASURES, MEASURES_VERSION
 from tsmnet.quality.sweep import FREQUENCIES
 from tsmnet.utils.atomic import PARTIAL_PREFIX
@@ -52,6 +53,7 @@ class Request:
     speeds: list[float]
     _: KW_ONLY
     seconds: float = 10
+    is_rated: bool = False
     device: Device = "auto"
     limits: Limits = field(default_factory=Limits)
 
@@ -64,6 +66,12 @@ def evaluate(request: Request) -> tuple[Results, runs.Run]:
     models = {system.name: system.model.load("cpu") for system in request.systems if system.model}
     request = replace(request, device=device_for(models.values(), request.device))
     for_gpus = {name for name, model in models.items() if model.uses_gpu}
+    if request.is_rated:
+        listener.check_installed()
+        note(
+            f"--rated downloads the model {listener.MODEL} from Hugging Face, once on each machine"
+        )
+        listener.listener()  # here, so that a failure is quick and is told once
     runs.client()
     with lease(out):
         ledger = Ledger(out / STATE_FOLDER, LEDGER, Format.REPORT)
@@ -116,11 +124,7 @@ def _tasks(request: Request, salt: str) -> Iterator[Task]:
 def _work(request: Request, tasks: list[Task], ledger: Ledger, for_gpus: set[str]) -> None:
     """`for_gpus` names the systems that can use one."""
     stored = {entry.name.removesuffix(".flac") for entry in (request.out / AUDIO_FOLDER).walk()}
-    rows = [
-        row
-        for row in ledger.load().to_pylist()
-        if row["spectral_db"] is None or row["measures_version"] == MEASURES_VERSION
-    ]
+    rows = [row for row in ledger.load().to_pylist() if not _lacks_measures(row, request)]
     done = {row["id"] for row in rows if not row["error"] and (row["sweep"] or row["id"] in stored)}
     left = _only(tasks, lambda trial: trial.id not in done)
     on_gpus = _only(left, lambda trial: trial.system in for_gpus)
@@ -135,6 +139,13 @@ def _work(request: Request, tasks: list[Task], ledger: Ledger, for_gpus: set[str
             ledger.load()  # so that the measured rows outrank the staged ones
         _run(request, EvaluationWorker, left, ledger, request.limits)
     (request.out / STAGED_FOLDER).clear()
+
+
+def _lacks_measures(row: Row, request: Request) -> bool:
+    if row["spectral_db"] is None:  # an original, a sweep or a failure
+        return False
+    is_unrated = request.is_rated and row["rating_loss"] is None
+    return is_unrated or bool(row["measures_version"] != MEASURES_VERSION)
 
 
 def _only(tasks: list[Task], is_wanted: Callable[[Trial], bool]) -> list[Task]:
@@ -156,6 +167,7 @@ def _run(
         request.out,
         ledger.for_workers(),
         limits.torch_device,
+        is_rated=request.is_rated,
     )
     title = "Stretching on GPUs" if limits.on_gpus else "Evaluating"
     tally = _Trials(title, sum(len(task.trials) for task in tasks))

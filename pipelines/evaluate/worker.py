@@ -21,6 +21,7 @@ from tsmnet.arrays import Audio
 from tsmnet.audio.resample import resample_blocks
 from tsmnet.audio.write.downmix import stereo_matrix
 from tsmnet.errors import AudioError
+from tsmnet.quality.listener import rating_loss
 from tsmnet.quality.loudness import at_common_loudness
 from tsmnet.quality.measures import MEASURES, MEASURES_VERSION, measure
 from tsmnet.quality.sweep import Stretch, pitch_sweep
@@ -58,13 +59,21 @@ class Task:
 
 class EvaluationWorker:
     def __init__(
-        self, systems: list[System], seconds: float, out: StoragePath, ledger: Ledger, device: str
+        self,
+        systems: list[System],
+        seconds: float,
+        out: StoragePath,
+        ledger: Ledger,
+        device: str,
+        *,
+        is_rated: bool = False,
     ) -> None:
         self.seconds = seconds
         self.out = out
         self.ledger = ledger
         self.systems = {system.name: system for system in systems}
         self.device = device
+        self.is_rated = is_rated
         self._stretches: dict[str, Stretch] = {}
         self._warm: set[tuple[str, int]] = set()
 
@@ -99,6 +108,10 @@ class EvaluationWorker:
             raise AudioError(f"{clip.name}: the output of {trial.system} is empty or not finite")
         self._store(trial.id, output, source.sample_rate)
         results = measure(source.audio, output, trial.speed, source.sample_rate) | facts
+        if self.is_rated:
+            results["rating_loss"] = rating_loss(
+                source.audio, output, trial.speed, source.sample_rate
+            )
         results["measures_version"] = MEASURES_VERSION
         return {name: None if math.isnan(value) else value for name, value in results.items()}
 

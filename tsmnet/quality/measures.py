@@ -6,6 +6,7 @@ import numpy as np
 
 from tsmnet.arrays import Audio
 from tsmnet.quality.attacks import attack_errors
+from tsmnet.quality.hits import doubled_hits, grain_loss
 from tsmnet.quality.ripple import ripple
 from tsmnet.quality.spectra import find_lag, pitch_error, spectral_distance
 
@@ -17,23 +18,26 @@ class Measure:
     tolerance: float | None  # a loss this small does not block a promotion; None never does
 
 
-MEASURES_VERSION = 2  # raise it when a measure changes or is added: a rerun then measures again
+MEASURES_VERSION = 3  # raise it when a measure changes or is added: a rerun then measures again
 MEASURES = {
     "spectral_db": Measure("Spectral distance", "dB", 0.02),
     "pitch_cents": Measure("Pitch error", "cents", 1.0),
     "smear_db": Measure("Attack smear", "dB", 0.5),
     "timing_ms": Measure("Attack timing", "ms", 0.5),
     "pre_echo_db": Measure("Pre-echo", "dB", 0.5),
+    "doubled_percent": Measure("Doubled hits", "%", 5.0),
+    "grain_db": Measure("Grain lost", "dB", 0.2),
     "ripple_db": Measure("Ripple", "dB", 0.05),
     "level_db": Measure("Level", "dB", 0.2),
     "stereo_db": Measure("Stereo image", "dB", 0.2),
     "length_samples": Measure("Length", "samples", 1),
+    "rating_loss": Measure("Rating lost", "points", None),
     "ms_per_second": Measure("Time taken", "ms per s", None),
 }
 
 
 def measure(source: Audio, output: Audio, speed: float, sample_rate: int) -> dict[str, float]:
-    """All but the time taken. NaN marks one that does not apply, such as stereo for mono."""
+    """All but the rating and the time. NaN marks one that does not apply, as stereo for mono."""
     length = abs(output.shape[1] - round(source.shape[1] / speed))
     output = output if output.size else np.zeros((len(source), 1), np.float32)
     if len(output) != len(source):
@@ -48,6 +52,8 @@ def measure(source: Audio, output: Audio, speed: float, sample_rate: int) -> dic
         "smear_db": smear,
         "timing_ms": timing,
         "pre_echo_db": pre_echo,
+        "doubled_percent": doubled_hits(source, matched, speed, sample_rate),
+        "grain_db": grain_loss(source, matched, speed, sample_rate),
         "ripple_db": ripple(source, matched, speed, sample_rate, lag),
         "level_db": abs(level),
         "stereo_db": float(np.abs(_image(output) - _image(source)).max())

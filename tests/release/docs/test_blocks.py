@@ -31,7 +31,7 @@ def shortened(words):
     if words[0] == "train" or "--recipe" in words:
         settings = ANY_RECIPE + (SMALL_HYBRID if "hybrid" in words else SMALL_PAPER)
         return [*words, *(word for setting in settings for word in ("--set", setting))]
-    return ["vctk.zip" if word == "download" else word for word in words]
+    return ["vctk.zip" if word == "download" else word for word in words if word != "--rated"]
 
 
 def do_what_the_reader_has_done(line, tsmnet):

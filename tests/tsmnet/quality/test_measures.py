@@ -39,6 +39,7 @@ def hummed_before_hits(audio):
 
 
 IDEAL = scene(SPEED)
+FLAMMED = (IDEAL + scene(SPEED, late=-0.015)) / 2
 
 
 @pytest.mark.parametrize(
@@ -50,6 +51,8 @@ IDEAL = scene(SPEED)
         ("smear_db", 0.3, blurred(IDEAL), 6, 99),
         ("timing_ms", 0.5, scene(SPEED, late=0.007), 6.5, 7.5),
         ("pre_echo_db", 0.5, hummed_before_hits(IDEAL), 3, 99),
+        ("doubled_percent", 0, FLAMMED, 100, 100),
+        ("grain_db", 0.3, blurred(IDEAL), 2, 99),
         ("ripple_db", 0.1, IDEAL * 10 ** (tone(5, RATE, 7, level=1) / 20), 0.55, 0.8),
         ("level_db", 0.1, IDEAL / 2, 5.9, 6.2),
         ("stereo_db", 0.01, IDEAL[::-1], 11.9, 12.1),
@@ -77,6 +80,7 @@ def test_measures_that_do_not_apply_are_nan_and_silence_is_measured():
         "smear_db",
         "timing_ms",
         "pre_echo_db",
+        "doubled_percent",
         "stereo_db",
     ]
     assert found["spectral_db"] > 1 and found["level_db"] > 100
