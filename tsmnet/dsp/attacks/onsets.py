@@ -59,6 +59,10 @@ def pin_to_attacks(
     return np.where(pinned, onset + offset.clip(-half, half), wanted), pinned, holds
 
 
+def is_just_before(onsets: Positions, places: Positions, distance: int) -> NDArray[np.bool_]:
+    return np.searchsorted(onsets, places + distance) > np.searchsorted(onsets, places)
+
+
 @compiled
 def _slopes(audio: Audio, skipped: int, cells: int, cell: int) -> tuple[Floats, Floats]:
     """(x[i + lag] - x[i])^2 over the channels, by sample and by cell. Bass hides no click."""

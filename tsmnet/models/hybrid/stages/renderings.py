@@ -6,7 +6,7 @@ import numpy as np
 
 from tsmnet.arrays import Floats
 from tsmnet.dsp.attacks.clock import AttackClock
-from tsmnet.dsp.attacks.onsets import CELL, QUIET_CELLS, find_onsets, pin_to_attacks
+from tsmnet.dsp.attacks.onsets import CELL, QUIET_CELLS, find_onsets, is_just_before, pin_to_attacks
 from tsmnet.dsp.bass import BassVocoder, falling
 from tsmnet.dsp.buffers.track import AudioTrack, Track
 from tsmnet.dsp.kernels.compiled import compiled
@@ -148,6 +148,8 @@ class Renderings:
             drifted = self._texture.drifted(centres, wanted, noisiness, size, self._short.hop)
             drifted[pinned] = wanted[pinned]
             rows[:, DRIFT], wanted = drifted - wanted, drifted
+        if self._bent:  # or the search could move a frame onto an attack, and play it early
+            pinned |= is_just_before(onsets, wanted, size // 2 + self._aligner.reach)
         taken, delays, fits, is_unbroken = self._aligner(wanted, pinned, source)
         is_unbroken &= self._path.trusts_unbroken_runs
         pulls = _pulls(
