@@ -18,7 +18,7 @@ from tsmnet.dsp.timing.timeline import EvenClock
 # Making up for a zone runs at no less than half the even speed, or no more than one and a half.
 SLOWEST, FASTEST = 0.5, 1.5
 NOTICE = 2  # times the zone before an attack: how early the map may start to bend toward it
-LEAST_APART = 384  # samples at 22,050 Hz; a closer attack belongs to the one before it
+APART = 0.75  # of the zone after an attack; a closer one lies in that zone, and needs no other
 SHARP_JUMP = 4.0  # in power; only such an attack is pinned, or kept whole when speeding up
 LONG_AGO = -(10**9)
 
@@ -56,7 +56,7 @@ class AttackClock:
         self.zone = zone.scaled(sample_rate)
         self._source = source
         self._cell = scaled(CELL, sample_rate)
-        self._least_apart = scaled(LEAST_APART, sample_rate)
+        self._least_apart = APART * self.zone.after
         self._searched = int(even.source_at(np.zeros(1, np.int64))[0]) // self._cell * self._cell
         self._final = LONG_AGO  # the even place up to which the map may have been used
         self._attacks = [LONG_AGO]
