@@ -18,7 +18,7 @@ from benchmarks.common import (
     write_file,
 )
 from tsmnet.models.loading import load_model
-from tsmnet.stretch.files.sound import OutputSpec, write_stretched
+from tsmnet.stretch.files.sound import OutputSpec, write_sounds
 from tsmnet.stretch.spec import StretchSpec
 
 SPAWN = multiprocessing.get_context("spawn")
@@ -28,7 +28,7 @@ _model = cache(load_model)
 
 
 def _bare(out: Path, file: Path) -> None:
-    write_stretched(
+    write_sounds(
         _model(None),
         file,
         file.name,
