@@ -1,4 +1,4 @@
-"""python -m benchmarks.stretch [hybrid] [paper] [short_clip] [batch] [start_up] [long_file]"""
+"""python -m benchmarks.stretch [PART...], of the functions below"""
 
 import os
 import subprocess
@@ -42,6 +42,35 @@ def hybrid(_: Path) -> None:
             f"{sample_rate} Hz x {channels}: hybrid {25 * one:.1f} ms/s, R3 {25 * peer:.1f}:"
             f" {peer / one:.2f}x;"
             f" {CORES} threads on four minutes: {alone / together:.2f}x one"
+        )
+    del os.environ["OMP_NUM_THREADS"]
+
+
+def signalsmith(_: Path) -> None:
+    try:
+        import python_stretch
+    except ImportError:
+        print("signalsmith: needs `pip install python-stretch`")
+        return
+    stretcher = Stretcher()
+
+    def ours(audio: np.ndarray, sample_rate: int) -> object:
+        return [stretcher(audio, speed, sample_rate) for speed in SPEEDS]
+
+    def theirs(audio: np.ndarray, sample_rate: int) -> None:
+        for speed in SPEEDS:
+            peer = python_stretch.Signalsmith.Stretch()
+            peer.preset(len(audio), sample_rate)
+            peer.timeFactor = speed
+            peer.process(audio.copy())
+
+    os.environ["OMP_NUM_THREADS"] = "1"
+    for sample_rate, channels in ((22050, 1), (44100, 2)):
+        clip = music(10, sample_rate, channels), sample_rate
+        own, peer = best_times(5, partial(ours, *clip), partial(theirs, *clip))
+        print(
+            f"{sample_rate} Hz x {channels}: hybrid {25 * own:.1f} ms/s,"
+            f" Signalsmith {25 * peer:.1f}: {own / peer:.2f}x its cost"
         )
     del os.environ["OMP_NUM_THREADS"]
 
@@ -129,4 +158,4 @@ def long_file(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(hybrid, paper, short_clip, batch, start_up, long_file)
+    run_parts(hybrid, signalsmith, paper, short_clip, batch, start_up, long_file)
