@@ -43,8 +43,8 @@ def load_recipe(
 ) -> Recipe:
     """`name` is a file, or the stem of one in the `built_in` folder. `run` may be one to resume."""
     files = {path.stem: path for path in sorted(built_in.glob("*.yaml"))}
-    if run:
-        files |= {moved: files[kept] for moved, kept in _names_when_it_began(run).items()}
+    if run and _began_with_the_first_hybrid(run):
+        files["hybrid"] = files["hybrid-1"]
     document = _read(name, files, ())
     for override in overrides:
         _apply(document, override)
@@ -77,14 +77,11 @@ def flatten(value: Any, prefix: str = "") -> dict[str, Any]:
     return {k: v for key in value for k, v in flatten(value[key], f"{prefix}{key}.").items()}
 
 
-def _names_when_it_began(run: StoragePath) -> dict[str, str]:
-    """`hybrid` and `live` move on to new recipes, but a run's own command must resume it."""
+def _began_with_the_first_hybrid(run: StoragePath) -> bool:
+    """The name `hybrid` has moved on since, and the command that began the run must resume it."""
     stored = flatten((read_document(run / RUN_FILE) or {}).get("recipe", {}))
-    if stored.get("model.architecture") != "hybrid" or stored.get("model.version") == 3:
-        return {}
-    if "model.version" in stored or stored.get("loss.waveform"):
-        return {"hybrid": "hybrid-2", "live": "live-1"}
-    return {"hybrid": "hybrid-1"}
+    has_later_keys = "model.version" in stored or stored.get("loss.waveform")
+    return stored.get("model.architecture") == "hybrid" and not has_later_keys
 
 
 def _read(name: str, built_in: Mapping[str, Path], children: tuple[str, ...]) -> dict[str, Any]:

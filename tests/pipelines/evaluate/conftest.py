@@ -5,7 +5,6 @@ from jobs.evaluate import evaluate
 from pipelines.data.demo import tune
 from tests.support.audio import write
 from tsmnet.models.folder import model_files, save_model
-from tsmnet.models.loading import load_model
 from tsmnet.training.hybrid.learner import HybridLearner
 from tsmnet.training.hybrid.settings import HybridSettings
 from tsmnet.training.learner import ComputeConfig
@@ -24,9 +23,10 @@ def clips(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def untrained(tmp_path_factory):
-    settings = HybridSettings(model=load_model("hybrid").config)
-    learner = HybridLearner(settings, ComputeConfig(), 0)
-    folder = tmp_path_factory.mktemp("m") / "untrained"
+    learner, folder = (
+        HybridLearner(HybridSettings(), ComputeConfig(), 0),
+        tmp_path_factory.mktemp("m") / "untrained",
+    )
     save_model(model_files(learner.config, learner.weights()), folder)
     return folder
 
