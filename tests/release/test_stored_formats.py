@@ -112,6 +112,7 @@ def test_a_version_1_corpus_grows_and_shrinks_and_its_run_resumes(tsmnet, stored
         ("v1", "hybrid", "mel_distance"),
         ("v2", "gan", "stretch_distance"),
         ("v2", "hybrid", "stretch_distance"),
+        ("v3", "hybrid", "stretch_distance"),
     ],
     indirect=["stored"],
 )

@@ -126,5 +126,6 @@ def test_a_defect_raises_a_loss_of_version_2(scene, name, instrument, defect, le
     if name == "onsets":
         example = replace(example, truth=None, instruments=frozenset())
     found = losses(ideal, example, version=2)
-    assert found.keys() == HybridLosses.model_fields.keys() and found[name] < 0.02
+    assert found.keys() == HybridLosses.model_fields.keys() - {"hits", "texture"}  # of version 3
+    assert found[name] < 0.02
     assert losses(defect(ideal), example, version=2)[name] > least
