@@ -22,8 +22,18 @@ def test_rows_go_to_parquet_and_the_summary_to_mlflow(report):
     )
 
 
-def test_the_gate_refuses_an_untrained_model_and_accepts_the_reverse(tsmnet, report, untrained):
-    for model in (untrained, "hybrid", "phase-vocoder"):
+def test_the_gate_objects_to_the_second_hybrids_doubled_hits(report, untrained):
+    verdict = gate.compare(Results.read(storage_path(report)), "hybrid", str(untrained))
+    assert any(objection.startswith("doubled hits") for objection in verdict.objections)
+
+
+def test_the_gate_refuses_an_untrained_model_and_accepts_the_reverse(
+    tsmnet, ray_cluster, clips, untrained, tmp_path
+):
+    report = tmp_path / "report"
+    models = ["--model", "hybrid-1", "--model", untrained]
+    tsmnet("evaluate", clips, *models, "--speed", 0.5, "--speed", 1.5, "--out", report)
+    for model in (untrained, "hybrid-1", "phase-vocoder"):
         tsmnet("models", "import", model, "gated")
 
     def promote(number, *words, status=0):
@@ -32,7 +42,7 @@ def test_the_gate_refuses_an_untrained_model_and_accepts_the_reverse(tsmnet, rep
     promote(1)
     promote(2, "--evaluation", report)
     refusal = promote(1, "--evaluation", report, status=1).err
-    assert "attack smear is worse than hybrid's by" in refusal
+    assert "attack smear is worse than hybrid-1's by" in refusal
     assert "does not include models:/gated/3" in promote(3, "--evaluation", report, status=1).err
     assert "requires --evaluation" in promote(1, status=1).err
     assert registry.find_version("models:/gated@live").number == 2
