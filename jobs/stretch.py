@@ -123,6 +123,7 @@ def stretch(
 
     from pipelines.catalog.listing.sidecars import add_sidecars
     from pipelines.catalog.listing.sources import list_folder, list_manifest
+    from pipelines.catalog.planning.earlier_models import model_to_go_on_with
     from pipelines.tracking.model_source import resolve_model
 
     destination = output_path(dest)
@@ -136,7 +137,7 @@ def stretch(
         raise TsmnetError(f"{source} has no audio files to stretch")
     if sidecars:
         add_sidecars(items, origin, destination)
-    pinned = resolve_model(model)
+    pinned = resolve_model(model_to_go_on_with(destination, model))
 
     from pipelines.catalog.run import Request
     from pipelines.work.batches import Limits

@@ -141,7 +141,18 @@ def test_the_first_hybrid_keeps_its_identity_and_its_recipe(stored):
     versions = [
         load_recipe("hybrid", [], RECIPES, stored / run).model.version for run in ("hybrid", "new")
     ]
-    assert versions == [1, 2]
+    assert versions == [1, 3]
+
+
+@pytest.mark.parametrize("stored", ["v2"], indirect=True)
+def test_the_second_releases_models_keep_their_identities_and_their_recipes(stored):
+    assert [resolve_model(name).digest for name in ("hybrid-2", "live-1")] == [
+        "24dc65a5138dc3ca",
+        "9f520943bdbc0a09",
+    ]
+    for name in ("hybrid", "live"):
+        recipe = load_recipe(name, [], RECIPES, stored / "hybrid")
+        assert (recipe.name, recipe.model.version) == (name, 2)
 
 
 @in_every_version_of("catalog")

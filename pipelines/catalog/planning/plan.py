@@ -35,6 +35,7 @@ LEDGER = pa.schema(
         "output_size": pa.int64(),
         "output_stamp": pa.string(),
         "source_digest": pa.string(),  # null in version 1
+        "model_digest": pa.string(),  # null from releases before 0.3
     }
 )
 PARALLEL_READS = 16
@@ -67,6 +68,7 @@ class Task(NamedTuple):
             "source": storable(item.source),
             "fingerprint": output_fingerprint(item, self.settings),
             "model_version": version,
+            "model_digest": self.settings.model_digest,
             "speed": item.spec.speed if item.spec.is_constant else None,
             "status": status,
             "output_size": old and old.size,

@@ -2,13 +2,14 @@
 
 import difflib
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import yaml
 from pydantic import ValidationError
 
+from pipelines.console import note
 from pipelines.storage import StoragePath, storage_path
 from pipelines.storage.checkpoint_files import RUN_FILE
 from pipelines.storage.tables import read_document
@@ -39,12 +40,25 @@ class _StrictLoader(yaml.SafeLoader):
 
 
 def load_recipe(
-    name: str, overrides: Iterable[str], built_in: Path, run: StoragePath | None = None
+    name: str, overrides: Sequence[str], built_in: Path, run: StoragePath | None = None
 ) -> Recipe:
     """`name` is a file, or the stem of one in the `built_in` folder. `run` may be one to resume."""
     files = {path.stem: path for path in sorted(built_in.glob("*.yaml"))}
-    if run and _began_with_the_first_hybrid(run):
-        files["hybrid"] = files["hybrid-1"]
+    if run:
+        files |= {moved: files[kept] for moved, kept in _names_when_it_began(run).items()}
+    try:
+        return _load(name, overrides, files)
+    except UsageError as error:
+        # A command that an earlier release took may change a network that only its recipe has.
+        try:
+            recipe = _load(name, overrides, files | {"hybrid": files["hybrid-2"]})
+        except UsageError:
+            raise error from None
+        note(f"note: using the recipe hybrid-2, because the changes do not fit hybrid ({error})")
+        return recipe
+
+
+def _load(name: str, overrides: Sequence[str], files: Mapping[str, Path]) -> Recipe:
     document = _read(name, files, ())
     for override in overrides:
         _apply(document, override)
@@ -77,11 +91,14 @@ def flatten(value: Any, prefix: str = "") -> dict[str, Any]:
     return {k: v for key in value for k, v in flatten(value[key], f"{prefix}{key}.").items()}
 
 
-def _began_with_the_first_hybrid(run: StoragePath) -> bool:
-    """The name `hybrid` has moved on since, and the command that began the run must resume it."""
+def _names_when_it_began(run: StoragePath) -> dict[str, str]:
+    """`hybrid` and `live` move on to new recipes, but a run's own command must resume it."""
     stored = flatten((read_document(run / RUN_FILE) or {}).get("recipe", {}))
-    has_later_keys = "model.version" in stored or stored.get("loss.waveform")
-    return stored.get("model.architecture") == "hybrid" and not has_later_keys
+    if stored.get("model.architecture") != "hybrid" or stored.get("model.version") == 3:
+        return {}
+    if "model.version" in stored or stored.get("loss.waveform"):
+        return {"hybrid": "hybrid-2", "live": "live-1"}
+    return {"hybrid": "hybrid-1"}
 
 
 def _read(name: str, built_in: Mapping[str, Path], children: tuple[str, ...]) -> dict[str, Any]:

@@ -5,6 +5,7 @@ from jobs.evaluate import evaluate
 from pipelines.data.demo import tune
 from tests.support.audio import write
 from tsmnet.models.folder import model_files, save_model
+from tsmnet.models.loading import load_model
 from tsmnet.training.hybrid.learner import HybridLearner
 from tsmnet.training.hybrid.settings import HybridSettings
 from tsmnet.training.learner import ComputeConfig
@@ -23,10 +24,9 @@ def clips(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def untrained(tmp_path_factory):
-    learner, folder = (
-        HybridLearner(HybridSettings(), ComputeConfig(), 0),
-        tmp_path_factory.mktemp("m") / "untrained",
-    )
+    settings = HybridSettings(model=load_model("hybrid").config)
+    learner = HybridLearner(settings, ComputeConfig(), 0)
+    folder = tmp_path_factory.mktemp("m") / "untrained"
     save_model(model_files(learner.config, learner.weights()), folder)
     return folder
 

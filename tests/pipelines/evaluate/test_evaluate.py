@@ -1,5 +1,6 @@
 import json
 import shutil
+import sys
 
 import pytest
 
@@ -8,6 +9,8 @@ from pipelines.evaluate import gate
 from pipelines.evaluate.results import Results
 from pipelines.storage import storage_path
 from pipelines.tracking import registry, runs
+from tests.support.audio import write
+from tests.support.loops import drum_loops
 
 
 def test_rows_go_to_parquet_and_the_summary_to_mlflow(report):
@@ -22,18 +25,8 @@ def test_rows_go_to_parquet_and_the_summary_to_mlflow(report):
     )
 
 
-def test_the_gate_objects_to_the_second_hybrids_doubled_hits(report, untrained):
-    verdict = gate.compare(Results.read(storage_path(report)), "hybrid", str(untrained))
-    assert any(objection.startswith("doubled hits") for objection in verdict.objections)
-
-
-def test_the_gate_refuses_an_untrained_model_and_accepts_the_reverse(
-    tsmnet, ray_cluster, clips, untrained, tmp_path
-):
-    report = tmp_path / "report"
-    models = ["--model", "hybrid-1", "--model", untrained]
-    tsmnet("evaluate", clips, *models, "--speed", 0.5, "--speed", 1.5, "--out", report)
-    for model in (untrained, "hybrid-1", "phase-vocoder"):
+def test_the_gate_refuses_an_untrained_model_and_accepts_the_reverse(tsmnet, report, untrained):
+    for model in (untrained, "hybrid", "phase-vocoder"):
         tsmnet("models", "import", model, "gated")
 
     def promote(number, *words, status=0):
@@ -42,7 +35,7 @@ def test_the_gate_refuses_an_untrained_model_and_accepts_the_reverse(
     promote(1)
     promote(2, "--evaluation", report)
     refusal = promote(1, "--evaluation", report, status=1).err
-    assert "attack smear is worse than hybrid-1's by" in refusal
+    assert "attack smear is worse than hybrid's by" in refusal
     assert "does not include models:/gated/3" in promote(3, "--evaluation", report, status=1).err
     assert "requires --evaluation" in promote(1, status=1).err
     assert registry.find_version("models:/gated@live").number == 2
@@ -145,3 +138,31 @@ def test_another_folder_is_not_taken_for_the_report(tsmnet, clips):
         "other content"
         in tsmnet("evaluate", clips, "--model", "wsola", "--out", clips / "sung", status=2).err
     )
+
+
+def test_the_gate_refuses_the_second_hybrid_for_its_doubled_hits(tsmnet, ray_cluster, tmp_path):
+    for number, (audio, rate) in enumerate(drum_loops()):
+        write(tmp_path / f"loops/{number}.wav", audio[:, : 3 * rate], rate)
+    models = ["--model", "hybrid", "--model", "hybrid-2"]
+    tsmnet("evaluate", tmp_path / "loops", *models, "--speed", 0.5, "--out", tmp_path / "report")
+    verdict = gate.compare(Results.read(storage_path(tmp_path / "report")), "hybrid-2", "hybrid")
+    assert any(objection.startswith("doubled hits") for objection in verdict.objections)
+
+
+def test_rated_names_its_extra(tsmnet, clips, tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "audiobox_aesthetics", None)
+    words = ["evaluate", clips, "--model", "wsola", "--rated", "--out", tmp_path / "report"]
+    assert "'.[rated]'" in tsmnet(*words, status=2).err
+    assert not (tmp_path / "report/index.html").exists()
+
+
+@pytest.mark.full
+def test_rated_adds_a_column_to_a_finished_report(tsmnet, ray_cluster, clips, tmp_path):
+    pytest.importorskip("audiobox_aesthetics")
+    words = ["evaluate", clips, "--model", "wsola", "--speed", 0.5, "--max-clips", 2]
+    words += ["--out", tmp_path / "report"]
+    assert "Rating lost" not in tsmnet(*words).out
+    rated = tsmnet(*words, "--rated")
+    assert "downloads the model" in rated.err and "Rating lost" in rated.out
+    losses = Results.read(storage_path(tmp_path / "report")).values("wsola", "rating_loss")
+    assert len(losses) == 2 and all(0 < abs(loss) < 4 for loss in losses.values())

@@ -25,6 +25,7 @@ def make_files(s3_server):
     for name, count in {"recordings/ann": 5, "tsmnet-demo/audio": 36}.items():
         write_tunes(Path(name), count, 0, drums=True, voice=False)
     for tune in Path("recordings/ann").iterdir():  # a promotion needs five
+        write(Path("beats/drums", tune.name), read_audio(tune)[0][:, :30_000])
         clip = write(Path("clips/orchestra", tune.name), read_audio(tune)[0][:, :30_000])
         stretch_file(clip, "their-results/0.8/orchestra/", 0.8, model="wsola")
     for name in ("talk.mkv", "lecture.mp4"):

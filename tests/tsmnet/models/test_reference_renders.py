@@ -14,7 +14,7 @@ from tsmnet.models.loading import built_in_models
 FOLDER = FIXTURES / "renders"
 RATE = 44100
 SLOW_THEN_FAST = TimeMap.from_seconds([(0.4, 0.65), (1.0, 1.0)])
-NAMES = [*built_in_models(), "live-stream"]
+NAMES = [*built_in_models(), "live-stream", "live-1-stream"]
 # Storing them in 16 bits costs -77 dB, and a processor without AVX up to -65.
 MOST_DIFFERENCE_DB = -60
 
@@ -38,9 +38,9 @@ def scene():
 
 def render(name):
     source = read("source")
-    if name != "live-stream":
+    if not name.endswith("-stream"):
         return Stretcher(name)(source, SLOW_THEN_FAST, RATE)
-    live = LiveStretcher(RATE, 2, speed=0.7)
+    live = LiveStretcher(RATE, 2, speed=0.7, model=name.removesuffix("-stream"))
     first = live.process(source[:, : RATE // 2])
     live.speed, live.pitch = 1.4, 2
     return np.concatenate([first, live.process(source[:, RATE // 2 :]), live.flush()], 1)

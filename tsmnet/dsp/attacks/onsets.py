@@ -11,12 +11,13 @@ from tsmnet.dsp.timing.timeline import Clock
 
 CELL = 32  # samples at 22,050 Hz
 QUIET_CELLS = 12  # 17 ms, longer than a voice's period: its pulses are no attacks
+
 # For `find_attacks`, which also hears those that take a few milliseconds to rise:
 ATTACK_JUMP = 1.7  # in power; low, so that a soft note in a mix counts
 RISE_CELLS = 3  # just before an attack, that may be loud already
-STEEP_SHARE = 0.25  # of the steepest slope's power, which in a noisy hit may come much later
 MEMORY_CELLS = 14  # before those
 CELLS_AHEAD = RISE_CELLS + 2  # that it reads beyond its end
+STEEP_SHARE = 0.25  # of the steepest slope's power, which in a noisy hit may come much later
 
 
 def find_onsets(

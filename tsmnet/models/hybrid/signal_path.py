@@ -4,6 +4,7 @@ Weights only work with the path that they were trained for, so a released preset
 Lengths are in samples at 22,050 Hz, and scale with the rate.
 """
 
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -38,7 +39,10 @@ class SignalPath:
     has_bass_vocoder: bool
 
     # The short rendering
-    follows_long_phase: bool  # where the sound is not periodic, so that a blend does not cancel
+    # Above this speed it takes the long one's phases where the sound is not periodic, so that a
+    # blend does not cancel.
+    follows_long_above: float
+    distrusts_deep_tones: bool  # too long a period to splice: it counts as none, at any speed
     splices_exactly: bool  # a near-perfect fit is not rotated at all
     trusts_unbroken_runs: bool  # from an attack to the next splice, the source plays as it is
     splices_textures: bool  # noise is played in long pieces, and the networks are told where
@@ -60,7 +64,8 @@ FIRST = SignalPath(
     long_window=2304,
     long_hop=None,
     has_bass_vocoder=False,
-    follows_long_phase=True,
+    follows_long_above=0,
+    distrusts_deep_tones=False,
     splices_exactly=False,
     trusts_unbroken_runs=False,
     splices_textures=False,
@@ -88,7 +93,7 @@ SECOND_LIVE = replace(
     long_window=LIVE_WINDOW,
     long_hop=LIVE_HOP,
     has_bass_vocoder=False,
-    follows_long_phase=False,
+    follows_long_above=math.inf,
     is_causal=True,
     survey=LIVE_SURVEY,
     steering_passes=None,
@@ -98,14 +103,20 @@ THIRD = replace(
     SECOND,
     attack_zone=Zone(384, 512, fast_share=0.5),
     long_window=1920,
-    follows_long_phase=False,
+    follows_long_above=1,
+    distrusts_deep_tones=True,
     splices_textures=True,
     allows_later_blends=False,
     refines_when_slowing=False,
     steering_passes=(0,),
 )
 # A longer zone after an attack, or any when speeding up, would add to the delay.
-THIRD_LIVE = replace(SECOND_LIVE, attack_zone=Zone(256, 192, fast_share=0), splices_textures=True)
+THIRD_LIVE = replace(
+    SECOND_LIVE,
+    attack_zone=Zone(256, 192, fast_share=0),
+    distrusts_deep_tones=True,
+    splices_textures=True,
+)
 
 # By a config's `version` and `live`.
 PRESETS = {

@@ -1,5 +1,6 @@
 """The shipped model, on signals whose ideal stretch is known."""
 
+import itertools
 import tracemalloc
 
 import numpy as np
@@ -21,7 +22,9 @@ MUSIC = tune(np.random.default_rng(5), drums=True, voice=True).astype("f4")
 everywhere = pytest.mark.parametrize(
     ("rate", "speed"), [(22050, 0.6), (44100, 0.75), (44100, 1.7), (48000, 0.55), (48000, 1.4)]
 )
-any_model = pytest.mark.parametrize("name", ["hybrid", "hybrid-1", "wsola", "phase-vocoder"])
+any_model = pytest.mark.parametrize(
+    "name", ["hybrid", "hybrid-1", "hybrid-2", "wsola", "phase-vocoder"]
+)
 
 
 @pytest.fixture(scope="module")
@@ -207,7 +210,7 @@ def test_clips_shorter_than_a_window(name, samples, channels, speed, rate):
 
 
 @given(
-    name=st.sampled_from(["hybrid", "hybrid-1", "live"]),
+    name=st.sampled_from(["hybrid", "hybrid-1", "hybrid-2", "live"]),
     channels=st.integers(1, 3),
     speeds=st.lists(st.sampled_from([0.05, 0.3, 0.8, 1, 1.7, 8]), min_size=1, max_size=3),
     rate=st.sampled_from([8000, 11025, 16000, 32000, 44100, 96000]),
@@ -252,3 +255,11 @@ def test_a_stream_takes_constant_memory(stretch):
         return most
 
     assert peak(500) < 1.1 * peak(120)
+
+
+@pytest.mark.parametrize("model", ["hybrid", "live"])
+def test_a_deep_steady_tone_keeps_its_level(model):
+    for hertz, speed in itertools.product([30, 41.2, 55, 62, 70, 82, 98], [0.5, 0.8, 0.91, 1.5]):
+        output = Stretcher(model)(tone(3, 44100, hertz)[0], speed, 44100)
+        levels = np.abs(hilbert(output))[8000:-8000]
+        assert levels.min() > 0.9 * 0.4, (hertz, speed)

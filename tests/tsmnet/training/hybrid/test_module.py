@@ -16,7 +16,7 @@ from tsmnet.training.hybrid.module import HybridModule
 from tsmnet.training.hybrid.stft import magnitude, stft
 
 
-@pytest.mark.parametrize("name", ["hybrid", "hybrid-1", "live"])
+@pytest.mark.parametrize("name", ["hybrid", "hybrid-1", "hybrid-2", "live"])
 @pytest.mark.parametrize("rate", [8000, 22050, 48000])
 def test_torchs_networks_give_what_the_compiled_ones_do(name, rate):
     model = load_model(name)
@@ -35,13 +35,17 @@ def test_torchs_networks_give_what_the_compiled_ones_do(name, rate):
 def test_the_features_are_in_the_order_that_released_weights_expect():
     shared = "level prominence flatness flux rise height speed strain fit attack"
     shared += " survey_flatness survey_flux gain error"
-    first, second = (load_model(name).config.passes for name in ("hybrid-1", "hybrid"))
-    assert [" ".join(shape.features) for shape in (*first[:2], *second[:2], second[-1])] == [
+    first, second, third = (load_model(n).config.passes for n in ("hybrid-1", "hybrid-2", "hybrid"))
+    assert [
+        " ".join(shape.features) for shape in (*first[:2], *second[:2], second[-1], *third)
+    ] == [
         f"{shared} short_gain short_error",
         f"{shared} short_share",
         f"{shared} short_gain short_error exactness onset agreement",
         f"{shared} short_share exactness onset",
         f"{shared} short_gain short_error short_share exactness onset agreement",
+        f"{shared} short_gain short_error exactness onset agreement noisiness",
+        f"{shared} short_share exactness onset noisiness",
     ]
 
 

@@ -9,6 +9,7 @@ from tsmnet.dsp.attacks.clock import AttackClock
 from tsmnet.dsp.attacks.onsets import CELL, QUIET_CELLS, find_onsets, is_just_before, pin_to_attacks
 from tsmnet.dsp.bass import BassVocoder, falling
 from tsmnet.dsp.buffers.track import AudioTrack, Track
+from tsmnet.dsp.deep_tones import DeepTones
 from tsmnet.dsp.kernels.compiled import compiled
 from tsmnet.dsp.phase_vocoder import DELAY, FOLLOW_GUIDE, KEEP_SHAPE, PhaseVocoder
 from tsmnet.dsp.spectra.fft import analyse
@@ -66,6 +67,7 @@ class Renderings:
         channels = len(source.held[0])
         self._path = path
         self._source = source
+        self._even = even
         zone = path.attack_zone
         self._bent = AttackClock(even, source, zone, sample_rate) if zone else None
         self._clock: Clock = self._bent or even
@@ -77,6 +79,7 @@ class Renderings:
             BassVocoder(source, self._clock, sample_rate) if path.has_bass_vocoder else None
         )
         self._bass_shares = falling(*HANDOVER_HZ, self._long.size, sample_rate)
+        self._deep_tones = DeepTones(sample_rate) if path.distrusts_deep_tones else None
         self._texture = None
         if self._bent and path.splices_textures:
             self._texture = Texture(
@@ -152,13 +155,18 @@ class Renderings:
             pinned |= is_just_before(onsets, wanted, size // 2 + self._aligner.reach)
         taken, delays, fits, is_unbroken = self._aligner(wanted, pinned, source)
         is_unbroken &= self._path.trusts_unbroken_runs
+        is_guided = self._even.speed_at(centres) > self._path.follows_long_above
+        if self._deep_tones:
+            is_deep = self._deep_tones(source, taken)
+            fits[is_deep], is_unbroken[is_deep] = 0, False
+            is_guided |= is_deep & (not self._path.is_causal)
         pulls = _pulls(
             fits,
             delays,
             attacks,
             is_unbroken,
+            is_guided,
             exact_pull=EXACT_PULL if self._path.splices_exactly else 0.0,
-            guide_pull=float(self._path.follows_long_phase),
         )
         if self._texture:
             splicing = (2 * noisiness).clip(0, 1)
@@ -200,13 +208,13 @@ def _pulls(
     delays: Floats,
     attacks: np.ndarray,
     is_unbroken: np.ndarray,
+    is_guided: np.ndarray,
     exact_pull: float,
-    guide_pull: float,
 ) -> Floats:
     """`periodic` rises from 0 to 1 as the fit goes from APERIODIC to PERIODIC, and `exact` from
     there to EXACT.
 
-    follow the guide = guide_pull * (1 - periodic)
+    follow the guide = 1 - periodic, in the frames that are guided
     keep the shape   = SHAPE_PULL * periodic + exact_pull * exact^2
     """
     pulls = np.zeros((len(fits), 3), np.float32)
@@ -217,7 +225,7 @@ def _pulls(
         trust = 1.0 if is_unbroken[frame] else fit
         periodic = min(max((trust - APERIODIC) / (PERIODIC - APERIODIC), 0), 1)
         exact = min(max((trust - PERIODIC) / (EXACT - PERIODIC), 0), 1)
-        pulls[frame, FOLLOW_GUIDE] = guide_pull * (1 - periodic)
+        pulls[frame, FOLLOW_GUIDE] = is_guided[frame] * (1 - periodic)
         pulls[frame, KEEP_SHAPE] = SHAPE_PULL * periodic + exact_pull * exact**2
         pulls[frame, DELAY] = delays[frame]
     return pulls

@@ -1,0 +1,18 @@
+"""Real drum loops, from Debian's `sonic-pi-samples`. No model since `hybrid-2` trained on them."""
+
+from pathlib import Path
+
+import pytest
+
+from tests.support.audio import read_audio
+
+FOLDER = Path("/usr/share/sonic-pi/samples")
+NAMES = ("amen_full", "breakbeat", "compus", "perc1", "perc2", "safari", "tabla")
+
+
+def drum_loops():
+    """Four seconds of each at most, with its sample rate."""
+    if not FOLDER.is_dir():
+        pytest.skip("needs sonic-pi-samples")
+    loops = (read_audio(FOLDER / f"loop_{name}.flac") for name in NAMES)
+    return [(audio[:, : 4 * rate], rate) for audio, rate in loops]
