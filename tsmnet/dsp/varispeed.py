@@ -35,7 +35,10 @@ def _half_filter() -> Floats:
 @compiled
 def _read_at(audio: Audio, start: int, places: np.ndarray, paces: Floats, table: Floats) -> Audio:
     out = np.empty((len(audio), len(places)), np.float32)
-    taps = np.empty(int(2 * CROSSINGS * max(1, paces.max())) + 2, np.float32)
+    fastest = 1.0
+    for pace in paces:  # loading numba's own `max` of an array would import SciPy
+        fastest = max(fastest, pace)
+    taps = np.empty(int(2 * CROSSINGS * fastest) + 2, np.float32)
     for index in range(len(places)):
         place, width = places[index], max(1.0, paces[index])
         if width == 1 and place == int(place):

@@ -12,6 +12,8 @@ from typing import Any, TypeVar, cast
 import numba
 from numba import njit
 from numba.core import event
+from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 from tsmnet.dsp.kernels.loop_cache import clear_stale_entries, source_digest
 
@@ -60,8 +62,24 @@ def announcing_compilation(announce: Callable[[], None]) -> Iterator[None]:
         yield
 
 
+class _QuickCache(FunctionCache):
+    """Before it loads a loop, numba imports all that it could compile, and SciPy if that is there.
+
+    That takes longer than a short clip. Loaded code needs only the runtime that allocates arrays.
+    """
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        rtsys.initialize(target_context)
+        try:
+            return self._load_overload(sig, target_context)
+        except OSError:
+            return super().load_overload(sig, target_context)
+
+
 def _cached(function: Function, module: Path) -> Function:
     loop = njit(cache=True, **OPTIONS)(function)
+    if hasattr(FunctionCache, "_load_overload"):  # a later numba may differ, and is only slower
+        loop._cache.__class__ = _QuickCache
     clear_stale_entries(module, Path(loop.stats.cache_path))
     return cast(Function, loop)
 
