@@ -3,6 +3,8 @@
 It works at a low sample rate, so it costs next to nothing.
 """
 
+from functools import cache
+
 import numpy as np
 
 from tsmnet.arrays import Audio, Floats
@@ -30,8 +32,7 @@ class BassVocoder:
         self._clock = clock
         self._low = AudioTrack(len(samples), start=start // step + FILTER_POINTS + 1)
         self._vocoder = PhaseVocoder(len(samples), POINTS)
-        offsets = np.arange(-FILTER_POINTS * step, FILTER_POINTS * step + 1) / step
-        self._filter = (np.sinc(offsets) * np.kaiser(len(offsets), 8) / step).astype(np.float32)
+        self._filter = _low_pass(step)
         self._gains = np.zeros(planes_shape(1, POINTS)[-1], np.float32)
         fading = falling(*FADING_HZ, self.size, sample_rate)[: POINTS // 2]
         self._gains[: len(fading)] = fading
@@ -70,6 +71,13 @@ class BassVocoder:
         self._low.append(_filtered(source.audio, first, max(0, count), step, self._filter))
 
 
+@cache
+def _low_pass(step: int) -> Floats:
+    offsets = np.arange(-FILTER_POINTS * step, FILTER_POINTS * step + 1) / step
+    return (np.sinc(offsets) * np.kaiser(len(offsets), 8) / step).astype(np.float32)
+
+
+@cache
 def falling(low: float, high: float, size: int, sample_rate: int) -> Floats:
     """By bin: 1 up to `low` hertz, then down to 0 at `high`, where it ends."""
     hertz = np.fft.rfftfreq(size, 1 / sample_rate)

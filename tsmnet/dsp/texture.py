@@ -61,24 +61,34 @@ class Texture:
         return self._noisiness.between(first, self._noisiness.stop)[frames - first]
 
     def drifted(
-        self, centres: Positions, wanted: Positions, noisiness: Floats, size: int, hop: int
+        self,
+        wanted: Positions,
+        pinned: np.ndarray,
+        noisiness: Floats,
+        evens: np.ndarray,
+        speeds: Floats,
+        *,
+        size: int,
+        hop: int,
     ) -> Positions:
-        """Where to take these short frames from. No piece reaches an attack, or plays it again."""
-        even, zone = self._clock.even, self._clock.zone
-        speeds = even.speed_at(centres)
-        # Ahead of the even map, a piece stays among the attacks that are known. A live one also
-        # stays within what an attack's zone may need, so that it adds no delay.
-        lead = np.full(len(centres), min(zone.after, zone.notice - size // 2))
-        if self._is_causal:
-            lead = (lead * (1 - speeds).clip(0)).astype(np.int64)
-        # Near speed 1 and above it, the vocoders' repeats are too few to be heard.
-        slowness = (4 * (1 - speeds)).clip(0, 1)
+        """Where to take these short frames from. No piece reaches an attack, or plays it again.
+
+        `evens` and `speeds` are the even map's at the frames.
+        """
+        zone = self._clock.zone
         return _drifted(
             wanted,
-            self._drift * noisiness * slowness,
-            even.source_at(centres) + lead,
+            pinned,
+            noisiness,
+            evens,
+            speeds,
             self._clock.sharp_attacks,
             self._last,
+            most=self._drift,
+            # Ahead of the even map, a piece stays among the attacks that are known.
+            lead=min(zone.after, zone.notice - size // 2),
+            # A live one also stays within what an attack's zone may need, so that it adds no delay.
+            lead_lost=float(self._is_causal),
             hop=hop,
             clearance=size // 2,
         )
@@ -139,26 +149,34 @@ def _noisiness(flatness: Floats, levels: Floats, seconds: Floats, state: np.ndar
 @compiled
 def _drifted(
     wanted: Positions,
-    drifts: Floats,
-    furthest: Positions,
+    pinned: np.ndarray,
+    noisiness: Floats,
+    evens: np.ndarray,
+    speeds: Floats,
     attacks: Positions,
     last: Positions,
+    most: int,
+    lead: int,
+    lead_lost: float,
     hop: int,
     clearance: int,
 ) -> Positions:
     """place = the last place + hop while that is within bounds, and else an earlier one
 
-    The bounds lie `drifts` around `wanted`, but at most half way back to the attack before.
+    The bounds lie up to `most` around `wanted`, but at most half way back to the attack before,
+    and at most lead * (1 - lead_lost * speed) beyond the even place.
     """
     places = wanted.copy()
     following = 1
     for frame, aim in enumerate(wanted):
         while following < len(attacks) and attacks[following] <= aim:
             following += 1
-        drift = int(drifts[frame])
+        # Near speed 1 and above it, the vocoders' repeats are too few to be heard.
+        drift = int(most * noisiness[frame] * min(max(4 * (1 - speeds[frame]), 0), 1))
         if drift >= hop:
             low = aim - max(0, min(drift, (aim - attacks[following - 1] - clearance) // 2))
-            high = min(aim + drift, furthest[frame])
+            furthest = round(evens[frame]) + int(lead * max(1 - lead_lost * speeds[frame], 0))
+            high = min(aim + drift, furthest)
             if following < len(attacks):
                 high = min(high, attacks[following] - clearance)
             places[frame] = last[PLACE] + hop
@@ -167,4 +185,6 @@ def _drifted(
                 lag = (high - low) * (1 - LAG_RANGE * (last[SPLICES] * GOLDEN_RATIO % 1))
                 places[frame] = min(max(places[frame] - int(lag), low), max(high, aim))
         last[PLACE] = places[frame]
+        if pinned[frame]:
+            places[frame] = aim
     return places

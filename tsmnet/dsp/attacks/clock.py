@@ -12,6 +12,7 @@ import numpy as np
 from tsmnet.arrays import Floats
 from tsmnet.dsp.attacks.onsets import CELL, CELLS_AHEAD, find_attacks
 from tsmnet.dsp.buffers.track import AudioTrack
+from tsmnet.dsp.kernels.compiled import compiled
 from tsmnet.dsp.spectra.stft import Positions, scaled
 from tsmnet.dsp.timing.timeline import EvenClock
 
@@ -92,16 +93,18 @@ class AttackClock:
             self._tabulate()
 
     def source_at(self, positions: Positions) -> Positions:
-        evens = self.even.exact_source_at(positions)
-        return np.rint(evens + np.interp(evens, self._evens, self._leads)).astype(np.int64)
+        return self.bent(self.even.exact_source_at(positions))[0]
+
+    def bent(self, evens: np.ndarray) -> tuple[Positions, Floats]:
+        """For these rising even places: the bent ones, and their speed over the even speed."""
+        return _bent(evens, self._evens, self._leads)
 
     def position_of(self, places: Positions) -> Positions:
         leads = np.interp(places, self._evens + self._leads, self._leads)
         return self.even.position_of(places - leads)
 
     def speed_at(self, positions: Positions) -> Floats:
-        lines = np.searchsorted(self._evens, self.even.exact_source_at(positions), "right")
-        return self.even.speed_at(positions) * self._slopes[lines]
+        return self.even.speed_at(positions) * self.bent(self.even.exact_source_at(positions))[1]
 
     def _bend_through(self, attack: int, *, is_sharp: bool) -> None:
         moment = self.even.position_of(np.array([attack]))
@@ -142,9 +145,12 @@ class AttackClock:
     def _cut_at(self, even: float) -> float:
         """Drops the anchors from this place on, and returns the lead that the map had there."""
         index = bisect.bisect_left(self._anchors, (even,))
-        evens, leads = zip(*self._anchors[index - 1 : index + 1], strict=True)
+        before, *later = self._anchors[index - 1 : index + 1]
         del self._anchors[index:]
-        return float(np.interp(even, evens, leads))
+        if not later:
+            return before.lead
+        growth = (later[0].lead - before.lead) / (later[0].even - before.even)
+        return before.lead + growth * (even - before.even)
 
     def _forget(self, place: int) -> None:
         """Keeps the last entry before this place, from which the later ones are reckoned."""
@@ -154,6 +160,20 @@ class AttackClock:
 
     def _tabulate(self) -> None:
         self.sharp_attacks = np.array(self._sharp_attacks)
-        self._evens, self._leads = np.array(self._anchors).T.copy()
-        slopes = 1 + np.diff(self._leads) / np.diff(self._evens)
-        self._slopes = np.r_[1, slopes, 1].astype(np.float32)
+        self._evens, self._leads = np.array([*zip(*self._anchors, strict=True)], np.float64)
+
+
+@compiled
+def _bent(evens: np.ndarray, anchors: np.ndarray, leads: np.ndarray) -> tuple[Positions, Floats]:
+    """place = even + the lead, which runs straight between anchors, and stays after the last"""
+    places, slopes = np.empty(len(evens), np.int64), np.empty(len(evens), np.float32)
+    line = 0
+    for i, even in enumerate(evens):
+        while line + 1 < len(anchors) and anchors[line + 1] <= even:
+            line += 1
+        growth = 0.0
+        if line + 1 < len(anchors):
+            growth = (leads[line + 1] - leads[line]) / (anchors[line + 1] - anchors[line])
+        places[i] = round(even + leads[line] + growth * (even - anchors[line]))
+        slopes[i] = 1 + growth
+    return places, slopes

@@ -7,7 +7,6 @@ from tsmnet.arrays import Audio, Floats
 from tsmnet.dsp.buffers.track import Excerpt
 from tsmnet.dsp.kernels.compiled import compiled, inlined
 from tsmnet.dsp.spectra.stft import Positions, scaled
-from tsmnet.dsp.timing.timeline import Clock
 
 CELL = 32  # samples at 22,050 Hz
 QUIET_CELLS = 12  # 17 ms, longer than a voice's period: its pulses are no attacks
@@ -41,27 +40,36 @@ def find_attacks(source: Excerpt, start: int, stop: int, cell: int) -> tuple[Pos
     return first + places, jumps
 
 
+@compiled
 def pin_to_attacks(
-    clock: Clock, centres: Positions, wanted: Positions, onsets: Positions, size: int
+    centres: Positions,
+    wanted: Positions,
+    onsets: Positions,
+    moments: Positions,
+    half: int,
 ) -> tuple[Positions, NDArray[np.bool_], NDArray[np.bool_]]:
     """Where to take each frame from, whether it must stay there, and whether it holds an attack.
 
-    Around an attack the source runs at its own speed. Frames further off are kept clear of it.
+    `moments` are the onsets' positions in the output, and `half` is half a frame. Around an attack
+    the source runs at its own speed. Frames further off are kept clear of it.
     """
-    if not len(onsets):
-        return wanted, np.zeros(len(wanted), bool), np.zeros(len(wanted), bool)
-    moments = clock.position_of(onsets)
-    nearest = np.searchsorted((moments[1:] + moments[:-1]) / 2, centres)
-    onset = onsets[nearest]
-    offset = centres - moments[nearest]
-    half = size // 2
-    holds = np.abs(offset) < half
-    pinned = holds | (np.abs(wanted - onset) < half)
-    return np.where(pinned, onset + offset.clip(-half, half), wanted), pinned, holds
+    places = np.empty(len(wanted), np.int64)
+    pinned, holds = np.empty(len(wanted), np.bool_), np.empty(len(wanted), np.bool_)
+    nearest = 0
+    for frame, centre in enumerate(centres):
+        places[frame], pinned[frame], holds[frame] = wanted[frame], False, False
+        while nearest + 1 < len(onsets) and moments[nearest] + moments[nearest + 1] < 2 * centre:
+            nearest += 1
+        if len(onsets):
+            offset = centre - moments[nearest]
+            holds[frame] = abs(offset) < half
+            if holds[frame] or abs(wanted[frame] - onsets[nearest]) < half:
+                places[frame], pinned[frame] = onsets[nearest] + min(max(offset, -half), half), True
+    return places, pinned, holds
 
 
 def is_just_before(onsets: Positions, places: Positions, distance: int) -> NDArray[np.bool_]:
-    return np.searchsorted(onsets, places + distance) > np.searchsorted(onsets, places)
+    return onsets.searchsorted(places + distance) > onsets.searchsorted(places)
 
 
 @compiled

@@ -8,6 +8,7 @@ from tsmnet.arrays import Audio
 from tsmnet.dsp.kernels.simd import aligned
 
 SPARE = 2  # times the room that is needed, so that moves are rare
+LEAST_BYTES = 1 << 17  # or a live stream would move its small tracks at every turn
 
 
 class Excerpt(NamedTuple):
@@ -49,7 +50,10 @@ class Track:
             first = max(start, min(self._needed, self.stop))
             kept = self.between(first, self._filled)
             shape = list(array.shape)
-            shape[self.axis] = (stop - first) * (SPARE if array.size else 1)
+            shape[self.axis] = stop - first
+            if array.size:  # it goes on growing
+                entry_bytes = array.nbytes // array.shape[self.axis]
+                shape[self.axis] = max(SPARE * (stop - first), LEAST_BYTES // entry_bytes)
             array = aligned(shape, array.dtype, is_zeroed=self._is_zeroed)
             array[*self._before, : kept.shape[self.axis]] = kept
             self._held = array, first
@@ -61,8 +65,9 @@ class Track:
         array, first = self._held
         if start < first:
             raise IndexError(f"entry {start} was released; the track starts at {first}")
-        span = slice(start - first, stop - first)
-        return array[:, span] if self.axis else array[span]
+        if self.axis:
+            return array[:, start - first : stop - first]
+        return array[start - first : stop - first]
 
     def opened(self, start: int, stop: int) -> np.ndarray:
         """`between`, for the writer."""

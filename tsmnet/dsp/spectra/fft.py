@@ -62,6 +62,7 @@ def _steps(radices: list[int], length: int, first: int, end: int) -> list[tuple[
     return [(radices[0], length, first, end), *(step for steps in later for step in steps)]
 
 
+@cache
 def planes_shape(channels: int, size: int) -> tuple[int, int, int]:
     """Of one frame."""
     return channels, 2, padded(size // 2 + 1)

@@ -1,6 +1,8 @@
 """Continues audio past both its ends, so that frames there see no artificial silence."""
 
 from collections.abc import Iterator
+from functools import lru_cache
+from itertools import accumulate
 
 import numpy as np
 from numpy.typing import NDArray
@@ -41,9 +43,11 @@ def starts_with_a_hit(audio: Audio) -> bool:
     power = np.square(audio, dtype=np.float64).sum(0)
     if len(power) < PARTS:
         return False
-    first, *later = (part.mean() for part in np.array_split(power, PARTS))
+    size, longer = divmod(len(power), PARTS)
+    sizes = [size + (part < longer) for part in range(PARTS)]
+    first, *later = (np.add.reduceat(power, [0, *accumulate(sizes[:-1])]) / sizes).tolist()
     starts_at_rest = power[0] < AT_REST * power[: len(power) // PARTS].max()
-    return bool(first > (FADE if starts_at_rest else STEEP_FADE) * np.mean(later))
+    return bool(first > (FADE if starts_at_rest else STEEP_FADE) * sum(later) / len(later))
 
 
 def predict(audio: Audio, samples: int, *, is_capped: bool = False) -> Audio:
@@ -58,17 +62,30 @@ def predict(audio: Audio, samples: int, *, is_capped: bool = False) -> Audio:
     if not peak or not order:
         return np.zeros((len(audio), samples), np.float32)
     # Burg's method goes astray on perfectly clean tones, so it is shown a faint, fixed noise too.
-    dither = DITHER * peak * np.random.default_rng(0).standard_normal(known.shape[1])
+    dither = DITHER * peak * _noise(known.shape[1])
     future = _ring_on(known, _burg(known + dither, order), samples)
-    fade = np.sin(np.pi / 2 * np.linspace(2, 0, samples).clip(0, 1)) ** 2
     if is_capped:
-        future = future * (peak / np.abs(future).max(0).clip(peak))
-    return (future.clip(-2 * peak, 2 * peak) * fade).astype(np.float32)
+        future = future * (peak / np.maximum(np.abs(future).max(0), peak))
+    else:
+        future = future.clip(-2 * peak, 2 * peak)
+    return (future * _fade(samples)).astype(np.float32)
+
+
+@lru_cache(maxsize=4)
+def _noise(samples: int) -> Precise:
+    return np.random.default_rng(0).standard_normal(samples)
+
+
+@lru_cache(maxsize=4)
+def _fade(samples: int) -> Precise:
+    return np.sin(np.pi / 2 * np.linspace(2, 0, samples).clip(0, 1)) ** 2
 
 
 def _burg(audio: Precise, order: int) -> Precise:
     """Weights of the `order` samples before the predicted one, oldest first. Always stable."""
-    spectra = np.fft.rfft(audio, 1 << (audio.shape[1] + order).bit_length())
+    needed = audio.shape[1] + order
+    unit = 1 << max(1, needed.bit_length() - 3)  # so that the size has only small factors
+    spectra = np.fft.rfft(audio, (needed // unit + 1) * unit)
     correlation = np.fft.irfft((spectra.real**2 + spectra.imag**2).sum(0))
     heads, tails = audio[:, : order + 1].copy(), audio[:, : -order - 2 : -1].copy()
     return -_reflected(correlation, heads, tails)[:0:-1]

@@ -61,7 +61,10 @@ class LiveClock:
 
     def convert_all(self, values: np.ndarray, given: int, wanted: int) -> tuple[np.ndarray, Floats]:
         """With the slope at each."""
-        return _converted(self._table, values, given, wanted)
+        # Made here, because numba is slow to hand its own arrays to Python.
+        results, slopes = np.empty(len(values)), np.empty(len(values), np.float32)
+        _convert(self._table, values, given, wanted, results, slopes)
+        return results, slopes
 
     def source_at(self, positions: Positions) -> Positions:
         return np.rint(self.convert_all(positions, TIMELINE, SOURCE)[0]).astype(np.int64)
@@ -77,11 +80,15 @@ class LiveClock:
 
 
 @compiled
-def _converted(
-    lines: np.ndarray, values: np.ndarray, given: int, wanted: int
-) -> tuple[np.ndarray, Floats]:
+def _convert(
+    lines: np.ndarray,
+    values: np.ndarray,
+    given: int,
+    wanted: int,
+    results: np.ndarray,
+    slopes: Floats,
+) -> None:
     """result = start[wanted] + (value - start[given]) * slope, on each rising value's line"""
-    results, slopes = np.empty(len(values)), np.empty(len(values), np.float32)
     line = 0
     for i in range(len(values)):
         while line + 1 < len(lines) and lines[line + 1, 0, given] <= values[i]:
@@ -89,4 +96,3 @@ def _converted(
         slope = lines[line, 1, wanted] / lines[line, 1, given]
         results[i] = lines[line, 0, wanted] + (values[i] - lines[line, 0, given]) * slope
         slopes[i] = slope
-    return results, slopes

@@ -55,7 +55,7 @@ class SampleMap:
     @cached_property
     def speeds(self) -> NDArray[np.float64]:
         """The speed from each anchor to the next."""
-        return np.diff(self.source) / np.diff(self.output)
+        return (self.source[1:] - self.source[:-1]) / (self.output[1:] - self.output[:-1])
 
     @cached_property
     def top_speed(self) -> float:
@@ -82,7 +82,7 @@ class SampleMap:
 
     def with_plain_lead_in(self) -> "SampleMap":
         """The same, but at speed 1 before 0: the output then starts in the source's own phase."""
-        return SampleMap(np.r_[-1, self.output], np.r_[-1, self.source])
+        return SampleMap(np.concatenate(([-1], self.output)), np.concatenate(([-1], self.source)))
 
     def scaled(self, output: float, source: float) -> "SampleMap":
         """The same map with each side counted in other samples."""
@@ -141,4 +141,4 @@ AnyMap = SampleMap | UnfoldingMap
 
 
 def _line(anchors: NDArray[np.float64], positions: ArrayLike) -> NDArray[np.intp]:
-    return np.asarray(np.searchsorted(anchors[1:-1], np.asarray(positions), side="right"))
+    return anchors[1:-1].searchsorted(np.asarray(positions), "right")

@@ -121,7 +121,7 @@ class Renderings:
         if is_end:
             marks = self.rendered.marks
             count = horizon // self.rendered.step + 1
-            self._mark(np.zeros((max(0, count - marks.stop), len(MARKS))))
+            marks.append(self._next_marks(max(0, count - marks.stop))[0])
             marks.close(count)
 
     def _render_long(self, centres: Positions) -> None:
@@ -141,42 +141,39 @@ class Renderings:
 
     def _render_short(self, centres: Positions) -> None:
         """Short frames that keep the waveform's shape where it is periodic, a hit or a texture."""
-        source, size = self._source.excerpt(), self._short.size
-        wanted = self._clock.source_at(centres)
+        source, size, hop = self._source.excerpt(), self._short.size, self._short.hop
+        every = hop // self.rendered.step
+        marks, evens, even_speeds = self._next_marks(len(centres) * every)
+        # By column, so that what is found for a frame goes into all of its marks.
+        found = marks.reshape(-1, every, len(MARKS)).T
+        wanted, speeds = marks[::every, PLACE].astype(np.int64), even_speeds[::every].copy()
         onsets = self._bent.sharp_attacks if self._bent else self._onsets_near(centres, wanted)
-        wanted, pinned, attacks = pin_to_attacks(self._clock, centres, wanted, onsets, size)
-        rows = np.zeros((len(centres), len(MARKS)))
+        moments = self._clock.position_of(onsets)
+        wanted, pinned, attacks = pin_to_attacks(centres, wanted, onsets, moments, size // 2)
+        noisiness = np.zeros(len(centres), np.float32)
         if self._texture:
-            rows[:, NOISINESS] = noisiness = self._texture.noisiness(centres)
-            drifted = self._texture.drifted(centres, wanted, noisiness, size, self._short.hop)
-            drifted[pinned] = wanted[pinned]
-            rows[:, DRIFT], wanted = drifted - wanted, drifted
+            found[NOISINESS] = noisiness = self._texture.noisiness(centres)
+            drifted = self._texture.drifted(
+                wanted, pinned, noisiness, evens[::every].copy(), speeds, size=size, hop=hop
+            )
+            found[DRIFT], wanted = drifted - wanted, drifted
+            found[PLACE] += found[DRIFT]
         if self._bent:  # or the search could move a frame onto an attack, and play it early
             pinned |= is_just_before(onsets, wanted, size // 2 + self._aligner.reach)
         taken, delays, fits, is_unbroken = self._aligner(wanted, pinned, source)
-        is_unbroken &= self._path.trusts_unbroken_runs
-        is_guided = self._even.speed_at(centres) > self._path.follows_long_above
-        if self._deep_tones:
-            is_deep = self._deep_tones(source, taken)
+        if not self._path.trusts_unbroken_runs:
+            is_unbroken[:] = False
+        is_guided = speeds > self._path.follows_long_above
+        if self._deep_tones and (is_deep := self._deep_tones(source, taken)).any():
             fits[is_deep], is_unbroken[is_deep] = 0, False
             is_guided |= is_deep & (not self._path.is_causal)
-        pulls = _pulls(
-            fits,
-            delays,
-            attacks,
-            is_unbroken,
-            is_guided,
-            exact_pull=EXACT_PULL if self._path.splices_exactly else 0.0,
-        )
-        if self._texture:
-            splicing = (2 * noisiness).clip(0, 1)
-            pulls[:, FOLLOW_GUIDE] *= 1 - splicing
-            pulls[:, KEEP_SHAPE] = np.maximum(pulls[:, KEEP_SHAPE], TEXTURE_PULL * splicing)
+        exact_pull = EXACT_PULL if self._path.splices_exactly else 0.0
+        pulls = _pulls(fits, delays, attacks, is_unbroken, is_guided, noisiness, exact_pull)
         guided = centres[pulls[:, FOLLOW_GUIDE] != 0]
         guide = analyse(self._long.output.excerpt(), guided, hann(size)) if len(guided) else None
         self._short.play(centres, self._short.rotated(taken, source, pulls, guide))
-        rows[:, FIT], rows[:, IS_ATTACK], rows[:, IS_UNBROKEN] = fits, attacks, is_unbroken
-        self._mark(rows.repeat(self._short.hop // self.rendered.step, 0))
+        found[FIT], found[IS_ATTACK], found[IS_UNBROKEN] = fits, attacks, is_unbroken
+        self.rendered.marks.append(marks)
 
     def _onsets_near(self, centres: Positions, wanted: Positions) -> Positions:
         """All that could pin one of these frames, or be nearer to it than one that does."""
@@ -193,13 +190,15 @@ class Renderings:
         stop = max(last, int(wanted[-1]) + half) + margin
         return find_onsets(self._source.excerpt(), start, stop, self._sample_rate, LEAST_JUMP)
 
-    def _mark(self, rows: np.ndarray) -> None:
-        """Fills in the places and speeds of the next marks, and appends them."""
-        marks = self.rendered.marks
-        positions = np.arange(marks.stop, marks.stop + len(rows)) * self.rendered.step
-        rows[:, PLACE] = self._clock.source_at(positions) + rows[:, DRIFT]
-        rows[:, SPEED] = self._clock.speed_at(positions)
-        marks.append(rows)
+    def _next_marks(self, count: int) -> tuple[np.ndarray, np.ndarray, Floats]:
+        """With only their places and speeds; and the even map's places and speeds there."""
+        first, step = self.rendered.marks.stop, self.rendered.step
+        positions = np.arange(first * step, (first + count) * step, step)
+        evens, speeds = self._even.exact_source_at(positions), self._even.speed_at(positions)
+        places, slopes = self._bent.bent(evens) if self._bent else (np.rint(evens), 1)
+        marks = np.zeros((count, len(MARKS)))
+        marks[:, PLACE], marks[:, SPEED] = places, speeds * slopes
+        return marks, evens, speeds
 
 
 @compiled
@@ -209,6 +208,7 @@ def _pulls(
     attacks: np.ndarray,
     is_unbroken: np.ndarray,
     is_guided: np.ndarray,
+    noisiness: Floats,
     exact_pull: float,
 ) -> Floats:
     """`periodic` rises from 0 to 1 as the fit goes from APERIODIC to PERIODIC, and `exact` from
@@ -216,6 +216,8 @@ def _pulls(
 
     follow the guide = 1 - periodic, in the frames that are guided
     keep the shape   = SHAPE_PULL * periodic + exact_pull * exact^2
+
+    A texture does not follow the guide, and keeps its shape with at least TEXTURE_PULL.
     """
     pulls = np.zeros((len(fits), 3), np.float32)
     for frame, fit in enumerate(fits):
@@ -224,8 +226,10 @@ def _pulls(
             continue
         trust = 1.0 if is_unbroken[frame] else fit
         periodic = min(max((trust - APERIODIC) / (PERIODIC - APERIODIC), 0), 1)
+        splicing = min(2 * noisiness[frame], 1)
         exact = min(max((trust - PERIODIC) / (EXACT - PERIODIC), 0), 1)
-        pulls[frame, FOLLOW_GUIDE] = is_guided[frame] * (1 - periodic)
-        pulls[frame, KEEP_SHAPE] = SHAPE_PULL * periodic + exact_pull * exact**2
+        pulls[frame, FOLLOW_GUIDE] = is_guided[frame] * (1 - periodic) * (1 - splicing)
+        keep = SHAPE_PULL * periodic + exact_pull * exact**2
+        pulls[frame, KEEP_SHAPE] = max(keep, TEXTURE_PULL * splicing)
         pulls[frame, DELAY] = delays[frame]
     return pulls
