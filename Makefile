@@ -18,7 +18,7 @@ PYTEST := $(BIN)/python -m pytest
 IN_PARALLEL := -q --numprocesses 2 --dist loadgroup --no-loadscope-reorder
 FAULTS := tests/infra/cluster tests/pipelines/storage tests/pipelines/train/test_job.py \
 	tests/pipelines/runtime/test_starting.py tests/release/test_light_install.py tests/release/docs \
-	tests/pipelines/prepare/test_any_order.py tests/pipelines/catalog/test_any_order.py \
+	tests/tsmnet/dsp/test_ahead.py tests/pipelines/prepare/test_any_order.py tests/pipelines/catalog/test_any_order.py \
 	tests/pipelines/train/test_loop.py::test_healthy_runs_raise_no_alarm
 
 test: $(READY)

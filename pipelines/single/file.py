@@ -13,7 +13,8 @@ from pipelines.console import duration, note, progress, say
 from pipelines.environment import Device
 from pipelines.single.model import loaded_model
 from pipelines.storage import StoragePath, output_path
-from pipelines.work.compiling import noting_compilation
+from pipelines.work.compiling import compile_on_all_cores, noting_compilation
+from tsmnet.audio.read.decode import AudioReader
 from tsmnet.errors import UsageError
 from tsmnet.stretch.files.naming import WriteOptions
 from tsmnet.stretch.files.plan import Destination, FilePlan, Source, plan_file
@@ -52,6 +53,7 @@ def stretch_one(
             _show(plan)
             return
         stretcher = loaded_model(model, device)
+        compile_on_all_cores(stretcher, meanwhile=lambda: _check(source))
         source.local()  # a pipe is read before the bar starts
         with progress("Stretching", 1) as report, noting_compilation():
             work = stretched(plan, stretcher, lambda done: report(done, f"{done:.0%}"))
@@ -63,6 +65,12 @@ def stretch_one(
         if not destination:
             with results[0].file.open("rb") as written:
                 shutil.copyfileobj(written, sys.stdout.buffer)
+
+
+def _check(source: Source) -> None:
+    """Fetches it, and refuses what is no audio before the wait."""
+    with AudioReader(source.local(), source.name):
+        pass
 
 
 def _show(plan: FilePlan) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from pipelines.console import note
 from pipelines.single.model import loaded_model
-from pipelines.work.compiling import noting_compilation
+from pipelines.work.compiling import compile_on_all_cores, noting_compilation
 from tsmnet.audio.wav_stream import WavStream
 from tsmnet.errors import UsageError
 from tsmnet.models.hybrid.live import as_live
@@ -21,6 +21,7 @@ def stretch_pipe(specs: Sequence[StretchSpec], model: str | None) -> None:
         raise UsageError("with --live, standard input and output must be pipes or files")
     live = as_live(loaded_model(model or LIVE_MODEL, "cpu"), model)
     wav = WavStream(sys.stdin.buffer, "standard input")
+    compile_on_all_cores(live)
     with noting_compilation():
         notes = stretch_live(live, wav, specs[0], sys.stdout.buffer)
     for text in notes:
