@@ -3,7 +3,7 @@ import pytest
 
 from tests.support.audio import noise, read_audio, tone, write
 from tsmnet import Stretcher, TimeMap, TsmnetError, stretch_file
-from tsmnet.stretch.files import sound as file
+from tsmnet.stretch.files import timing
 
 PAIRS = TimeMap.from_seconds([(0.2, 0.4), (0.5, 0.6)])
 
@@ -80,7 +80,7 @@ def test_it_says_what_it_converted_and_replaced(song):
     ],
 )
 def test_a_bad_request_leaves_nothing(song, monkeypatch, arguments, options, message):
-    monkeypatch.setattr(file, "MAX_LOOP_SECONDS", 0.5)
+    monkeypatch.setattr(timing, "MAX_LOOP_SECONDS", 0.5)
     write(song.with_name("other.wav"), tone())
     before = {path: path.read_bytes() for path in song.parent.iterdir()}
     with pytest.raises(TsmnetError, match=message):

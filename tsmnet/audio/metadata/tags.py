@@ -1,6 +1,7 @@
 """Carries tags and cover art to an output."""
 
 import contextlib
+import copy
 import errno
 import re
 from collections.abc import Mapping, Sequence
@@ -29,15 +30,23 @@ FALLBACK_FIELDS = {
 }
 
 
-def loop_in_tags(source: Path) -> range | None:
-    try:
-        return tagged_loop(mutagen.File(source).tags)
-    except Exception:  # no tags, or damaged ones, which `copy_tags` reports
-        return None
+class SourceTags:
+    """Parsed once, for all of a source's outputs."""
+
+    def __init__(self, path: Path) -> None:
+        self.file: MediaFile | None = None
+        self.loop: range | None = None
+        self.damage: Exception | None = None  # which `copy_tags` reports
+        try:
+            self.file = _open(path)
+            if self.file and self.file.mgfile.tags:
+                self.loop = tagged_loop(self.file.mgfile.tags)
+        except Exception as error:
+            self.damage = error
 
 
 def copy_tags(
-    source: Path,
+    source: SourceTags,
     output: Path,
     metadata: Mapping[str, str],
     chapters: Sequence[Chapter],
@@ -53,13 +62,15 @@ def copy_tags(
 
 
 def _copy(
-    source: Path,
+    source: SourceTags,
     output: Path,
     metadata: Mapping[str, str],
     chapters: Sequence[Chapter],
     change: Change,
 ) -> list[str]:
-    old = _open(source)
+    if source.damage:
+        raise source.damage
+    old = source.file
     has_tags = bool(old and (old.mgfile.tags or getattr(old.mgfile, "pictures", None)))
     if output.suffix == ".wav" and not has_tags and not chapters:
         return []  # a bare WAV stays bare; its INFO fields are already written
@@ -72,7 +83,7 @@ def _copy(
         _translate(old, new, metadata)
     tags = new.mgfile.tags
     dropped = follow(tags, change)
-    if has_tags and loop_in_tags(source) and not tagged_loop(tags):
+    if source.loop and not tagged_loop(tags):
         dropped.append("loop tags")
     version = {}
     if isinstance(tags, id3.ID3):
@@ -105,7 +116,7 @@ def _family(tags: Any) -> type | None:
 def _copy_whole(old: MediaFile, new: MediaFile) -> None:
     """Every tag, also those that only one program knows."""
     for key, value in old.mgfile.tags.items():
-        new.mgfile.tags[key] = value
+        new.mgfile.tags[key] = copy.deepcopy(value)  # it is retimed in place
     if isinstance(old.mgfile, FLAC) != isinstance(new.mgfile, FLAC):
         new.images = old.images or []
     elif isinstance(old.mgfile, FLAC):

@@ -13,7 +13,7 @@ from tsmnet.stretch.files.naming import WriteOptions, speed_label
 from tsmnet.stretch.files.outputs import OutputSpec
 from tsmnet.stretch.files.overwriting import OverwriteRule, was_written_by_us
 from tsmnet.stretch.files.sidecars import Sidecar, read_sidecars
-from tsmnet.stretch.files.sound import file_retime
+from tsmnet.stretch.files.timing import SourceTiming, read_blocks
 from tsmnet.stretch.spec import StretchSpec
 from tsmnet.stretch.time_map_file import is_our_time_map
 from tsmnet.stretch.wording import Wording
@@ -65,8 +65,9 @@ def plan_file(
     names = [path.name for path in paths] or [""] * len(specs)
     outputs = [OutputSpec(spec, options, name) for spec, name in zip(specs, names, strict=True)]
     plan = FilePlan(source, outputs, [], map_file)
+    timing = cache(lambda: SourceTiming.of(source.local(), source.name))
     for path, spec in zip(paths, specs, strict=False):
-        sidecars = _sidecars(plan, path, spec, rule) if options.sidecars else {}
+        sidecars = _sidecars(plan, path, spec, rule, timing) if options.sidecars else {}
         # A link that DEST itself names is written through, as a copy would be.
         is_given = destination and path == destination.path
         plan.targets.append(Target(path, path.followed() if is_given else path, sidecars))
@@ -98,14 +99,18 @@ def _named(
 
 
 def _sidecars(
-    plan: FilePlan, output: FilePath, spec: StretchSpec, rule: OverwriteRule
+    plan: FilePlan,
+    output: FilePath,
+    spec: StretchSpec,
+    rule: OverwriteRule,
+    timing: Callable[[], SourceTiming],
 ) -> dict[FilePath, Sidecar]:
     source = plan.source
     assert source.path
     folder = source.path.parent
     sidecars, notes = read_sidecars(folder, source.path.name, output.name)
     plan.notes += notes
-    retime = cache(lambda: file_retime(source.local(), source.name, spec))
+    retime = cache(lambda: timing().retime(spec, read_blocks(source.local(), source.name)))
     wanted = {}
     for sidecar in sidecars:
         file = output.parent / sidecar.new_name

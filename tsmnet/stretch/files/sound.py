@@ -11,7 +11,7 @@ from tsmnet.arrays import Audio
 from tsmnet.audio.metadata.chapters import Chapter, read_chapters
 from tsmnet.audio.metadata.chunks import read_chunks
 from tsmnet.audio.metadata.markers import copy_chunks, marked_loops
-from tsmnet.audio.metadata.tags import copy_tags, loop_in_tags
+from tsmnet.audio.metadata.tags import SourceTags, copy_tags
 from tsmnet.audio.read.decode import AudioReader
 from tsmnet.audio.resample import resample_blocks, resample_loop
 from tsmnet.audio.write.downmix import stereo_matrix
@@ -23,13 +23,11 @@ from tsmnet.dsp.buffers.stream_buffer import StreamBuffer
 from tsmnet.dsp.timing.time_map import SampleMap
 from tsmnet.errors import AudioError, UsageError
 from tsmnet.models.base import StretchModel
-from tsmnet.stretch.files.marked_loops import MAX_LOOP_SECONDS, patched, stretched_loops
+from tsmnet.stretch.files.marked_loops import patched, stretched_loops
 from tsmnet.stretch.files.outputs import Note, OutputSpec, Stretched, dropping_notes
+from tsmnet.stretch.files.timing import read_blocks, time_maps
 from tsmnet.stretch.loops import stretch_loop
-from tsmnet.stretch.pace import paced_map
-from tsmnet.stretch.spec import StretchSpec
 from tsmnet.stretch.streaming import bandwidth_warning, stretch_blocks
-from tsmnet.text.retiming import Retime
 
 
 def write_sounds(
@@ -45,9 +43,11 @@ def write_sounds(
     """Writes a file for each output into the scratch `folder`; `report` gets the share done."""
     with AudioReader(source, name, keeps_clock=True, track=track) as reader:
         try:
-            maps = _time_maps(output_specs, source, reader)
+            maps, tags = time_maps(output_specs, source, reader), SourceTags(source)
             outputs = [
-                _Output(model, source, reader, output_spec, maps[number], folder / str(number))
+                _Output(
+                    model, source, reader, tags, output_spec, maps[number], folder / str(number)
+                )
                 for number, output_spec in enumerate(output_specs)
             ]
             with ExitStack() as stack:
@@ -67,49 +67,13 @@ def write_sounds(
             raise type(error)(f"{name}: {error}") from None
 
 
-def file_retime(source: Path, name: str, spec: StretchSpec) -> Retime:
-    """What `Stretched.retime` would be, for the price of decoding the file."""
-    with AudioReader(source, name, keeps_clock=True) as reader:
-        (time_map,), rate = _time_maps([OutputSpec(spec)], source, reader), reader.info.sample_rate
-        for _ in reader.blocks():
-            pass
-    return Stretched(source, time_map.scaled(1 / rate, 1 / rate), clock=reader.clock).retime
-
-
-def _blocks(source: Path, like: AudioReader) -> Iterator[Audio]:
-    with AudioReader(source, like.name, keeps_clock=True, track=like.track) as reader:
-        yield from reader.blocks()
-
-
-def _time_maps(outputs: Sequence[OutputSpec], source: Path, reader: AudioReader) -> list[SampleMap]:
-    rate, channels = reader.info.sample_rate, reader.info.channels
-    specs = [output.spec for output in outputs if not output.time_map]
-    samples = 0
-    if any(not spec.is_constant or spec.loop for spec in specs):
-        # By decoding, because headers can be wrong.
-        samples = sum(block.shape[1] for block in _blocks(source, reader))
-    if any(spec.loop for spec in specs) and samples > MAX_LOOP_SECONDS * rate:
-        raise UsageError(f"a loop is held in memory, and may last {MAX_LOOP_SECONDS} s at most")
-    return [
-        output.time_map.scaled(rate, rate)
-        if output.time_map
-        else paced_map(
-            output.spec,
-            output.spec.time_map(rate, samples),
-            _blocks(source, reader),
-            channels,
-            rate,
-        )
-        for output in outputs
-    ]
-
-
 class _Output:
     def __init__(
         self,
         model: StretchModel,
         source: Path,
         reader: AudioReader,
+        tags: SourceTags,
         output_spec: OutputSpec,
         time_map: SampleMap,
         stem: Path,
@@ -118,6 +82,7 @@ class _Output:
         self.source = source
         self.chunks = read_chunks(source)
         self.reader = reader
+        self.tags = tags
         self.spec = output_spec.spec
         self.is_for_video = bool(output_spec.muxer)
         info = reader.info
@@ -161,10 +126,11 @@ class _Output:
         return (matrix @ block for block in blocks)
 
     def _with_marked_loops(self, blocks: Iterator[Audio]) -> Iterator[Audio]:
-        loops = [*marked_loops(self.chunks), *filter(None, [loop_in_tags(self.source)])]
+        loops = [*marked_loops(self.chunks), *filter(None, [self.tags.loop])]
         if not loops or (self.time_map.is_identity and not self.spec.semitones):
             return blocks
-        rate, again = self.reader.info.sample_rate, _blocks(self.source, self.reader)
+        rate = self.reader.info.sample_rate
+        again = read_blocks(self.source, self.reader.name, self.reader.track)
         source = StreamBuffer(self._mixed(again), self.encoding.channels)
         patches = [
             *stretched_loops(self.model, source, loops, self.time_map, rate, self.spec.pitch)
@@ -227,7 +193,7 @@ class _Output:
         # FFmpeg reads a WAV's cues as chapters, and an output that has the cues needs no others.
         has_cues = b"cue " in dict(self.chunks) and "cue chunk" not in dropped
         chapters = [] if has_cues else self._chapters()
-        tags, warning = copy_tags(self.source, file, self.reader.metadata, chapters, change)
+        tags, warning = copy_tags(self.tags, file, self.reader.metadata, chapters, change)
         if self.reader.has_picture:
             yield Note("the picture was left out; --video keeps it in MP4, MOV, MKV and WebM")
         if warning:

@@ -1,0 +1,66 @@
+"""The time map that a file is stretched along, which may depend on its length and its audio."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from tsmnet.arrays import Audio
+from tsmnet.audio.read.clock import SourceClock
+from tsmnet.audio.read.decode import AudioReader
+from tsmnet.dsp.timing.time_map import SampleMap
+from tsmnet.errors import UsageError
+from tsmnet.stretch.files.marked_loops import MAX_LOOP_SECONDS
+from tsmnet.stretch.files.outputs import OutputSpec
+from tsmnet.stretch.pace import paced_map
+from tsmnet.stretch.spec import StretchSpec
+from tsmnet.text.retiming import Retime
+
+
+class SourceTiming(NamedTuple):
+    """What one decode tells, for sidecars at any speed."""
+
+    sample_rate: int
+    channels: int
+    samples: int
+    clock: SourceClock
+
+    @classmethod
+    def of(cls, source: Path, name: str) -> "SourceTiming":
+        with AudioReader(source, name, keeps_clock=True) as reader:
+            samples = sum(block.shape[1] for block in reader.blocks())
+        return cls(reader.info.sample_rate, reader.info.channels, samples, reader.clock)
+
+    def retime(self, spec: StretchSpec, blocks: Iterable[Audio]) -> Retime:
+        """What `Stretched.retime` would be. The `blocks` are read only if the pace needs them."""
+        rate = self.sample_rate
+        in_samples = paced_map(spec, spec.time_map(rate, self.samples), blocks, self.channels, rate)
+        time_map = in_samples.scaled(1 / rate, 1 / rate)
+        return lambda seconds: float(time_map.to_output(self.clock.played(seconds)))
+
+
+def read_blocks(source: Path, name: str, track: int | None = None) -> Iterator[Audio]:
+    with AudioReader(source, name, keeps_clock=True, track=track) as reader:
+        yield from reader.blocks()
+
+
+def time_maps(outputs: Sequence[OutputSpec], source: Path, reader: AudioReader) -> list[SampleMap]:
+    rate, channels = reader.info.sample_rate, reader.info.channels
+    specs = [output.spec for output in outputs if not output.time_map]
+    samples = 0
+    if any(not spec.is_constant or spec.loop for spec in specs):
+        # By decoding, because headers can be wrong.
+        samples = sum(block.shape[1] for block in read_blocks(source, reader.name, reader.track))
+    if any(spec.loop for spec in specs) and samples > MAX_LOOP_SECONDS * rate:
+        raise UsageError(f"a loop is held in memory, and may last {MAX_LOOP_SECONDS} s at most")
+    return [
+        output.time_map.scaled(rate, rate)
+        if output.time_map
+        else paced_map(
+            output.spec,
+            output.spec.time_map(rate, samples),
+            read_blocks(source, reader.name, reader.track),
+            channels,
+            rate,
+        )
+        for output in outputs
+    ]
