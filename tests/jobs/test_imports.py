@@ -3,7 +3,7 @@ import sys
 
 IMPORT_EVERYTHING = """
 import gc, importlib, os, pkgutil, sys
-import mlflow, ray.train.torch, s3fs, numba, librosa, matplotlib  # what these do is not ours
+import mlflow, ray.train.torch, s3fs, numba, librosa, joblib, matplotlib  # not our doing
 
 os.environ["MLFLOW_TRACKING_URI"] = "http://127.0.0.1:1"
 before, sys.argv = (dict(os.environ), gc.get_threshold()), None
