@@ -1,7 +1,9 @@
-"""python -m benchmarks.catalog [throughput] [scaling]"""
+"""python -m benchmarks.catalog [throughput] [release] [scaling]"""
 
 import multiprocessing
 import os
+import subprocess
+import sys
 import tempfile
 import uuid
 from functools import cache, partial
@@ -18,12 +20,23 @@ from benchmarks.common import (
     write_file,
 )
 from tsmnet.models.loading import load_model
-from tsmnet.stretch.files.sound import OutputSpec, write_sounds
+from tsmnet.stretch.files.outputs import OutputSpec
+from tsmnet.stretch.files.sound import write_sounds
 from tsmnet.stretch.spec import StretchSpec
 
 SPAWN = multiprocessing.get_context("spawn")
 FILES = 32
 ROUNDS = 3
+RELEASE = "1b5d7db"
+# Run by either release's code. The first catalog compiles, and starts the workers' processes.
+TIMED_CATALOG = """
+import sys, tempfile
+from benchmarks.common import timed, warm_cluster
+from jobs.stretch import stretch
+with warm_cluster(), tempfile.TemporaryDirectory() as out:
+    for number, source in enumerate(sys.argv[1:]):
+        print(timed(lambda: stretch(source, f"{out}/{number}", ["0.8"])))
+"""
 _model = cache(load_model)
 
 
@@ -58,6 +71,27 @@ def throughput(folder: Path) -> None:
     )
 
 
+def release(folder: Path) -> None:
+    """Beside an earlier release, which needs the clone's history."""
+    (old := folder / RELEASE).mkdir()
+    archive = subprocess.check_output(["git", "archive", RELEASE])
+    subprocess.run(["tar", "-x"], input=archive, cwd=old, check=True)
+    short = copies(write_file(folder / "short.mp3", music(1, 44100, 2), 44100), CORES)
+    songs = copies(write_file(folder / "song.mp3", music(60, 44100, 2), 44100, 3), 3 * CORES)
+
+    def seconds(code: Path) -> float:
+        environment = os.environ | {"PYTHONPATH": str(code)}
+        words = [sys.executable, "-c", TIMED_CATALOG, short, songs]
+        return float(subprocess.check_output(words, cwd=code, env=environment).split()[-1])
+
+    rounds = [[seconds(code) for code in (Path.cwd(), old)] for _ in range(2)]
+    ours, theirs = map(min, zip(*rounds, strict=True))
+    print(
+        f"{3 * CORES} three-minute MP3s: {ours:.1f} s ({3 * 180 / ours:.1f}x real time a core),"
+        f" {RELEASE} {theirs:.1f} s: {theirs / ours:.2f}x as fast"
+    )
+
+
 def scaling(folder: Path) -> None:
     """With the cheapest model and tiny files, so that any cost of the job itself shows."""
     file = write_file(folder / "short.wav", music(0.25, 8000, 1), 8000)
@@ -77,4 +111,4 @@ def scaling(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(throughput, scaling)
+    run_parts(throughput, release, scaling)

@@ -49,6 +49,17 @@ def write_file(path: Path, audio: Audio, sample_rate: int, repeats: int = 1) -> 
     return path
 
 
+def signalsmith_stretch(audio: Audio, speed: float, sample_rate: int) -> object:
+    try:
+        import python_stretch
+    except ImportError:
+        raise SystemExit("Signalsmith Stretch needs `pip install python-stretch`") from None
+    peer = python_stretch.Signalsmith.Stretch()
+    peer.preset(len(audio), sample_rate)
+    peer.timeFactor = speed
+    return peer.process(audio.copy())
+
+
 def copies(file: Path, count: int) -> Path:
     """A folder of hard links."""
     folder = Path(tempfile.mkdtemp(dir=file.parent))

@@ -6,18 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import best_times, music, run_parts
+from benchmarks.common import best_times, music, run_parts, signalsmith_stretch
 from tsmnet import LiveStretcher
 
 RATE, BLOCK = 44100, 512
 
 
 def calls(_: Path) -> None:
-    try:
-        import python_stretch
-    except ImportError:
-        print("calls: needs `pip install python-stretch`, for its Signalsmith Stretch")
-        return
     song = music(30, RATE, 2)
     blocks = np.split(song, range(BLOCK, song.shape[1], BLOCK), 1)
     speeds = 2 ** np.sin(np.linspace(0, 6 * np.pi, len(blocks)))
@@ -34,10 +29,7 @@ def calls(_: Path) -> None:
 
     def theirs() -> None:
         """In one call, to the same length: its Python binding starts afresh with each."""
-        peer = python_stretch.Signalsmith.Stretch()
-        peer.preset(2, RATE)
-        peer.timeFactor = 1 / np.mean(1 / speeds)
-        peer.process(song.copy())
+        signalsmith_stretch(song, 1 / np.mean(1 / speeds), RATE)
 
     own, peer = best_times(5, ours, theirs)
     slow = np.percentile(times, 99)

@@ -1,16 +1,19 @@
 """python -m benchmarks.stretch [PART...], of the functions below"""
 
 import os
-import subprocess
-import sys
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
 import numpy as np
-import soundfile
 
-from benchmarks.common import COMMAND, CORES, best_times, measured, music, run_parts, write_file
+from benchmarks.common import (
+    CORES,
+    best_times,
+    music,
+    run_parts,
+    signalsmith_stretch,
+)
 from tsmnet import Stretcher
 
 SPEEDS = (0.5, 0.8, 1.5, 2.0)
@@ -47,22 +50,13 @@ def hybrid(_: Path) -> None:
 
 
 def signalsmith(_: Path) -> None:
-    try:
-        import python_stretch
-    except ImportError:
-        print("signalsmith: needs `pip install python-stretch`")
-        return
     stretcher = Stretcher()
 
     def ours(audio: np.ndarray, sample_rate: int) -> object:
         return [stretcher(audio, speed, sample_rate) for speed in SPEEDS]
 
-    def theirs(audio: np.ndarray, sample_rate: int) -> None:
-        for speed in SPEEDS:
-            peer = python_stretch.Signalsmith.Stretch()
-            peer.preset(len(audio), sample_rate)
-            peer.timeFactor = speed
-            peer.process(audio.copy())
+    def theirs(audio: np.ndarray, sample_rate: int) -> object:
+        return [signalsmith_stretch(audio, speed, sample_rate) for speed in SPEEDS]
 
     os.environ["OMP_NUM_THREADS"] = "1"
     for sample_rate, channels in ((22050, 1), (44100, 2)):
@@ -103,17 +97,17 @@ def paper(_: Path) -> None:
 
 
 def short_clip(_: Path) -> None:
-    from librosa.effects import time_stretch
-
     stretcher = Stretcher()
-    clip = music(2, 16000, 1)[0, 16000:]
+    clip = music(2, 16000, 1)[:, 16000:].copy()
     speeds = (0.8, 0.9, 1.1, 1.25)
     ours, peer = best_times(
         30,
         lambda: [stretcher(clip, speed, 16000) for speed in speeds],
-        lambda: [time_stretch(clip, rate=speed) for speed in speeds],
+        lambda: [signalsmith_stretch(clip, speed, 16000) for speed in speeds],
     )
-    print(f"1 s at 16 kHz: ours {250 * ours:.2f} ms, librosa {250 * peer:.2f}: {ours / peer:.2f}x")
+    print(
+        f"1 s at 16 kHz: ours {250 * ours:.2f} ms, Signalsmith {250 * peer:.2f}: {ours / peer:.2f}x"
+    )
 
 
 def batch(_: Path) -> None:
@@ -137,25 +131,5 @@ def batch(_: Path) -> None:
     del os.environ["OMP_NUM_THREADS"]
 
 
-def start_up(folder: Path) -> None:
-    song = write_file(folder / "song.mp3", music(10, 44100, 2), 44100)
-    array = "import numpy, tsmnet; tsmnet.Stretcher()(numpy.random.rand(16000), 0.8, 16000)"
-    lines = (
-        [*COMMAND, "--help"],
-        [*COMMAND, "stretch", song, folder / "slow.mp3", "--speed", "0.8"],
-        [sys.executable, "-c", array],
-    )
-    runs = [partial(subprocess.run, words, check=True, capture_output=True) for words in lines]
-    text = "a new process: --help {:.2f} s, a 10 s stereo MP3 {:.2f} s, a first array {:.2f} s"
-    print(text.format(*best_times(5, *runs)))
-
-
-def long_file(folder: Path) -> None:
-    source = write_file(folder / "long.wav", music(60, 44100, 2), 44100, 180)
-    seconds, peak, _ = measured("stretch", source, folder / "fast.wav", "--speed", 1.7)
-    error = soundfile.info(folder / "fast.wav").frames - round(soundfile.info(source).frames / 1.7)
-    print(f"three hours of stereo: {seconds:.0f} s, {peak:.0f} MB, length off by {error} samples")
-
-
 if __name__ == "__main__":
-    run_parts(hybrid, signalsmith, paper, short_clip, batch, start_up, long_file)
+    run_parts(hybrid, signalsmith, paper, short_clip, batch)

@@ -51,7 +51,7 @@ def memory(folder: Path) -> None:
     minute, film = folder / "minute.mp4", folder / "long.mp4"
     sources = ["-f", "lavfi", "-i", f"{PICTURE},{UNEVEN}", "-f", "lavfi", "-i", SOUND]
     ffmpeg(*sources, "-pix_fmt", "yuv420p", "-vsync", "vfr", "-t", 60, minute)
-    for minutes in (20, 60, 180):
+    for minutes in (5, 180):
         ffmpeg("-y", "-stream_loop", minutes - 1, "-i", minute, "-c", "copy", film)
         _, peak, _ = measured("stretch", film, folder / "fast.mp4", "--speed", SPEED, "--video")
         print(f"{minutes} minutes: {peak:.0f} MB")
