@@ -14,7 +14,6 @@ from pipelines.doctor.timing import time_recipe
 from pipelines.runtime.gpus import gpu_problems
 from pipelines.runtime.resources import Demand, present
 from pipelines.storage import StoragePath
-from pipelines.train.driver.start import with_starting_model
 from pipelines.train.driver.workers import run_on_workers
 from pipelines.train.recipe.schema import Recipe
 from pipelines.train.worker.process_group import ProcessGroup
@@ -65,7 +64,6 @@ def check_recipe(
 ) -> None:
     """`start` is how long a driver takes to get going."""
     with findings.checking("Recipe", RECIPE_FIX):
-        recipe, _ = with_starting_model(recipe)
         started = time.monotonic()
         timing = run_on_workers(partial(time_recipe, recipe), scale)
         start += time.monotonic() - started - timing.elapsed

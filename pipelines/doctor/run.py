@@ -2,7 +2,7 @@
 
 import time
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import psutil
 
@@ -17,12 +17,14 @@ from pipelines.runtime.cluster import ray_session
 from pipelines.runtime.resources import present, wait_for
 from pipelines.storage import StoragePath
 from pipelines.train.driver.scale import choose_scale, demand_for
+from pipelines.train.driver.start import with_starting_model
 from pipelines.train.recipe.schema import Recipe, Runtime
 from tsmnet.errors import TsmnetError
 
 RAY_FIX = (
     "start the cluster, or correct RAY_ADDRESS and RAY_AUTH_TOKEN; unset, it means this machine"
 )
+START_FIX = "let start_from name a model of the recipe's architecture"
 NODES_FIX = "add such nodes or let the autoscaler add them, or lower --workers"
 
 
@@ -38,6 +40,10 @@ def examine(request: Request) -> None:
     """Raises at the end if any check failed."""
     findings = Findings()
     check_tracking(findings)
+    if given := request.recipe:
+        request = replace(request, recipe=None)
+        with findings.checking("Recipe", START_FIX):
+            request = replace(request, recipe=with_starting_model(given)[0])
     with ExitStack() as session:
         with findings.checking("Ray", RAY_FIX):
             session.enter_context(ray_session())

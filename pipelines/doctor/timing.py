@@ -40,10 +40,10 @@ class Timing:
     def whole_run(self, recipe: Recipe, *, start: float, write: float) -> float:
         """Without rollbacks. `start` is the job's start-up, and `write` a checkpoint's."""
         total = start + max(0, self.first_checkpoint - self.checkpoint)
-        for stage in recipe.stages:
-            checkpoints = math.ceil(stage.steps / recipe.checkpoints.every)
+        for number, stage in enumerate(recipe.stages):
+            checkpoints = math.ceil(stage.steps / recipe.checkpoint_interval(number))
             samples = math.ceil(checkpoints / recipe.validation.samples_every)
-            total += self.first_step + (stage.steps - 1) * self.step
+            total += self.checkpoint + self.first_step + (stage.steps - 1) * self.step
             total += checkpoints * (self.checkpoint + write) + samples * self.samples
         return total
 

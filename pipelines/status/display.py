@@ -45,6 +45,8 @@ def _run(facts: Facts) -> Iterator[Line]:
         yield "checkpoint", facts["checkpoint"]
     if best := facts["best"]:
         yield "best", f"{best['checkpoint']} ({best['measure']} {best['score']:.3g})"
+    if facts["result"]:
+        yield "result", facts["result"]
     guard = facts["guard"]
     suspicions = (f"{kind} since step {step:,}" for kind, step in guard["suspected_since"].items())
     tries = f"{min(guard['tries'], guard['max_tries'])} of {guard['max_tries']} tries used"

@@ -8,6 +8,7 @@ from pipelines.storage import StoragePath
 from pipelines.storage.checkpoint_files import RUN_FILE, Listed, read_header
 from pipelines.storage.tables import DamagedError, read_document
 from pipelines.train.checkpoints import CheckpointFolder, Progress
+from pipelines.train.driver.display import describe_result
 from pipelines.train.journal import state_file
 from pipelines.train.recipe.reading import parse_recipe
 from pipelines.train.recipe.schema import Recipe
@@ -48,6 +49,7 @@ def run_facts(root: StoragePath, stored: dict[str, Any], *, is_alive: bool) -> d
         "seconds_left": steps_left / speed if speed else None,
         "seconds_since_report": max(0, time.time() - live["time"]) if live else None,
         "validation": progress.validated and progress.validated.model_dump(),
+        "result": describe_result(saved),
         "checkpoint": newest and (plan.checkpoints.root / newest.name).url,
         "best": best
         and best_file

@@ -22,7 +22,7 @@ class Format(StrEnum):
 _VERSIONS: dict[str, int] = {
     Format.CORPUS: 2,
     Format.SNAPSHOT: 1,
-    Format.RUN: 2,
+    Format.RUN: 3,
     Format.CATALOG_LEDGER: 2,
     Format.REPORT: 1,
 }

@@ -24,11 +24,19 @@ from tsmnet.training.guard import GuardState, is_undecided
 class Best(Settings):
     serial: int
     score: float
+    measures: dict[str, float] = Field(default_factory=dict)  # of its validation
 
 
 class Validated(Settings):
     step: int  # over all stages
     measures: dict[str, float]  # the finite ones
+
+
+class Start(Settings):
+    """The validation of the weights that a stage began with."""
+
+    serial: int
+    distances: tuple[float, ...]  # by clip
 
 
 class Progress(Settings):
@@ -45,6 +53,7 @@ class Progress(Settings):
     best: dict[int, Best] = Field(default_factory=dict)  # by stage
     best_by: str = "stretch_distance"  # the measure whose lowest value is the best
     validated: Validated | None = None  # the latest
+    start: Start | None = None  # of this stage; None if the validation has changed since
     last_trouble: str = ""
     rollbacks: tuple[str, ...] = ()  # of all stages, in words
 

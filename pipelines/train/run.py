@@ -14,10 +14,10 @@ from pipelines.tracking import registry, runs
 from pipelines.tracking.model_source import write_model_folder
 from pipelines.train.checkpoints import Checkpoint
 from pipelines.train.driver.corpora import RunCorpora
-from pipelines.train.driver.display import show_events
+from pipelines.train.driver.display import describe_result, show_events
 from pipelines.train.driver.launch import fit
 from pipelines.train.driver.scale import check_scale, choose_scale
-from pipelines.train.driver.start import start_or_resume
+from pipelines.train.driver.start import checked_start, start_or_resume
 from pipelines.train.driver.uploader import MetricsUploader
 from pipelines.train.recipe.schema import Recipe
 from pipelines.train.worker.loop import Plan
@@ -33,6 +33,7 @@ class Summary:
     best: StoragePath | None
     version: str  # a models:/ URI
     run: runs.Run
+    verdict: str | None = None  # what it has gained
 
 
 def train(
@@ -43,12 +44,13 @@ def train(
     *,
     refresh_data: bool = False,
 ) -> Summary:
+    recipe, first = checked_start(recipe, out)
     corpora = RunCorpora(out, data, refresh_data)
     corpora.check(recipe)
     registry.check_usable(recipe.name)
     with lease(out), ray_session([out, *data.values()]) as shared:
         check_scale(workers, recipe.runtime)
-        plan, run, reached = start_or_resume(Plan(recipe, out, {}, {}), corpora)
+        plan, run, reached = start_or_resume(Plan(recipe, out, {}, {}), corpora, first)
         with runs.ending(run), closing(MetricsUploader(plan.journal, run)) as uploader:
             note(f"Tracking in MLflow {run}")
             if not reached.has_ended(plan.recipe):
@@ -103,7 +105,9 @@ def _conclude(plan: Plan, run: runs.Run, uploader: MetricsUploader) -> Summary:
             f"{error}. Training is complete and the model is at {model}; run the same command"
             " again to send what is left and register it"
         ) from None
-    return Summary(last.progress.total_step, model, best, version.uri, run)
+    return Summary(
+        last.progress.total_step, model, best, version.uri, run, describe_result(last.progress)
+    )
 
 
 def _export_best(plan: Plan, last: Checkpoint) -> StoragePath | None:

@@ -143,7 +143,7 @@ def _validation(snapshot: Snapshot) -> Split:
 
 
 def _check_corpus(corpus: Corpus, recipe: Recipe) -> None:
-    if corpus.sample_rate != recipe.model.sample_rate:
+    if corpus.sample_rate != recipe.model.sample_rate and not recipe.takes_any_rate:
         raise UsageError(
             f"{corpus.root} is at {corpus.sample_rate} Hz, but the recipe trains at"
             f" {recipe.model.sample_rate} Hz; prepare it with that --sample-rate"

@@ -1,8 +1,10 @@
 """The journal as a log."""
 
+import math
 from collections.abc import Iterable, Mapping
 
 from pipelines.console import Report, note
+from pipelines.train.checkpoints import Progress
 from pipelines.train.journal import Event, describe_alarm
 from pipelines.train.recipe.schema import Recipe
 
@@ -39,6 +41,27 @@ def describe_validation(measures: Mapping[str, float]) -> str:
         )
         if {f"stretch_{key}", f"wsola_{key}"} <= measures.keys()
     ]
+    if "stretch_change" in measures:
+        parts[1:1] = [describe_change(measures)]
     others = {"mel_distance": "mel distance", "ar": "AR", "nr": "NR"}
     parts += [f"{label} {measures[key]:.3g}" for key, label in others.items() if key in measures]
     return ", ".join(parts) or "no measure is finite"
+
+
+def describe_change(measures: Mapping[str, float]) -> str:
+    margin = measures.get("stretch_change_margin")
+    spread = "" if margin is None else f" ± {margin:.3f}"
+    return f"{measures['stretch_change']:+.3f}{spread} dB from the start"
+
+
+def describe_result(progress: Progress) -> str | None:
+    """What the best checkpoint has gained over the weights that its stage began with."""
+    best = progress.best.get(progress.stage)
+    if not best or not progress.start:
+        return None
+    if "stretch_change" not in best.measures:
+        is_start = best.serial == progress.start.serial
+        return "it gained nothing: no checkpoint beat the starting weights" if is_start else None
+    margin = best.measures.get("stretch_change_margin", math.inf)
+    verdict = "a gain" if best.measures["stretch_change"] + margin < 0 else "no clear gain"
+    return f"{verdict}: the best's stretched distance is {describe_change(best.measures)}"

@@ -6,30 +6,44 @@ from typing import Any
 import yaml
 
 from pipelines.console import note
+from pipelines.storage import StoragePath
 from pipelines.storage.checkpoint_files import RUN_FILE
 from pipelines.storage.formats import Format
 from pipelines.storage.tables import read_document, write_document
 from pipelines.tracking import runs
-from pipelines.tracking.model_source import resolve_model
+from pipelines.tracking.model_source import PinnedModel, resolve_model
 from pipelines.train.checkpoints import Progress
 from pipelines.train.driver.corpora import RunCorpora
 from pipelines.train.recipe.changes import harmful_changes
 from pipelines.train.recipe.reading import flatten, parse_recipe
 from pipelines.train.recipe.schema import Recipe
 from pipelines.train.worker.loop import Plan
-from tsmnet.errors import UsageError
-from tsmnet.models.base import Weights
+from tsmnet.errors import ModelError, UsageError
 from tsmnet.training.learner import ComputeConfig
 from tsmnet.utils.atomic import PARTIAL_PREFIX
 
 
-def start_or_resume(plan: Plan, corpora: RunCorpora) -> tuple[Plan, runs.Run, Progress]:
-    """The plan with its final recipe and its data, the MLflow run, and how far training is."""
+def checked_start(recipe: Recipe, out: StoragePath) -> tuple[Recipe, PinnedModel | None]:
+    """What can be refused before Ray starts. Gives the final recipe, and a new run's first model."""
+    stored = read_document(out / RUN_FILE)
+    if not stored or not (listing := Plan(recipe, out, {}, {}).checkpoints.listing()):
+        return with_starting_model(recipe)
+    old = parse_recipe(stored["recipe"], str(out / RUN_FILE))
+    if recipe.start_from and type(old) is type(recipe):  # an alias may have moved since
+        recipe = recipe.model_copy(update={"model": old.model})
+    _refuse_harmful_changes(old, recipe, out, listing[-1].stage)
+    return recipe, None
+
+
+def start_or_resume(
+    plan: Plan, corpora: RunCorpora, first: PinnedModel | None
+) -> tuple[Plan, runs.Run, Progress]:
+    """The plan with its data, the MLflow run, and how far training is."""
     stored = read_document(plan.out / RUN_FILE)
     if stored and plan.checkpoints.listing():
         plan, reached = _resumed(plan, stored, corpora)
     else:
-        plan = _started(plan, corpora, is_new=stored is None)
+        plan = _started(plan, corpora, first, is_new=stored is None)
         reached = Progress()
     plan = replace(plan, training=corpora.training, validation=corpora.validation)
     fingerprints = corpora.fingerprints
@@ -48,7 +62,7 @@ def start_or_resume(plan: Plan, corpora: RunCorpora) -> tuple[Plan, runs.Run, Pr
     return plan, run, reached
 
 
-def _started(plan: Plan, corpora: RunCorpora, *, is_new: bool) -> Plan:
+def _started(plan: Plan, corpora: RunCorpora, first: PinnedModel | None, *, is_new: bool) -> Plan:
     for name in ("model", "best", "checkpoints"):
         if is_new and any((plan.out / name).walk()):
             raise UsageError(f"{plan.out / name} exists but is no run's; choose another --out")
@@ -57,43 +71,38 @@ def _started(plan: Plan, corpora: RunCorpora, *, is_new: bool) -> Plan:
                 f"the run at {plan.out} has no checkpoints left, and starting over would replace"
                 f" {plan.out / name}; choose another --out"
             )
-    recipe, weights = with_starting_model(plan.recipe)
-    plan = replace(plan, recipe=recipe)
+    recipe = plan.recipe
     learner = plan.new_learner(ComputeConfig(), 0)
-    if weights:
-        learner.load_weights(weights)
+    if first:
+        learner.load_weights(first.load("cpu").weights)
     corpora.start(recipe)
     _write_run_file(plan, corpora.fingerprints, None)
     plan.checkpoints.save(1, Progress(), learner.state())
     return plan
 
 
-def with_starting_model(recipe: Recipe) -> tuple[Recipe, Weights | None]:
+def with_starting_model(recipe: Recipe) -> tuple[Recipe, PinnedModel | None]:
     """The starting model's shape replaces the recipe's `model` section."""
     if recipe.start_from is None:
         return recipe, None
-    model = resolve_model(recipe.start_from).load("cpu")
-    for key in ("architecture", "sample_rate"):
+    try:
+        pinned = resolve_model(recipe.start_from)
+        model = pinned.load("cpu")
+    except ModelError as error:
+        raise ModelError(f"start_from: {error}") from None
+    for key in ("architecture",) if recipe.takes_any_rate else ("architecture", "sample_rate"):
         if (found := getattr(model.config, key, None)) != (wanted := getattr(recipe.model, key)):
             raise UsageError(f"start_from: {recipe.start_from} has {key} {found}, not {wanted}")
     document = recipe.model_dump(mode="json") | {"model": model.config.model_dump(mode="json")}
-    return parse_recipe(document, f"the recipe, starting from {recipe.start_from}"), model.weights
+    return parse_recipe(document, f"the recipe, starting from {recipe.start_from}"), pinned
 
 
 def _resumed(plan: Plan, stored: dict[str, Any], corpora: RunCorpora) -> tuple[Plan, Progress]:
     old = parse_recipe(stored["recipe"], str(plan.out / RUN_FILE))
     recipe = plan.recipe
-    if recipe.start_from and type(old) is type(recipe):  # an alias may have moved since
-        recipe = recipe.model_copy(update={"model": old.model})
-    plan = replace(plan, recipe=recipe)
     last = plan.checkpoints.latest(lambda text: note(f"warning: {text}"))
     reached = last.progress
-    changes = harmful_changes(old, recipe, reached.stage)
-    if changes:
-        raise UsageError(
-            f"{plan.out} holds a run with other settings ({'; '.join(changes)}). Undo the change,"
-            " or use another --out; `--set start_from=MODEL` carries weights over"
-        )
+    _refuse_harmful_changes(old, recipe, plan.out, reached.stage)
     is_validation_new = corpora.resume(recipe, stored["corpora"], reached.stage)
     if reached.best_by != "mel_distance":  # which the clips play no part in
         is_validation_new |= old.validation.clips != recipe.validation.clips
@@ -101,7 +110,7 @@ def _resumed(plan: Plan, stored: dict[str, Any], corpora: RunCorpora) -> tuple[P
         note("The validation audio has changed, so the best checkpoint is chosen anew from here on")
         best = {stage: found for stage, found in reached.best.items() if stage != reached.stage}
         guard = reached.guard.model_copy(update={"error": None})
-        reached = reached.model_copy(update={"best": best, "guard": guard})
+        reached = reached.model_copy(update={"best": best, "guard": guard, "start": None})
         plan.checkpoints.save(plan.checkpoints.next_serial(), reached, dict(last.tensors))
     if not reached.has_ended(recipe) and any((plan.out / "model").walk()):
         note(f"{plan.out / 'model'} and {plan.out / 'best'} will be replaced when the run ends")
@@ -109,6 +118,14 @@ def _resumed(plan: Plan, stored: dict[str, Any], corpora: RunCorpora) -> tuple[P
     folder.delete([e.name for e in folder.walk(hidden=True) if e.name.startswith(PARTIAL_PREFIX)])
     note(f"Resuming at step {reached.step:,} of {recipe.stages[reached.stage].name}")
     return plan, reached
+
+
+def _refuse_harmful_changes(old: Recipe, new: Recipe, out: StoragePath, stage: int) -> None:
+    if changes := harmful_changes(old, new, stage):
+        raise UsageError(
+            f"{out} holds a run with other settings ({'; '.join(changes)}). Undo the change,"
+            " or use another --out; `--set start_from=MODEL` carries weights over"
+        )
 
 
 def _write_run_file(plan: Plan, fingerprints: dict[str, str], run_id: str | None) -> None:

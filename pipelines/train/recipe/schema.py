@@ -1,7 +1,8 @@
 """What a recipe may hold. Defaults are the paper's."""
 
+import math
 from abc import abstractmethod
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
@@ -13,6 +14,7 @@ from tsmnet.training.guard import GuardSettings
 from tsmnet.training.hybrid.settings import HybridSettings
 from tsmnet.training.learner import ComputeConfig, Learner
 
+LEAST_VALIDATIONS, LEAST_INTERVAL = 4, 10  # in a stage; and in steps between two
 Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_.-]*$", max_length=100)]
 Names = Annotated[
     tuple[Name, ...],
@@ -69,6 +71,8 @@ class Runtime(Settings):
 class Recipe(Settings):
     """The part that every architecture shares."""
 
+    takes_any_rate: ClassVar[bool] = False  # crops of other corpora are resampled
+
     name: Name
     model: Any
     seed: int = Field(0, ge=0, lt=2**31)
@@ -88,6 +92,11 @@ class Recipe(Settings):
     def undecided_loss(self) -> float:
         """Of a discriminator that cannot tell real audio from the model's."""
         return 0
+
+    def checkpoint_interval(self, stage: int) -> int:
+        """A short stage is still validated several times."""
+        short = max(LEAST_INTERVAL, math.ceil(self.stages[stage].steps / LEAST_VALIDATIONS))
+        return min(self.checkpoints.every, short)
 
     @model_validator(mode="after")
     def _check_consistent(self) -> Self:
@@ -116,6 +125,8 @@ class GanRecipe(GanSettings, Recipe):
 
 
 class HybridRecipe(HybridSettings, Recipe):
+    takes_any_rate = True
+
     def learner(self, compute: ComputeConfig, seed: int) -> Learner:
         # Here, because its signal processing takes a second to import in each of Ray's processes.
         from tsmnet.training.hybrid.learner import HybridLearner

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import soundfile
+import soxr
 
 from pipelines.data.corpus import SILENCE, Span
 from pipelines.data.snapshots import Split
@@ -28,6 +29,7 @@ DRAWS_FOR_SOUND = 100
 class _Segment:
     flac: bytes
     samples: int
+    sample_rate: int
     origin: str
 
 
@@ -38,8 +40,17 @@ class CropSource:
     """
 
     def __init__(
-        self, split: Split, batch: Batches, seed: Sequence[int], *, rank: int = 0, workers: int = 1
+        self,
+        split: Split,
+        batch: Batches,
+        seed: Sequence[int],
+        *,
+        rank: int = 0,
+        workers: int = 1,
+        sample_rate: int | None = None,
     ) -> None:
+        """Crops are resampled to `sample_rate`, if the corpus has another."""
+        self._sample_rate = sample_rate
         self._spans = split.spans
         self._batch = batch
         self._seed = tuple(seed)
@@ -75,7 +86,8 @@ class CropSource:
 
     def _cut(self, choice: int, place: float) -> Audio:
         segment = self._segments[choice]
-        size = self._batch.samples
+        wanted_rate = self._sample_rate or segment.sample_rate
+        size = math.ceil(self._batch.samples * segment.sample_rate / wanted_rate)
         start = int(place * (max(0, segment.samples - size) + 1))
         try:
             audio, _ = soundfile.read(
@@ -83,6 +95,8 @@ class CropSource:
             )
         except soundfile.SoundFileError as error:
             raise TsmnetError(f"{segment.origin} is damaged: {first_line(error)}") from None
+        if wanted_rate != segment.sample_rate:
+            audio = soxr.resample(audio, segment.sample_rate, wanted_rate)[: self._batch.samples]
         return np.asarray(audio)
 
     def _enter(self, turn: int) -> None:
@@ -128,7 +142,7 @@ def _read_segments(span: Span) -> list[_Segment]:
     for sample in span.samples():
         # STREAMINFO, always first, has the number of samples in the low 36 bits of these bytes.
         samples = int.from_bytes(sample["flac"][21:26]) & (2**36 - 1)
-        segments.append(
-            _Segment(sample["flac"], samples, f"{sample['__key__']} in {span.corpus / span.shard}")
-        )
+        sample_rate = int.from_bytes(sample["flac"][18:21]) >> 4
+        origin = f"{sample['__key__']} in {span.corpus / span.shard}"
+        segments.append(_Segment(sample["flac"], samples, sample_rate, origin))
     return segments

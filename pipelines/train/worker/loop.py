@@ -16,14 +16,21 @@ from pipelines.data.snapshots import Split
 from pipelines.storage import StoragePath
 from pipelines.storage.base import STATE_FOLDER
 from pipelines.storage.checkpoint_files import CHECKPOINT_FOLDER
-from pipelines.train.checkpoints import Best, Checkpoint, CheckpointFolder, Progress, Validated
+from pipelines.train.checkpoints import (
+    Best,
+    Checkpoint,
+    CheckpointFolder,
+    Progress,
+    Start,
+    Validated,
+)
 from pipelines.train.journal import JournalWriter, describe_alarm
 from pipelines.train.recipe.schema import Recipe
 from pipelines.train.worker.compute import set_up_compute
 from pipelines.train.worker.crops import CropSource, batches
 from pipelines.train.worker.process_group import ProcessGroup
 from pipelines.train.worker.recovery import recovered, rollback_choices
-from pipelines.train.worker.validation import Validator, held_out
+from pipelines.train.worker.validation import Validator, change_from_start, held_out
 from tsmnet.errors import TsmnetError
 from tsmnet.training.guard import Alarm, is_undecided, observe
 from tsmnet.training.guard_slide import observe_validation
@@ -74,12 +81,15 @@ class Trainer:
         while not self.progress.has_ended(self.recipe):
             if self.progress.has_ended_stage(self.recipe):
                 self._begin_next_stage()
+            elif self.progress.step == 0 and self.progress.start is None:
+                self._validate_start()
             elif alarm := self._train():
                 self._roll_back(alarm)
 
     def _train(self) -> Alarm | None:
         """Until the stage ends or the guard objects."""
         recipe = self.recipe
+        interval = recipe.checkpoint_interval(self.progress.stage)
         window = []
         started = time.monotonic()
         with closing(prefetch(self._batches(), 4)) as stream:
@@ -94,7 +104,7 @@ class Trainer:
                 guard, alarm = observe(before.guard, window[-1], recipe.guard)
                 self._advance(step=before.step + 1, guard=guard)
                 is_over = self.progress.has_ended_stage(recipe)
-                is_due = is_over or self.progress.step % recipe.checkpoints.every == 0
+                is_due = is_over or self.progress.step % interval == 0
                 if alarm or is_due or self.progress.step % recipe.runtime.log_every == 0:
                     self._log(window, time.monotonic() - started)
                     window = []
@@ -119,6 +129,7 @@ class Trainer:
                 (*self._seed(), i),
                 rank=process_group.rank,
                 workers=process_group.size,
+                sample_rate=recipe.model.sample_rate,
             )
             for i, name in enumerate(recipe.stages[self.progress.stage].data)
         ]
@@ -187,30 +198,49 @@ class Trainer:
             folder.prune(self.progress, self.recipe)
 
     def _validate(self) -> Alarm | None:
-        """Rank 0 measures, and every worker's guard hears the result."""
-        is_rank_zero = self.process_group.is_rank_zero
-        measures = self._validator.measure(self.learner) if is_rank_zero else {}
-        measures = self.process_group.broadcast(measures)
-        self._report("metrics", values={f"validation/{k}": v for k, v in measures.items()})
-        finite = {name: value for name, value in measures.items() if math.isfinite(value)}
+        measures, _ = self._measure()
         guard, alarm = observe_validation(
             self.progress.guard, measures, self.recipe.guard, self.recipe.undecided_loss
         )
-        self._advance(
-            guard=guard, validated=Validated(step=self.progress.total_step, measures=finite)
-        )
+        self._advance(guard=guard)
         return alarm
+
+    def _validate_start(self) -> None:
+        """Later validations are compared with this one, and it is the best until one beats it."""
+        measures, distances = self._measure()
+        progress = self.progress
+        is_rank_zero = self.process_group.is_rank_zero
+        listing = self.plan.checkpoints.listing() if is_rank_zero else []
+        firsts = [c.serial for c in listing if (c.stage, c.step) == (progress.stage, 0)]
+        serial = self.process_group.broadcast(max(firsts, default=0))
+        self._advance(start=Start(serial=serial, distances=tuple(distances)))
+        score = measures.get(progress.best_by, math.nan)
+        if progress.stage not in progress.best and math.isfinite(score):
+            self._advance(best=progress.best | {progress.stage: Best(serial=serial, score=score)})
+
+    def _measure(self) -> tuple[Metrics, list[float]]:
+        """Rank 0 measures, and tells the others."""
+        found = self._validator.measure(self.learner) if self.process_group.is_rank_zero else None
+        measures, distances = self.process_group.broadcast(found) or ({}, [])
+        if start := self.progress.start:
+            measures |= change_from_start(distances, start.distances)
+        self._report("metrics", values={f"validation/{k}": v for k, v in measures.items()})
+        finite = {name: value for name, value in measures.items() if math.isfinite(value)}
+        self._advance(validated=Validated(step=self.progress.total_step, measures=finite))
+        return measures, distances
 
     def _rank_and_sample(self, serial: int) -> None:
         recipe = self.recipe
         progress = self.progress
-        score = progress.validated.measures.get(progress.best_by) if progress.validated else None
+        measures = progress.validated.measures if progress.validated else {}
+        score = measures.get(progress.best_by)
         best = progress.best.get(progress.stage)
         if score is None:
             return
         if not is_undecided(progress.guard, recipe.guard) and (not best or score < best.score):
-            self._advance(best=progress.best | {progress.stage: Best(serial=serial, score=score)})
-        every = recipe.checkpoints.every * recipe.validation.samples_every
+            best = Best(serial=serial, score=score, measures=measures)
+            self._advance(best=progress.best | {progress.stage: best})
+        every = recipe.checkpoint_interval(progress.stage) * recipe.validation.samples_every
         if progress.step % every == 0 or progress.has_ended_stage(recipe):
             self._report("samples", clips=self._validator.samples(self.learner))
 
@@ -219,7 +249,9 @@ class Trainer:
         names = self.recipe.stages[self.progress.stage].data
         if names not in self._validators:
             splits = [self.plan.validation[name] for name in names]
-            self._validators = {names: Validator(self.recipe, held_out(splits))}
+            self._validators = {
+                names: Validator(self.recipe, held_out(splits, self.recipe.model.sample_rate))
+            }
         return self._validators[names]
 
     def _log(self, window: list[Metrics], seconds: float) -> None:

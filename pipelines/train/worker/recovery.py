@@ -42,6 +42,7 @@ def recovered(
             "rate_scales": scales,
             "guard": guard,
             "best": failed.best,
+            "start": failed.start,
             "last_trouble": f"{alarm.kind} at step {alarm.step}: {alarm.reason}",
         }
     )

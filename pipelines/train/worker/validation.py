@@ -15,6 +15,7 @@ from pipelines.train.worker.crops import CropSource, batches
 from tsmnet.dsp.timing.time_map import SampleMap
 from tsmnet.models.base import StretchModel
 from tsmnet.models.loading import build_model, load_model
+from tsmnet.quality.intervals import estimate
 from tsmnet.quality.spectra import pitch_error, spectral_distance
 from tsmnet.stretch.streaming import stretch_array
 from tsmnet.training.learner import Learner, Metrics
@@ -25,10 +26,13 @@ BASELINE = "wsola"
 Draw = Callable[[int, int], np.ndarray]  # (count, samples) -> (count, 1, samples)
 
 
-def held_out(splits: Sequence[Split]) -> Draw:
+def held_out(splits: Sequence[Split], sample_rate: int | None = None) -> Draw:
     def draw(count: int, samples: int) -> np.ndarray:
         plain = Batches(samples=samples, min_gain=1, max_gain=1)
-        sources = [CropSource(split, plain, [index]) for index, split in enumerate(splits)]
+        sources = [
+            CropSource(split, plain, [index], sample_rate=sample_rate)
+            for index, split in enumerate(splits)
+        ]
         return next(batches(sources, count, 0))
 
     return draw
@@ -41,18 +45,20 @@ class Validator:
         self._clips = draw(recipe.validation.clips, CLIP_SECONDS * recipe.model.sample_rate)
         self._sample = max(self._clips, key=np.std)
 
-    def measure(self, learner: Learner) -> Metrics:
+    def measure(self, learner: Learner) -> tuple[Metrics, list[float]]:
+        """With each clip's distance."""
         parts = self._crops.to(learner.compute.device).split(self._recipe.batch.size)
         results = [learner.validate(part) for part in parts]
         sizes = [len(part) for part in parts]
         own = {k: float(np.average([r[k] for r in results], weights=sizes)) for k in results[0]}
-        return own | self._measure_stretched(_exported(learner), "stretch") | self._baseline
+        stretched, distances = self._measure_stretched(_exported(learner), "stretch")
+        return own | stretched | self._baseline, distances
 
     @cached_property
     def _baseline(self) -> Metrics:
-        return self._measure_stretched(load_model(BASELINE), BASELINE)
+        return self._measure_stretched(load_model(BASELINE), BASELINE)[0]
 
-    def _measure_stretched(self, model: StretchModel, name: str) -> Metrics:
+    def _measure_stretched(self, model: StretchModel, name: str) -> tuple[Metrics, list[float]]:
         """A wrong level or a delay counts, because a model can learn to avoid both."""
         sample_rate = self._recipe.model.sample_rate
         distances = []
@@ -60,13 +66,13 @@ class Validator:
         for clip, speed in zip(self._clips, itertools.cycle(CLIP_SPEEDS)):
             output = stretch_array(model, clip, SampleMap.constant(speed), sample_rate)
             if not np.isfinite(output).all():
-                return {f"{name}_distance": math.nan, f"{name}_pitch_error": math.nan}
+                return {f"{name}_distance": math.nan, f"{name}_pitch_error": math.nan}, []
             distances.append(spectral_distance(clip, output, speed, sample_rate, lag=0))
             errors.append(pitch_error(clip, output, speed, sample_rate, lag=0))
         return {
             f"{name}_distance": float(np.mean(distances)),
             f"{name}_pitch_error": float(np.mean(errors)),
-        }
+        }, distances
 
     def samples(self, learner: Learner) -> dict[str, str]:
         """Packed audio by name."""
@@ -83,3 +89,12 @@ class Validator:
 def _exported(learner: Learner) -> StretchModel:
     """The model as users will run it."""
     return build_model(learner.config.model_dump(), learner.weights(), learner.compute.device)
+
+
+def change_from_start(distances: Sequence[float], start: Sequence[float]) -> Metrics:
+    """Paired over the clips, with its 95% margin."""
+    if len(distances) != len(start) or not start:
+        return {}
+    change = estimate(np.subtract(distances, start))
+    margin = {"stretch_change_margin": change.margin} if math.isfinite(change.margin) else {}
+    return {"stretch_change": change.mean} | margin
