@@ -9,7 +9,7 @@ from torch.nn.functional import l1_loss
 
 from tsmnet.models.base import Settings
 from tsmnet.models.neuralgram.autoencoder import Autoencoder, NeuralgramConfig, resize
-from tsmnet.models.neuralgram.discriminator import Discriminator, DiscriminatorConfig
+from tsmnet.models.neuralgram.discriminator import Discriminator, DiscriminatorConfig, FeatureMaps
 from tsmnet.training import losses
 from tsmnet.training.learner import MODEL, ComputeConfig, Learner, Metrics, StepContext, seeded
 
@@ -45,21 +45,25 @@ class GanLearner(Learner):
         self.settings = settings
         with seeded(seed):
             self.autoencoder = Autoencoder(settings.model)
-        self._adopt(MODEL, self.autoencoder, self.autoencoder.encoder, self.autoencoder.decoder)
+        self._adopt(MODEL, self.autoencoder)
+        # Whole functions: Dynamo skips a bare `nn.Sequential`, and compiles it layer by layer.
+        self._reconstruct = (
+            torch.compile(_reconstruct, dynamic=False) if compute.compile else _reconstruct
+        )
+        self._judge = torch.compile(_judge, dynamic=False) if compute.compile else _judge
         self.reset_discriminator(seed + 1)
 
     def reset_discriminator(self, seed: int) -> None:
         with seeded(seed):
             self.discriminator = Discriminator(self.settings.discriminator)
-        self._adopt(DISCRIMINATOR, self.discriminator, self.discriminator)
+        self._adopt(DISCRIMINATOR, self.discriminator)
 
     def step(self, audio: Tensor, context: StepContext) -> Metrics:
         optimiser = self.settings.optimiser
         scales = context.learning_rate_scales
         with self._autocast():
-            neuralgram = self.autoencoder.encoder(audio)
-            output = self.autoencoder.decoder(neuralgram)
-            both = self.discriminator(torch.cat([audio, output.detach()]))
+            neuralgram, output = self._reconstruct(self.autoencoder, audio)
+            both = self._judge(self.discriminator, torch.cat([audio, output.detach()]))
             real = [[layer[: len(audio)] for layer in scale] for scale in both]
             fake = [[layer[len(audio) :] for layer in scale] for scale in both]
             hinge = losses.discriminator_loss(real, fake)
@@ -70,7 +74,7 @@ class GanLearner(Learner):
 
         self.discriminator.requires_grad_(False)
         with self._autocast():
-            fake = self.discriminator(output)
+            fake = self._judge(self.discriminator, output)
             terms = {
                 "adversarial": losses.adversarial_loss(fake),
                 "feature_matching": losses.feature_matching(real, fake),
@@ -85,22 +89,18 @@ class GanLearner(Learner):
 
     @torch.no_grad()
     def validate(self, audio: Tensor) -> Metrics:
-        neuralgram = self.autoencoder.encoder(audio)
-        output = self.autoencoder.decoder(neuralgram)
+        neuralgram, output = _reconstruct(self.autoencoder, audio)
         measures = self._watch(audio, neuralgram, output, StepContext(0, 1))
         measures["mel_distance"] = losses.mel_distance(
             audio, output, self.settings.model.sample_rate
         )
         return {name: float(value) for name, value in measures.items()}
 
-    def _adopt(self, name: str, network: nn.Module, *hot_parts: nn.Module) -> None:
+    def _adopt(self, name: str, network: nn.Module) -> None:
         self.networks[name] = network.to(self.compute.device)
         fused = self.compute.device.type != "meta"
         betas = self.settings.optimiser.betas
         self.optimisers[name] = torch.optim.Adam(network.parameters(), betas=betas, fused=fused)
-        if self.compute.compile:
-            for part in hot_parts:
-                part.compile()
 
     @torch.no_grad()
     def _watch(
@@ -133,3 +133,13 @@ class GanLearner(Learner):
                 )
             terms["stretch"] = losses.mel_distance(audio, stretched, model.sample_rate)
         return terms
+
+
+def _reconstruct(autoencoder: Autoencoder, audio: Tensor) -> tuple[Tensor, Tensor]:
+    neuralgram = autoencoder.encoder(audio)
+    return neuralgram, autoencoder.decoder(neuralgram)
+
+
+def _judge(discriminator: Discriminator, audio: Tensor) -> FeatureMaps:
+    maps: FeatureMaps = discriminator(audio)
+    return maps

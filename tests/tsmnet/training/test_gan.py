@@ -78,6 +78,21 @@ def test_a_compiled_learner_has_the_same_losses_and_tensor_names():
     assert compiled.state().keys() == plain.state().keys()
 
 
+def test_a_compiled_step_is_three_graphs_also_after_a_rollback():
+    graphs = []
+
+    def counting(graph, _):
+        graphs.append(graph)
+        return graph.forward
+
+    torch.compiler.reset()
+    with torch.compiler.set_stance(force_backend=counting):
+        for _ in range(2):
+            steps(learner(ComputeConfig(compile=True)), 2)
+    # The autoencoder, and the discriminator as it learns and as it teaches.
+    assert len(graphs) == 3
+
+
 @pytest.mark.skipif(torch.__version__ < "2.13", reason="weight norm has no gradient on meta yet")
 def test_every_tensor_follows_the_device(monkeypatch):
     """The meta device refuses any tensor that was left on the CPU, as a GPU would."""
