@@ -47,7 +47,8 @@ spec:
     - groupName: gpu
       replicas: 0
       minReplicas: 0
-      maxReplicas: 4
+      # One pod with four GPUs: between pods, a step's 168 MB of gradients would cross the network.
+      maxReplicas: 1
       rayStartParams: {}
       template:
         spec:
@@ -59,5 +60,5 @@ spec:
               image: tsmnet:cuda
               envFrom: *settings
               resources:
-                requests: {cpu: "4", memory: 16Gi}
-                limits: {cpu: "4", memory: 16Gi, nvidia.com/gpu: "1"}
+                requests: {cpu: "16", memory: 64Gi}
+                limits: {cpu: "16", memory: 64Gi, nvidia.com/gpu: "4"}

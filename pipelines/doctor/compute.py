@@ -74,6 +74,8 @@ def check_recipe(
         steps = sum(stage.steps for stage in recipe.stages)
         whole = duration(timing.whole_run(recipe, start=start, write=write))
         findings.ok("Recipe", f"{recipe.name}, on {scale}: {1 / timing.step:.3g} steps a second")
+        if scale.workers > 1:
+            findings.ok("Gradients", f"all-reduce takes {timing.all_reduce_share:.0%} of a step")
         findings.ok("Memory", f"{memory} at the peak, and up to 0.4 GB more for each corpus")
         findings.ok("Estimate", f"{whole} for {steps:,} steps, with validation and checkpoints")
 

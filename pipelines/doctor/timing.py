@@ -5,7 +5,7 @@ import resource
 import sys
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import safetensors.numpy
@@ -29,6 +29,7 @@ class Timing:
 
     first_step: float  # from building the networks on; it compiles and tunes
     step: float
+    all_reduce_share: float  # of a step, with the wait for the slowest worker
     checkpoint: float  # with its validation, and without its write
     first_checkpoint: float  # it also loads code and measures the baseline
     samples: float
@@ -64,17 +65,32 @@ def time_recipe(recipe: Recipe, process_group: ProcessGroup, device: torch.devic
             torch.from_numpy(batch).to(device), StepContext(number, recipe.stages[0].steps)
         )
 
+    averaging = list[float]()
+
+    def timed_average(values: torch.Tensor) -> None:
+        values[-1].item()  # reading a number waits for the GPU
+        started = time.monotonic()
+        process_group.all_reduce_mean(values)
+        values[-1].item()
+        averaging.append(time.monotonic() - started)
+
     def checkpoint() -> int:
         validator.measure(learner)
         return len(safetensors.numpy.save(learner.state()))
 
     started = time.monotonic()
-    learner = recipe.learner(set_up_compute(recipe.runtime, process_group, device), recipe.seed)
+    compute = set_up_compute(recipe.runtime, process_group, device)
+    if compute.average:
+        compute = replace(compute, average=timed_average)
+    learner = recipe.learner(compute, recipe.seed)
     step(0)
     first_step = time.monotonic() - started
     for number in range(1, WARM_UP_STEPS):
         step(number)
+    averaging.clear()
+    started = time.monotonic()
     seconds = _seconds_a_step(step, process_group)
+    all_reduce_share = sum(averaging) / (time.monotonic() - started)
     validator = Validator(recipe, draw)
     started = time.monotonic()
     size = checkpoint()
@@ -82,6 +98,7 @@ def time_recipe(recipe: Recipe, process_group: ProcessGroup, device: torch.devic
     return Timing(
         first_step=first_step,
         step=seconds,
+        all_reduce_share=all_reduce_share,
         checkpoint=_timed(checkpoint),
         first_checkpoint=first_checkpoint,
         samples=_timed(lambda: validator.samples(learner)),

@@ -110,6 +110,7 @@ def test_rays_autoscaler_reads_the_cluster_as_the_jobs_expect():
 
     assert most(config["head_node_type"], "CPU") == 0
     assert most("gpu", "GPU") == job_options("train")["workers"] == job_options("doctor")["workers"]
+    assert config["available_node_types"]["gpu"]["max_workers"] == 1  # all on one node
     assert "runtime.device=gpu" in job_options("train")["overrides"]
     assert most("cpu", "CPU") == job_options("prepare")["workers"]
     assert most("cpu", "CPU") == job_options("stretch")["workers"]

@@ -11,6 +11,7 @@ import ray.train.torch
 import torch
 from ray.train import FailureConfig, RunConfig, ScalingConfig
 from ray.train.torch import TorchConfig, TorchTrainer
+from ray.train.v2.api.exceptions import PreemptionError
 
 from pipelines.environment import configure_process
 from pipelines.runtime.resources import Demand
@@ -20,6 +21,9 @@ from tsmnet.errors import TsmnetError, first_line
 
 Result = TypeVar("Result")
 COLLECTIVE_SECONDS = 1800  # the others wait while rank 0 validates and saves
+# By default Ray starts workers again for ever and in silence, if they could not start or were
+# preempted. The new ones would skip our trial of their GPUs.
+NO_RETRIES = FailureConfig(controller_failure_limit=0, max_preemption_failures=0)
 
 
 class WorkerError(TsmnetError):
@@ -47,15 +51,13 @@ def run_on_workers(
             restoring_handler(signal.SIGINT),
             tempfile.TemporaryDirectory(prefix="tsmnet-") as unused_storage,
         ):
-            # By default, workers that cannot start are tried again for ever and in silence.
-            failures = FailureConfig(controller_failure_limit=0)
             result: Result = (
                 TorchTrainer(
                     _work,
                     train_loop_config={"work": ray.put(work), "threads": max(1, int(scale.cpus))},
                     torch_config=TorchConfig(timeout_s=collective_seconds),
                     scaling_config=scaling,
-                    run_config=RunConfig(storage_path=unused_storage, failure_config=failures),
+                    run_config=RunConfig(storage_path=unused_storage, failure_config=NO_RETRIES),
                 )
                 .fit()
                 .return_value
@@ -71,6 +73,8 @@ def explained(error: Exception) -> TsmnetError:
     """Ray's own messages say only that a worker or the controller failed."""
     if failure := getattr(error, "controller_failure", None):
         return WorkerError(f"the workers could not start ({_gist(failure)})")
+    if isinstance(error, PreemptionError):
+        return WorkerError("a worker's node was preempted")
     causes = list(getattr(error, "worker_failures", {}).values()) or [error]
     ours = (cause for cause in causes if isinstance(cause, TsmnetError))
     return next(ours, WorkerError(f"a worker failed ({_gist(causes[0])})"))

@@ -1,12 +1,16 @@
 """Which failures of the workers are worth another start. The fault suite kills real ones."""
 
+import dataclasses
+from unittest.mock import Mock
+
 import pytest
 from ray.train import ControllerError
+from ray.train.v2.api.exceptions import PreemptionError
 
 from pipelines.storage import StorageError, storage_path
 from pipelines.storage.base import OutageError
 from pipelines.train.checkpoints import Progress
-from pipelines.train.driver import launch
+from pipelines.train.driver import launch, workers
 from pipelines.train.driver.workers import WorkerError, explained
 from tests.pipelines.train.support import make_plan
 from tsmnet.errors import TsmnetError
@@ -52,3 +56,13 @@ def test_an_error_that_no_restart_cures_is_reported_at_once(fit_through):
 def test_the_controllers_own_failure_is_shown():
     error = explained(ControllerError(ValueError("NCCL is not built in")))
     assert str(error) == "the workers could not start (ValueError: NCCL is not built in)"
+
+
+def test_ray_retries_nothing_by_itself_and_a_preemption_is_ours_to_retry():
+    budgets = dataclasses.asdict(workers.NO_RETRIES)
+    assert {name: budgets[name] for name in budgets if "failure" in name} == {
+        "max_failures": 0,
+        "controller_failure_limit": 0,
+        "max_preemption_failures": 0,
+    }
+    assert isinstance(workers.explained(PreemptionError(Mock())), workers.WorkerError)
