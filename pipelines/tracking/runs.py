@@ -18,6 +18,7 @@ from mlflow.entities import Metric, Param
 
 from pipelines.console import note
 from pipelines.environment import is_submitted_job, tsmnet_home, without_secrets
+from pipelines.tracking import relocation
 from pipelines.tracking.sentinel import watched
 from tsmnet.errors import TsmnetError, UsageError, first_line
 
@@ -89,6 +90,8 @@ def client() -> MlflowClient:
 def _answering(uri: str) -> MlflowClient:
     connected = MlflowClient(uri)
     connected.search_registered_models(max_results=1)
+    if file := sqlite_file():
+        relocation.follow_move(file, [os.environ.get("MLFLOW_EXPERIMENT_NAME", "")])
     return connected
 
 
@@ -172,7 +175,7 @@ def _experiment(job: str) -> str:
     if not client().get_experiment_by_name(name):
         # Beside a SQLite file; MLflow would put them in whatever folder the job runs in.
         file = sqlite_file()
-        artifacts = file.with_name("artifacts").as_uri() if file else None
+        artifacts = file.with_name(relocation.FOLDER).as_uri() if file else None
         with unless("RESOURCE_ALREADY_EXISTS"):  # another job was quicker
             client().create_experiment(name, artifacts)
     return str(client().get_experiment_by_name(name).experiment_id)

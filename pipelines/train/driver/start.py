@@ -14,6 +14,8 @@ from pipelines.tracking import runs
 from pipelines.tracking.model_source import PinnedModel, resolve_model
 from pipelines.train.checkpoints import Progress
 from pipelines.train.driver.corpora import RunCorpora
+from pipelines.train.driver.history import History
+from pipelines.train.driver.moves import find_original, place_of, release_old_pins
 from pipelines.train.recipe.changes import harmful_changes
 from pipelines.train.recipe.reading import flatten, parse_recipe
 from pipelines.train.recipe.schema import Recipe
@@ -50,7 +52,7 @@ def start_or_resume(
     document = plan.recipe.model_dump(mode="json")
     params = flatten(document) | {f"corpus.{k}.fingerprint": v for k, v in fingerprints.items()}
     params |= {f"corpus.{name}.location": root for name, root in corpora.roots.items()}
-    run = runs.reopen_run(stored["mlflow_run"]) if stored and stored["mlflow_run"] else None
+    run = _reopened(plan, stored, corpora, reached) if stored and stored["mlflow_run"] else None
     run = run or runs.start_run("train", plan.out.name, params)
     with runs.explained("log the recipe"):
         for name, fingerprint in fingerprints.items():
@@ -60,6 +62,21 @@ def start_or_resume(
         _write_run_file(plan, fingerprints, run.id)
         runs.client().log_text(run.id, yaml.safe_dump(document, sort_keys=False), "recipe.yaml")
     return plan, run, reached
+
+
+def _reopened(
+    plan: Plan, stored: dict[str, Any], corpora: RunCorpora, reached: Progress
+) -> runs.Run | None:
+    """None if it needs a new MLflow run, which will then be sent the earlier steps too."""
+    snapshots = [*corpora.snapshots.values()]
+    release_old_pins(plan.out, stored, snapshots)
+    if original := find_original(plan.out, stored, snapshots):
+        note(f"{plan.out} is a copy of {original}, and goes on in an MLflow run of its own")
+    elif run := runs.reopen_run(stored["mlflow_run"]):
+        return run
+    if not History(plan.journal).replay() and reached.total_step:
+        note(f"warning: the metrics before step {reached.total_step:,} may be only in the old run")
+    return None
 
 
 def _started(plan: Plan, corpora: RunCorpora, first: PinnedModel | None, *, is_new: bool) -> Plan:
@@ -132,6 +149,6 @@ def _write_run_file(plan: Plan, fingerprints: dict[str, str], run_id: str | None
     recipe = plan.recipe.model_dump(mode="json")
     write_document(
         plan.out / RUN_FILE,
-        {"mlflow_run": run_id, "corpora": fingerprints, "recipe": recipe},
+        {"mlflow_run": run_id, "corpora": fingerprints, "recipe": recipe, **place_of(plan.out)},
         Format.RUN,
     )

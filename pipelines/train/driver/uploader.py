@@ -14,6 +14,7 @@ from pipelines import plots
 from pipelines.console import note
 from pipelines.storage import StoragePath
 from pipelines.tracking import runs
+from pipelines.train.driver.history import IS_REPLAYED, History
 from pipelines.train.journal import Event, describe_alarm, read_events, unpack_audio
 from tsmnet.errors import TsmnetError
 
@@ -28,6 +29,7 @@ class MetricsUploader:
     def __init__(self, journal: StoragePath, run: runs.Run) -> None:
         self._journal = journal
         self._run = run
+        self._history = History(journal)
         self._seen: set[str] = set()
         self._queue: deque[str] = deque()
         self._closed = threading.Event()
@@ -41,7 +43,7 @@ class MetricsUploader:
         events = [event for name in new for event in read_events(self._journal / name)]
         self._seen = set(names)
         self._queue.extend(new)
-        return events
+        return [event for event in events if IS_REPLAYED not in event]
 
     def drain(self, patience: float) -> bool:
         """Wait until all is delivered, or MLflow has been failing for `patience` seconds."""
@@ -59,8 +61,10 @@ class MetricsUploader:
             if not (names := list(self._queue)[:FILES_AT_ONCE]):
                 continue
             try:
+                events = [e for name in names for e in read_events(self._journal / name)]
                 with runs.explained("log metrics"):
-                    self._deliver([e for name in names for e in read_events(self._journal / name)])
+                    self._deliver(events)
+                self._history.keep(names[0], events)
                 self._journal.delete(names)
             except TsmnetError as error:
                 if not self.problem:
