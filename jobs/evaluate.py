@@ -61,6 +61,7 @@ def evaluate(
         systems += [folder_system(name, storage_path(folder), speeds) for name, folder in pairs]
 
         from pipelines.evaluate import run
+        from pipelines.evaluate.verdicts import verdicts
         from pipelines.work.batches import Limits
         from tsmnet.quality.measures import MEASURES
 
@@ -86,6 +87,8 @@ def evaluate(
     say(f"Report          {report / 'index.html'}")
     say(f"Listening test  {report / 'listening/index.html'}")
     say(f"MLflow          {tracked}")
+    if lines := verdicts(results):
+        say("\n".join(["", *lines]))
     if failed := sum(bool(row["error"]) for row in results.rows):
         raise TsmnetError(f"{failed:,} of {len(results.rows):,} trials failed; see the report")
 

@@ -37,14 +37,16 @@ def import_model(
 ) -> None:
     """Register a model folder, an authors' checkpoint or a built-in model as a new version."""
     from pipelines.console import say
+    from pipelines.data.heard import read_heard
     from pipelines.tracking import registry, runs
     from pipelines.tracking.model_source import resolve_model
 
     registry.check_name(name)
     pinned = resolve_model(model)
     pinned.load("cpu")
+    files = pinned.files | read_heard(pinned)
     with runs.ending(runs.start_run("import", name, {"model": pinned.version})) as run:
-        say(f"Registered {pinned.version} as {registry.register(name, pinned.files, run).uri}")
+        say(f"Registered {pinned.version} as {registry.register(name, files, run).uri}")
 
 
 @app.command("export")
@@ -53,6 +55,7 @@ def export_model(
 ) -> None:
     """Write any model as a model folder."""
     from pipelines.console import say
+    from pipelines.data.heard import read_heard
     from pipelines.storage import output_path
     from pipelines.tracking.model_source import resolve_model, write_model_folder
     from tsmnet.errors import UsageError
@@ -61,7 +64,7 @@ def export_model(
     if folder.stat() or any(folder.walk(hidden=True)):
         raise UsageError(f"{folder} already exists; name a new folder")
     pinned = resolve_model(model)
-    write_model_folder(folder, pinned.files)
+    write_model_folder(folder, pinned.files | read_heard(pinned))
     say(f"Wrote {pinned.version} to {folder}")
 
 
@@ -74,15 +77,25 @@ def promote_model(
         Option(metavar="REPORT", help="Refuse if this shows it worse than the alias's version."),
     ] = None,
     force: Annotated[bool, Option("--force", help="Promote anyway, and record that.")] = False,
+    baseline: Annotated[
+        str | None,
+        Option(metavar="MODEL", help="Also refuse if the evaluation shows it worse than this."),
+    ] = None,
 ) -> None:
     """Point an alias at a version. Once given an evaluation, the alias always requires one."""
     from pipelines.console import say
     from pipelines.evaluate.gate import promote
     from pipelines.storage import storage_path
     from pipelines.tracking import registry
+    from pipelines.tracking.model_source import resolve_model
+    from tsmnet.errors import UsageError
 
+    if baseline and not evaluation:
+        raise UsageError("--baseline needs --evaluation REPORT, with both models in it")
     found = registry.find_version(version)
-    grounds = promote(found, alias, storage_path(evaluation) if evaluation else None, force=force)
+    report = storage_path(evaluation) if evaluation else None
+    floor = resolve_model(baseline) if baseline else None
+    grounds = promote(found, alias, report, force=force, baseline=floor)
     say(f"models:/{found.name}@{alias} is now {found.uri} ({grounds})")
 
 

@@ -29,32 +29,38 @@ class Plot(NamedTuple):
 def draw_plots(results: Results) -> Iterator[Plot]:
     speeds = sorted(results.facts["speeds"])
     datasets = sorted({row["dataset"] for row in results.rows})[:MOST_DATASETS]
-    for name, measure in MEASURES.items():
-        if not any(row[name] for row in results.rows) or name == "length_samples":
-            continue
-        axis = _axis(measure.unit)
-        for index, model in enumerate(results.models):
-            means = [results.mean(model, name, speed=speed).mean for speed in speeds]
-            axis.plot(speeds, means, **_style(index, model))
-        _logarithmic(axis, "speed", speeds[:: math.ceil(len(speeds) / 7)])
-        yield Plot("speed", f"{name}-by-speed", measure.title, _finished(axis))
-        axis = _axis(measure.unit)
-        count = len(results.models)
-        for index, model in enumerate(results.models):
-            found = [results.mean(model, name, dataset=dataset) for dataset in datasets]
-            margins = [e.margin if math.isfinite(e.margin) else 0 for e in found]
-            places = np.arange(len(datasets)) + 0.6 * (index - (count - 1) / 2) / count
-            axis.errorbar(
-                places, [e.mean for e in found], margins, linestyle="", **_style(index, model)
-            )
-        turn = {"rotation": 40, "ha": "right"} if len(datasets) > 3 else {}
-        axis.set_xticks(
-            range(len(datasets)), [_short(d) for d in datasets], parse_math=False, **turn
-        )
-        axis.set_xlim(-0.5, len(datasets) - 0.5)
-        yield Plot("dataset", f"{name}-by-dataset", measure.title, _finished(axis))
+    shown = [name for name in MEASURES if any(row[name] for row in results.rows)]
+    shown = [name for name in shown if name != "length_samples"]
+    # With one speed or one data set, a plot would only repeat the summary.
+    yield from (_by_speed(results, name, speeds) for name in shown if len(speeds) > 1)
+    yield from (_by_dataset(results, name, datasets) for name in shown if len(datasets) > 1)
     if results.sweep:
         yield _sweep(results)
+
+
+def _by_speed(results: Results, name: str, speeds: list[float]) -> Plot:
+    axis = _axis(MEASURES[name].unit)
+    for index, model in enumerate(results.models):
+        means = [results.mean(model, name, speed=speed).mean for speed in speeds]
+        axis.plot(speeds, means, **_style(index, model))
+    _logarithmic(axis, "speed", speeds[:: math.ceil(len(speeds) / 7)])
+    return Plot("speed", f"{name}-by-speed", MEASURES[name].title, _finished(axis))
+
+
+def _by_dataset(results: Results, name: str, datasets: list[str]) -> Plot:
+    axis = _axis(MEASURES[name].unit)
+    count = len(results.models)
+    for index, model in enumerate(results.models):
+        found = [results.mean(model, name, dataset=dataset) for dataset in datasets]
+        margins = [e.margin if math.isfinite(e.margin) else 0 for e in found]
+        places = np.arange(len(datasets)) + 0.6 * (index - (count - 1) / 2) / count
+        axis.errorbar(
+            places, [e.mean for e in found], margins, linestyle="", **_style(index, model)
+        )
+    turn = {"rotation": 40, "ha": "right"} if len(datasets) > 3 else {}
+    axis.set_xticks(range(len(datasets)), [_short(d) for d in datasets], parse_math=False, **turn)
+    axis.set_xlim(-0.5, len(datasets) - 0.5)
+    return Plot("dataset", f"{name}-by-dataset", MEASURES[name].title, _finished(axis))
 
 
 def _sweep(results: Results) -> Plot:
@@ -69,7 +75,7 @@ def _sweep(results: Results) -> Plot:
     _logarithmic(axis, "frequency of a pure tone, Hz", tones[::4])
     axis.set_yscale("symlog", linthresh=1)
     axis.yaxis.set_major_formatter(ScalarFormatter())
-    axis.set_ylim(top=max(10, axis.get_ylim()[1]))
+    axis.update_datalim([(tones[0], 10)])
     return Plot("sweep", "pitch-by-frequency", "Pitch error by frequency", _finished(axis))
 
 
@@ -99,7 +105,9 @@ def _short(name: str) -> str:
 
 
 def _finished(axis: Any) -> bytes:
-    axis.set_ylim(bottom=0)
+    # From zero, with room around every point. A rating may also rise, and so lie below zero.
+    axis.update_datalim([(0, 0)], updatex=False)
+    axis.margins(y=0.07)
     longest = max(map(len, axis.get_legend_handles_labels()[1]))
     legend = axis.figure.legend(
         loc="outside lower center", ncols=3 if longest < 16 else 2, fontsize=8, frameon=False

@@ -3,14 +3,14 @@
 from dataclasses import dataclass, field, replace
 
 from pipelines.console import count
-from pipelines.evaluate.results import Results
+from pipelines.evaluate.results import FEWEST_CLIPS, Results
 from pipelines.storage import StoragePath
 from pipelines.tracking import registry
+from pipelines.tracking.model_source import PinnedModel
 from tsmnet.errors import TsmnetError
 from tsmnet.models.folder import files_digest
 from tsmnet.quality.measures import MEASURES
 
-FEWEST_CLIPS = 5  # with fewer, even a large loss can hide inside the interval
 # At speed 1 no model runs at all, and close to it they have next to nothing to do.
 LEAST_CHANGE_OF_SPEED = 0.02
 GATED = [name for name, measure in MEASURES.items() if measure.tolerance is not None]
@@ -22,6 +22,7 @@ class Verdict:
     speeds: list[float] = field(default_factory=list)  # that were judged
     clips: list[str] = field(default_factory=list)
     unmeasured: list[str] = field(default_factory=list)  # such as stereo, on mono clips
+    left_out: int = 0  # clips that a model trained on
 
     def evidence(self) -> str:
         if not self.clips:
@@ -30,20 +31,31 @@ class Verdict:
         lacking = (
             f", too few of which show {' or '.join(self.unmeasured)}" if self.unmeasured else ""
         )
-        return f"; judged on {count(len(self.clips), 'clip')} at speed {speeds}{lacking}"
+        seen = f", leaving out {self.left_out} that were trained on" * bool(self.left_out)
+        return f"; judged on {count(len(self.clips), 'clip')} at speed {speeds}{lacking}{seen}"
 
 
 def promote(
-    version: registry.Version, alias: str, report: StoragePath | None, *, force: bool
+    version: registry.Version,
+    alias: str,
+    report: StoragePath | None,
+    *,
+    force: bool,
+    baseline: PinnedModel | None = None,
 ) -> str:
     """Returns the grounds, which are also recorded. A gated alias stays gated."""
     registry.check_alias(alias)
     holders = [known for known in registry.versions(version.name) if alias in known.aliases]
     if report:
-        verdict = _judge(Results.read(report), version, holders)
+        results = Results.read(report)
+        rivals = {held.uri: files_digest(registry.download(held)) for held in holders}
+        rivals |= {baseline.version: baseline.digest} if baseline else {}
+        digest = files_digest(registry.download(version))
+        verdict = _judge(results, {version.uri: digest}, rivals)
         grounds = f"passed the evaluation at {report}"
-        if not holders:
-            grounds += f", with no earlier @{alias} to compare it with"
+        if not rivals:
+            grounds = f"evaluated at {report}, with no earlier @{alias} to compare it with"
+            grounds += _warning(results, digest) if not verdict.objections else ""
     else:
         is_gated = registry.is_gated(version.name, alias)
         verdict = Verdict([f"@{alias} requires --evaluation REPORT"] if is_gated else [])
@@ -59,14 +71,14 @@ def promote(
     return grounds
 
 
-def _judge(results: Results, version: registry.Version, holders: list[registry.Version]) -> Verdict:
-    """Models are matched by content, so it does not matter what the report called them."""
+def _judge(results: Results, candidate: dict[str, str], rivals: dict[str, str]) -> Verdict:
+    """Models are matched by their digests, so it does not matter what the report called them."""
     by_digest = {digest: name for name, digest in results.facts["models"].items()}
     names = []
-    for compared in (version, *holders):
-        if (name := by_digest.get(files_digest(registry.download(compared)))) is None:
-            return Verdict([f"the report does not include {compared.uri}"])
-        names.append(name)
+    for called, digest in (*candidate.items(), *rivals.items()):
+        if digest not in by_digest:
+            return Verdict([f"the report does not include {called}"])
+        names.append(by_digest[digest])
     stretched = replace(results, rows=[row for row in results.rows if _is_stretch(row["speed"])])
     if not stretched.rows:
         speeds = ", ".join(f"{speed:g}" for speed in results.facts["speeds"])
@@ -76,7 +88,26 @@ def _judge(results: Results, version: registry.Version, holders: list[registry.V
                 " is, or nearly; evaluate at the speeds that it will be used for"
             ]
         )
-    return compare(stretched, *names) if holders else _alone(stretched, names[0])
+    unseen = stretched.unseen_by(*names)
+    left_out = len({row["clip"] for row in stretched.rows} - {row["clip"] for row in unseen.rows})
+    if not unseen.rows:
+        return Verdict(["every clip of the report was trained on; evaluate on other audio"])
+    found = [compare(unseen, names[0], rival) for rival in dict.fromkeys(names[1:])]
+    first, *_ = found = found or [_alone(unseen, names[0])]
+    objections = [*dict.fromkeys(text for verdict in found for text in verdict.objections)]
+    if objections and left_out:
+        objections.append(f"{count(left_out, 'clip')} that were trained on did not count")
+    return replace(first, objections=objections, left_out=left_out)
+
+
+def _warning(results: Results, digest: str) -> str:
+    """For an alias's first version, if it is worse than the first other model of the report."""
+    others = [(name, one) for name, one in results.facts["models"].items() if one != digest]
+    objections = _judge(results, {"it": digest}, dict(others[:1])).objections
+    if not (losses := [text for text in objections if " is worse than " in text]):
+        return ""
+    name = others[0][0]
+    return f". It is worse than {name}, and `--baseline` would refuse it: {'; '.join(losses)}"
 
 
 def _is_stretch(speed: float) -> bool:

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from tsmnet.errors import TsmnetError
 from tsmnet.quality.intervals import Estimate, estimate
 from tsmnet.quality.measures import MEASURES
 
+FEWEST_CLIPS = 5  # with fewer, even a large loss can hide inside the interval
 SUMMARY_FILE = "evaluation.json"
 ROWS_FILE = "rows.parquet"
 SWEEP_FILE = "pitch_sweep.parquet"
@@ -54,6 +55,11 @@ class Results:
     @property
     def models(self) -> list[str]:
         return list(self.facts["models"])
+
+    def unseen_by(self, *models: str) -> "Results":
+        """Without the clips that any of these is known to have trained on."""
+        seen = {c for model in models for c in self.facts.get("trained_on", {}).get(model, ())}
+        return replace(self, rows=[row for row in self.rows if row["clip"] not in seen])
 
     def values(self, model: str, measure: str, **where: object) -> dict[tuple[str, float], float]:
         """By clip and speed."""

@@ -2,6 +2,7 @@
 
 import re
 import secrets
+import time
 from collections.abc import Callable, Iterator
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import partial
@@ -9,6 +10,7 @@ from functools import partial
 from pipelines.console import count, note
 from pipelines.environment import Device
 from pipelines.evaluate.clips import Clip
+from pipelines.evaluate.leaks import trained_on
 from pipelines.evaluate.report import write_report
 from pipelines.evaluate.results import SUMMARY_FILE, Results
 from pipelines.evaluate.systems import System
@@ -56,6 +58,7 @@ class Request:
     is_rated: bool = False
     device: Device = "auto"
     limits: Limits = field(default_factory=Limits)
+    started: float = field(default_factory=time.time)
 
 
 def evaluate(request: Request) -> tuple[Results, runs.Run]:
@@ -73,6 +76,7 @@ def evaluate(request: Request) -> tuple[Results, runs.Run]:
         )
         listener.listener()  # here, so that a failure is quick and is told once
     runs.client()
+    seen = trained_on(request.systems, request.clips)
     with lease(out):
         ledger = Ledger(out / STATE_FOLDER, LEDGER, Format.REPORT)
         salt = _salt(out)
@@ -89,6 +93,7 @@ def evaluate(request: Request) -> tuple[Results, runs.Run]:
                 "seconds": request.seconds,
                 "test": fingerprint(salt),
                 "mlflow_run": run.id,
+                "trained_on": seen,
             }
             results = _collect(tasks, {row["id"]: row for row in ledger.load().to_pylist()}, facts)
             if all(row["error"] for row in results.rows):
@@ -168,6 +173,7 @@ def _run(
         ledger.for_workers(),
         limits.torch_device,
         is_rated=request.is_rated,
+        job_started=request.started,
     )
     title = "Stretching on GPUs" if limits.on_gpus else "Evaluating"
     tally = _Trials(title, sum(len(task.trials) for task in tasks))
@@ -201,9 +207,13 @@ class _Trials:
 def _collect(tasks: list[Task], found: dict[str, Row], facts: Row) -> Results:
     rows = []
     sweep = []
+    used = [found[trial.id] for task in tasks for trial in task.trials]
+    latest = max(row["job_started"] or 0 for row in used)
     for task in tasks:
         for trial in task.trials:
             row = found[trial.id]
+            if row["job_started"] != latest:  # the machine's pace was another then
+                row = row | {"ms_per_second": None}
             which = {"model": trial.system, "speed": trial.speed}
             if task.clip is None:
                 errors = zip(FREQUENCIES, row["sweep"] or (), strict=False)

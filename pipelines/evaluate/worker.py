@@ -36,6 +36,7 @@ LEDGER = pa.schema(
         "error": pa.string(),
         "sweep": pa.list_(pa.float64()),
         "measures_version": pa.int64(),
+        "job_started": pa.float64(),  # only one job's timings can be compared
         **dict.fromkeys(MEASURES, pa.float64()),
     }
 )
@@ -67,6 +68,7 @@ class EvaluationWorker:
         device: str,
         *,
         is_rated: bool = False,
+        job_started: float = 0,
     ) -> None:
         self.seconds = seconds
         self.out = out
@@ -74,6 +76,7 @@ class EvaluationWorker:
         self.systems = {system.name: system for system in systems}
         self.device = device
         self.is_rated = is_rated
+        self.job_started = job_started
         self._stretches: dict[str, Stretch] = {}
         self._warm: set[tuple[str, int]] = set()
 
@@ -113,6 +116,7 @@ class EvaluationWorker:
                 source.audio, output, trial.speed, source.sample_rate
             )
         results["measures_version"] = MEASURES_VERSION
+        results["job_started"] = self.job_started
         return {name: None if math.isnan(value) else value for name, value in results.items()}
 
     def _started(self, name: str) -> Stretch:

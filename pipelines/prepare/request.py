@@ -3,7 +3,7 @@
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
-from pipelines.prepare.passes.segments import Segmenter
+from pipelines.data.segmenter import Segmenter
 from pipelines.prepare.source.layouts import Layout
 from pipelines.storage import StoragePath
 from pipelines.work.batches import Limits

@@ -44,7 +44,7 @@ def is_for_library(model: str | None) -> bool:
         return True
     if model.startswith(("models:", "s3://")):
         return False
-    path = _model_path(model)
+    path = model_path(model)
     return not (is_checkpoint(path) or is_run(path))
 
 
@@ -58,7 +58,7 @@ def resolve_model(model: str | None) -> PinnedModel:
 
         version = registry.find_version(name)
         return PinnedModel(version.uri, registry.download(version))
-    path = _model_path(name)
+    path = model_path(name)
     path.check()
     if is_checkpoint(path):
         return PinnedModel(name, checkpoint_model(path))
@@ -81,11 +81,11 @@ def write_model_folder(folder: StoragePath, files: dict[str, bytes]) -> None:
     if isinstance(folder, LocalPath):
         save_model(files, folder.path)
         return
-    for name in (WEIGHTS_FILE, CONFIG_FILE):  # the config comes last and holds the checksum
+    for name in sorted(files, key=CONFIG_FILE.__eq__):  # the config is last, and holds the checksum
         (folder / name).write(files[name])
 
 
-def _model_path(model: str) -> StoragePath:
+def model_path(model: str) -> StoragePath:
     """A link to a run's checkpoint may be called anything."""
     path = storage_path(model)
     return path.followed() if is_checkpoint(path.followed()) else path

@@ -150,6 +150,15 @@ def download(version: Version) -> dict[str, bytes]:
             raise ModelError(f"{version.uri} is not a tsmnet model: {error}") from None
 
 
+def download_beside(version: Version, name: str) -> dict[str, bytes]:
+    """Another file of its model folder, if it has that."""
+    with tempfile.TemporaryDirectory(prefix="tsmnet-") as folder:
+        with runs.explained(f"download {version.uri}"):
+            local = mlflow.artifacts.download_artifacts(version.source, dst_path=folder)
+        file = Path(local, "artifacts", "model", name)
+        return {name: file.read_bytes()} if file.is_file() else {}
+
+
 def _package(files: Mapping[str, bytes], folder: Path) -> Path:
     """A pyfunc made from code and the model folder: nothing is traced or pickled."""
     (folder / "model").mkdir()

@@ -6,6 +6,7 @@ from contextlib import closing, suppress
 from dataclasses import dataclass
 
 from pipelines.console import count, note, progress
+from pipelines.data.heard import HEARD_FILE
 from pipelines.runtime.cluster import ray_session
 from pipelines.runtime.resources import Demand
 from pipelines.runtime.visibility import SharedPaths
@@ -13,7 +14,7 @@ from pipelines.storage import StorageError, StoragePath
 from pipelines.tracking import registry, runs
 from pipelines.tracking.model_source import write_model_folder
 from pipelines.train.checkpoints import Checkpoint
-from pipelines.train.driver.corpora import RunCorpora
+from pipelines.train.driver.corpora import RunCorpora, heard_file
 from pipelines.train.driver.display import describe_result, show_events
 from pipelines.train.driver.launch import fit
 from pipelines.train.driver.scale import check_scale, choose_scale
@@ -83,10 +84,12 @@ def _follow(plan: Plan, scale: Demand, shared: SharedPaths, uploader: MetricsUpl
 def _conclude(plan: Plan, run: runs.Run, uploader: MetricsUploader) -> Summary:
     recipe = plan.recipe
     last = plan.checkpoints.latest(note)
-    files = model_files(recipe.model, last.model_weights)
+    listed = heard_file(plan.out).read_if_present()
+    heard = {HEARD_FILE: listed} if listed else {}
+    files = model_files(recipe.model, last.model_weights) | heard
     model = plan.out / "model"
     write_model_folder(model, files)
-    best = _export_best(plan, last)
+    best = _export_best(plan, last, heard)
     uploader.poll()
     is_delivered = uploader.drain(recipe.runtime.tracking_patience)
     if last.progress.has_diverged(recipe):
@@ -110,12 +113,12 @@ def _conclude(plan: Plan, run: runs.Run, uploader: MetricsUploader) -> Summary:
     )
 
 
-def _export_best(plan: Plan, last: Checkpoint) -> StoragePath | None:
+def _export_best(plan: Plan, last: Checkpoint, heard: dict[str, bytes]) -> StoragePath | None:
     best = last.progress.best.get(last.progress.stage)
     for listed in plan.checkpoints.listing():
         if best and listed.serial == best.serial and (checkpoint := plan.checkpoints.load(listed)):
             write_model_folder(
-                plan.out / "best", model_files(plan.recipe.model, checkpoint.model_weights)
+                plan.out / "best", model_files(plan.recipe.model, checkpoint.model_weights) | heard
             )
             return plan.out / "best"
     return None

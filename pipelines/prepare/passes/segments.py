@@ -1,25 +1,20 @@
 """First pass, on the workers: each recording becomes FLAC segments in a temporary pack."""
 
-import io
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import BinaryIO
 
 import numpy as np
 import pyarrow as pa
-import soundfile
 
 from pipelines.data.corpus import SILENCE, content_digest
+from pipelines.data.segmenter import MIN_SECONDS, Segmenter, gain_for
 from pipelines.prepare.source.content import Content
 from pipelines.storage import StoragePath
 from pipelines.work.ledger import Ledger, Receipt, Row
 from tsmnet.arrays import Audio
 from tsmnet.audio.read.decode import AudioReader, UndecodableError
-from tsmnet.audio.resample import resample_blocks
-
-MIN_SECONDS = 0.5  # a little more than one of the paper's training crops
-FULL_SCALE = 32767 / 32768
 
 SEGMENT = pa.struct(
     {
@@ -56,37 +51,6 @@ class Recording:
 
     def row(self, **fields: object) -> Row:
         return {"source": self.key, "fingerprint": self.fingerprint, "segments": [], **fields}
-
-
-@dataclass(frozen=True)
-class Segmenter:
-    """The settings that shape the audio."""
-
-    sample_rate: int
-    segment_seconds: float
-
-    def segments(self, reader: AudioReader) -> Iterator[Audio]:
-        """Mono. An end too short to train on stays with the segment before it."""
-        mono = (block.mean(0, keepdims=True) for block in reader.blocks())
-        size = round(self.segment_seconds * self.sample_rate)
-        enough = size + MIN_SECONDS * self.sample_rate
-        held = [np.zeros(0, np.float32)]
-        samples = 0
-        for block in resample_blocks(mono, reader.info.sample_rate, self.sample_rate):
-            held.append(block[0])
-            samples += block.shape[1]
-            while samples >= enough:
-                audio = np.concatenate(held)
-                yield audio[:size]
-                held = [audio[size:]]
-                samples = samples - size
-        yield np.concatenate(held)
-
-    def flac(self, audio: Audio, gain: float) -> bytes:
-        buffer = io.BytesIO()
-        integers = np.rint(audio * np.float32(gain * 32768)).astype(np.int16)
-        soundfile.write(buffer, integers, self.sample_rate, "PCM_16", format="FLAC")
-        return buffer.getvalue()
 
 
 @dataclass(frozen=True)
@@ -133,8 +97,7 @@ class SegmentEncoder:
         return recording.row(segments=segments, silent=silent, detail=reader.damage)
 
     def _append(self, audio: Audio, peak: float, pack: BinaryIO) -> Row:
-        # Resampling lifts a loud master's peaks over full scale; turn it down instead of clipping.
-        gain = FULL_SCALE / max(peak, FULL_SCALE)
+        gain = gain_for(peak)
         flac = self.segmenter.flac(audio, gain)
         offset = pack.tell()
         stored = {"offset": offset, "size": pack.write(flac), "digest": content_digest(flac)}

@@ -1,17 +1,19 @@
 """The corpora of a run, each as it was when the run took it in."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 from pipelines.console import note
 from pipelines.data.corpus import STATE_FILE, Corpus
+from pipelines.data.heard import HEARD_FILE, Heard
 from pipelines.data.snapshots import TRAINING_SPLITS, Snapshot, Split, read_pins
 from pipelines.storage import StoragePath
 from pipelines.storage.base import STATE_FOLDER
 from pipelines.storage.formats import Format
 from pipelines.storage.tables import read_document, write_document
 from pipelines.train.recipe.schema import Recipe
-from tsmnet.errors import UsageError
+from tsmnet.errors import TsmnetError, UsageError
 
 REFRESH = "--refresh-data"
 
@@ -68,6 +70,20 @@ class RunCorpora:
             is_validation_new |= name in in_use and _validation(now) != (was and _validation(was))
             self._adopt(name, now)
         return is_validation_new
+
+    def record_heard(self, inherited: Mapping[str, bytes], known: Mapping[str, str]) -> None:
+        """Adds to what the run has trained on. `known` has the fingerprints already listed."""
+        file = heard_file(self.out)
+        earlier = file.read_if_present()
+        contents = [*inherited.values(), *filter(None, [earlier])]
+        parts = [Heard.parse(content, str(self.out)) for content in contents]
+        for name, snapshot in self.snapshots.items():
+            if not earlier or known.get(name) != snapshot.fingerprint:
+                with suppress(TsmnetError):  # prepare is at work on it
+                    if (corpus := Corpus.open(snapshot.corpus)).fingerprint == snapshot.fingerprint:
+                        parts.append(Heard.of(corpus))
+        if len(parts) > bool(earlier):
+            file.write(Heard.together(parts).content)
 
     def release(self) -> None:
         for snapshot in self.snapshots.values():
@@ -135,6 +151,10 @@ class RunCorpora:
                 f"Corpus {name} has changed since the run took it in. The run goes on with it as it"
                 f" was; {REFRESH} would take it in as it is now"
             )
+
+
+def heard_file(run: StoragePath) -> StoragePath:
+    return run / STATE_FOLDER / HEARD_FILE
 
 
 def _validation(snapshot: Snapshot) -> Split:

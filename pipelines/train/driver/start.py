@@ -6,6 +6,7 @@ from typing import Any
 import yaml
 
 from pipelines.console import note
+from pipelines.data.heard import read_heard
 from pipelines.storage import StoragePath
 from pipelines.storage.checkpoint_files import RUN_FILE
 from pipelines.storage.formats import Format
@@ -26,7 +27,7 @@ from tsmnet.utils.atomic import PARTIAL_PREFIX
 
 
 def checked_start(recipe: Recipe, out: StoragePath) -> tuple[Recipe, PinnedModel | None]:
-    """What can be refused before Ray starts. Gives the final recipe, and a new run's first model."""
+    """What can be refused before Ray starts. Gives the final recipe, and any first model."""
     stored = read_document(out / RUN_FILE)
     if not stored or not (listing := Plan(recipe, out, {}, {}).checkpoints.listing()):
         return with_starting_model(recipe)
@@ -93,6 +94,7 @@ def _started(plan: Plan, corpora: RunCorpora, first: PinnedModel | None, *, is_n
     if first:
         learner.load_weights(first.load("cpu").weights)
     corpora.start(recipe)
+    corpora.record_heard(read_heard(first) if first else {}, {})
     _write_run_file(plan, corpora.fingerprints, None)
     plan.checkpoints.save(1, Progress(), learner.state())
     return plan
@@ -121,6 +123,7 @@ def _resumed(plan: Plan, stored: dict[str, Any], corpora: RunCorpora) -> tuple[P
     reached = last.progress
     _refuse_harmful_changes(old, recipe, plan.out, reached.stage)
     is_validation_new = corpora.resume(recipe, stored["corpora"], reached.stage)
+    corpora.record_heard({}, stored["corpora"])
     if reached.best_by != "mel_distance":  # which the clips play no part in
         is_validation_new |= old.validation.clips != recipe.validation.clips
     if is_validation_new and reached.stage in reached.best and not reached.has_ended(recipe):
