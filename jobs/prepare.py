@@ -1,13 +1,13 @@
 """`tsmnet prepare`"""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from typer import Argument, CallbackParam, Context, Option
 
 from jobs.command import COMMAND_LINE, TimeLimit, Workers, run_job
 
 
-def _if_given(context: Context, option: CallbackParam, value: float) -> float | None:
+def _if_given(context: Context, option: CallbackParam, value: Any) -> Any:
     """A rerun that leaves the option out does not ask for the default."""
     source = context.get_parameter_source(str(option.name))
     return None if source and source.name == "DEFAULT" else value
@@ -19,9 +19,15 @@ def prepare(
     ],
     source: Annotated[str, Argument(help="A folder or archive, local or s3://; or `download`.")],
     dest: Annotated[str, Argument(help="Where the shards go, local or s3://.")],
-    sample_rate: Annotated[int, Option(min=8000, max=192_000, help="In Hz.")] = 22050,
+    sample_rate: Annotated[
+        int | None,
+        Option(min=8000, max=192_000, callback=_if_given, help="In Hz. A corpus keeps its own."),
+    ] = 22050,
     segment_seconds: Annotated[
-        float, Option(min=1, max=600, help="Longer recordings are cut to this length.")
+        float | None,
+        Option(
+            min=1, max=600, callback=_if_given, help="Longer recordings are cut to this length."
+        ),
     ] = 30,
     shard_size: Annotated[
         float | None,
@@ -49,7 +55,8 @@ def prepare(
     workers: Workers = None,
     time_limit: TimeLimit = 1800,
     group_by: Annotated[
-        Literal["file", "folder"], Option(help="What stays together in one split.")
+        Literal["file", "folder"],
+        Option(callback=_if_given, help="What stays together in one split."),
     ] = "file",
     append: Annotated[
         bool, Option("--append", help="Add this SOURCE to the corpus, and remove nothing.")
@@ -68,6 +75,7 @@ def prepare(
     from pipelines.console import note
     from pipelines.environment import tsmnet_home
     from pipelines.prepare import run
+    from pipelines.prepare.corpus.workspace import stored_settings
     from pipelines.prepare.display import show_summary
     from pipelines.prepare.preview import preview
     from pipelines.prepare.request import Request
@@ -80,7 +88,7 @@ def prepare(
 
     if metadata and corpus != "fma":
         raise UsageError("--metadata is for fma only")
-    if group_by != "file" and corpus != "folder":
+    if group_by == "folder" and corpus != "folder":
         raise UsageError(f"--group-by is for `prepare folder`; {corpus} has its own groups")
     if append and overwrite:
         raise UsageError(
@@ -109,12 +117,15 @@ def prepare(
             tracks = read_tracks(found)
         else:
             note("No FMA metadata beside SOURCE: new tracks are split by hash, and have no labels.")
+    own = {} if overwrite else stored_settings(destination)
     request = Request(
-        Layout(corpus, microphone, tracks, group_by),
+        Layout(corpus, microphone, tracks, group_by or own.get("group_by", "file")),
         origin,
         destination,
-        sample_rate=sample_rate,
-        segment_seconds=float(segment_seconds),
+        sample_rate=sample_rate or own.get("sample_rate", Request.sample_rate),
+        segment_seconds=float(
+            segment_seconds or own.get("segment_seconds", Request.segment_seconds)
+        ),
         shard_megabytes=shard_size,
         max_reject_share=max_rejects,
         append=append,

@@ -34,6 +34,7 @@ class Summary:
     hours: dict[str, float] = field(default_factory=dict)
     rejects: Counter[str] = field(default_factory=Counter)
     skipped: dict[Skip, Skipped] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
     run: runs.Run | None = None
 
     def metrics(self) -> dict[str, float]:
@@ -86,6 +87,8 @@ def show_summary(summary: Summary, request: Request) -> None:
     for line in describe_skipped(summary.skipped):
         say(f"  skipped  {line}")
     say(f"  MLflow   {summary.run}")
+    for warning in summary.warnings:
+        note(f"warning: {warning}")
 
 
 def _show_changes(summary: Summary, request: Request) -> None:

@@ -13,6 +13,7 @@ from pipelines.data.corpus import MANIFEST, SPLITS
 from pipelines.prepare.corpus.changes import Changes, is_too_much, total_samples
 from pipelines.prepare.corpus.collect import Collector
 from pipelines.prepare.corpus.commit import Commit, hours_by_split
+from pipelines.prepare.corpus.leaks import split_warnings
 from pipelines.prepare.corpus.plan import Planner
 from pipelines.prepare.corpus.recognise import identify
 from pipelines.prepare.corpus.rejects import Rejects
@@ -89,6 +90,7 @@ class _Preparation:
             rejects.write(space.root, keep_others=len(self.base) > 0)
             summary.fingerprint, summary.retired = self.commit.finish(manifest)
             summary.hours = hours_by_split(manifest, request.sample_rate)
+            summary.warnings = [*split_warnings(manifest, space.rules)]
             summary.run.log_summary(summary.metrics(), {"fingerprint": summary.fingerprint})
         return summary
 
@@ -162,9 +164,7 @@ class _Preparation:
         link = self.planner.skipped.get(Skip.BROKEN_LINK)
         hints = f" The link {link.example} leads nowhere." if link else ""
         is_elsewhere = self.recorded.location != self.request.source.url
-        otherwise = (
-            " If this is another SOURCE, use --append or --overwrite." if is_elsewhere else ""
-        )
+        otherwise = " If this is another SOURCE, add it with --append." if is_elsewhere else ""
         return (
             f"{self.space.root} would lose {audio} ({lost / whole:.0%} of its audio), which"
             f" {self.request.source} no longer has: {name_some(names)}.{hints} The corpus is"
@@ -214,4 +214,4 @@ class _Preparation:
         if (megabytes := self.request.shard_megabytes) and sizes:
             wanted = max(1, round(sum(sizes) / (megabytes * 1e6)))
             if not 0.5 < wanted / len(sizes) < 2:
-                note("--shard-size applies to new shards; --overwrite would deal them all again")
+                note("--shard-size applies to new shards; a new DEST would have it for all")

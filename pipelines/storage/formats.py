@@ -20,7 +20,7 @@ class Format(StrEnum):
 
 
 _VERSIONS: dict[str, int] = {
-    Format.CORPUS: 2,
+    Format.CORPUS: 3,
     Format.SNAPSHOT: 1,
     Format.RUN: 3,
     Format.CATALOG_LEDGER: 2,

@@ -13,7 +13,7 @@ from pipelines.prepare.passes.shards import key_stem, segment_key
 from pipelines.prepare.request import Request
 from pipelines.prepare.source.layouts import Labels
 from pipelines.prepare.source.records import Source
-from pipelines.prepare.source.splits import assign_splits
+from pipelines.prepare.source.splits import assign_splits, find_copies, split_named_in
 from pipelines.storage.tables import ROWS_AT_A_TIME, iterate_rows
 from pipelines.work.batches import batched
 from pipelines.work.ledger import Row
@@ -59,6 +59,7 @@ class Collector:
         recordings = _distinct(staying, LABEL_COLUMNS)
         splits = assign_splits(
             [*map(self._stored_labels, recordings), *accepted.values()],
+            find_copies(self._sounds(accepted, staying)) if self._space.rules.guards_splits else (),
             fill=self._request.layout.group_by == "folder",
         )
         rows = (
@@ -71,6 +72,18 @@ class Collector:
         self._space.forget_locations()
         kept = len(pc.unique(missing["source"]))
         return Collected(segments, rejects, len(self._silent), sum(self._silent), kept)
+
+    def _sounds(
+        self, accepted: Mapping[str, Labels], staying: pa.Table
+    ) -> Iterator[tuple[str, str]]:
+        """The digest and the group of each segment that is not silent."""
+        for row in iterate_rows(staying.select(["digest", "group"])):
+            yield row["digest"], row["group"]
+        for name, row in self._space.rows(self._source):
+            silent = set(row["silent"] or ())
+            for index, segment in enumerate(row["segments"] if name in accepted else ()):
+                if index not in silent:
+                    yield segment["digest"], accepted[name].group
 
     def _missing(self, accepted: Mapping[str, Labels]) -> pa.Table:
         if not self._request.keeps_missing:
@@ -91,10 +104,11 @@ class Collector:
     def _stored_labels(self, row: Row) -> Labels:
         layout = self._request.layout
         labels = layout.labels(row["source"]) or Labels(row["source"])
+        official = labels.split or split_named_in(row["group"] or "")
         return replace(
             labels,
             group=labels.group if row["group"] is None else row["group"],
-            split=row["split"] if layout.corpus == "fma" else labels.split,
+            split=row["split"] if layout.corpus == "fma" else official,
             licence=row["licence"],
             genre=row["genre"],
             speaker=row["speaker"],

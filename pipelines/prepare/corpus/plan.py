@@ -14,6 +14,7 @@ from pipelines.prepare.source.inputs import Input, Listing, is_named_as_archive
 from pipelines.prepare.source.layouts import Labels
 from pipelines.prepare.source.records import Source
 from pipelines.prepare.source.skips import Skip, Skipped
+from pipelines.prepare.source.splits import in_named_split
 from pipelines.storage import StoragePath
 from pipelines.storage.base import BROKEN_LINK
 from pipelines.storage.tables import storable
@@ -154,12 +155,17 @@ class Planner:
         layout = self.request.layout
         for name in self.labels if layout.corpus == "folder" else ():
             path = name.removeprefix("./")
-            self.labels[name] = layout.labels_by_path(path.partition("/")[2] if top else path)
+            path = path.partition("/")[2] if top else path
+            self.labels[name] = self._in_own_split(layout.labels_by_path(path), path)
 
     def _label(self, name: str, labels: Labels) -> None:
         if name in self.labels:
             raise TsmnetError(f"{self.request.source} holds {name} twice")
-        self.labels[name] = labels
+        self.labels[name] = self._in_own_split(labels, name)
+
+    def _in_own_split(self, labels: Labels, path: str) -> Labels:
+        is_read = self.space.rules.guards_splits and self.request.layout.corpus == "folder"
+        return in_named_split(labels, path) if is_read else labels
 
     def _skip(self, why: Skip, name: str) -> None:
         self.skipped.setdefault(why, Skipped(0, name)).number += 1

@@ -43,8 +43,7 @@ def identify(request: Request, space: Workspace) -> Source:
     if not (request.append or request.overwrite):
         raise UsageError(
             f"{space.root} was prepared from {' and '.join(map(str, space.sources))}, and"
-            f" {request.source} holds other audio. Add it with --append, replace the corpus with"
-            " --overwrite, or choose another DEST"
+            f" {request.source} holds other audio. Add it with --append, or choose another DEST"
         )
     return new_source(request.source, space.sources, request.audio_settings)
 
@@ -55,8 +54,7 @@ def _of_unfinished(request: Request, space: Workspace) -> Source:
     if space.sources and not request.overwrite and space.has_decoded_audio():
         raise UsageError(
             f"{space.root} is half prepared from {space.sources[0]}. Finish that first"
-            f" ({space.state.get('command')}) and then use --append, or start again with"
-            " --overwrite"
+            f" ({space.state.get('command')}) and then use --append, or choose another DEST"
         )
     return new_source(request.source, [], request.audio_settings)
 

@@ -13,6 +13,7 @@ from pipelines.data.snapshots import PINS, TRAINING_SPLITS, Snapshot
 from pipelines.storage import StoragePath
 
 INHERITED = "began_as_version_1"  # a key of `corpus.json`, for good
+GUARDED = "guards_splits"  # another, from version 3 on
 
 State = dict[str, Any]
 
@@ -23,15 +24,17 @@ class Rules:
 
     splits_count_top_folder: bool = False  # of an archive that has only one
     keeps_stored_silence: bool = False  # its shards are not rewritten to drop silent segments
+    guards_splits: bool = True  # copies stay together, and a data set's own splits are kept
 
     @classmethod
     def of(cls, state: State) -> "Rules":
-        return cls(True, True) if INHERITED in state else cls()
+        return cls(INHERITED in state, INHERITED in state, not state or GUARDED in state)
 
     @property
     def facts(self) -> State:
         """What `corpus.json` must say for `of` to find them again."""
-        return {} if self == Rules() else {INHERITED: True}
+        facts = {INHERITED: self.splits_count_top_folder, GUARDED: self.guards_splits}
+        return {key: True for key, holds in facts.items() if holds}
 
 
 @dataclass(frozen=True)

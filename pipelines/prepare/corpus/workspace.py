@@ -12,6 +12,7 @@ from pipelines.prepare.passes.segments import LEDGER
 from pipelines.prepare.passes.shards import SHARD_NAME, Damage
 from pipelines.prepare.request import SHARD_MEGABYTES, Request
 from pipelines.prepare.source.records import Source, read_sources
+from pipelines.storage import StoragePath
 from pipelines.storage.base import STATE_FOLDER
 from pipelines.storage.formats import Format
 from pipelines.storage.tables import DamagedError, iterate_rows, read_document
@@ -20,7 +21,7 @@ from tsmnet.errors import UsageError
 
 PACKS = f"{STATE_FOLDER}/packs"
 WORTH_RETRYING = ("crashed", "timed out", "unreadable")  # may be the machine's fault
-ADVICE = "choose another DEST, or replace it with --overwrite"
+ADVICE = "choose another DEST"
 
 
 class Workspace:
@@ -179,10 +180,18 @@ class Workspace:
         if not self.state and self.shard_sizes:
             raise UsageError(f"{self.root} has shards but no {STATE_FILE}; {ADVICE}")
         if self.state.get("finished") and not self.has_manifest:
-            raise UsageError(f"{self.root} has lost its {MANIFEST_FILE}; restore that, {ADVICE}")
+            raise UsageError(f"{self.root} has lost its {MANIFEST_FILE}; restore that, or {ADVICE}")
         if self.state.get("replacing"):
             command = self.state["command"]
             raise UsageError(f"{self.root} is half replaced; to finish that, run: {command}")
         if self.changed_settings:
             changes = "; ".join(self.changed_settings)
-            raise UsageError(f"{self.root} was prepared with {changes}; {ADVICE}")
+            advice = f"give the corpus's own, or {ADVICE}"
+            raise UsageError(f"{self.root} was prepared with {changes}; {advice}")
+
+
+def stored_settings(destination: StoragePath) -> dict[str, Any]:
+    """Those of the corpus that is there, if one is."""
+    destination.check()
+    state = read_document(destination / STATE_FILE) if destination.is_folder() else None
+    return dict((state or {}).get("settings", {}))

@@ -9,14 +9,15 @@ import uuid
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import IO, Any
 
 from pipelines.prepare.source.content import ARCHIVE_ERRORS, CHUNK, Content
 from pipelines.storage import StoragePath
-from tsmnet.audio.names import is_litter, is_named_as_audio, suffix
+from tsmnet.audio.names import OTHER_SUFFIXES, is_litter, is_named_as_audio, suffix, without_suffix
+from tsmnet.audio.read.magic_numbers import HEAD, suffix_by_content
 from tsmnet.errors import TsmnetError, first_line
 
 LARGEST_IN_MEMORY = 128 << 20
@@ -95,21 +96,35 @@ def _members(archive: zipfile.ZipFile) -> list[zipfile.ZipInfo]:
     return sorted(members, key=lambda member: member.header_offset)
 
 
-def _zip_input(member: zipfile.ZipInfo, take: Callable[[], Content]) -> Input:
-    return Input(member.filename, member.file_size, f"{member.file_size}-{member.CRC}", take)
+def _is_telling(name: str) -> bool:
+    return is_named_as_audio(name) or suffix(name) in OTHER_SUFFIXES or is_named_as_archive(name)
+
+
+def _zip_name(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> str:
+    """Audio under a name that does not say so gets its format's suffix."""
+    if not _is_telling(member.filename):
+        with suppress(*ARCHIVE_ERRORS), archive.open(member) as stream:
+            return member.filename + suffix_by_content(stream.read(HEAD))
+    return member.filename
+
+
+def _zip_input(name: str, member: zipfile.ZipInfo, take: Callable[[], Content]) -> Input:
+    return Input(name, member.file_size, f"{member.file_size}-{member.CRC}", take)
 
 
 def _zip_inputs(
     source: StoragePath, spool: StoragePath, *, only_here: bool
 ) -> tuple[Iterator[Input], bool]:
     with source.open() as file:
-        members = _members(zipfile.ZipFile(file))
-    inner = [member for member in members if suffix(member.filename) == ".zip"]
-    if len(inner) == 1 and not any(is_named_as_audio(member.filename) for member in members):
+        archive = zipfile.ZipFile(file)
+        members = {_zip_name(archive, member): member for member in _members(archive)}
+    inner = [member for name, member in members.items() if suffix(name) == ".zip"]
+    if len(inner) == 1 and not any(map(is_named_as_audio, members)):
         return _streamed_zip(source, inner[0], spool), True
     if only_here:
         return _streamed_zip(source, None, spool), True
-    return (_zip_input(m, partial(Content, source, m.filename)) for m in members), False
+    pairs = members.items()
+    return (_zip_input(name, m, partial(Content, source, m.filename)) for name, m in pairs), False
 
 
 def _streamed_zip(
@@ -124,10 +139,14 @@ def _streamed_zip(
         if inner:
             archive = zipfile.ZipFile(_InnerZip(archive.open(inner), inner.file_size))
         for member in _members(archive):
-            yield _zip_input(member, partial(take, member))
+            # In an inner zip, a look at each member would mean starting over.
+            name = member.filename if inner else _zip_name(archive, member)
+            yield _zip_input(name, member, partial(take, member))
 
 
 def _tar_inputs(source: StoragePath, head: bytes, spool: StoragePath) -> Iterator[Input]:
+    """A tar may hold a name several times. Each other content is kept, under a numbered name."""
+    seen = dict[str, list[str]]()
     with _explained(source), source.open() as file:
         # tarfile's own gzip reader takes a cut-off stream for a complete one.
         stream: Any = gzip.GzipFile(fileobj=file) if head.startswith(b"\x1f\x8b") else file
@@ -143,6 +162,13 @@ def _tar_inputs(source: StoragePath, head: bytes, spool: StoragePath) -> Iterato
                     content = data.read()
                     stamp = f"{member.size}-{zlib.crc32(content)}"
                     data = io.BytesIO(content)
+                    name += "" if _is_telling(name) else suffix_by_content(content[:HEAD])
+                stamps = seen.setdefault(name, [])
+                if stamp in stamps:
+                    continue  # the same member again
+                stamps.append(stamp)
+                if len(stamps) > 1:
+                    name = f"{without_suffix(name)}~{len(stamps)}{suffix(name)}"
                 yield Input(
                     name, member.size, stamp, partial(_take_from, source, data, member, spool)
                 )

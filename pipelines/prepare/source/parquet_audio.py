@@ -6,6 +6,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from pipelines.prepare.source.content import CHUNK, Content
 from pipelines.prepare.source.inputs import DamagedArchiveError, Input
 from pipelines.storage import StoragePath
 from tsmnet.audio.names import OTHER_SUFFIXES, is_named_as_audio, suffix, without_suffix
+from tsmnet.audio.read.magic_numbers import suffix_by_content
 from tsmnet.errors import first_line
 
 ROWS_AT_A_TIME = 16  # each may be a long recording
@@ -30,8 +32,7 @@ def list_parquet(file: StoragePath) -> Iterator[Input]:
             stored = pq.ParquetFile(stream, buffer_size=CHUNK, pre_buffer=False)
             columns = _audio_columns(stored.schema_arrow)
             taken: set[str] = set()
-            for number, column, cell in _cells(stored, columns):
-                label = f"{column}-{number:06d}"
+            for label, cell in _cells(stored, columns):
                 if found := _input(cell, label, taken):
                     taken.add(found.name)
                     yield found
@@ -48,32 +49,49 @@ def _audio_columns(schema: pa.Schema) -> list[str]:
     return [
         column.name
         for column in schema
-        if declared.get(column.name) not in ("Image", "Video", "Pdf") and _may_be_audio(column)
+        if declared.get(column.name) not in ("Image", "Video", "Pdf") and _may_be_audio(column.type)
     ]
 
 
-def _may_be_audio(column: pa.Field) -> bool:
-    if pa.types.is_struct(column.type):
-        parts = {part.name for part in column.type}
+def _may_be_audio(kind: pa.DataType) -> bool:
+    if hasattr(kind, "value_field"):  # any kind of list
+        return _may_be_audio(kind.value_type)
+    if pa.types.is_struct(kind):
+        parts = {part.name for part in kind}
         return "bytes" in parts or {"array", "sampling_rate"} <= parts
-    is_binary = pa.types.is_binary(column.type) or pa.types.is_large_binary(column.type)
-    return is_binary and ("audio" in column.name.lower() or is_named_as_audio(f"a.{column.name}"))
+    return bool(pa.types.is_binary(kind) or pa.types.is_large_binary(kind))
 
 
-def _cells(stored: pq.ParquetFile, columns: list[str]) -> Iterator[tuple[int, str, dict[str, Any]]]:
+def _cells(stored: pq.ParquetFile, columns: list[str]) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Each with a label of its column, its row and its place in a list."""
     number = 0
     if not columns:
         return
     for batch in stored.iter_batches(ROWS_AT_A_TIME, columns=columns, use_threads=False):
         for row in batch.to_pylist():
             for column, cell in row.items():
-                yield number, column, cell if isinstance(cell, dict) else {"bytes": cell}
+                is_named = "audio" in column.lower() or is_named_as_audio(f"a.{column}")
+                yield from _flattened(f"{column}-{number:06d}", cell, is_named=is_named)
             number += 1
+
+
+def _flattened(label: str, cell: Any, *, is_named: bool) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Bare bytes in a column that is not named for audio count only if they begin like audio."""
+    if isinstance(cell, dict) and isinstance(cell.get("bytes"), list):  # a list, stored by fields
+        fields = (values or repeat(None) for values in cell.values()) if cell["bytes"] else ()
+        cell = [dict(zip(cell, values, strict=True)) for values in zip(*fields, strict=False)]
+    if isinstance(cell, list):
+        for index, item in enumerate(cell):
+            yield from _flattened(f"{label}-{index}", item, is_named=is_named)
+    elif isinstance(cell, dict):
+        yield label, cell
+    elif is_named or suffix_by_content(cell or b""):
+        yield label, {"bytes": cell}
 
 
 def _input(cell: dict[str, Any], label: str, taken: set[str]) -> Input | None:
     path = str(cell.get("path") or "").replace("\\", "/")
-    if suffix(path) in OTHER_SUFFIXES:
+    if suffix(path) in OTHER_SUFFIXES and not suffix_by_content(cell.get("bytes") or b""):
         return None
     # A full path is of the machine that wrote the file.
     name = path.rpartition("/")[2] if path.startswith("/") or ":" in path else path
