@@ -5,8 +5,9 @@ import sys
 import pytest
 
 from pipelines.data.snapshots import read_pins
-from pipelines.evaluate import gate
+from pipelines.evaluate import charts, gate
 from pipelines.evaluate.results import Results
+from pipelines.evaluate.verdicts import verdicts
 from pipelines.storage import storage_path
 from pipelines.tracking import registry, runs
 from tests.support.audio import write
@@ -166,3 +167,42 @@ def test_rated_adds_a_column_to_a_finished_report(tsmnet, ray_cluster, clips, tm
     assert "downloads the model" in rated.err and "Rating lost" in rated.out
     losses = Results.read(storage_path(tmp_path / "report")).values("wsola", "rating_loss")
     assert len(losses) == 2 and all(0 < abs(loss) < 4 for loss in losses.values())
+
+
+def test_the_page_opens_with_verdicts(report, untrained):
+    lines = verdicts(Results.read(storage_path(report)))
+    assert lines[0].startswith(f"{untrained}: ") and "worse" in lines[0]
+    assert "spectral distance" in lines[1].partition("worse")[2]
+    page = (report / "index.html").read_text()
+    assert page.index(lines[1]) < page.index("<table")
+
+
+def test_a_first_version_that_is_worse_is_called_so_and_a_baseline_refuses_it(tsmnet, report):
+    tsmnet("models", "import", "wsola", "first")
+    words = ["models", "promote", "models:/first/1", "live", "--evaluation", report]
+    assert "is worse than hybrid's" in tsmnet(*words, "--baseline", "hybrid", status=1).err
+    assert "does not include live" in tsmnet(*words, "--baseline", "live", status=1).err
+    told = tsmnet(*words).out
+    assert "It is worse than hybrid" in told and "passed" not in told
+
+
+def test_timings_of_an_earlier_job_are_not_shown_nor_plots_of_one_point(
+    tsmnet, ray_cluster, clips, tmp_path
+):
+    words = ["evaluate", clips / "sung", "--max-clips", 1, "--speed", 2, "--out", tmp_path]
+    tsmnet(*words, "--model", "wsola")
+    tsmnet(*words, "--model", "wsola", "--model", "phase-vocoder")
+    results = Results.read(storage_path(tmp_path))
+    assert [results.mean(model, "ms_per_second").count for model in results.models] == [0, 1]
+    assert [file.stem for file in (tmp_path / "plots").iterdir()] == ["pitch-by-frequency"]
+
+
+def test_every_point_of_a_plot_lies_inside_it(report, monkeypatch):
+    def check(figure, _):
+        (axis,) = figure.axes
+        low, high = axis.get_ylim()
+        assert low < min(0, axis.dataLim.y0) and axis.dataLim.y1 < high
+        return b""
+
+    monkeypatch.setattr(charts, "png", check)
+    assert len([*charts.draw_plots(Results.read(storage_path(report)))]) > 10

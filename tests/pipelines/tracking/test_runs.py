@@ -35,3 +35,17 @@ def test_unity_catalog_is_refused_before_training(corpus, tmp_path):
         assert job.wait(120) == 2
         assert "Unity Catalog" in output_of(job)
     assert not (tmp_path / "run").exists()
+
+
+def test_a_moved_home_opens_its_models_and_stores_new_ones_in_itself(tmp_path):
+    def in_home(name, *lines):
+        code = "\n".join(["from jobs.models import *", *lines])
+        environment = os.environ | {"TSMNET_HOME": str(tmp_path / name)}
+        environment.pop("MLFLOW_TRACKING_URI", None)
+        subprocess.run([sys.executable, "-c", code], env=environment, check=True)
+
+    in_home("old", "import_model('wsola', 'mine')")
+    (tmp_path / "old").rename(tmp_path / "new")
+    exports = (f"export_model('models:/mine/{n}', r'{tmp_path / str(n)}')" for n in (1, 2))
+    in_home("new", "import_model('live', 'mine')", *exports)
+    assert not (tmp_path / "old").exists() and (tmp_path / "1/config.json").exists()
