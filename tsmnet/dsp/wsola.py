@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from tsmnet.arrays import Audio, Floats
 from tsmnet.dsp.buffers.track import Excerpt
-from tsmnet.dsp.kernels.compiled import compiled
+from tsmnet.dsp.kernels.compiled import compiled, inlined
 from tsmnet.dsp.spectra.stft import Positions
 
 SEARCH_RATE = 11025  # the coarse search; its best place is then refined at the full rate
@@ -40,6 +40,7 @@ class WsolaAligner:
     reach: int  # how far a frame may move, either way
     distance_cost: float  # in units of correlation, at the end of the reach
     least_fit: float  # below this a frame stays where the time map puts it
+    climbs: bool = False  # to the fit's peak, off which the cost pulls a low tone out of phase
 
     def __post_init__(self) -> None:
         self._step = max(1, round(self.sample_rate / SEARCH_RATE))
@@ -66,6 +67,7 @@ class WsolaAligner:
             step=self._step,
             distance_cost=self.distance_cost,
             least_fit=self.least_fit,
+            most_climb=2 * self.reach * self.climbs,
         )
         self._state[LAST_PLACE] += source.start
         return Alignment(places + source.start, delays, fits, is_unbroken)
@@ -83,6 +85,7 @@ def _align(
     step: int,
     distance_cost: float,
     least_fit: float,
+    most_climb: int,
 ) -> tuple[Positions, Floats, Floats, NDArray[np.bool_]]:
     """place = the p within reach of wanted that maximises
         fit(last place + hop, p) - distance_cost * |p - wanted| / reach
@@ -124,6 +127,14 @@ def _align(
         for lag in range(2 * reach + 1):
             if dots[lag] > best_score:
                 best, best_score = lag, dots[lag]
+        for _ in range(most_climb):
+            here = _plain(dots, best, distance_cost)
+            if _plain(dots, max(best - 1, 0), distance_cost) > here:
+                best -= 1
+            elif _plain(dots, min(best + 1, 2 * reach), distance_cost) > here:
+                best += 1
+            else:
+                break
         place, delay, fit = first + best * step, state[LAST_DELAY], state[LAST_FIT]
         if abs(place - natural) <= step:
             place = natural  # an unbroken continuation fits perfectly, and proves nothing new
@@ -138,6 +149,13 @@ def _align(
         is_unbroken[frame] = state[LAST_UNBROKEN]
         state[LAST_PLACE], state[LAST_DELAY], state[LAST_FIT] = place, delay, fit
     return places, delays, fits, is_unbroken
+
+
+@inlined
+def _plain(scores: Floats, lag: int, distance_cost: float) -> float:
+    """The fit at this lag, without its cost."""
+    reach = len(scores) // 2
+    return float(scores[lag] + distance_cost / reach * abs(lag - reach))
 
 
 @compiled

@@ -42,7 +42,7 @@ class SignalPath:
     # Above this speed it takes the long one's phases where the sound is not periodic, so that a
     # blend does not cancel.
     follows_long_above: float
-    distrusts_deep_tones: bool  # too long a period to splice: it counts as none, at any speed
+    guards_low_tones: bool  # splices them in phase, and leaves the deepest to the long one
     splices_exactly: bool  # a near-perfect fit is not rotated at all
     trusts_unbroken_runs: bool  # from an attack to the next splice, the source plays as it is
     splices_textures: bool  # noise is played in long pieces, and the networks are told where
@@ -65,7 +65,7 @@ FIRST = SignalPath(
     long_hop=None,
     has_bass_vocoder=False,
     follows_long_above=0,
-    distrusts_deep_tones=False,
+    guards_low_tones=False,
     splices_exactly=False,
     trusts_unbroken_runs=False,
     splices_textures=False,
@@ -104,7 +104,7 @@ THIRD = replace(
     attack_zone=Zone(384, 512, fast_share=0.5),
     long_window=1920,
     follows_long_above=1,
-    distrusts_deep_tones=True,
+    guards_low_tones=True,
     splices_textures=True,
     allows_later_blends=False,
     refines_when_slowing=False,
@@ -114,7 +114,7 @@ THIRD = replace(
 THIRD_LIVE = replace(
     SECOND_LIVE,
     attack_zone=Zone(256, 192, fast_share=0),
-    distrusts_deep_tones=True,
+    guards_low_tones=True,
     splices_textures=True,
 )
 

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from tsmnet.models.hybrid.chain import Chain
 from tsmnet.models.hybrid.config import SHORT_SHARE, HybridConfig
 from tsmnet.models.hybrid.stages.features import FEATURES
+from tsmnet.models.hybrid.stages.passes import DEEP_BANDS
 from tsmnet.models.hybrid.stages.renderings import Rendered
 from tsmnet.training.hybrid.gradients import apply_passes
 from tsmnet.training.hybrid.network import BandNetwork
@@ -40,6 +41,11 @@ class HybridModule(nn.Module):
             if passes[0].shape.rests_when_slowing:
                 efforts = np.stack([one.effort(controls.shape[1]) for one in passes])
                 controls = (controls + 1) * torch.from_numpy(efforts)[:, :, None, None] - 1
+            if passes[0].shape.blends:
+                is_fixed = torch.zeros(controls.shape, dtype=torch.bool)
+                is_deep = np.stack([one.is_deep(controls.shape[1]) for one in passes])
+                is_fixed[..., :DEEP_BANDS, SHORT_SHARE] = torch.from_numpy(is_deep)[..., None]
+                controls = controls.masked_fill(is_fixed, -1)
             audio = apply_passes(passes, audio, controls)
         return audio.to(device), logits
 

@@ -7,13 +7,14 @@ from tsmnet.dsp.buffers.track import AudioTrack, Track
 from tsmnet.dsp.spectra.fft import Planes, analyse, planes_shape
 from tsmnet.dsp.spectra.overlap import OverlapAdd
 from tsmnet.dsp.spectra.stft import hann, synthesis_window
-from tsmnet.models.hybrid.config import PassShape
+from tsmnet.models.hybrid.config import SHORT_SHARE, PassShape
 from tsmnet.models.hybrid.stages.correction import corrected
 from tsmnet.models.hybrid.stages.features import Lookup, compare
 from tsmnet.models.hybrid.stages.network import NetworkStream
 from tsmnet.models.hybrid.stages.target import OCTAVES, Target
 
 WAKING_OCTAVES = 0.1  # of speed, over which a resting pass comes to its full effort
+DEEP_BANDS = 3  # up to about 220 Hz, where the short rendering would make a deep tone flutter
 
 
 class Pass:
@@ -50,7 +51,13 @@ class Pass:
             controls = self._network(features, is_end=self._has_seen_all)
             if self.shape.rests_when_slowing:
                 controls = (controls + 1) * self.effort(len(controls))[:, None, None] - 1
+            if self.shape.blends and (is_deep := self.is_deep(len(controls))).any():
+                controls[is_deep, SHORT_SHARE, :DEEP_BANDS] = -1
             self.apply(controls)
+
+    def is_deep(self, frames: int) -> np.ndarray:
+        """For the next frames: whether the lowest bands must take the long rendering alone."""
+        return self.target.is_deep(self.controls.stop, self.controls.stop + frames)
 
     def effort(self, frames: int) -> Floats:
         """For the next frames of a pass that rests: 0 up to speed 1, and soon 1 above it.

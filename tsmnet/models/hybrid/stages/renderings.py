@@ -38,8 +38,8 @@ EXACT, EXACT_PULL = 0.95, 8.0  # so close a fit is spliced as it is: any rotatio
 TEXTURE_PULL = 2.0  # toward the shape, which keeps each clap of a texture sharp
 
 # The columns of the marks. A place includes its drift, which is 0 outside textures.
-MARKS = ("place", "drift", "speed", "fit", "noisiness", "is_attack", "is_unbroken")
-PLACE, DRIFT, SPEED, FIT, NOISINESS, IS_ATTACK, IS_UNBROKEN = range(len(MARKS))
+MARKS = ("place", "drift", "speed", "fit", "noisiness", "is_attack", "is_unbroken", "is_deep")
+PLACE, DRIFT, SPEED, FIT, NOISINESS, IS_ATTACK, IS_UNBROKEN, IS_DEEP = range(len(MARKS))
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,7 @@ class Renderings:
             BassVocoder(source, self._clock, sample_rate) if path.has_bass_vocoder else None
         )
         self._bass_shares = falling(*HANDOVER_HZ, self._long.size, sample_rate)
-        self._deep_tones = DeepTones(sample_rate) if path.distrusts_deep_tones else None
+        self._deep_tones = DeepTones(sample_rate) if path.guards_low_tones else None
         self._texture = None
         if self._bent and path.splices_textures:
             self._texture = Texture(
@@ -92,6 +92,7 @@ class Renderings:
             reach=scaled(REACH, sample_rate),
             distance_cost=DISTANCE_COST,
             least_fit=LEAST_FIT,
+            climbs=path.guards_low_tones,
         )
         marks = Track(len(MARKS), dtype=np.float64)
         self.rendered = Rendered(source, self._long.output, self._short.output, marks, sample_rate)
@@ -166,6 +167,7 @@ class Renderings:
         is_guided = speeds > self._path.follows_long_above
         if self._deep_tones and (is_deep := self._deep_tones(source, taken)).any():
             fits[is_deep], is_unbroken[is_deep] = 0, False
+            found[IS_DEEP] = is_deep & ~attacks
             is_guided |= is_deep & (not self._path.is_causal)
         exact_pull = EXACT_PULL if self._path.splices_exactly else 0.0
         pulls = _pulls(fits, delays, attacks, is_unbroken, is_guided, noisiness, exact_pull)

@@ -36,6 +36,7 @@ from tsmnet.models.hybrid.stages.renderings import (
     CAUSAL_MARKS,
     FIT,
     IS_ATTACK,
+    IS_DEEP,
     IS_UNBROKEN,
     MARK_STEP,
     NOISINESS,
@@ -121,6 +122,11 @@ class Target:
         self._floored = floored
         self.description.stop = finished
         self.description.is_closed = is_end
+
+    def is_deep(self, first: int, stop: int) -> np.ndarray:
+        """For these frames: whether a deep tone sounds, away from any attack."""
+        marks = self._rendered.marks.between(first * self._every, stop * self._every)
+        return marks[:: self._every, IS_DEEP] != 0
 
     def release(self, position: int) -> None:
         frame = position // self.layout.hop - 2
