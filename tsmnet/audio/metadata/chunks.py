@@ -6,10 +6,11 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
+from tsmnet.audio.read.frames import SPEAKERS
+
 MOST_BYTES = 16 << 20  # of all chunks beside the audio
 MOST_CHUNKS = 1000
 BYTE_ORDERS = {b"RIFF": "<", b"FORM": ">"}
-SPEAKERS = "FL FR FC LFE BL BR FLC FRC BC SL SR TC TFL TFC TFR TBL TBC TBR"  # by bit of a mask
 EXTENSIBLE = b"\xfe\xff"
 # The encoder and the tag writer make these anew, or they are padding.
 STRUCTURE = {b"fmt ", b"data", b"fact", b"ds64", b"COMM", b"SSND", b"FVER", b"id3 ", b"ID3 "}

@@ -1,5 +1,6 @@
 """Opens FFmpeg's containers alike in PyAV 18 and 19, and reads their tags as text."""
 
+import errno
 import re
 from collections.abc import Mapping
 from typing import Any, BinaryIO
@@ -16,7 +17,22 @@ NOT_UTF_8 = re.compile("[\udc80-\udcff]")
 def open_input(
     file: BinaryIO | str, format: str | None = None, options: dict[str, str] | None = None
 ) -> av.container.InputContainer:
-    return av.open(file, "r", format, options, **KEEPING_BYTES)
+    source: Any = file if isinstance(file, str) else _QuietlySeeking(file)
+    return av.open(source, "r", format, options, **KEEPING_BYTES)
+
+
+class _QuietlySeeking:
+    """A damaged file can make FFmpeg seek anywhere. PyAV would print each exception in full."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self._file = file
+        self.read, self.tell = file.read, file.tell
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        try:
+            return self._file.seek(offset, whence)
+        except (OSError, ValueError, OverflowError):
+            return -errno.EINVAL
 
 
 def as_text(tag: str) -> str:

@@ -19,6 +19,7 @@ import soundfile
 from tsmnet.arrays import Audio
 from tsmnet.audio.read.clock import SourceClock
 from tsmnet.audio.read.containers import guessed_tags, open_input, text_tags
+from tsmnet.audio.read.frames import BLOCK, as_blocks
 from tsmnet.audio.read.gaps import (
     LEAST_SECONDS,
     GapFiller,
@@ -35,7 +36,6 @@ from tsmnet.audio.read.joined_mp3s import FilePart, mp3_parts
 from tsmnet.audio.resample import resample_blocks
 from tsmnet.errors import AudioError
 
-BLOCK = 1 << 16
 NO_AUDIO_STREAM = "it has no audio stream that can be decoded"
 # No playlists or scripts: those would make the decoder open other files, or the network.
 CONTAINERS = (
@@ -77,6 +77,7 @@ class AudioReader:
         self._later_parts = list["io.BufferedReader[FilePart]"]()
         self.name = name or str(path)
         self.damage: str | None = None
+        self.remixed: str | None = None  # if its channels change midway
         self.samples = 0
         with ExitStack() as resources:
             self._open(path, resources)
@@ -206,11 +207,13 @@ class AudioReader:
 
     def _conformed(self) -> Iterator[Audio]:
         """Joined files can change their rate or channels midway; all follow the stated ones."""
-        shape = attrgetter("sample_rate", "layout.name", "format.name")
+        shape = attrgetter("sample_rate", "layout.name", "layout.nb_channels", "format.name")
         stamped = self._frames()
         every = self._filler(stamped) if self._keeps_clock else (frame for frame, _ in stamped)
-        for (sample_rate, *_), frames in itertools.groupby(every, shape):
-            blocks = (_with_channels(b, self.info.channels) for b in _gathered(frames))
+        for (sample_rate, layout, channels, _), frames in itertools.groupby(every, shape):
+            if channels != self.info.channels:
+                self.remixed = f"{layout} was mixed to {self.info.layout}"
+            blocks = as_blocks(frames, self.info.layout, self.info.channels)
             yield from resample_blocks(blocks, sample_rate, self.info.sample_rate)
 
     def _frames(self) -> Iterator[Stamped]:
@@ -245,30 +248,3 @@ def _picture_spans(path: Path) -> list[Span]:
             return picture_spans(reader.container)
     except (av.FFmpegError, UndecodableError):
         return []
-
-
-def _gathered(frames: Iterator[av.AudioFrame]) -> Iterator[Audio]:
-    """Converting each small frame by itself would cost as much as decoding it."""
-    fifo = av.AudioFifo()
-    for frame in frames:
-        frame.pts = None
-        fifo.write(frame)
-        if fifo.samples >= BLOCK:
-            yield _as_floats(fifo.read())
-    if fifo.samples:
-        yield _as_floats(fifo.read())
-
-
-def _as_floats(frame: av.AudioFrame | None) -> Audio:
-    assert frame is not None
-    samples = frame.to_ndarray()
-    if not frame.format.is_planar:
-        samples = samples.reshape(frame.samples, -1).T
-    audio = np.ascontiguousarray(samples, np.float32)
-    if samples.dtype.kind != "f":
-        audio /= 2 ** (8 * samples.itemsize - 1)
-    return audio - 1 if samples.dtype.kind == "u" else audio
-
-
-def _with_channels(audio: Audio, channels: int) -> Audio:
-    return audio if len(audio) == channels else np.tile(audio.mean(0), (channels, 1))

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import av
 
+from tsmnet.audio.read.frames import usual_layout
+
 
 @dataclass(frozen=True)
 class AudioInfo:
@@ -34,7 +36,7 @@ def describe(
     alone = len(container.streams) == 1 and seconds
     bit_rate = stream.bit_rate or (round(8 * size / seconds) if alone and seconds else None)
     kind = container.format.name.partition(",")[0]
-    layout = stream.layout.name
+    layout = usual_layout(stream.layout.name)
     bit_rate = None if bits else bit_rate
     return AudioInfo(stream.rate, stream.channels, layout, kind, codec, bits, bit_rate, seconds)
 

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from tsmnet.arrays import Floats
-from tsmnet.audio.write.speakers import speaker_names
+from tsmnet.audio.read.frames import speaker_names
 
 
 def stereo_matrix(layout: str, channels: int) -> Floats:

@@ -2,20 +2,11 @@
 
 from pathlib import Path
 
-import av
 from mutagen.flac import FLAC
 
 from tsmnet.audio.metadata.chunks import speaker_mask, write_speaker_mask
 from tsmnet.audio.read.decode import AudioReader
-
-
-def speaker_names(layout: str) -> list[str]:
-    """Empty if the layout only counts its channels."""
-    try:
-        names = [channel.name for channel in av.AudioLayout(layout).channels]
-    except ValueError:
-        return []
-    return [] if "NONE" in names else names
+from tsmnet.audio.read.frames import speaker_names
 
 
 def label_speakers(output: Path, layout: str) -> str | None:

@@ -259,7 +259,9 @@ def test_a_stream_takes_constant_memory(stretch):
 
 @pytest.mark.parametrize("model", ["hybrid", "live"])
 def test_a_deep_steady_tone_keeps_its_level(model):
-    for hertz, speed in itertools.product([30, 41.2, 55, 62, 70, 82, 90, 110], [0.5, 0.8, 0.91, 1.5]):
+    for hertz, speed in itertools.product(
+        [30, 41.2, 55, 62, 70, 82, 90, 110], [0.5, 0.8, 0.91, 1.5]
+    ):
         output = Stretcher(model)(tone(3, 44100, hertz)[0], speed, 44100)
         levels = np.abs(hilbert(output))[8000:-8000]
         assert levels.min() > 0.9 * 0.4, (hertz, speed)
