@@ -22,10 +22,10 @@ from tsmnet.audio.read.containers import guessed_tags, open_input, text_tags
 from tsmnet.audio.read.frames import BLOCK, as_blocks
 from tsmnet.audio.read.gaps import (
     LEAST_SECONDS,
+    FlacClock,
     GapFiller,
     Span,
     Stamped,
-    flac_time,
     is_picture,
     picture_spans,
     start_of,
@@ -43,6 +43,8 @@ CONTAINERS = (
     "mpeg,mpegts,nistsphere,ogg,tak,tta,voc,w64,wav,wv"
 )
 EXACT_LENGTH = {"aiff", "flac", "mov"}  # containers whose stated duration can be trusted
+# In any other, FFmpeg works the times out from the samples, so only damage can leave a gap.
+STAMPED = {"asf", "avi", "flac", "flv", "matroska", "mov", "mpeg", "mpegts", "ogg"}
 SHORTFALL_SECONDS = 0.1  # more than any codec's delay and padding
 
 
@@ -227,14 +229,16 @@ class AudioReader:
 
     def _decoded(self, stream: av.AudioStream) -> Iterator[Stamped]:
         skipped = 0
-        is_flac = self.info.container == "flac"
+        flac = FlacClock(stream) if self.info.container == "flac" else None
+        is_trusted = True  # the first frame's time is where all count from
         assert isinstance(stream.container, av.container.InputContainer)
         try:
             for packet in stream.container.demux(stream):
                 try:
                     for frame in stream.decode(packet):
-                        has_own_time = is_flac and packet.size
-                        yield frame, flac_time(packet, stream) if has_own_time else frame.time
+                        time = flac.time(packet, frame) if flac else frame.time
+                        yield frame, time if is_trusted or self.damage else None
+                        is_trusted = self.info.container in STAMPED
                 except av.FFmpegError:
                     skipped += 1
                     self.damage = f"{skipped} damaged packet(s) left out"

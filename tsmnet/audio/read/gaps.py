@@ -106,17 +106,47 @@ def picture_spans(container: Any) -> list[Span]:
     return spans
 
 
-def flac_time(packet: av.Packet, stream: av.AudioStream) -> float | None:
-    """From the frame's own header. After damage, FFmpeg gives frames no time or a wrong one."""
-    head, info = bytes(memoryview(packet)[:12]), stream.codec_context.extradata or b""
-    if len(head) < 12 or head[:2] not in (b"\xff\xf8", b"\xff\xf9") or len(info) < 4:
-        return None
-    ones = 8 - (head[4] ^ 0xFF).bit_length()  # the number is coded as UTF-8 is
+class FlacClock:
+    """Counts a FLAC's samples, and adds those of the frames whose numbers are missing.
+
+    After damage FFmpeg gives frames no time or a wrong one, so the frames' own headers are read.
+    """
+
+    def __init__(self, stream: av.AudioStream) -> None:
+        self._block = int.from_bytes((stream.codec_context.extradata or b"")[2:4])
+        self._counts_samples = False  # or else frames; before 2007, no bit said which
+        self._last: tuple[int, int] | None = None  # a frame's number, and its samples
+        self._seconds = 0.0
+
+    def time(self, packet: av.Packet, frame: av.AudioFrame) -> float | None:
+        head = bytes(memoryview(packet)[:12]) if packet.size else b""
+        if len(head) == 12 and head[:2] in (b"\xff\xf8", b"\xff\xf9"):
+            number = _frame_number(head)
+            self._counts_samples |= bool(head[1] & 1)
+            self._seconds += self._missing_before(number) / frame.sample_rate
+            self._last = number, frame.samples
+        time = self._seconds
+        self._seconds += frame.samples / frame.sample_rate
+        return time
+
+    def _missing_before(self, number: int) -> int:
+        if not self._last:
+            return 0
+        last, samples = self._last
+        if number - last in (1, samples):
+            self._counts_samples |= number - last > 1
+            return 0
+        if self._counts_samples:
+            return max(0, number - last - samples)
+        return max(0, number - last - 1) * (self._block or samples)
+
+
+def _frame_number(head: bytes) -> int:
+    ones = 8 - (head[4] ^ 0xFF).bit_length()  # it is coded as UTF-8 is
     number = head[4] & (0x7F >> ones)
     for byte in head[5 : 4 + ones]:
         number = number << 6 | byte & 0x3F
-    counts_samples = head[1] & 1
-    return number * (1 if counts_samples else int.from_bytes(info[2:4])) / stream.rate
+    return number
 
 
 def _silent(like: av.AudioFrame, samples: int) -> av.AudioFrame:
