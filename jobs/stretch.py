@@ -67,6 +67,17 @@ def stretch(
     time_limit: TimeLimit = 6 * 3600,
     device: DeviceChoice = "auto",
     start_timeout: StartTimeout = None,
+    bitrate: Annotated[
+        str | None,
+        Option(metavar="RATE", show_default="what keeps the source's treble", help="Such as 64k."),
+    ] = None,
+    fps: Annotated[
+        str | None,
+        Option(metavar="N", help="With --video: encode the picture again at this frame rate."),
+    ] = None,
+    gapless: Annotated[
+        bool, Option("--gapless", help="Stretch each folder's tracks as one sound, so they join.")
+    ] = False,
 ) -> None:
     """Change the speed of a file, or of a whole catalog as Ray work."""
     from pipelines.storage import output_path, storage_path
@@ -77,7 +88,8 @@ def stretch(
     from tsmnet.stretch.wording import Wording
 
     base = with_pitch(StretchSpec(loop=loop, pace=pace, formants=formants), pitch, Wording.COMMAND)
-    options = WriteOptions(format, video, sidecars, overwrite)
+    options = WriteOptions(format, video, sidecars, overwrite, gapless=gapless)
+    options = options.with_rates(bitrate, fps, Wording.COMMAND)
     anchors = None if time_map is None else _anchors(time_map)
     specs = timed_specs(
         base, Wording.COMMAND, speeds=speed or (), duration=duration, bpm=bpm, anchors=anchors
@@ -87,6 +99,10 @@ def stretch(
         raise UsageError("--video keeps the container that DEST names, and takes no --format")
     if ((video or sidecars) and dest == "-") or (sidecars and source == "-"):
         raise UsageError("--video and --sidecars need files, not pipes")
+    if gapless and (video or not all(spec.can_join for spec in specs)):
+        raise UsageError("--gapless takes a plain --speed or --bpm, and --pitch; and no --video")
+    if live and (bitrate or gapless):
+        raise UsageError("--live writes WAV, and takes no --bitrate or --gapless")
     if live:
         if (source, dest) != ("-", "-") or format not in (None, "wav") or dry_run or save_time_map:
             raise UsageError("--live takes WAV from - to -, without --dry-run or --save-time-map")
@@ -104,6 +120,8 @@ def stretch(
     if not specs and not is_manifest:
         raise UsageError("say how to stretch: --speed, --duration, --bpm, --time-map or --pitch")
     is_single = is_file and not is_manifest
+    if gapless and is_file:
+        raise UsageError("--gapless takes a folder of tracks")
     if save_time_map is not None and not (is_single and len(specs) == 1):
         raise UsageError("--save-time-map takes one file at one speed")
     if origin is None or is_single:
@@ -121,6 +139,7 @@ def stretch(
         )
         return
 
+    from pipelines.catalog.listing.albums import in_albums
     from pipelines.catalog.listing.sidecars import add_sidecars
     from pipelines.catalog.listing.sources import list_folder, list_manifest
     from pipelines.catalog.planning.earlier_models import model_to_go_on_with
@@ -135,6 +154,8 @@ def stretch(
         items = list_folder(origin, destination, specs, options)
     if not items:
         raise TsmnetError(f"{source} has no audio files to stretch")
+    if gapless:
+        items = in_albums(items)
     if sidecars:
         add_sidecars(items, origin, destination)
     pinned = resolve_model(model_to_go_on_with(destination, model))

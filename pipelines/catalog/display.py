@@ -2,6 +2,7 @@
 
 from itertools import islice
 
+from pipelines.catalog.planning.leftovers import describe_stale
 from pipelines.catalog.planning.plan import Plan, Status, Task
 from pipelines.catalog.run import Request
 from pipelines.catalog.tally import Summary
@@ -24,6 +25,8 @@ def show_plan(plan: Plan, request: Request) -> None:
     lines = map(describe, plan.tasks)
     while block := "\n".join(islice(lines, LINES_AT_ONCE)):
         say(block)
+    for line in describe_stale(plan.stale, request.destination, len(plan.stale)):
+        say(line)
     causes = [*plan.contested, *(cause for _, cause in plan.refused)]
     for cause in causes:
         say(f"would fail: {cause}")

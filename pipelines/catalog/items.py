@@ -8,6 +8,15 @@ from typing import NamedTuple
 from tsmnet.stretch.spec import StretchSpec
 
 
+class AlbumPlace(NamedTuple):
+    """Of a track that is stretched together with its folder's others."""
+
+    tracks: tuple["CatalogItem", ...]  # all, in order
+    at: int
+    stop: int  # the tracks before this one can affect its sound
+    digest: str  # of those
+
+
 class CatalogItem(NamedTuple):
     output: str  # below the destination
     source: str  # a path or URL
@@ -17,6 +26,7 @@ class CatalogItem(NamedTuple):
     stamp: str | None = None  # None if the source is missing
     follows: tuple["CatalogItem", ...] = ()  # the audio that a sidecar goes with
     is_sidecar: bool = False
+    place: AlbumPlace | None = None
 
 
 @contextmanager

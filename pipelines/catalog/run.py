@@ -10,7 +10,8 @@ from pipelines.catalog.executors.threads import ThreadExecutor
 from pipelines.catalog.items import CatalogItem, collector_paused
 from pipelines.catalog.listing.conflicts import lies_under
 from pipelines.catalog.planning.fingerprints import JobSettings
-from pipelines.catalog.planning.plan import Plan, Status, catalog_ledger, make_plan
+from pipelines.catalog.planning.leftovers import review
+from pipelines.catalog.planning.plan import Plan, Status, Task, catalog_ledger, make_plan
 from pipelines.catalog.tally import StretchTally, Summary
 from pipelines.catalog.worker import Group, Job
 from pipelines.console import count
@@ -60,7 +61,7 @@ def plan_catalog(request: Request, ledger: Ledger) -> Plan:
     present = request.destination.walk(hidden=True)
     is_in_source = lies_under(request.source, request.destination)
     with collector_paused():
-        return make_plan(
+        plan = make_plan(
             request.items,
             ledger,
             present,
@@ -68,6 +69,8 @@ def plan_catalog(request: Request, ledger: Ledger) -> Plan:
             is_in_source=is_in_source,
             key=request.destination.name_key(),
         )
+        review(plan, request.items, ledger, request.destination)
+    return plan
 
 
 def stretch_catalog(request: Request) -> Summary:
@@ -135,14 +138,21 @@ def _work(
         receipt = ledger.record(rows)
         ledger.absorb(receipt)
         tally.add(receipt)
-    tasks.sort(key=lambda task: task.item.source)
+    tasks.sort(key=_group_of)
     most = min(BATCH_FILES, 1 + len(tasks) // BATCHES_AT_LEAST)
-    batches = batched(_groups(plan), lambda g: g[0].item.size * len(g), BATCH_BYTES, most)
+    batches = batched(_groups(plan), lambda g: sum(t.item.size for t in g), BATCH_BYTES, most)
     local = (LocalPath(t.item.source) for t in tasks if is_local(t.item.source))
     shared = [job.destination, *itertools.islice(local, 1)]
     with executor.pool(job, device if tasks else "cpu", limits, shared) as pool:
         run_and_record(pool, batches, ledger, tally)
+    tally.note_joins()
 
 
 def _groups(plan: Plan) -> Iterator[Group]:
-    return (list(g) for _, g in itertools.groupby(plan.tasks, lambda task: task.item.source))
+    return (list(group) for _, group in itertools.groupby(plan.tasks, _group_of))
+
+
+def _group_of(task: Task) -> str:
+    """An album goes to one worker, as do the outputs of one source."""
+    place = task.item.place
+    return f"album {place.tracks[0].output}" if place else task.item.source

@@ -1,7 +1,8 @@
 """What each actor of a catalog job does with a batch of files."""
 
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -17,10 +18,13 @@ from tsmnet.audio.names import AUDIO_SUFFIXES, VIDEO_SUFFIXES, suffix
 from tsmnet.audio.read.decode import NO_AUDIO_STREAM, UndecodableError
 from tsmnet.errors import AudioError, UsageError
 from tsmnet.paths.base import RefusedError
-from tsmnet.stretch.files.outputs import Note, OutputSpec
+from tsmnet.stretch.files.album import AlbumTrack, write_album
+from tsmnet.stretch.files.edges import Edges
+from tsmnet.stretch.files.outputs import Note, OutputSpec, Stretched
 from tsmnet.stretch.files.writing import write_outputs
 
-Group = list[Task]  # the outputs of one source
+Group = list[Task]  # the outputs of one source, or of one album
+Failure = AudioError | UsageError
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,7 @@ class Job:
 @dataclass(frozen=True)
 class StretchReceipt(Receipt):
     notes: list[tuple[str, Note]]  # each with its source; the rows have them only as text
+    edges: dict[str, Edges]  # by source
 
 
 class _Made(NamedTuple):
@@ -42,6 +47,13 @@ class _Made(NamedTuple):
     file: Path
     notes: list[Note]
     durations: dict[str, float]  # by the ledger's column; a sidecar has none
+    source_digest: str  # what the source can be recognised by after a move
+    edges: Edges | None = None
+
+    @classmethod
+    def of(cls, result: Stretched, source: Path) -> "_Made":
+        durations = {"source_seconds": result.source_seconds, "output_seconds": result.seconds}
+        return cls(result.file, result.notes, durations, _digest(source), result.edges)
 
 
 class CatalogWorker:
@@ -54,55 +66,66 @@ class CatalogWorker:
         job = self.job
         rows = list[Row]()
         staged = list[tuple[Task, Path, Row]]()
-        notes: dict[str, list[Note]] = {}
+        made = dict[str, _Made]()
         with job.scratch.scratch() as scratch:
             for number, tasks in enumerate(groups):
                 started = time.monotonic()
                 folder = scratch / str(number)
                 folder.mkdir()
-                try:
-                    results, digest = self._make(tasks, folder)
-                except (AudioError, UsageError) as error:
-                    status = Status.SKIPPED if _is_not_audio(tasks[0], error) else Status.FAILED
-                    rows += [
-                        task.row(job.model.version, status, error=storable(str(error)))
-                        for task in tasks
-                    ]
-                    continue
+                make = self._album if tasks[0].item.place else self._make
+                outcomes = make(tasks, folder)
                 seconds = (time.monotonic() - started) / len(tasks)
-                for task, result in zip(tasks, results, strict=True):
-                    row = self._row(task, result, seconds) | {"source_digest": digest}
-                    notes[row["output"]] = result.notes
-                    staged.append((task, result.file, row))
+                for task, outcome in zip(tasks, outcomes, strict=True):
+                    if isinstance(outcome, _Made):
+                        row = self._row(task, outcome, seconds)
+                        made[row["output"]] = outcome
+                        staged.append((task, outcome.file, row))
+                    else:
+                        status = Status.SKIPPED if _is_not_audio(task, outcome) else Status.FAILED
+                        error = storable(str(outcome))
+                        rows.append(task.row(job.model.version, status, error=error))
             claims = job.ledger.record([row for *_, row in staged], provisional=True)
             rows += [self._publish(*output) for output in staged]
         receipt = job.ledger.record(rows)
-        done = (row for row in rows if row["status"] is Status.DONE)
-        told = [(row["source"], note) for row in done for note in notes[row["output"]]]
-        return StretchReceipt(claims.parts + receipt.parts, receipt.rows, told)
+        done = [(r["source"], made[r["output"]]) for r in rows if r["status"] is Status.DONE]
+        told = [(source, note) for source, one in done for note in one.notes]
+        edges = {source: one.edges for source, one in done if one.edges}
+        return StretchReceipt(claims.parts + receipt.parts, receipt.rows, told, edges)
 
-    def _make(self, tasks: Group, folder: Path) -> tuple[list[_Made], str]:
-        """Also returns what the source can be recognised by after a move."""
+    def _make(self, tasks: Group, folder: Path) -> Sequence[_Made | Failure]:
         first = tasks[0].item
         try:
-            with path_at(first.source).local_copy() as path:
+            with _fetched(first.source) as path:
                 make = _retimed_sidecars if first.is_sidecar else self._stretched
-                digest = sampled_digest(LocalPath.of(path), path.stat().st_size)
-                return make(tasks, path, folder), digest
-        except FileNotFoundError:
-            raise AudioError(f"{first.source}: it is no longer there") from None
-        except RefusedError as error:
-            raise AudioError(str(error)) from None
+                return make(tasks, path, folder)
+        except (AudioError, UsageError) as error:
+            return [error] * len(tasks)
 
     def _stretched(self, tasks: Group, source: Path, folder: Path) -> list[_Made]:
         outputs = [OutputSpec(t.item.spec, t.settings.options, t.item.output) for t in tasks]
         results = write_outputs(self.model, source, tasks[0].item.source, outputs, folder)
-        return [
-            _Made(
-                r.file, r.notes, {"source_seconds": r.source_seconds, "output_seconds": r.seconds}
-            )
-            for r in results
-        ]
+        return [_Made.of(result, source) for result in results]
+
+    def _album(self, tasks: Group, folder: Path) -> Sequence[_Made | Failure]:
+        """The tracks before the wanted ones are stretched again, but not written."""
+        places = [task.item.place for task in tasks if task.item.place]
+        wanted = {place.at for place in places}
+        outcomes, tracks = dict[int, _Made | Failure](), list[AlbumTrack]()
+        with ExitStack() as stack:
+            for at, item in enumerate(places[0].tracks[: max(place.stop for place in places)]):
+                path = folder / "absent"  # which parts the album
+                try:
+                    path = stack.enter_context(_fetched(item.source))
+                except AudioError as error:
+                    outcomes[at] = error
+                output = OutputSpec(item.spec, tasks[0].settings.options, item.output)
+                tracks.append(AlbumTrack(path, item.source, output, at in wanted))
+            for at, found in write_album(self.model, tracks, folder).items():
+                if isinstance(found, Stretched):
+                    outcomes[at] = _Made.of(found, tracks[at].path)
+                else:
+                    outcomes.setdefault(at, found)
+        return [outcomes[place.at] for place in places]
 
     def _row(self, task: Task, made: _Made, seconds: float) -> Row:
         return task.row(
@@ -110,6 +133,7 @@ class CatalogWorker:
             Status.PUBLISHING,
             notes=[storable(str(note)) for note in made.notes],
             work_seconds=seconds,
+            source_digest=made.source_digest,
             output_size=made.file.stat().st_size,
             **made.durations,
         )
@@ -122,8 +146,23 @@ class CatalogWorker:
         return row | {"status": Status.DONE, "output_stamp": entry.stamp}
 
 
+@contextmanager
+def _fetched(source: str) -> Iterator[Path]:
+    try:
+        with path_at(source).local_copy() as path:
+            yield path
+    except FileNotFoundError:
+        raise AudioError(f"{source}: it is no longer there") from None
+    except RefusedError as error:
+        raise AudioError(str(error)) from None
+
+
+def _digest(source: Path) -> str:
+    return sampled_digest(LocalPath.of(source), source.stat().st_size)
+
+
 def _retimed_sidecars(tasks: Group, source: Path, folder: Path) -> list[_Made]:
-    made = [_Made(folder / str(number), [], {}) for number in range(len(tasks))]
+    made = [_Made(folder / str(number), [], {}, _digest(source)) for number in range(len(tasks))]
     for task, sidecar in zip(tasks, made, strict=True):
         sidecar.file.write_bytes(retimed_sidecar(task.item, source))
     return made

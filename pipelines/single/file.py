@@ -15,7 +15,7 @@ from pipelines.single.model import loaded_model
 from pipelines.storage import StoragePath, output_path
 from pipelines.work.compiling import compile_on_all_cores, noting_compilation
 from tsmnet.audio.read.decode import AudioReader
-from tsmnet.errors import UsageError
+from tsmnet.errors import TsmnetError, UsageError
 from tsmnet.stretch.files.naming import WriteOptions
 from tsmnet.stretch.files.plan import Destination, FilePlan, Source, plan_file
 from tsmnet.stretch.files.publishing import Published, publish, stretched
@@ -65,6 +65,10 @@ def stretch_one(
         if not destination:
             with results[0].file.open("rb") as written:
                 shutil.copyfileobj(written, sys.stdout.buffer)
+    if plan.failures:
+        raise TsmnetError(
+            f"the sound was written, but not every sidecar: {'; '.join(plan.failures)}"
+        )
 
 
 def _check(source: Source) -> None:
@@ -80,6 +84,8 @@ def _show(plan: FilePlan) -> None:
         say(f"would write {file} from {plan.source.name}{REPLACING * file.exists()}")
     if not plan.targets:
         say(f"would write standard output from {plan.source.name}")
+    for failure in plan.failures:
+        say(f"would fail: {failure}")
     if plan.map_file:
         say(f"would write the time map to {plan.map_file}")
 

@@ -55,6 +55,8 @@ def stretch_file(
     save_time_map: PathName | None = None,
     video: bool = False,
     sidecars: bool = False,
+    bitrate: float | str | None = None,
+    fps: float | str | None = None,
 ) -> StretchedFile:
     """Takes the command's options, as numbers or as they are typed. The file appears whole.
 
@@ -67,10 +69,12 @@ def stretch_file(
         spec = _spec(base, speed, duration, bpm, time_map, has_pitch=pitch is not None)
         origin = _source(source)
         options = WriteOptions(_format(format), bool(video), bool(sidecars), bool(overwrite))
+        options = options.with_rates(bitrate, fps, Wording.LIBRARY)
         map_file = None if save_time_map is None else _path(save_time_map, "save_time_map")
         plan = plan_file(origin, _destination(dest), [spec], options, map_file, Wording.LIBRARY)
         with stretched(plan, load_model(model, device)) as (result,):
             notes = [*map(str, result.notes), *plan.notes]
+            notes += [f"a sidecar was left out: {failure}" for failure in plan.failures]
             for file in publish(plan, [result]):
                 if file.kind == "output" and file.has_replaced:
                     notes.append("replaced the file that was there")

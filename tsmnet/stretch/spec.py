@@ -67,6 +67,11 @@ class StretchSpec:
     def is_constant(self) -> bool:
         return self.seconds is None and self.anchors is None and self.ramp is None
 
+    @property
+    def can_join(self) -> bool:
+        """Whether tracks can be stretched as one sound, without knowing what comes later."""
+        return self.is_constant and not self.loop and self.pace == "even"
+
     def stream_map(self, sample_rate: int) -> SampleMap:
         """For a source of unknown length."""
         if self.seconds is not None or (self.ramp and self.ramp.seconds is None):

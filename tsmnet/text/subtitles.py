@@ -11,6 +11,8 @@ CLOCK = r"(?:(\d{1,4}):)?(\d{1,2}):(\d{1,2})(?:([,.:])(\d{1,9}))?"
 TIMING = re.compile(
     rf"(\s*)(?P<start>{CLOCK})(?P<arrow>\s*-+>\s*)(?P<end>{CLOCK})(?P<rest>\s.*|)", re.DOTALL
 )
+# A tool that shifts cues can move one to before the start.
+BEFORE_ZERO = re.compile(rf"(^\s*|>\s*)-({CLOCK})(?=\s*-+>|\s|$)")
 INLINE = re.compile(rf"(?<=<){CLOCK}(?=>)")
 EVENT = re.compile(r"\s*(dialogue|comment|picture|sound|movie|command)\s*:", re.IGNORECASE)
 OVERRIDE = re.compile(r"\\(k[fo]?|K)(\d{1,6})|\\(fade?|move|t)\(([-\d., ]*)")
@@ -28,6 +30,8 @@ def retime_cues(text: str, retime: Retime, *, is_vtt: bool) -> Iterator[str]:
     place, before, cues = 0, "", 0
     for number, line in enumerate(iterate_lines(text), 1):
         follows_name = before.isdecimal() or (place == 1 and not TIMING.fullmatch(before))
+        if place == 0 or follows_name:
+            line = BEFORE_ZERO.sub(_at_zero, line) if "->" in line else line
         if (place == 0 or follows_name) and (found := TIMING.fullmatch(line)):
             start, end = (_moved(found[edge], retime, 3) for edge in ("start", "end"))
             yield f"{found[1]}{start}{found['arrow']}{end}{found['rest']}"
@@ -95,6 +99,10 @@ def retime_overrides(text: str, start: float, end: float, retime: Retime) -> str
         return f"\\{tag[3]}({','.join(values)}"
 
     return re.sub(r"\{[^{}]*\}", lambda block: OVERRIDE.sub(moved, block[0]), text)
+
+
+def _at_zero(found: re.Match[str]) -> str:
+    return found[1] + re.sub(r"\d", "0", found[2])
 
 
 def _parts(time: str) -> tuple[str, ...]:

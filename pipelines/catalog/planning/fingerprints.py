@@ -32,6 +32,7 @@ def output_fingerprint(item: CatalogItem, settings: JobSettings) -> str:
     name = item.source.rpartition("/")[2]
     spelling = settings.spelling
     spelling += " video" if settings.options.muxer_for(item.output) else ""
+    spelling += f" in album {item.place.digest}" if item.place else ""
     for audio in item.follows:
         spelling += f" follows {audio.output} {audio.stamp}"
     return fingerprint(name, item.stamp, stored_spelling(item.spec), spelling)

@@ -1,6 +1,7 @@
 """Compares what is wanted with the ledger and the destination, to find what is left to do."""
 
 from array import array
+from collections import Counter
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
@@ -36,6 +37,7 @@ LEDGER = pa.schema(
         "output_stamp": pa.string(),
         "source_digest": pa.string(),  # null in version 1
         "model_digest": pa.string(),  # null from releases before 0.3
+        "source_stamp": pa.string(),  # likewise
     }
 )
 PARALLEL_READS = 16
@@ -69,6 +71,7 @@ class Task(NamedTuple):
             "fingerprint": output_fingerprint(item, self.settings),
             "model_version": version,
             "model_digest": self.settings.model_digest,
+            "source_stamp": item.stamp,
             "speed": item.spec.speed if item.spec.is_constant else None,
             "status": status,
             "output_size": old and old.size,
@@ -85,6 +88,8 @@ class Plan:
     contested: list[str] = field(default_factory=list)
     overwritten: dict[str, str] = field(default_factory=dict)  # by output: what is there now
     moved: dict[str, str] = field(default_factory=dict)  # by output: its source's new path
+    reasons: Counter[str] = field(default_factory=Counter)  # for which outputs are redone
+    stale: list[str] = field(default_factory=list)  # made with other options, and not redone
     up_to_date: int = 0
     not_audio: int = 0
 

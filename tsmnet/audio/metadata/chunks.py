@@ -11,6 +11,8 @@ from tsmnet.audio.read.frames import SPEAKERS
 MOST_BYTES = 16 << 20  # of all chunks beside the audio
 MOST_CHUNKS = 1000
 BYTE_ORDERS = {b"RIFF": "<", b"FORM": ">"}
+# Under FFmpeg's names: what libsndfile writes into a WAV's INFO chunk.
+INFO_FIELDS = ("title", "artist", "album", "date", "genre", "comment", "copyright", "track")
 EXTENSIBLE = b"\xfe\xff"
 # The encoder and the tag writer make these anew, or they are padding.
 STRUCTURE = {b"fmt ", b"data", b"fact", b"ds64", b"COMM", b"SSND", b"FVER", b"id3 ", b"ID3 "}
@@ -33,6 +35,12 @@ def read_chunks(path: Path) -> list[Chunk]:
                 if name != b"LIST" or not (content or b"").startswith(b"INFO"):
                     chunks.append(Chunk(name, content))
     return chunks
+
+
+def chunk_offset(path: Path, names: Sequence[bytes]) -> int | None:
+    """Of the content of the first with such a name."""
+    with path.open("rb") as file:
+        return next((file.tell() for name, _ in _walk(file) if name in names), None)
 
 
 def byte_order(path: Path) -> str | None:

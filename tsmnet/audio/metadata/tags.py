@@ -1,9 +1,7 @@
 """Carries tags and cover art to an output."""
 
-import contextlib
 import copy
 import errno
-import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -15,19 +13,19 @@ from mutagen._vorbis import VComment
 from mutagen.flac import FLAC
 
 from tsmnet.audio.metadata.change import Change
-from tsmnet.audio.metadata.chapters import Chapter, write_id3_chapters, write_vorbis_chapters
+from tsmnet.audio.metadata.chapters import (
+    Chapter,
+    sort_id3_chapters,
+    write_id3_chapters,
+    write_vorbis_chapters,
+)
+from tsmnet.audio.metadata.chunks import INFO_FIELDS
 from tsmnet.audio.metadata.tag_values import follow, tagged_loop
+from tsmnet.audio.metadata.translation import add_unseen, translate, unseen_tags
 from tsmnet.audio.signature import MARK
 from tsmnet.errors import first_line
 
-# FFmpeg's names for what it finds where mutagen does not look (RIFF INFO, Matroska).
-FALLBACK_FIELDS = {
-    **{name: name for name in ("title", "artist", "album", "genre", "composer", "copyright")},
-    "album_artist": "albumartist",
-    "comment": "comments",
-    "date": "year",
-    "track": "track",
-}
+AAC_FRAME = AAC_DELAY = 1024  # samples, of FFmpeg's encoder
 
 
 class SourceTags:
@@ -72,17 +70,20 @@ def _copy(
         raise source.damage
     old = source.file
     has_tags = bool(old and (old.mgfile.tags or getattr(old.mgfile, "pictures", None)))
-    if output.suffix == ".wav" and not has_tags and not chapters:
+    others = unseen_tags(old, metadata)
+    if output.suffix == ".wav" and not (has_tags or chapters or others.keys() - set(INFO_FIELDS)):
         return []  # a bare WAV stays bare; its INFO fields are already written
     new = _open(output)
     if new is None:
         raise ValueError("a WAV over 4 GiB holds only the basic ones")
+    dropped = []
     if old and _family(old.mgfile.tags) is _family(new.mgfile.tags):
         _copy_whole(old, new)
-    else:
-        _translate(old, new, metadata)
+    elif old:
+        dropped = translate(old, new)
     tags = new.mgfile.tags
-    dropped = follow(tags, change)
+    dropped += add_unseen(others, new)
+    dropped += follow(tags, change)
     if source.loop and not tagged_loop(tags):
         dropped.append("loop tags")
     version = {}
@@ -99,7 +100,18 @@ def _copy(
     else:
         tags["\xa9too"] = [MARK]
     new.mgfile.save(**version)
+    if isinstance(tags, id3.ID3) and tags.getall("CHAP"):
+        sort_id3_chapters(output)
     return dropped
+
+
+def mark_gapless_aac(path: Path, samples: int) -> None:
+    """Apple's players take the delay and the padding from this tag, and not from the edit list."""
+    padding = -(AAC_DELAY + samples) % AAC_FRAME
+    text = f" 00000000 {AAC_DELAY:08X} {padding:08X} {samples:016X}" + " 00000000" * 8
+    file = mp4.MP4(path)
+    file["----:com.apple.iTunes:iTunSMPB"] = [mp4.MP4FreeForm(text.encode())]
+    file.save()
 
 
 def _open(path: Path) -> MediaFile | None:
@@ -122,15 +134,3 @@ def _copy_whole(old: MediaFile, new: MediaFile) -> None:
     elif isinstance(old.mgfile, FLAC):
         for picture in old.mgfile.pictures:
             new.mgfile.add_picture(picture)
-
-
-def _translate(old: MediaFile | None, new: MediaFile, metadata: Mapping[str, str]) -> None:
-    for key, field in FALLBACK_FIELDS.items():
-        if value := metadata.get(key):
-            number = re.match(r"\d*", value)
-            is_number = field in ("year", "track")
-            setattr(new, field, int(number[0] or 0) if is_number and number else value)
-    for field in MediaFile.sorted_fields() if old else ():
-        if field != "art" and (value := getattr(old, field)) not in (None, [], ""):
-            with contextlib.suppress(ValueError):  # such as a GIF cover, which MP4 cannot hold
-                setattr(new, field, value)

@@ -84,6 +84,11 @@ class AudioReader:
         with ExitStack() as resources:
             self._open(path, resources)
             self._resources = resources.pop_all()
+        # Read now, so that they outlast the file.
+        self.chapters = self.container.chapters()
+        self.language = self.stream.language
+        on_stream = self.stream.metadata if self.info.container == "ogg" else {}
+        self._raw_tags = {k.lower(): v for k, v in (on_stream | self.container.metadata).items()}
         begins = float((self.stream.start_time or 0) * (self.stream.time_base or 0))
         start = start_of(self.container)
         late = begins - start if keeps_clock and begins - start >= LEAST_SECONDS else 0
@@ -100,12 +105,12 @@ class AudioReader:
     @property
     def metadata(self) -> dict[str, str]:
         """The text tags under FFmpeg's names."""
-        return text_tags(self._raw_tags())
+        return text_tags(self._raw_tags)
 
     @property
     def guessed_tags(self) -> list[str]:
         """The names of those that are not UTF-8."""
-        return guessed_tags(self._raw_tags())
+        return guessed_tags(self._raw_tags)
 
     @property
     def gaps(self) -> str | None:
@@ -135,11 +140,6 @@ class AudioReader:
         exact = info.container in EXACT_LENGTH or self._header.counts_frames
         if self._header.cut_off or (exact and seconds < (info.seconds or 0) - SHORTFALL_SECONDS):
             self.damage = f"cut off after {seconds:.2f} s"
-
-    def _raw_tags(self) -> dict[str, str]:
-        """Ogg keeps them on the stream."""
-        streams = self.stream.metadata if self.info.container == "ogg" else {}
-        return {key.lower(): value for key, value in (streams | self.container.metadata).items()}
 
     def _open(self, path: Path, resources: ExitStack) -> None:
         try:
@@ -175,7 +175,7 @@ class AudioReader:
         if self._keeps_clock and container.format.name == "flac":
             # Or a frame that is half overwritten would play as noise. Threads would delay frames.
             self.stream.codec_context.options = {"err_detect": "crccheck+explode", "threads": "1"}
-        self.info = describe(container, self.stream, sum(map(len, parts[0])) if parts else size)
+        self.info = describe(container, self.stream)
         if self._header.is_big_endian:
             stated = self.info
             if not self._open_by_libsndfile(file, size, resources):
@@ -202,7 +202,7 @@ class AudioReader:
         copy.seek(0)
         self.container = resources.enter_context(open_input(copy, "w64"))
         self.stream = self.container.streams.audio[0]
-        info = describe(self.container, self.stream, size)
+        info = describe(self.container, self.stream)
         bit_rate = round(8 * size / (info.seconds or 1))
         self.info = replace(info, container="ogg", codec=codec, bits=None, bit_rate=bit_rate)
         return True

@@ -15,7 +15,7 @@ class AudioInfo:
     container: str = ""
     codec: str = ""
     bits: int | None = None  # of a lossless source
-    bit_rate: int | None = None  # of a lossy source
+    bit_rate: int | None = None  # of a lossy source, as stated; `survey` measures it
     seconds: float | None = None  # as stated or estimated by the container
 
     @property
@@ -23,9 +23,7 @@ class AudioInfo:
         return self.codec.startswith("pcm_f")
 
 
-def describe(
-    container: av.container.InputContainer, stream: av.AudioStream, size: int
-) -> AudioInfo:
+def describe(container: av.container.InputContainer, stream: av.AudioStream) -> AudioInfo:
     codec = stream.codec_context.codec.canonical_name
     seconds = None
     if stream.duration and stream.time_base:
@@ -33,11 +31,9 @@ def describe(
     elif container.duration:
         seconds = container.duration / av.time_base
     bits = _bit_depth(stream, codec)
-    alone = len(container.streams) == 1 and seconds
-    bit_rate = stream.bit_rate or (round(8 * size / seconds) if alone and seconds else None)
     kind = container.format.name.partition(",")[0]
     layout = usual_layout(stream.layout.name)
-    bit_rate = None if bits else bit_rate
+    bit_rate = None if bits else stream.bit_rate or None
     return AudioInfo(stream.rate, stream.channels, layout, kind, codec, bits, bit_rate, seconds)
 
 

@@ -1,7 +1,7 @@
 """Puts a video's own packets, at new times, together with its stretched sound."""
 
 import heapq
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack
 from fractions import Fraction
 from pathlib import Path
@@ -10,12 +10,14 @@ from typing import Any, NamedTuple
 import av
 
 from tsmnet.audio.metadata.change import Change
-from tsmnet.audio.metadata.chapters import read_chapters, write_container_chapters
+from tsmnet.audio.metadata.chapters import retimed_chapters, write_container_chapters
 from tsmnet.audio.metadata.tag_values import follow
 from tsmnet.audio.read.clock import SourceClock, TrackClock
 from tsmnet.audio.read.containers import open_input, text_tags
+from tsmnet.audio.read.decode import AudioReader
 from tsmnet.audio.read.gaps import is_picture, start_of
 from tsmnet.audio.signature import MARK
+from tsmnet.audio.video.constant_rate import ConstantRate
 from tsmnet.audio.video.subtitle_tracks import SubtitleTrack, is_text
 from tsmnet.errors import AudioError
 from tsmnet.text.retiming import Retime
@@ -50,8 +52,14 @@ def remux(
     clock: SourceClock,
     to_output: Retime,
     change: Change,
+    *,
+    fps: Fraction | None,
+    reopened: Callable[[], AudioReader],
 ) -> Remuxed:
-    """`sounds` has a file for each audio stream's index. `to_output` takes their own seconds."""
+    """`sounds` has a file for each audio stream's index. `to_output` takes their own seconds.
+
+    With `fps`, each picture is read from the file `reopened`, and encoded again.
+    """
     options = {"movflags": "use_metadata_tags"} if muxer == "mov" else {}  # or it drops our mark
     left_out, copies, texts, packets = [], {}, {}, []
     dropped = list[str]()
@@ -65,8 +73,14 @@ def remux(
                     )
                     copy = target.add_stream_from_template(sound.streams.audio[0], opaque=True)
                     packets.append(_as_they_are(sound, copy))
+                elif is_picture(stream) and fps:
+                    again = stack.enter_context(reopened()).container.streams[stream.index]
+                    picture = ConstantRate(again, target, muxer, fps, start_of(source))
+                    copy = picture.stream
+                    packets.append(picture.packets(clock, to_output))
                 elif is_picture(stream):
-                    copy = copies[stream.index] = _picture_track(target, stream, muxer)
+                    copy = _picture_track(target, stream, muxer, change.speed)
+                    copies[stream.index] = copy
                 elif is_text(stream):
                     texts[stream.index] = SubtitleTrack(stream, target, muxer)
                     copy = copies[stream.index] = texts[stream.index].stream
@@ -81,7 +95,7 @@ def remux(
             target.metadata.update(
                 _true(source.metadata, change, dropped) | {"encoding_tool": MARK}
             )
-            write_container_chapters(target, read_chapters(source, change.retime))
+            write_container_chapters(target, retimed_chapters(source.chapters(), change.retime))
             packets.append(_retimed(source, copies, texts, clock, to_output, muxer))
             for packet in heapq.merge(*packets, key=lambda p: (p.dts or 0) * float(p.time_base)):
                 target.mux(packet)
@@ -100,7 +114,7 @@ def is_our_matroska(path: Path) -> bool:
         return b"WA" + bytes([0x80 + len(MARK)]) + MARK.encode() in file.read(4096)
 
 
-def _picture_track(target: Any, source: Any, muxer: str) -> Any:
+def _picture_track(target: Any, source: Any, muxer: str, speed: float) -> Any:
     context = source.codec_context
     if not context:
         raise ValueError("its codec is unknown")
@@ -108,6 +122,8 @@ def _picture_track(target: Any, source: Any, muxer: str) -> Any:
         raise ValueError("AVI does not store the order in which its frames are shown")
     stream = target.add_stream_from_template(source, opaque=True)
     stream.time_base = TICK
+    if rate := source.average_rate or source.guessed_rate:  # Matroska states it
+        stream.codec_context.framerate = Fraction(rate * speed).limit_denominator(1001)
     # FFmpeg's own name for HEVC is hev1, which Apple's players refuse.
     if muxer in ("mp4", "mov") and context.codec_tag in KEPT_TAGS:
         stream.codec_context.codec_tag = context.codec_tag

@@ -14,6 +14,7 @@ import soundfile
 
 from tsmnet.arrays import Audio
 from tsmnet.audio.metadata.chapters import Chapter, write_container_chapters
+from tsmnet.audio.metadata.chunks import INFO_FIELDS
 from tsmnet.audio.signature import MARK
 from tsmnet.audio.write.dither import Quantiser
 from tsmnet.audio.write.formats import Encoding
@@ -30,7 +31,6 @@ VORBIS_ORDER = {
     8: [0, 2, 1, 6, 7, 4, 5, 3],
 }
 VORBIS_KILOBITS = (32, 40, 48, 56, 64, 80, 96, 112, 128, 160, 250)  # a channel, for quality 0 to 10
-INFO_FIELDS = ("title", "artist", "album", "date", "genre", "comment", "copyright")
 
 
 class Writer(Protocol):
@@ -45,6 +45,9 @@ def open_writer(
     seconds: float,
     metadata: Mapping[str, str] = {},
     chapters: Callable[[], Sequence[Chapter]] = tuple,
+    *,
+    language: str | None = None,
+    is_audiobook: bool = False,
 ) -> Iterator[Writer]:
     """`seconds` is an estimate of the length. The audio must be within full scale unless float.
 
@@ -53,7 +56,7 @@ def open_writer(
     writer: Writer
     try:
         if encoding.codec in ("mp3", "aac", "alac", "opus"):
-            writer = _FfmpegWriter(path, encoding, chapters)
+            writer = _FfmpegWriter(path, encoding, chapters, language, is_audiobook=is_audiobook)
         else:
             writer = _SndfileWriter(path, encoding, seconds, metadata)
         try:
@@ -119,7 +122,7 @@ class _SndfileWriter:
             self._file.software = MARK
             for name in INFO_FIELDS:
                 if metadata.get(name):
-                    setattr(self._file, name, metadata[name])
+                    setattr(self._file, {"track": "tracknumber"}.get(name, name), metadata[name])
 
     def write(self, audio: Audio) -> None:
         codec = self._encoding.codec
@@ -142,7 +145,13 @@ class _SndfileWriter:
 
 class _FfmpegWriter:
     def __init__(
-        self, path: Path, encoding: Encoding, chapters: Callable[[], Sequence[Chapter]]
+        self,
+        path: Path,
+        encoding: Encoding,
+        chapters: Callable[[], Sequence[Chapter]],
+        language: str | None,
+        *,
+        is_audiobook: bool,
     ) -> None:
         self._chapters = chapters
         self._encoding = encoding
@@ -150,8 +159,11 @@ class _FfmpegWriter:
         self._quantise = Quantiser(encoding.bits or 16)
         sample_rate = encoding.sample_rate
         muxer = "ipod" if encoding.format == "m4a" else encoding.format
-        # In samples, so that the edit list gives the length exactly.
-        options = {"movie_timescale": str(sample_rate)} if muxer == "ipod" else {}
+        options = {}
+        if muxer == "ipod":
+            options["movie_timescale"] = str(sample_rate)  # so that the edit list is exact
+            options["movflags"] = "faststart"  # it can then be played while it downloads
+            options |= {"brand": "M4B "} if is_audiobook else {}
         self._container = av.open(str(path.absolute()), "w", muxer, options)
         codec = {"mp3": "libmp3lame", "opus": "libopus"}.get(encoding.codec, encoding.codec)
         self._layout = LAYOUTS[encoding.channels]
@@ -162,6 +174,10 @@ class _FfmpegWriter:
         self._stream = cast(
             av.AudioStream, self._container.add_stream(codec, sample_rate, layout=self._layout)
         )
+        if language and muxer == "ipod":
+            self._stream.metadata["language"] = language
+        if encoding.cutoff:
+            self._stream.codec_context.options = {"cutoff": str(encoding.cutoff)}
         if encoding.bit_rate:
             self._stream.bit_rate = encoding.bit_rate
         else:

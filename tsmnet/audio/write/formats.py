@@ -1,9 +1,12 @@
 """Chooses how to write an output so that it is as like its source as the format allows."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from tsmnet.audio.names import suffix
 from tsmnet.audio.read.info import AudioInfo
+from tsmnet.audio.read.survey import Survey
+from tsmnet.audio.write.bit_rates import CODECS, asked_rate, keeping_rate
 
 BY_SUFFIX = {
     **{f".{name}": name for name in ("wav", "flac", "aiff", "mp3", "m4a", "ogg", "opus")},
@@ -32,13 +35,6 @@ SAMPLE_RATES = {
 }
 MAX_CHANNELS = {"mp3": 2, "aac": 8, "alac": 8, "opus": 8, "flac": 8, "vorbis": 8}
 BITS = {"pcm": (8, 16, 24, 32), "flac": (8, 16, 24), "alac": (16, 24)}
-# Bits a second for each channel: the least, the most, and for a source that was lossless.
-BIT_RATES = {
-    "mp3": (8_000, 320_000, 128_000),
-    "aac": (12_000, 256_000, 112_000),
-    "opus": (6_000, 256_000, 80_000),
-    "vorbis": (16_000, 250_000, 96_000),
-}
 
 
 @dataclass(frozen=True)
@@ -49,6 +45,7 @@ class Encoding:
     channels: int
     bits: int | None
     bit_rate: int | None
+    cutoff: int | None = None  # in hertz
 
 
 def format_named_by(name: str) -> str | None:
@@ -62,9 +59,19 @@ def format_of(source: AudioInfo) -> str:
     return "flac" if source.bits else "m4a"
 
 
-def choose_encoding(format: str, source: AudioInfo) -> tuple[Encoding, list[str]]:
-    """The encoding, and a line for each property that had to change."""
-    codec = _codec(format, source)
+def choose_encoding(
+    format: str,
+    source: AudioInfo,
+    survey: Callable[[], Survey | None] = lambda: None,
+    *,
+    bit_rate: int | None = None,
+    pitch_ratio: float = 1,
+) -> tuple[Encoding, list[str]]:
+    """The encoding, and a line for each property that had to change.
+
+    `survey` is called only between lossy formats, and if no `bit_rate` is asked for.
+    """
+    codec = "aac" if format == "m4a" and bit_rate else _codec(format, source)
     notes = []
     sample_rates = SAMPLE_RATES.get(codec, (source.sample_rate,))
     sample_rate = source.sample_rate
@@ -85,17 +92,15 @@ def choose_encoding(format: str, source: AudioInfo) -> tuple[Encoding, list[str]
         bits = next((b for b in BITS[codec] if b >= (16 if companded else bits)), BITS[codec][-1])
         if bits < (source.bits or 0):
             notes.append(f"{codec} cannot hold {source.bits} bits: written with {bits}")
-    if codec not in BIT_RATES:
+    if codec not in CODECS:
+        notes += [f"{codec} is lossless, and takes no bit rate"] * bool(bit_rate)
         return Encoding(format, codec, sample_rate, channels, bits, None), notes
-    least, most, usual = BIT_RATES[codec]
-    each = (
-        source.bit_rate / source.channels
-        if source.bit_rate
-        else usual * min(1, sample_rate / 44100)
-    )
-    return Encoding(
-        format, codec, sample_rate, channels, None, round(min(max(each, least), most) * channels)
-    ), notes
+    if bit_rate:
+        rate, more = asked_rate(codec, channels, bit_rate)
+    else:
+        found = None if source.bits else survey()
+        rate, more = keeping_rate(codec, channels, sample_rate, source, found, pitch_ratio)
+    return Encoding(format, codec, sample_rate, channels, None, *rate), notes + more
 
 
 def _codec(format: str, source: AudioInfo) -> str:

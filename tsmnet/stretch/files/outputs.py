@@ -8,6 +8,7 @@ from tsmnet.audio.metadata.change import Change
 from tsmnet.audio.read.clock import SourceClock
 from tsmnet.audio.write.formats import format_named_by
 from tsmnet.dsp.timing.time_map import SampleMap
+from tsmnet.stretch.files.edges import Edges
 from tsmnet.stretch.files.naming import WriteOptions
 from tsmnet.stretch.spec import StretchSpec
 
@@ -38,6 +39,12 @@ class Note:
     detail: str = ""  # this file's own figure
     is_warning: bool = False  # worth naming each file for
 
+    @classmethod
+    def parse(cls, text: str) -> "Note":
+        """Its detail follows a colon."""
+        subject, colon, detail = text.partition(": ")
+        return cls(subject, colon + detail)
+
     def __str__(self) -> str:
         return self.subject + self.detail
 
@@ -58,6 +65,7 @@ class Stretched:
     sample_rate: int = 0
     notes: list[Note] = field(default_factory=list)
     clock: SourceClock = field(default_factory=SourceClock)
+    edges: Edges | None = None  # of a source that was stretched by itself
 
     def change(self, semitones: float, source_rate: int) -> Change:
         speed = self.source_seconds / self.to_output(self.source_seconds)

@@ -6,10 +6,11 @@ from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
-from tsmnet.audio.names import without_suffix
+from tsmnet.audio.names import suffix, without_suffix
 from tsmnet.errors import UsageError
 from tsmnet.paths.base import FilePath
-from tsmnet.stretch.files.naming import WriteOptions, speed_label
+from tsmnet.stretch.files.naming import MUXERS, WriteOptions, speed_label
+from tsmnet.stretch.files.neighbours import TIMED_SUFFIXES
 from tsmnet.stretch.files.outputs import OutputSpec
 from tsmnet.stretch.files.overwriting import OverwriteRule, was_written_by_us
 from tsmnet.stretch.files.sidecars import Sidecar, read_sidecars
@@ -43,6 +44,7 @@ class FilePlan:
     targets: list[Target]  # one for each output, or none for a pipe
     map_file: FilePath | None
     notes: list[str] = field(default_factory=list)
+    failures: list[str] = field(default_factory=list)  # of sidecars, which do not stop the sound
 
 
 def plan_file(
@@ -58,6 +60,7 @@ def plan_file(
     paths = _named(source, destination, specs, options, wording) if destination else []
     for path in paths:
         rule.check(path, source.path, was_written_by_us)
+        rule.check_picture(path, options)
     if map_file and any(map(map_file.is_same_file, paths)):
         raise UsageError(f"{wording.option('save_time_map')} names the output itself")
     if map_file:
@@ -68,6 +71,7 @@ def plan_file(
     timing = cache(lambda: SourceTiming.of(source.local(), source.name))
     for path, spec in zip(paths, specs, strict=False):
         sidecars = _sidecars(plan, path, spec, rule, timing) if options.sidecars else {}
+        plan.notes += _left_behind(source, path, options)
         # A link that DEST itself names is written through, as a copy would be.
         is_given = destination and path == destination.path
         plan.targets.append(Target(path, path.followed() if is_given else path, sidecars))
@@ -98,6 +102,27 @@ def _named(
     return [path.parent / f"{stem}_{speed_label(spec)}{path.name[len(stem) :]}" for spec in specs]
 
 
+def _left_behind(source: Source, output: FilePath, options: WriteOptions) -> list[str]:
+    """Names what an earlier run, with other options, may have written beside this output."""
+    stem, folder = without_suffix(output.name), output.parent
+    is_beside_source = source.path and source.path.parent == folder
+    if not folder.is_folder() or (
+        source.path and is_beside_source and source.path.name.startswith(f"{stem}.")
+    ):
+        return []
+    names = [entry.name for entry in folder.files() if entry.name.startswith(f"{stem}.")]
+    videos = [name for name in names if suffix(name) in MUXERS and name != output.name]
+    stale = [name for name in videos if without_suffix(name) == stem and _is_ours(folder / name)]
+    if not options.sidecars and (stale or output.name in names):
+        stale += [name for name in names if suffix(name) in TIMED_SUFFIXES]
+    return [f"{folder / name} was not redone, and may no longer fit" for name in stale]
+
+
+def _is_ours(file: FilePath) -> bool:
+    with file.local_copy() as path:
+        return was_written_by_us(path)
+
+
 def _sidecars(
     plan: FilePlan,
     output: FilePath,
@@ -108,8 +133,9 @@ def _sidecars(
     source = plan.source
     assert source.path
     folder = source.path.parent
-    sidecars, notes = read_sidecars(folder, source.path.name, output.name)
+    sidecars, notes, failures = read_sidecars(folder, source.path.name, output.name)
     plan.notes += notes
+    plan.failures += [failure for failure in failures if failure not in plan.failures]
     retime = cache(lambda: timing().retime(spec, read_blocks(source.local(), source.name)))
     wanted = {}
     for sidecar in sidecars:

@@ -35,8 +35,10 @@ class Sidecar:
     retimed: Callable[[Retime], bytes]
 
 
-def read_sidecars(folder: FilePath, source: str, output: str) -> tuple[list[Sidecar], list[str]]:
-    """Those of one source, and notes. One that is wrong is refused here, before any work."""
+def read_sidecars(
+    folder: FilePath, source: str, output: str
+) -> tuple[list[Sidecar], list[str], list[str]]:
+    """Those of one source, notes, and what is wrong with each that cannot follow."""
 
     def checked(name: str, new_name: str) -> Sidecar:
         path = str(folder / name)
@@ -52,13 +54,20 @@ def read_sidecars(folder: FilePath, source: str, output: str) -> tuple[list[Side
 
     sizes = {entry.name: entry.size for entry in folder.files()}
     neighbours = Neighbours(sizes, lambda name: (folder / name).read(), source)
-    sidecars = [checked(*names) for names in neighbours.of(source, output).items()]
+    sidecars, failures = [], []
+    for names in neighbours.of(source, output).items():
+        try:
+            sidecars.append(checked(*names))
+        except UsageError as error:
+            failures.append(str(error))
     notes = [
         f"{sheet} names several files; stretch their folder for it to follow"
         for sheet, files in neighbours.albums.items()
         if source in files
     ]
-    return sidecars, notes or [f"found no sidecars named like {source}"] * (not sidecars)
+    if not (sidecars or notes or failures):
+        notes.append(f"found no sidecars named like {source}")
+    return sidecars, notes, failures
 
 
 def check_size(size: int, name: str) -> None:

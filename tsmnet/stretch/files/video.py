@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from fractions import Fraction
+from functools import partial
 from pathlib import Path
 
 from tsmnet.audio.read.decode import AudioReader
@@ -35,16 +37,29 @@ def write_video(
         )
         first = next(iter(results.values()))
         wanted = replace(wanted, time_map=first.time_map)
+    fps = Fraction(wanted.options.fps) if wanted.options.fps else None
     file, sounds = folder / "whole", {index: result.file for index, result in results.items()}
     with AudioReader(source, name) as reader:
         change = first.change(wanted.spec.semitones, reader.info.sample_rate)
         try:
             left_out, converted, dropped = remux(
-                reader.container, sounds, file, muxer, first.clock, first.to_output, change
+                reader.container,
+                sounds,
+                file,
+                muxer,
+                first.clock,
+                first.to_output,
+                change,
+                fps=fps,
+                reopened=partial(AudioReader, source, name),
             )
         except AudioError as error:
             raise AudioError(f"{name}: {error}") from None
     notes = [*dict.fromkeys(note for result in results.values() for note in result.notes)]
+    if fps and reader.has_picture:
+        notes.append(
+            Note("the picture was encoded again", f", at {float(fps):.5g} frames a second")
+        )
     if left_out:
         notes.append(Note("tracks that cannot follow were left out", f": {', '.join(left_out)}"))
     if converted:

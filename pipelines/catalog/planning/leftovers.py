@@ -1,0 +1,90 @@
+"""What a rerun with other options means for the earlier outputs: why they go, and which stay."""
+
+import posixpath
+from collections.abc import Iterator, Sequence
+
+from pipelines.catalog.items import CatalogItem
+from pipelines.catalog.planning.plan import Plan, Status, Task
+from pipelines.console import count
+from pipelines.storage import StoragePath
+from pipelines.storage.tables import iterate_rows, storable
+from pipelines.work.ledger import Ledger, Row
+from tsmnet.audio.names import suffix, without_suffix
+from tsmnet.stretch.files.neighbours import TIMED_SUFFIXES
+from tsmnet.stretch.files.overwriting import would_lose_picture
+
+COLUMNS = ["output", "source", "status", "speed", "model_digest", "source_stamp"]
+
+
+def review(
+    plan: Plan, items: Sequence[CatalogItem], ledger: Ledger, destination: StoragePath
+) -> None:
+    """Fills in the plan's `reasons` and `stale`, and refuses to replace a video by its sound."""
+    _spare_videos(plan, destination)
+    if not plan.tasks or not len(rows := ledger.load(COLUMNS)):
+        return
+    wanted = {storable(item.output) for item in items}
+    redone = {storable(task.item.output): task for task in plan.tasks if task.replaces}
+    sounds = [task.item for task in plan.tasks if not task.item.is_sidecar]
+    sources = {storable(item.source) for item in sounds}
+    stems = {without_suffix(storable(item.output)) for item in sounds}
+    folders = set(map(posixpath.dirname, stems))
+    for row in iterate_rows(rows):
+        output = row["output"]
+        if task := redone.get(output):
+            plan.reasons[_reason(task, row)] += 1
+        elif output not in wanted and row["status"] == Status.DONE:
+            is_sheet = suffix(output) == ".cue" and posixpath.dirname(output) in folders
+            is_timed = suffix(output) in TIMED_SUFFIXES and not stems.isdisjoint(_stems(output))
+            # Outputs in another folder, such as 0.8x/, stand by themselves.
+            is_twin = row["source"] in sources and posixpath.dirname(output) in folders
+            if (is_sheet or is_timed or is_twin) and (destination / output).stat():
+                plan.stale.append(output)
+
+
+def describe_stale(stale: Sequence[str], destination: StoragePath, most: int) -> Iterator[str]:
+    if stale:
+        yield (
+            f"warning: this run does not redo {count(len(stale), 'file')} made with other options,"
+            " which may no longer fit. Give those options again, or delete:"
+        )
+    yield from (f"  {destination / name}" for name in sorted(stale)[:most])
+    if len(stale) > most:
+        yield f"  and {len(stale) - most:,} more, which --dry-run lists before a run"
+
+
+def _spare_videos(plan: Plan, destination: StoragePath) -> None:
+    kept = []
+    for task in plan.tasks:
+        output, options = task.item.output, task.settings.options
+        if (
+            task.replaces
+            and not options.overwrite
+            and would_lose_picture(destination / output, options)
+        ):
+            cause = f"{output} has a picture; add --video to keep it, or --overwrite to lose it"
+            plan.contested.append(cause)
+        else:
+            kept.append(task)
+    plan.tasks = kept
+
+
+def _reason(task: Task, row: Row) -> str:
+    item = task.item
+    if row["status"] != Status.DONE:
+        return "an unfinished try"
+    if row["source_stamp"] not in (None, item.stamp):
+        return "a changed source"
+    if row["model_digest"] not in (None, task.settings.model_digest):
+        return "another model"
+    if row["speed"] != (item.spec.speed if item.spec.is_constant else None):
+        return "another speed"
+    if item.follows or item.place:
+        return "other options or a changed neighbour"
+    return "other options" if row["source_stamp"] else "other options or a changed source"
+
+
+def _stems(name: str) -> Iterator[str]:
+    """talk.en and talk, for talk.en.srt."""
+    while suffix(name):
+        yield (name := without_suffix(name))

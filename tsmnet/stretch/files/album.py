@@ -1,0 +1,119 @@
+"""Stretches tracks as one sound and cuts it at the mapped places, so that they still join."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import NamedTuple
+
+from tsmnet.arrays import Audio
+from tsmnet.audio.metadata.tags import mark_gapless_aac
+from tsmnet.audio.read.decode import AudioReader
+from tsmnet.audio.resample import resample_blocks
+from tsmnet.audio.write.limiter import BLOCK, Limiter
+from tsmnet.dsp.buffers.stream_buffer import StreamBuffer
+from tsmnet.dsp.timing.time_map import SampleMap
+from tsmnet.errors import AudioError, UsageError
+from tsmnet.models.base import StretchModel
+from tsmnet.stretch.files.outputs import Note, OutputSpec, Stretched
+from tsmnet.stretch.files.sound_output import SoundOutput, SourceFile
+from tsmnet.stretch.files.timing import read_blocks
+from tsmnet.stretch.streaming import stretch_blocks
+
+Outcome = Stretched | AudioError | UsageError
+BREAK = Note("tracks of different sample rates, channels or kinds of sample could not be joined")
+
+
+class AlbumTrack(NamedTuple):
+    path: Path
+    name: str  # for messages
+    output: OutputSpec  # all have the same `spec`, which `can_join`
+    is_wanted: bool  # if not, it is only played through on the way to others
+
+
+def write_album(
+    model: StretchModel, tracks: Sequence[AlbumTrack], folder: Path
+) -> dict[int, Outcome]:
+    """By position, for those that are wanted. A track that cannot be read parts the album."""
+    outcomes, outputs = dict[int, Outcome](), dict[int, SoundOutput]()
+    runs = [list[int]()]
+    for at, track in enumerate(tracks):
+        try:
+            outputs[at] = _scanned(model, track, folder / str(at))
+        except (AudioError, UsageError) as error:
+            outcomes[at] = error
+            runs.append([])
+            continue
+        if runs[-1] and _kind(outputs[at]) != _kind(outputs[at - 1]):
+            outputs[at].result.notes.append(BREAK)
+            runs.append([])
+        runs[-1].append(at)
+    for run in runs:
+        wanted = [at for at in run if tracks[at].is_wanted]
+        pieces = _pieces([outputs[at] for at in run]) if wanted else iter(())
+        for at, piece in zip(range(run[0], wanted[-1] + 1) if wanted else (), pieces, strict=False):
+            if tracks[at].is_wanted:
+                outcomes[at] = _written(outputs[at], piece)
+            for _ in piece:
+                pass
+    return {at: outcome for at, outcome in outcomes.items() if tracks[at].is_wanted}
+
+
+def _scanned(model: StretchModel, track: AlbumTrack, stem: Path) -> SoundOutput:
+    """Decodes it once, for its length, and so that no track fails in the middle of the album."""
+    with AudioReader(track.path, track.name, keeps_clock=True) as reader:
+        for _ in reader.blocks():
+            pass
+    time_map = SampleMap.constant(track.output.spec.speed)
+    return SoundOutput(model, SourceFile(track.path, reader), track.output, time_map, stem)
+
+
+def _kind(output: SoundOutput) -> tuple[object, ...]:
+    encoding = output.encoding
+    is_float = encoding.codec == "float"
+    return output.reader.info.sample_rate, encoding.sample_rate, encoding.channels, is_float
+
+
+def _pieces(outputs: Sequence[SoundOutput]) -> Iterator[Iterator[Audio]]:
+    """Each must be read to its end before the next."""
+    first = outputs[0]
+    sample_rate, encoding = first.reader.info.sample_rate, first.encoding
+    sources = (one.mixed(read_blocks(one.source, one.reader.name)) for one in outputs)
+    blocks = stretch_blocks(
+        first.model,
+        itertools.chain.from_iterable(sources),
+        first.time_map,
+        sample_rate,
+        encoding.channels,
+        pitch=first.spec.pitch,
+    )
+    blocks = resample_blocks(blocks, sample_rate, encoding.sample_rate)
+    limiter = Limiter(encoding.sample_rate)
+    whole = StreamBuffer(
+        blocks if encoding.codec == "float" else limiter(blocks, encoding.channels),
+        encoding.channels,
+    )
+
+    def piece(output: SoundOutput, start: int, end: int) -> Iterator[Audio]:
+        while (stop := whole.reach(min(start + BLOCK, end))) > start:
+            yield whole.read(start, stop)
+            whole.release(start := stop)
+        output.limiter.peak, limiter.peak = limiter.peak, 0
+
+    joins = itertools.accumulate(output.reader.samples for output in outputs[:-1])
+    scale = encoding.sample_rate / sample_rate
+    cuts = [0, *(round(float(first.time_map.to_output(join)) * scale) for join in joins), 2**62]
+    return map(piece, outputs, cuts, cuts[1:])
+
+
+def _written(output: SoundOutput, piece: Iterator[Audio]) -> Outcome:
+    try:
+        with ExitStack() as stack:
+            for _ in output.write((block for block in piece), stack):
+                pass
+        result = output.finish()
+    except AudioError as error:
+        return AudioError(f"{output.reader.name}: {error}")
+    if output.encoding.codec == "aac":
+        mark_gapless_aac(result.file, round(result.seconds * result.sample_rate))
+    return result

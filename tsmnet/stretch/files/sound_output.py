@@ -1,0 +1,208 @@
+"""One sound file on its way out: mixed, stretched, limited, encoded and tagged."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
+from functools import cache, partial
+from pathlib import Path
+
+import numpy as np
+
+from tsmnet.arrays import Audio
+from tsmnet.audio.metadata.chapters import Chapter, retimed_chapters
+from tsmnet.audio.metadata.chunks import read_chunks
+from tsmnet.audio.metadata.markers import copy_chunks, marked_loops
+from tsmnet.audio.metadata.tags import SourceTags, copy_tags
+from tsmnet.audio.names import suffix
+from tsmnet.audio.read.decode import AudioReader
+from tsmnet.audio.read.survey import survey
+from tsmnet.audio.resample import resample_blocks, resample_loop
+from tsmnet.audio.write.downmix import stereo_matrix
+from tsmnet.audio.write.encode import open_writer
+from tsmnet.audio.write.formats import choose_encoding, format_of
+from tsmnet.audio.write.limiter import BLOCK, Limiter
+from tsmnet.audio.write.speakers import label_speakers
+from tsmnet.dsp.buffers.stream_buffer import StreamBuffer
+from tsmnet.dsp.timing.time_map import SampleMap
+from tsmnet.errors import AudioError
+from tsmnet.models.base import StretchModel
+from tsmnet.stretch.files.edges import Edges
+from tsmnet.stretch.files.marked_loops import patched, stretched_loops
+from tsmnet.stretch.files.outputs import Note, OutputSpec, Stretched, dropping_notes
+from tsmnet.stretch.files.timing import read_blocks
+from tsmnet.stretch.loops import stretch_loop
+from tsmnet.stretch.streaming import bandwidth_warning, stretch_blocks
+
+AIFF_TEXT = ("NAME chunk", "AUTH chunk", "ANNO chunk", "(c) chunk")  # they go on as tags
+
+
+class SourceFile:
+    """What all of a source's outputs need of it, read once."""
+
+    def __init__(self, path: Path, reader: AudioReader) -> None:
+        self.path = path
+        self.reader = reader
+        self.chunks = read_chunks(path)
+        self.tags = SourceTags(path)
+        self.survey = cache(partial(survey, path, reader.name, reader.track))
+
+
+class SoundOutput:
+    def __init__(
+        self,
+        model: StretchModel,
+        source: SourceFile,
+        output_spec: OutputSpec,
+        time_map: SampleMap,
+        stem: Path,
+    ) -> None:
+        self.model = model
+        self.source = source.path
+        self.chunks = source.chunks
+        self.reader = reader = source.reader
+        self.tags = source.tags
+        self.is_audiobook = suffix(output_spec.name or reader.name) == ".m4b"
+        self.spec = output_spec.spec
+        self.is_for_video = bool(output_spec.muxer)
+        info = reader.info
+        self.time_map = time_map
+        self.encoding, notes = choose_encoding(
+            output_spec.format or format_of(info),
+            info,
+            source.survey,
+            bit_rate=output_spec.options.bit_rate,
+            pitch_ratio=self.spec.pitch.ratio,
+        )
+        self.result = Stretched(
+            stem.with_suffix(f".{self.encoding.format}"),
+            time_map.scaled(1 / info.sample_rate, 1 / info.sample_rate),
+            sample_rate=self.encoding.sample_rate,
+            notes=[*map(Note.parse, notes)],
+            clock=reader.clock,
+        )
+        self.limiter = Limiter(self.encoding.sample_rate)
+
+    def stretched(self, blocks: Iterable[Audio]) -> Iterator[Audio]:
+        """From the source's blocks to those that `write` takes."""
+        self.result.edges = Edges()
+        blocks = self.result.edges.watching(self.mixed(blocks))
+        return self._looped(blocks) if self.spec.loop else self._streamed(blocks)
+
+    def write(self, blocks: Iterable[Audio], stack: ExitStack) -> Iterator[bool]:
+        """Takes one step for each block that it writes."""
+        info = self.reader.info
+        encoding = self.encoding
+        result = self.result
+        estimate = result.retime(info.seconds or 0)
+        writer = stack.enter_context(
+            open_writer(
+                result.file,
+                encoding,
+                estimate,
+                self.reader.metadata,
+                self._chapters,
+                language=self.reader.language,
+                is_audiobook=self.is_audiobook,
+            )
+        )
+        written = 0
+        for block in blocks:
+            writer.write(block)
+            written += block.shape[1]
+            result.seconds = written / encoding.sample_rate
+            position = self.time_map.to_source(result.seconds * info.sample_rate)
+            result.source_seconds = float(position) / info.sample_rate
+            yield True
+        if not written:
+            raise AudioError("it is so short that nothing is left at this speed")
+
+    def mixed(self, blocks: Iterable[Audio]) -> Iterable[Audio]:
+        info = self.reader.info
+        if self.encoding.channels == info.channels:
+            return blocks
+        matrix = stereo_matrix(info.layout, info.channels)
+        return (matrix @ block for block in blocks)
+
+    def _with_marked_loops(self, blocks: Iterator[Audio]) -> Iterator[Audio]:
+        loops = [*marked_loops(self.chunks), *filter(None, [self.tags.loop])]
+        if not loops or (self.time_map.is_identity and not self.spec.semitones):
+            return blocks
+        rate = self.reader.info.sample_rate
+        again = read_blocks(self.source, self.reader.name, self.reader.track)
+        source = StreamBuffer(self.mixed(again), self.encoding.channels)
+        patches = [
+            *stretched_loops(self.model, source, loops, self.time_map, rate, self.spec.pitch)
+        ]
+        if not all(patches):
+            self.result.notes.append(Note("a marked loop may click: it overlaps, or is too long"))
+        return patched(blocks, [*filter(None, patches)], rate)
+
+    def _streamed(self, blocks: Iterable[Audio]) -> Iterator[Audio]:
+        sample_rate = self.reader.info.sample_rate
+        encoding = self.encoding
+        blocks = stretch_blocks(
+            self.model,
+            blocks,
+            self.time_map,
+            sample_rate,
+            encoding.channels,
+            pitch=self.spec.pitch,
+        )
+        blocks = resample_blocks(self._with_marked_loops(blocks), sample_rate, encoding.sample_rate)
+        return blocks if encoding.codec == "float" else self.limiter(blocks, encoding.channels)
+
+    def _looped(self, blocks: Iterable[Audio]) -> Iterator[Audio]:
+        sample_rate = self.reader.info.sample_rate
+        encoding = self.encoding
+        audio = np.concatenate(list(blocks), 1)
+        audio = stretch_loop(self.model, audio, self.time_map, sample_rate, pitch=self.spec.pitch)
+        if audio.size:
+            audio = resample_loop(audio, sample_rate, encoding.sample_rate)
+            audio = audio if encoding.codec == "float" else self.limiter.on_a_loop(audio)
+            yield from np.array_split(audio, 1 + audio.shape[1] // BLOCK, 1)
+
+    def finish(self) -> Stretched:
+        reader = self.reader
+        result = self.result
+        result.source_seconds = reader.samples / reader.info.sample_rate
+        if reader.damage:
+            result.notes.append(
+                Note("the source is damaged", f": {reader.damage}", is_warning=True)
+            )
+        if reader.gaps:
+            result.notes.append(Note("the source has gaps", f": {reader.gaps}", is_warning=True))
+        if reader.remixed:
+            result.notes.append(Note("its channels change midway", f": {reader.remixed}"))
+        if guessed := ", ".join(reader.guessed_tags):
+            subject = "tags that are not UTF-8 were read as Windows-1252"
+            result.notes.append(Note(subject, f": {guessed}"))
+        if lost_band := bandwidth_warning(self.model, reader.info.sample_rate):
+            result.notes.append(Note(lost_band))
+        if reduction := self.limiter.reduction_db:
+            most = f", by up to {max(reduction, 0.1):.1f} dB"
+            result.notes.append(Note("peaks were limited so that they do not clip", most))
+        if not self.is_for_video:
+            result.notes += self._describe()
+        return result
+
+    def _describe(self) -> Iterator[Note]:
+        """Gives the output what the source says about its sound."""
+        info, file = self.reader.info, self.result.file
+        change = self.result.change(self.spec.semitones, info.sample_rate)
+        dropped = copy_chunks(self.source, self.chunks, file, change)
+        # FFmpeg reads a WAV's cues as chapters, and an output that has the cues needs no others.
+        has_cues = b"cue " in dict(self.chunks) and "cue chunk" not in dropped
+        chapters = [] if has_cues else self._chapters()
+        tags, warning = copy_tags(self.tags, file, self.reader.metadata, chapters, change)
+        dropped = [name for name in dropped if warning or name not in AIFF_TEXT]
+        if self.reader.has_picture:
+            yield Note("the picture was left out; --video keeps it in MP4, MOV, MKV and WebM")
+        if warning:
+            yield Note(warning)
+        yield from dropping_notes(dropped + tags)
+        if self.encoding.channels == info.channels and (other := label_speakers(file, info.layout)):
+            yield Note("the format cannot name these speakers", f": {info.layout} is now {other}")
+
+    def _chapters(self) -> list[Chapter]:
+        if self.is_for_video:  # the video itself gets them
+            return []
+        return retimed_chapters(self.reader.chapters, self.result.retime)
