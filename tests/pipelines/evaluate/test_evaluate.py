@@ -115,9 +115,8 @@ def test_peers_and_a_folder_of_outputs_and_a_rerun(tsmnet, clips, tmp_path, ray_
     assert "Replacing the report" in tsmnet(*words).err
     assert (out / "pictures/mine.jpg").exists()
     after = Results.read(storage_path(out))
-    assert after.values("wsola", "ms_per_second") == before.values(
-        "wsola", "ms_per_second"
-    )  # not run again
+    timed = [results.mean("wsola", "ms_per_second").count for results in (before, after)]
+    assert timed == [6, 0]  # it was not run again
     assert after.difference("theirs", "wsola", "spectral_db").mean == pytest.approx(0, abs=0.01)
     assert [after.mean(model, "pitch_cents").mean < 10 for model in after.models] == [True] * 4
 

@@ -45,7 +45,7 @@ def test_another_source_is_refused_then_appended_and_each_stays_its_own(tsmnet, 
         shutil.copystat(source / "kept" / file.name, file)
     before, old_shards = contents(storage_path(corpus)), shards(corpus)
     error = tsmnet("prepare", "folder", other, corpus, status=2).err
-    assert "--append" in error and "--overwrite" in error and str(source) in error
+    assert "--append" in error and "--overwrite" not in error and str(source) in error
     assert contents(storage_path(corpus)) == before
 
     assert "added    24 recordings" in tsmnet("prepare", "folder", other, corpus, "--append").out
@@ -176,7 +176,7 @@ def test_a_corpus_that_lost_its_records_is_not_cleared_away(tsmnet, prepared, lo
     source, corpus = prepared
     (corpus / lost).unlink()
     before = contents(storage_path(corpus))
-    assert "--overwrite" in tsmnet("prepare", "folder", source / "kept", corpus, status=2).err
+    assert "another DEST" in tsmnet("prepare", "folder", source / "kept", corpus, status=2).err
     assert contents(storage_path(corpus)) == before
 
 
@@ -191,7 +191,10 @@ def test_speakers_stay_in_one_split_in_a_folder_and_in_its_archive(tsmnet, tmp_p
     assert {split for _, split in splits} == {"train", "validation", "test"}
     assert {(row["speaker"], row["split"]) for row in rows(tmp_path / "zipped")} == splits
     assert (
-        "group_by folder" in tsmnet("prepare", "folder", source, tmp_path / "loose", status=2).err
+        "group_by folder"
+        in tsmnet(
+            "prepare", "folder", source, tmp_path / "loose", "--group-by", "file", status=2
+        ).err
     )
 
 

@@ -61,8 +61,9 @@ def test_a_run_shows_its_validation_and_the_time_that_is_left(status, corpus, tm
     )
     assert facts["seconds_left"] == pytest.approx(10 / facts["steps_per_second"])
     measures = facts["validation"]["measures"]
-    assert facts["best"]["score"] == measures["stretch_distance"] > measures["wsola_distance"] > 0
-    assert facts["best"]["checkpoint"].endswith(last.listed.name)
+    assert measures["stretch_distance"] >= facts["best"]["score"] > measures["wsola_distance"] > 0
+    is_last_best = facts["best"]["checkpoint"].endswith(last.listed.name)
+    assert is_last_best == (measures["stretch_change"] < 0) == ("nothing" not in facts["result"])
     assert "stretched distance" in facts["text"] and "time left" in facts["text"]
 
 

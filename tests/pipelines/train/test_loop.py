@@ -53,11 +53,11 @@ def test_a_damaged_checkpoint_falls_back_and_the_run_ends_the_same(corpus, anywh
 
 
 def test_pruning_keeps_the_newest_the_best_and_a_way_back(corpus, tmp_path, monkeypatch):
-    scores = iter([5, 1, *[3] * 9])
+    scores = iter([9, 5, 1, *[3] * 9])
     monkeypatch.setattr(
         loop.Validator,
         "measure",
-        lambda *_: {"stretch_distance": next(scores), "mel_distance": 1, "ar": 1},
+        lambda *_: ({"stretch_distance": next(scores), "mel_distance": 1, "ar": 1}, []),
     )
     plan = make_plan(
         corpus,
