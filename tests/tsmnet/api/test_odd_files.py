@@ -177,3 +177,10 @@ def test_a_rerun_without_video_or_sidecars_spares_and_names_what_they_made(tmp_p
     notes = " ".join(slowed(source, "out/talk.m4a").notes)
     assert "talk.mp4 was not redone" in notes and "talk.srt was not redone" in notes
     slowed(source, "out/", overwrite=True)
+
+
+@pytest.mark.parametrize("rate", [22050, 44100])
+def test_an_mp3_just_over_a_whole_number_of_frames_has_its_exact_length(tmp_path, rate):
+    for samples in (4608, 4609, 4654, 4655):
+        source = write(tmp_path / "short.wav", noise()[:, :samples], rate)
+        assert read_audio(stretch_file(source, "out.mp3", 1).path)[0].shape[1] == samples

@@ -18,6 +18,7 @@ from tsmnet.audio.metadata.chunks import INFO_FIELDS
 from tsmnet.audio.signature import MARK
 from tsmnet.audio.write.dither import Quantiser
 from tsmnet.audio.write.formats import Encoding
+from tsmnet.audio.write.mp3_header import correct_padding
 from tsmnet.errors import AudioError, first_line
 
 BLOCK = 1 << 16  # libsndfile's Vorbis encoder crashes on much larger writes
@@ -153,6 +154,7 @@ class _FfmpegWriter:
         *,
         is_audiobook: bool,
     ) -> None:
+        self._path = path
         self._chapters = chapters
         self._encoding = encoding
         self._position = 0
@@ -198,3 +200,5 @@ class _FfmpegWriter:
             if self._encoding.format == "m4a":
                 write_container_chapters(self._container, self._chapters())
             self._container.mux(self._stream.encode(None))
+        if self._encoding.codec == "mp3" and self._position:
+            correct_padding(self._path, self._position, self._encoding.sample_rate)
