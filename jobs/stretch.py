@@ -1,6 +1,7 @@
 """`tsmnet stretch`"""
 
 import os
+from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated, Literal
 
 from typer import Argument, Option
@@ -78,31 +79,36 @@ def stretch(
     gapless: Annotated[
         bool, Option("--gapless", help="Stretch each folder's tracks as one sound, so they join.")
     ] = False,
+    speed_range: Annotated[
+        str | None,
+        Option(metavar="MIN:MAX", help="With a duration: the slowest and fastest speed allowed."),
+    ] = None,
 ) -> None:
     """Change the speed of a file, or of a whole catalog as Ray work."""
     from pipelines.storage import output_path, storage_path
     from tsmnet.audio.names import suffix
     from tsmnet.stretch.files.naming import WriteOptions
-    from tsmnet.stretch.options import timed_specs, with_pitch
+    from tsmnet.stretch.options import refuse_idle_range, timed_specs, with_pitch, with_speed_range
     from tsmnet.stretch.spec import StretchSpec
     from tsmnet.stretch.wording import Wording
 
     base = with_pitch(StretchSpec(loop=loop, pace=pace, formants=formants), pitch, Wording.COMMAND)
+    base = with_speed_range(base, speed_range, Wording.COMMAND)
     options = WriteOptions(format, video, sidecars, overwrite, gapless=gapless)
     options = options.with_rates(bitrate, fps, Wording.COMMAND)
     anchors = None if time_map is None else _anchors(time_map)
     specs = timed_specs(
         base, Wording.COMMAND, speeds=speed or (), duration=duration, bpm=bpm, anchors=anchors
     )
-    specs = specs if specs or pitch is None else [base]
+    specs = specs if specs or pitch is None else [replace(base, speed_range=None)]
     if video and format:
         raise UsageError("--video keeps the container that DEST names, and takes no --format")
     if ((video or sidecars) and dest == "-") or (sidecars and source == "-"):
         raise UsageError("--video and --sidecars need files, not pipes")
     if gapless and (video or not all(spec.can_join for spec in specs)):
         raise UsageError("--gapless takes a plain --speed or --bpm, and --pitch; and no --video")
-    if live and (bitrate or gapless):
-        raise UsageError("--live writes WAV, and takes no --bitrate or --gapless")
+    if live and (bitrate or gapless or speed_range):
+        raise UsageError("--live writes WAV, and takes no --bitrate, --gapless or --speed-range")
     if live:
         if (source, dest) != ("-", "-") or format not in (None, "wav") or dry_run or save_time_map:
             raise UsageError("--live takes WAV from - to -, without --dry-run or --save-time-map")
@@ -119,6 +125,8 @@ def stretch(
     is_manifest = is_file and suffix(source.replace(os.sep, "/")) in MANIFEST_SUFFIXES
     if not specs and not is_manifest:
         raise UsageError("say how to stretch: --speed, --duration, --bpm, --time-map or --pitch")
+    if not is_manifest:
+        refuse_idle_range(specs, base, Wording.COMMAND)
     is_single = is_file and not is_manifest
     if gapless and is_file:
         raise UsageError("--gapless takes a folder of tracks")

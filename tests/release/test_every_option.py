@@ -38,7 +38,15 @@ BENT = [(0.5, 0.75), (1.0, 1.25)]
 CASES = {
     "speed": Case(SLOW, {"speed": 0.8}, {"speed": "80%"}, StretchSpec()),
     "bpm": Case(SLOW, None, {"bpm": "100:80"}, StretchSpec()),
-    "seconds": Case(StretchSpec(seconds=1.25), None, {"duration": 1.25}, StretchSpec()),
+    "seconds": Case(
+        StretchSpec(seconds=1.25), {"duration": 1.25}, {"duration": 1.25}, StretchSpec()
+    ),
+    "speed_range": Case(
+        StretchSpec(seconds=0.25, speed_range=(0.9, 1.6)),
+        {"duration": 0.25, "speed_range": (0.9, 1.6)},
+        {"duration": 0.25, "speed_range": "0.9:1.6"},
+        StretchSpec(seconds=0.25),
+    ),
     "anchors": Case(
         StretchSpec(anchors=Anchors((0, 0.5, 1), (0, 0.75, 1.25))),
         {"speed": TimeMap.from_seconds(BENT)},
@@ -61,6 +69,7 @@ CASES = {
     "loop": Case(StretchSpec(0.8, loop=True), *[{"speed": 0.8, "loop": True}] * 2, SLOW),
     "model": Case(SLOW, {"speed": 0.8}, {"speed": 0.8, "model": "wsola"}, SLOW, "wsola"),
 }
+NEED_THE_END = ("loop", "seconds", "speed_range")  # which a stream does not have
 ARRAY_WAYS = {
     "call": lambda stretcher, **options: stretcher(SOURCE, **options),
     "stream": lambda stretcher, **options: np.hstack(
@@ -117,7 +126,7 @@ def test_an_option_changes_the_sound(option):
         (option, way)
         for option, case in CASES.items()
         for way in ARRAY_WAYS
-        if case.arrays and (option, way) != ("loop", "stream")  # a stream has no end to join
+        if case.arrays and not (way == "stream" and option in NEED_THE_END)
     ],
 )
 def test_on_arrays(option, way):

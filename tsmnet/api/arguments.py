@@ -2,6 +2,7 @@
 
 import os
 import sys
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, Literal, TypeVar, Union
 
 import numpy as np
@@ -28,6 +29,14 @@ def as_number(given: Any, what: str) -> float:
         return float(given)
     except (TypeError, ValueError, RuntimeError, OverflowError):
         raise WrongTypeError(f"{what} must be a number, not {_shown(given)}") from None
+
+
+def as_speed_range(given: Any) -> list[float] | str | None:
+    if given is None or isinstance(given, str):
+        return given
+    if not isinstance(given, Iterable):
+        raise WrongTypeError(f"speed_range must be a pair of speeds, not {_shown(given)}")
+    return [as_number(speed, "a speed of speed_range") for speed in given]
 
 
 def as_sample_rate(given: Any) -> int:

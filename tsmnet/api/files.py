@@ -1,14 +1,16 @@
-"""Stretches one local file, as `tsmnet stretch` does."""
+"""Stretches one file, as `tsmnet stretch` does."""
 
 import os
 import re
+import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
-from tsmnet.api.arguments import Device, ModelName, Pace, as_number
+from tsmnet.api.arguments import Device, ModelName, Pace, as_number, as_speed_range
+from tsmnet.api.file_objects import copied_in, file_object, name_of
 from tsmnet.api.time_map import TimeMap, spec_of
 from tsmnet.audio.write.formats import BY_SUFFIX
 from tsmnet.errors import AudioError, TsmnetError, UsageError, WrongTypeError
@@ -16,9 +18,10 @@ from tsmnet.models.loading import load_model
 from tsmnet.paths.local import LocalFile
 from tsmnet.paths.spelling import as_named
 from tsmnet.stretch.files.naming import WriteOptions
+from tsmnet.stretch.files.outputs import OutputSpec
 from tsmnet.stretch.files.plan import Destination, Source, plan_file
 from tsmnet.stretch.files.publishing import publish, stretched
-from tsmnet.stretch.options import timed_specs, with_pitch
+from tsmnet.stretch.options import refuse_idle_range, timed_specs, with_pitch, with_speed_range
 from tsmnet.stretch.spec import StretchSpec
 from tsmnet.stretch.time_map_file import read_time_map
 from tsmnet.stretch.wording import Wording
@@ -28,17 +31,25 @@ PathName = str | os.PathLike[str]
 
 @dataclass(frozen=True)
 class StretchedFile:
-    """What `stretch_file` wrote. `notes` tell of conversions, limiting, damage and replacing."""
+    """What `stretch_file` wrote.
 
-    path: Path
+    Attributes:
+        path: Where the output is; None if it went into a file object.
+        source_seconds: The length of the source.
+        seconds: The length of the output.
+        notes: Sentences on conversions, limiting, damage, replacing, and a duration that was
+            not met.
+    """
+
+    path: Path | None
     source_seconds: float
     seconds: float
     notes: tuple[str, ...]
 
 
 def stretch_file(
-    source: PathName,
-    dest: PathName,
+    source: PathName | IO[bytes],
+    dest: PathName | IO[bytes],
     speed: float | str | TimeMap | None = None,
     *,
     duration: float | str | None = None,
@@ -57,30 +68,76 @@ def stretch_file(
     sidecars: bool = False,
     bitrate: float | str | None = None,
     fps: float | str | None = None,
+    speed_range: tuple[float, float] | str | None = None,
 ) -> StretchedFile:
-    """Takes the command's options, as numbers or as they are typed. The file appears whole.
+    """Stretches an audio or video file, with its tags and chapters. The output appears whole.
 
-    `dest` is a file, or a folder to write into. The source is never replaced, and a file that
-    tsmnet did not write only with `overwrite`.
+    >>> stretch_file("song.mp3", "slow.mp3", speed=0.8)
+
+    Give one of `speed`, `duration`, `bpm` and `time_map`, or only a `pitch`. Options may be
+    numbers, or text as the command takes it: "80%", "3:30".
+
+    Args:
+        source: A local path, or a binary file object that is read from where it stands.
+        dest: A file or a folder, or a binary file object that is written once all has gone well.
+        speed: From 0.05 to 8, or a `TimeMap`. Below 1 is slower.
+        duration: The length to reach, in seconds.
+        bpm: The tempo that it has, and the one that it should have.
+        time_map: A `TimeMap`, or a file of source and output seconds.
+        pitch: A shift in semitones, up to 24 either way.
+        loop: Keeps the end joined to the start.
+        model: A built-in name, a model folder or a checkpoint of the paper's authors.
+        device: For a model that can use a GPU.
+        format: wav, flac, aiff, mp3, m4a, ogg or opus. The default is what `dest` is named, or
+            else the source's.
+        overwrite: Replaces a file that tsmnet did not write. The source is never replaced.
+        pace: With "speech", pauses take more of the change than consonants.
+        formants: Keeps a voice's resonances when its pitch is shifted.
+        save_time_map: Where to write the map that was followed, as CSV.
+        video: Keeps the picture; `dest` must be named as MP4, MOV, MKV or WebM.
+        sidecars: Retimes the subtitles, lyrics and cue sheets beside the source. Needs paths.
+        bitrate: Of a lossy output, such as "64k". The default keeps the source's bandwidth.
+        fps: With `video`, encodes the picture again at this constant frame rate.
+        speed_range: The slowest and the fastest speed that `duration` may take. A sound that
+            would have to go faster comes out longer, with a note. One that would have to go
+            slower is followed by silence.
+
+    Returns:
+        A `StretchedFile`.
+
+    Raises:
+        TsmnetError: The source cannot be read, the output cannot be written, or an argument
+            cannot be used. The last is also a `ValueError`.
     """
-    with _as_our_errors():
+    with _as_our_errors(), ExitStack() as stack:
         base = StretchSpec(loop=bool(loop), pace=pace, formants=bool(formants))
         base = with_pitch(base, _number_or_text(pitch, "pitch"), Wording.LIBRARY)
+        base = with_speed_range(base, as_speed_range(speed_range), Wording.LIBRARY)
         spec = _spec(base, speed, duration, bpm, time_map, has_pitch=pitch is not None)
-        origin = _source(source)
+        refuse_idle_range([spec], base, Wording.LIBRARY)
         options = WriteOptions(_format(format), bool(video), bool(sidecars), bool(overwrite))
         options = options.with_rates(bitrate, fps, Wording.LIBRARY)
+        reader, writer = file_object(source, "read"), file_object(dest, "write")
+        if sidecars and (reader or writer):
+            raise UsageError("sidecars need paths, not file objects")
+        origin = stack.enter_context(copied_in(reader)) if reader else _source(source)
         map_file = None if save_time_map is None else _path(save_time_map, "save_time_map")
-        plan = plan_file(origin, _destination(dest), [spec], options, map_file, Wording.LIBRARY)
-        with stretched(plan, load_model(model, device)) as (result,):
-            notes = [*map(str, result.notes), *plan.notes]
-            notes += [f"a sidecar was left out: {failure}" for failure in plan.failures]
-            for file in publish(plan, [result]):
-                if file.kind == "output" and file.has_replaced:
-                    notes.append("replaced the file that was there")
-                elif file.kind == "sidecar":
-                    notes.append(f"{'replaced' if file.has_replaced else 'wrote'} {file.path}")
-    path = Path(plan.targets[0].path.url)
+        destination = None if writer else _destination(dest)
+        plan = plan_file(origin, destination, [spec], options, map_file, Wording.LIBRARY)
+        if writer:
+            options.writable_suffix(name := name_of(writer), Wording.LIBRARY)
+            plan.outputs = [OutputSpec(spec, options, name)]
+        (result,) = stack.enter_context(stretched(plan, load_model(model, device)))
+        notes = [*map(str, result.notes), *plan.notes]
+        notes += [f"a sidecar was left out: {failure}" for failure in plan.failures]
+        for file in publish(plan, [result]):
+            if file.kind == "output" and file.has_replaced:
+                notes.append("replaced the file that was there")
+            elif file.kind == "sidecar":
+                notes.append(f"{'replaced' if file.has_replaced else 'wrote'} {file.path}")
+        if writer:
+            shutil.copyfileobj(stack.enter_context(result.file.open("rb")), writer)
+    path = Path(plan.targets[0].path.url) if plan.targets else None
     return StretchedFile(path, result.source_seconds, result.seconds, tuple(notes))
 
 
@@ -130,7 +187,7 @@ def _path(given: Any, what: str) -> LocalFile:
     return LocalFile.of(as_named(given))
 
 
-def _source(given: PathName) -> Source:
+def _source(given: Any) -> Source:
     file = _path(given, "source")
     if not file.stat():
         cause = "a folder; `tsmnet stretch` takes those" if file.is_folder() else "no such file"
@@ -138,7 +195,7 @@ def _source(given: PathName) -> Source:
     return Source(str(file), file, lambda: file.path)
 
 
-def _destination(given: PathName) -> Destination:
+def _destination(given: Any) -> Destination:
     path = _path(given, "dest")
     path.check()
     return Destination(path, os.fspath(given).endswith(("/", os.sep)))

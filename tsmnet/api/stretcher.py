@@ -3,6 +3,7 @@
 import itertools
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from tsmnet.api.arguments import (
     as_audio,
     as_number,
     as_sample_rate,
+    as_speed_range,
     copy_of,
     is_tensor,
     like_audio,
@@ -26,9 +28,11 @@ from tsmnet.dsp.timing.time_map import SampleMap
 from tsmnet.errors import UsageError, WrongTypeError
 from tsmnet.models.loading import load_model
 from tsmnet.stretch.loops import stretch_loop
+from tsmnet.stretch.options import parse_duration, refuse_idle_range, with_speed_range
 from tsmnet.stretch.pace import paced_map, paced_stream
 from tsmnet.stretch.spec import StretchSpec
 from tsmnet.stretch.streaming import bandwidth_warning, stretch_array, stretch_blocks
+from tsmnet.stretch.wording import Wording
 from tsmnet.utils.threads import map_on_cores
 
 Speed = float | TimeMap
@@ -43,10 +47,17 @@ ASSUMED_SAMPLE_RATE = _Assumed(22050)
 
 
 class Stretcher:
-    """Changes the speed of audio and keeps its pitch. Threads may share one.
+    """Changes the speed of audio in memory, and keeps its pitch. Threads may share one.
 
-    `model` is a built-in name, a model folder or a checkpoint of the paper's authors.
-    `device` defaults to a GPU, if there is one and the model can use it.
+    >>> slow = Stretcher()(audio, 0.8, sample_rate=44100)
+
+    Args:
+        model: A built-in name, a model folder or a checkpoint of the paper's authors. The
+            default is `hybrid`.
+        device: For a model that can use a GPU. The default takes one if it works.
+
+    Raises:
+        TsmnetError: The model cannot be loaded.
     """
 
     def __init__(self, model: ModelName | None = None, device: Device = None) -> None:
@@ -64,16 +75,36 @@ class Stretcher:
         loop: bool = False,
         pace: Pace = "even",
         formants: bool = False,
+        duration: float | None = None,
+        speed_range: tuple[float, float] | None = None,
     ) -> Samples:
-        """Float audio, (channels, samples) or (samples,), as `round(samples / speed)` samples.
+        """Stretches one sound.
 
-        `rate` and `speed` are the same: a number or a TimeMap. `pitch` is in semitones. With
-        `loop`, the end joins the start. `pace="speech"` lets pauses take more of the change than
-        consonants, and with `formants` a shifted voice keeps its resonances.
+        Args:
+            audio: A float array or tensor of (channels, samples) or (samples,). Its rows are
+                the channels of one sound; `batch` takes several clips.
+            rate: The same as `speed`.
+            sample_rate: In hertz. If it is left out, 22,050 is assumed, with a warning.
+            speed: From 0.05 to 8, or a `TimeMap`. Below 1 is slower.
+            pitch: A shift in semitones, up to 24 either way.
+            loop: Keeps the end joined to the start.
+            pace: With "speech", pauses take more of the change than consonants.
+            formants: Keeps a voice's resonances when its pitch is shifted.
+            duration: The length to reach in seconds, in place of a speed.
+            speed_range: The slowest and the fastest speed that `duration` may take. A sound
+                that would have to go faster comes out longer. One that would have to go
+                slower is followed by silence.
 
-        Rows are channels of one sound; `batch` takes clips.
+        Returns:
+            Audio of the same kind and dtype, with `round(samples / speed)` samples, or
+            `round(duration * sample_rate)`. Peaks are not limited.
+
+        Raises:
+            TsmnetError: An argument cannot be used. Such an error is also a `ValueError`.
         """
-        spec = _spec(_either(rate, speed, pitch), pitch, pace, formants=formants, loop=loop)
+        base = _base(pitch, pace, formants=formants, loop=loop)
+        given = _either(rate, speed, is_optional=bool(base.semitones) or duration is not None)
+        spec = _timed(base, given, duration, speed_range)
         return self._stretch(audio, as_audio(audio), spec, self._accept(sample_rate))
 
     def stream(
@@ -87,8 +118,22 @@ class Stretcher:
         pace: Pace = "even",
         formants: bool = False,
     ) -> Iterator[Samples]:
-        """The same result for audio that arrives in blocks of any size, in constant memory."""
-        spec = _spec(_either(rate, speed, pitch), pitch, pace, formants=formants)
+        """Stretches one sound that comes in blocks, in constant memory.
+
+        It works on a few seconds at a time; for a player, use `LiveStretcher`.
+
+        Args:
+            blocks: Float arrays or tensors of (channels, samples) or (samples,), of any lengths.
+                The other arguments are those of a call. A ramp needs its `seconds`.
+
+        Returns:
+            Blocks that, end to end, are what a call would give.
+
+        Raises:
+            TsmnetError: An argument cannot be used, or a block has other channels than the first.
+        """
+        base = _base(pitch, pace, formants=formants)
+        spec = _timed(base, _either(rate, speed, is_optional=bool(base.semitones)))
         sample_rate = self._accept(sample_rate)
         return self._stream(
             _iterate(blocks, "blocks"), spec, spec.stream_map(sample_rate), sample_rate
@@ -97,7 +142,7 @@ class Stretcher:
     def batch(
         self,
         clips: Iterable[Samples],
-        speed: Speed | Sequence[Speed],
+        speed: Speed | Sequence[Speed] | None = None,
         sample_rate: int = ASSUMED_SAMPLE_RATE,
         *,
         pitch: float | Sequence[float] = 0,
@@ -105,19 +150,36 @@ class Stretcher:
         linked: bool = False,
         pace: Pace = "even",
         formants: bool = False,
+        duration: float | Sequence[float] | None = None,
+        speed_range: tuple[float, float] | None = None,
     ) -> list[Samples]:
-        """Clips of any lengths, or one array of (batch, channels, samples), on all cores.
+        """Stretches several clips, on all cores.
 
-        `speed` and `pitch` are one for all, or one each. Every result is what a call would give,
-        unless the clips are `linked`: stems of one piece, which stay in phase with each other.
+        Args:
+            clips: Clips of any lengths, or one array of (batch, channels, samples) or
+                (batch, samples).
+            speed: One for all, or one for each; as are `pitch` and `duration`.
+            linked: The clips are stems of one piece, and stay in phase with each other. They
+                take one speed, and have 64 channels in all at most. The other arguments are
+                those of a call.
+
+        Returns:
+            A list. Unless the clips are `linked`, each result is what a call would give.
+
+        Raises:
+            TsmnetError: An argument or a clip cannot be used; the message names it.
         """
+        if speed is None and duration is None:
+            raise WrongTypeError("give a speed, or a duration")
         if _is_array(clips) and np.ndim(clips) < 2:  # type: ignore[arg-type]
             raise UsageError("`batch` takes a list of clips, or (batch, channels, samples)")
         given = list(_iterate(clips, "clips"))
-        pairs = zip(
-            _each(speed, len(given), "speed"), _each(pitch, len(given), "pitch"), strict=True
-        )
-        specs = [_spec(one, shift, pace, formants=formants, loop=loop) for one, shift in pairs]
+        asked = {"speed": speed, "pitch": pitch, "duration": duration}
+        each = zip(*(_each(value, len(given), name) for name, value in asked.items()), strict=True)
+        specs = [
+            _timed(_base(shift, pace, formants=formants, loop=loop), one, seconds, speed_range)
+            for one, shift, seconds in each
+        ]
         audio = [_clip(clip, index) for index, clip in enumerate(given)]
         accepted = self._accept(sample_rate)
         if linked and given:
@@ -140,9 +202,10 @@ class Stretcher:
 
     def _stretch(self, given: Any, audio: Audio, spec: StretchSpec, sample_rate: int) -> Any:
         time_map = _time_map(spec, audio, sample_rate)
-        if time_map.is_identity and not spec.semitones:
+        length = spec.least_length(sample_rate)
+        if time_map.is_identity and not spec.semitones and length <= audio.shape[1]:
             return copy_of(given)  # in its own precision
-        return like_audio(given, self._render(audio, spec, time_map, sample_rate))
+        return like_audio(given, _padded(self._render(audio, spec, time_map, sample_rate), length))
 
     def _render(
         self, audio: Audio, spec: StretchSpec, time_map: SampleMap, sample_rate: int
@@ -170,7 +233,8 @@ class Stretcher:
         time_map = _time_map(spec, whole, sample_rate)
         parts = np.split(self._render(whole, spec, time_map, sample_rate), rows[:-1])
         return [
-            p[:, : time_map.output_length(n)].copy() for p, n in zip(parts, lengths, strict=True)
+            _padded(p[:, : time_map.output_length(n)].copy(), spec.least_length(sample_rate))
+            for p, n in zip(parts, lengths, strict=True)
         ]
 
     def _stream(
@@ -193,20 +257,34 @@ class Stretcher:
             yield like_audio(first, output)
 
 
-def _either(rate: Speed | None, speed: Speed | None, pitch: float) -> Speed:
+def _either(rate: Speed | None, speed: Speed | None, *, is_optional: bool) -> Speed | None:
     if rate is not None and speed is not None:
         raise WrongTypeError("`rate` and `speed` are the same; give only one")
-    if rate is None and speed is None and not as_number(pitch, "pitch"):
-        raise WrongTypeError("give a speed, or a pitch")
-    return next(given for given in (rate, speed, 1.0) if given is not None)
+    if rate is None and speed is None and not is_optional:
+        raise WrongTypeError("give a speed, or a pitch, or a duration")
+    return speed if rate is None else rate
 
 
-def _spec(
-    speed: Speed, pitch: float, pace: Pace, *, formants: bool, loop: bool = False
-) -> StretchSpec:
+def _base(pitch: float, pace: Pace, *, formants: bool, loop: bool = False) -> StretchSpec:
     semitones = as_number(pitch, "pitch")
-    base = StretchSpec(semitones=semitones, loop=bool(loop), pace=pace, formants=bool(formants))
-    return spec_of(speed, base)
+    return StretchSpec(semitones=semitones, loop=bool(loop), pace=pace, formants=bool(formants))
+
+
+def _timed(
+    base: StretchSpec, speed: Speed | None, duration: Any = None, speed_range: Any = None
+) -> StretchSpec:
+    base = with_speed_range(base, as_speed_range(speed_range), Wording.LIBRARY)
+    if duration is None:
+        refuse_idle_range([], base, Wording.LIBRARY)
+        return base if speed is None else spec_of(speed, base)
+    if speed is not None:
+        raise UsageError("give a speed or a duration, not both")
+    return replace(base, seconds=parse_duration(as_number(duration, "duration"), Wording.LIBRARY))
+
+
+def _padded(audio: Audio, length: int) -> Audio:
+    missing = length - audio.shape[1]
+    return np.pad(audio, ((0, 0), (0, missing))) if missing > 0 else audio
 
 
 def _time_map(spec: StretchSpec, audio: Audio, sample_rate: int) -> SampleMap:

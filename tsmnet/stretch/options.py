@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from tsmnet.dsp.timing.time_map import check_speed
 from tsmnet.errors import UsageError
-from tsmnet.stretch.spec import Anchors, StretchSpec, checked_speed, parse_speeds
+from tsmnet.stretch.spec import Anchors, StretchSpec, checked_speed, parse_speed, parse_speeds
 from tsmnet.stretch.wording import Wording
 from tsmnet.text.numbers import parse_number, parse_time
 
@@ -20,6 +20,28 @@ def with_pitch(base: StretchSpec, pitch: float | str | None, wording: Wording) -
         formants = wording.option("formants")
         raise UsageError(f"{formants} goes with {flag}; a change of speed keeps them anyway")
     return replace(base, semitones=semitones)
+
+
+def with_speed_range(
+    base: StretchSpec, given: Sequence[float] | str | None, wording: Wording
+) -> StretchSpec:
+    """`SLOWEST:FASTEST`, or the two as a pair. It counts only with a duration."""
+    if given is None:
+        return base
+    flag = wording.option("speed_range")
+    if base.loop:
+        raise UsageError(f"a loop cannot be padded with silence, and takes no {flag}")
+    is_text = isinstance(given, str)
+    speeds = [*map(parse_speed, str(given).split(":"))] if is_text else [*map(float, given)]
+    if len(speeds) != 2 or speeds[0] > speeds[1]:
+        shown = "0.9:1.6" if is_text else "(0.9, 1.6)"
+        raise UsageError(f"{flag} {given}: write the slowest and the fastest, such as {shown}")
+    return replace(base, speed_range=(checked_speed(speeds[0]), checked_speed(speeds[1])))
+
+
+def refuse_idle_range(specs: Sequence[StretchSpec], base: StretchSpec, wording: Wording) -> None:
+    if base.speed_range and not any(spec.seconds for spec in specs):
+        raise UsageError(f"{wording.option('speed_range')} goes with {wording.option('duration')}")
 
 
 def timed_specs(
@@ -36,7 +58,8 @@ def timed_specs(
         *others, last = map(wording.option, ("speed", "duration", "bpm", "time_map"))
         raise UsageError(f"give only one of {', '.join(others)} and {last}")
     if duration is not None:
-        return [replace(base, seconds=_seconds(duration, wording))]
+        return [replace(base, seconds=parse_duration(duration, wording))]
+    base = replace(base, speed_range=None)
     if anchors is not None:
         return [replace(base, anchors=anchors)]
     if bpm is not None:
@@ -45,7 +68,7 @@ def timed_specs(
     return [replace(base, speed=speed, ramp=ramp) for speed, ramp in dict.fromkeys(asked)]
 
 
-def _seconds(duration: float | str, wording: Wording) -> float:
+def parse_duration(duration: float | str, wording: Wording) -> float:
     seconds = parse_time(duration) if isinstance(duration, str) else duration
     if seconds is None or not 0 < seconds < math.inf:
         flag = wording.option("duration")

@@ -1,5 +1,6 @@
 """The ways to ask for a stretch, and how people write them."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -48,6 +49,7 @@ class StretchSpec:
     loop: bool = False
     pace: str = "even"
     formants: bool = False
+    speed_range: tuple[float, float] | None = None  # that `seconds` may not take the speed out of
 
     def __post_init__(self) -> None:
         if not isinstance(self.pace, str) or self.pace not in PACES:
@@ -72,6 +74,10 @@ class StretchSpec:
         """Whether tracks can be stretched as one sound, without knowing what comes later."""
         return self.is_constant and not self.loop and self.pace == "even"
 
+    def least_length(self, sample_rate: int) -> int:
+        """To which silence fills an output that may not be slowed any further."""
+        return round(self.seconds * sample_rate) if self.seconds and self.speed_range else 0
+
     def stream_map(self, sample_rate: int) -> SampleMap:
         """For a source of unknown length."""
         if self.seconds is not None or (self.ramp and self.ramp.seconds is None):
@@ -91,7 +97,11 @@ class StretchSpec:
 
     def _map(self, sample_rate: int, samples: int) -> SampleMap:
         if self.seconds is not None:
-            return SampleMap.through([0, max(1, round(self.seconds * sample_rate))], [0, samples])
+            length = max(1, round(self.seconds * sample_rate))
+            slowest, fastest = self.speed_range or (0, math.inf)
+            if not slowest <= samples / length <= fastest:
+                return SampleMap.constant(min(max(samples / length, slowest), fastest))
+            return SampleMap.through([0, length], [0, samples])
         if self.anchors:
             unit = 1 if self.anchors.in_samples else sample_rate
             return SampleMap.through(self.anchors.output, self.anchors.source).scaled(unit, unit)

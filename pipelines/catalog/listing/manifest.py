@@ -21,9 +21,10 @@ COLUMNS = {
     "path": ("path", "file path", "filepath", "file", "file name", "filename", "source", "input"),
     "speed": ("speed",),
     "output": ("output", "output path", "dest", "destination"),
+    "duration": ("duration",),
 }
 SHOWN_PROBLEMS = 10
-Cells = Iterator[tuple[int, Sequence[Any] | str]]  # by line: path, speed and output, or a problem
+Cells = Iterator[tuple[int, Sequence[Any] | str]]  # by line: the columns above, or a problem
 
 
 class Line(NamedTuple):
@@ -31,6 +32,7 @@ class Line(NamedTuple):
     path: str
     speed: tuple[float, Ramp | None] | None
     output: str | None
+    duration: str | None  # as it is written: it may be the user's own, and never be used
 
 
 class Problems:
@@ -66,13 +68,13 @@ def read_manifest(file: StoragePath, problems: Problems) -> Iterator[Line]:
         try:
             if isinstance(cells, str):
                 raise UsageError(cells)
-            if cells[0] or any(cell not in (None, "") for cell in cells):
+            if cells[0] or any(cell not in (None, "") for cell in cells[:-1]):
                 yield _line(number, *cells)
         except UsageError as error:
             problems.add(number, str(error))
 
 
-def _line(number: int, path: Any, speed: Any, output: Any) -> Line:
+def _line(number: int, path: Any, speed: Any, output: Any, duration: Any) -> Line:
     if not isinstance(path, str) or not path.strip():
         raise UsageError("the row has no path")
     if not isinstance(output, str | None):
@@ -85,6 +87,7 @@ def _line(number: int, path: Any, speed: Any, output: Any) -> Line:
         path.strip(),
         None if is_blank else _speed(str(speed)),
         (output or "").strip() or None,
+        None if duration is None else str(duration).strip() or None,
     )
 
 
@@ -93,11 +96,14 @@ _speed = lru_cache(maxsize=4096)(parse_speeds)
 
 @lru_cache(maxsize=64)
 def _positions(header: tuple[str, ...]) -> tuple[int | None, ...]:
-    """Where the path, the speed and the output are. Other columns are the user's own."""
+    """Where each of COLUMNS is. Other columns are the user's own."""
     names = [column_name(cell) for cell in header]
     positions = []
     for spellings in COLUMNS.values():
         found = next((spelling for spelling in spellings if spelling in names), None)
+        if spellings == COLUMNS["duration"]:  # a manifest may have any such columns of its own
+            positions.append(names.index(found) if found else None)
+            continue
         if found and names.count(found) > 1:
             raise UsageError(f"there are two columns named {found}")
         if not found and (close := difflib.get_close_matches(spellings[0], names, 1, 0.8)):
@@ -153,10 +159,14 @@ def _parquet(content: bytes, name: str) -> Cells:
             raise UsageError("it has no `path` column")
         batches = file.iter_batches(columns=[column for column in wanted if column])
         for number, row in enumerate((row for batch in batches for row in batch.to_pylist()), 1):
-            path, speed, output = (row.get(column) for column in wanted)
-            # pandas writes a blank as NaN, and float32 turns 0.8 into 0.800000011920929.
-            if isinstance(speed, float):
-                speed = None if math.isnan(speed) else f"{speed:.7g}"
-            yield number, (path, speed, output)
+            path, speed, output, duration = (row.get(column) for column in wanted)
+            yield number, (path, _as_typed(speed), output, _as_typed(duration))
     except (pa.ArrowException, OSError, UsageError) as error:
         raise UsageError(f"{name}: {first_line(error)}") from None
+
+
+def _as_typed(cell: Any) -> Any:
+    """pandas writes a blank as NaN, and float32 turns 0.8 into 0.800000011920929."""
+    if isinstance(cell, float):
+        return None if math.isnan(cell) else f"{cell:.7g}"
+    return cell

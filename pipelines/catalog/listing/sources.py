@@ -20,7 +20,9 @@ from tsmnet.audio.names import OTHER_SUFFIXES, is_litter, is_named_as_audio, suf
 from tsmnet.audio.write.formats import BY_SUFFIX, format_named_by
 from tsmnet.errors import UsageError
 from tsmnet.stretch.files.naming import WriteOptions, speed_label
+from tsmnet.stretch.options import parse_duration
 from tsmnet.stretch.spec import StretchSpec
+from tsmnet.stretch.wording import Wording
 
 IS_WINDOWS = sys.platform == "win32"
 # It would refuse such a name, shorten it, or take it for a device or a hidden stream.
@@ -77,10 +79,13 @@ def list_manifest(
     base: StretchSpec,
     options: WriteOptions,
 ) -> list[CatalogItem]:
-    """`specs` are for rows without a speed; a row's own speed is applied to `base`."""
+    """`specs` are for rows without a speed; a row's own speed or duration is applied to `base`."""
+    # Data sets often list their files' present lengths under that name.
+    takes_durations = not specs or bool(base.speed_range)
+    unused_durations = 0
     problems = Problems(manifest)
     items = list[CatalogItem]()
-    at_speed = cache(lambda speed, ramp: replace(base, speed=speed, ramp=ramp))
+    at_speed = cache(lambda speed, ramp: replace(base, speed=speed, ramp=ramp, speed_range=None))
     # A linked manifest's paths start beside the real file, or else beside the link.
     real, given = (file.parent.url.rstrip("/") + "/" for file in (manifest.followed(), manifest))
     root = destination.url.rstrip("/") + "/"
@@ -91,6 +96,10 @@ def list_manifest(
             source = _located(line.path, folder)
             output = _output(line, source, folder, root, options)
             own = specs if line.speed is None else [at_speed(*line.speed)]
+            if line.duration and takes_durations and line.speed is None:
+                own = [replace(base, seconds=parse_duration(line.duration, Wording.LIBRARY))]
+            elif line.duration:
+                unused_durations += 1
             if not own:
                 raise UsageError("the row has no speed; add one, or give --speed for such rows")
             for spec in own:
@@ -99,6 +108,8 @@ def list_manifest(
         except UsageError as error:
             problems.add(line.number, str(error))
     check_outputs(items, destination, problems)
+    if unused_durations:
+        note(f"note: the duration of {count(unused_durations, 'row')} is not used beside a speed")
     found = look_up(dict.fromkeys(item.source for item in items))  # in order, as a disk likes it
     for index, item in enumerate(items):
         if item.source in found:

@@ -32,6 +32,7 @@ from tsmnet.stretch.files.timing import read_blocks
 from tsmnet.stretch.loops import stretch_loop
 from tsmnet.stretch.streaming import bandwidth_warning, stretch_blocks
 
+FIT_SECONDS = 0.0005  # less is rounding
 AIFF_TEXT = ("NAME chunk", "AUTH chunk", "ANNO chunk", "(c) chunk")  # they go on as tags
 
 
@@ -148,6 +149,7 @@ class SoundOutput:
             pitch=self.spec.pitch,
         )
         blocks = resample_blocks(self._with_marked_loops(blocks), sample_rate, encoding.sample_rate)
+        blocks = _filled(blocks, self.spec.least_length(encoding.sample_rate), encoding.channels)
         return blocks if encoding.codec == "float" else self.limiter(blocks, encoding.channels)
 
     def _looped(self, blocks: Iterable[Audio]) -> Iterator[Audio]:
@@ -170,6 +172,7 @@ class SoundOutput:
             )
         if reader.gaps:
             result.notes.append(Note("the source has gaps", f": {reader.gaps}", is_warning=True))
+        result.notes += self._misfit()
         if reader.remixed:
             result.notes.append(Note("its channels change midway", f": {reader.remixed}"))
         if guessed := ", ".join(reader.guessed_tags):
@@ -183,6 +186,17 @@ class SoundOutput:
         if not self.is_for_video:
             result.notes += self._describe()
         return result
+
+    def _misfit(self) -> Iterator[Note]:
+        if not (self.spec.seconds and self.spec.speed_range):
+            return
+        over = self.result.to_output(self.result.source_seconds) - self.spec.seconds
+        if over > FIT_SECONDS:
+            yield Note(
+                "it does not fit at the fastest speed", f": {over:.3f} s over", is_warning=True
+            )
+        elif over < -FIT_SECONDS:
+            yield Note("it was padded with silence at the slowest speed", f": {-over:.3f} s")
 
     def _describe(self) -> Iterator[Note]:
         """Gives the output what the source says about its sound."""
@@ -206,3 +220,12 @@ class SoundOutput:
         if self.is_for_video:  # the video itself gets them
             return []
         return retimed_chapters(self.reader.chapters, self.result.retime)
+
+
+def _filled(blocks: Iterable[Audio], length: int, channels: int) -> Iterator[Audio]:
+    """With silence after them, up to this length."""
+    for block in blocks:
+        length -= block.shape[1]
+        yield block
+    for missing in range(length, 0, -BLOCK):
+        yield np.zeros((channels, min(missing, BLOCK)), np.float32)

@@ -1,0 +1,45 @@
+"""Files in memory. They go through a temporary file, because MP4 and tags need seeking."""
+
+import io
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any, Literal
+
+from tsmnet.errors import UsageError, WrongTypeError
+from tsmnet.paths.local import LocalFile
+from tsmnet.stretch.files.plan import Source
+
+
+def file_object(given: Any, use: Literal["read", "write"]) -> IO[bytes] | None:
+    """None if it is something else, such as a path."""
+    if isinstance(given, os.PathLike) or not hasattr(given, use):
+        return None
+    what = "source" if use == "read" else "dest"
+    if isinstance(given, io.TextIOBase):
+        raise WrongTypeError(f"{what} must be opened in binary mode")
+    is_able = getattr(given, "readable" if use == "read" else "writable", lambda: True)
+    if getattr(given, "closed", False) or not is_able():
+        raise UsageError(f"{what} is closed, or not open to {use}")
+    found: IO[bytes] = given
+    return found
+
+
+def name_of(file: IO[bytes]) -> str:
+    """Empty if it has none."""
+    name = getattr(file, "name", None)
+    return name if isinstance(name, str) else ""
+
+
+@contextmanager
+def copied_in(file: IO[bytes]) -> Iterator[Source]:
+    with tempfile.TemporaryDirectory(prefix="tsmnet-") as folder:
+        with (path := Path(folder, "source")).open("wb") as copy:
+            shutil.copyfileobj(file, copy)
+        name = name_of(file)
+        # With its path, a file that is open as the source is never replaced either.
+        on_disk = LocalFile.of(Path(name).absolute()) if os.path.isfile(name) else None
+        yield Source(name or "the source", on_disk, lambda: path)
