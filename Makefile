@@ -1,6 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
+# For the tests. Without its dependencies, which would hold soxr at an old version.
+AUDIOMENTATIONS := audiomentations numpy-minmax numpy-rms python-stretch
 
 .PHONY: setup demo test quick checked lint cluster faults compat weights
 
@@ -9,6 +11,7 @@ setup: $(READY)
 $(READY): pyproject.toml constraints.txt tsmnet/version.py
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --no-deps $(AUDIOMENTATIONS)
 	touch $@
 
 demo: $(READY)

@@ -1,8 +1,12 @@
 """Augmentation: a stretch at a random speed."""
 
 import math
+import multiprocessing
 import os
 import sys
+import uuid
+import zlib
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -14,11 +18,26 @@ from tsmnet.errors import UsageError, WrongTypeError
 
 
 class RandomSpeed:
-    """With probability `p`, stretches by a speed that is drawn evenly on a logarithmic scale.
+    """An augmentation that stretches by a random speed. It fits into audiomentations' `Compose`.
 
-    It is called as audiomentations' transforms are, and `parameters` holds the latest draw.
-    With `keep_length`, the result is cut or padded with silence to the length that it had.
-    Each DataLoader worker draws differently, in each epoch, from `seed` and the loader's own seed.
+    >>> augment = RandomSpeed(0.8, 1.25, p=0.5)
+    >>> varied = augment(samples=audio, sample_rate=16000)
+
+    Each worker of a DataLoader or a `multiprocessing.Pool` draws differently.
+
+    Args:
+        min_speed: The slowest speed. Speeds are drawn evenly on a logarithmic scale.
+        max_speed: The fastest.
+        p: The chance of stretching at all.
+        keep_length: Cuts the result, or pads it with silence, to the length that it had.
+        seed: For draws that can be repeated. In a DataLoader, the loader's seed counts too.
+        model: A built-in name or a model folder.
+
+    Attributes:
+        parameters: The latest draw, as `should_apply` and `speed`.
+
+    Raises:
+        TsmnetError: An argument cannot be used. Such an error is also a `ValueError`.
     """
 
     def __init__(
@@ -45,10 +64,14 @@ class RandomSpeed:
         self._stretcher = Stretcher(model, "cpu")  # a forked worker cannot use CUDA
         self._random = np.random.default_rng(seed)
         self._owner = self._this_process()
+        self._token = uuid.uuid4().hex
+        self._arguments: dict[str, Any] = {"min_speed": min_speed, "max_speed": max_speed, "p": p}
+        self._arguments |= {"keep_length": keep_length, "seed": seed, "model": model}
         self._is_frozen = False
         self.parameters: dict[str, Any] = {"should_apply": None, "speed": None}
 
     def __call__(self, samples: Samples, sample_rate: int) -> Samples:
+        """Takes and gives float audio of (channels, samples) or (samples,)."""
         sample_rate = as_sample_rate(sample_rate)
         drawn = self.parameters
         if not self._is_frozen or drawn["should_apply"] is None:
@@ -59,20 +82,29 @@ class RandomSpeed:
         return _fitted(output, np.shape(samples)[-1]) if self._keep_length else output
 
     def randomize_parameters(self, samples: object = None, sample_rate: object = None) -> None:
+        """Draws again, also while frozen."""
         self.parameters = self._draw()
 
     def freeze_parameters(self) -> None:
-        """Repeat the latest draw, as for a clip and its target."""
+        """Repeats the latest draw, as for a clip and its target."""
         self._is_frozen = True
 
     def unfreeze_parameters(self) -> None:
+        """Draws for each call again."""
         self._is_frozen = False
 
+    def to_dict_private(self) -> dict[str, Any]:
+        """Its arguments, as audiomentations asks for them when it prints a `Compose`."""
+        return {"__class_fullname__": "tsmnet.RandomSpeed", **self._arguments}
+
+    def __repr__(self) -> str:
+        return f"RandomSpeed({', '.join(f'{k}={v!r}' for k, v in self._arguments.items())})"
+
     def _draw(self) -> dict[str, Any]:
-        if (here := self._this_process()) != self._owner:
-            self._owner = here
-            self._random = np.random.default_rng(None if self._seed is None else [self._seed, here])
-        chance, place = self._random.random(2)
+        here = self._this_process()
+        is_copy = here != self._owner
+        random = _random_for(self._token, self._seed, here) if is_copy else self._random
+        chance, place = random.random(2)
         speed = self._min_speed * math.pow(self._max_speed / self._min_speed, place)
         return {"should_apply": bool(chance < self._p), "speed": speed}
 
@@ -81,7 +113,17 @@ class RandomSpeed:
         data = sys.modules.get("torch.utils.data")
         if worker := data and data.get_worker_info():
             return int(worker.seed)
-        return os.getpid() if self._seed is None else 0
+        if self._seed is None:
+            return os.getpid()
+        # Workers are numbered in the order in which they were started.
+        numbers = getattr(multiprocessing.current_process(), "_identity", ())
+        return zlib.crc32(str(numbers).encode()) if numbers else 0
+
+
+@lru_cache(maxsize=256)
+def _random_for(token: str, seed: int | None, process: int) -> np.random.Generator:
+    """One for a worker's copies of a transform, because a pool sends a copy with each task."""
+    return np.random.default_rng(None if seed is None else [seed, process])
 
 
 def _fitted(audio: Any, length: int) -> Any:
