@@ -15,8 +15,8 @@ from tsmnet.stretch.spec import StretchSpec
 
 
 def stretch_pipe(specs: Sequence[StretchSpec], model: str | None) -> None:
-    if len(specs) != 1 or specs[0] != StretchSpec(specs[0].speed, semitones=specs[0].semitones):
-        raise UsageError("--live takes one plain --speed or --bpm, and --pitch")
+    if len(specs) != 1 or not specs[0].can_join:
+        raise UsageError("--live takes one plain --speed or --bpm, and --pitch and --formants")
     if sys.stdin.isatty() or sys.stdout.isatty():
         raise UsageError("with --live, standard input and output must be pipes or files")
     live = as_live(loaded_model(model or LIVE_MODEL, "cpu"), model)

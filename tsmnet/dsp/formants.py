@@ -1,14 +1,24 @@
 """Filters audio so that its resonances are back in place once its pitch has been shifted."""
 
 import math
+from collections import deque
 from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from tsmnet.arrays import Audio, Floats
 from tsmnet.dsp.buffers.stream_buffer import StreamBuffer
+from tsmnet.dsp.buffers.track import AudioTrack
 from tsmnet.dsp.kernels.compiled import compiled
-from tsmnet.dsp.spectra.stft import OVERLAP, add_istft_frames, hann, scaled, stft_frames
+from tsmnet.dsp.spectra.stft import (
+    OVERLAP,
+    Positions,
+    Spectra,
+    add_istft_frames,
+    hann,
+    scaled,
+    stft_frames,
+)
 
 WINDOW = 1024  # samples at 22,050 Hz; three periods of a low voice
 FRAMES_AT_A_TIME = 128
@@ -30,14 +40,60 @@ def keep_formants(
     while (stop := source.reach(start + FRAMES_AT_A_TIME * hop)) > start:
         audio = source.read(start - size, stop + size)
         centres = np.arange(size // 2 + hop, audio.shape[1] - size // 2, hop)
-        spectra = stft_frames(audio, centres, size)
-        power = (spectra.real**2 + spectra.imag**2).sum(0) + np.float32(1e-30)
-        spectra *= _gains(power, _spacings(power, sample_rate), pitch_ratio)
+        spectra = _filtered(audio, centres, sample_rate, pitch_ratio)
         output = np.zeros_like(audio)
         add_istft_frames(spectra, centres, output)
         yield output[:, size:-size]
         source.release(stop - size)
         start = stop
+
+
+class LiveFormants:
+    """The same filter for audio that is pushed, with a ratio that may change. It lags by `size`."""
+
+    def __init__(self, past: AudioTrack, sample_rate: int) -> None:
+        """It takes over where this unfiltered audio ends."""
+        self.size = size = scaled(WINDOW, sample_rate)
+        self._sample_rate = sample_rate
+        self._given = stop = past.stop
+        channels = len(past.held[0])
+        self._source = AudioTrack(channels, start=stop - size)
+        self._source.append(past.between(stop - size, stop))
+        self._sums = AudioTrack(channels, start=stop - size)
+        self._centre = stop - size // 2
+        self._ratios = deque([(self._centre, 1.0)])  # each from this place on
+
+    def change(self, pitch_ratio: float) -> None:
+        """For the frames that begin in what is pushed from now on."""
+        place = self._source.stop and self._source.stop + self.size // 2
+        self._ratios.append((place, pitch_ratio))
+
+    def push(self, block: Audio) -> Audio:
+        """Gives what has become final."""
+        half = self.size // 2
+        self._source.append(block)
+        while self._centre + half <= self._source.stop:
+            while len(self._ratios) > 1 and self._ratios[1][0] <= self._centre:
+                self._ratios.popleft()
+            (audio, first), centres = self._source.held, np.array([self._centre])
+            spectra = _filtered(audio, centres - first, self._sample_rate, self._ratios[0][1])
+            sums, first = self._sums.room(self._centre + half)
+            add_istft_frames(spectra, centres - first, sums)
+            self._centre += self.size // OVERLAP
+        start, final = self._given, self._centre - half
+        self._given = max(start, final)
+        self._sums.stop = final
+        output = self._sums.opened(start, self._given).copy()
+        for track in (self._source, self._sums):
+            track.release(final)
+        return output
+
+
+def _filtered(audio: Audio, centres: Positions, sample_rate: int, pitch_ratio: float) -> Spectra:
+    spectra = stft_frames(audio, centres, scaled(WINDOW, sample_rate))
+    power = (spectra.real**2 + spectra.imag**2).sum(0) + np.float32(1e-30)
+    spectra *= _gains(power, _spacings(power, sample_rate), pitch_ratio)
+    return spectra
 
 
 def _spacings(power: Floats, sample_rate: int) -> np.ndarray:

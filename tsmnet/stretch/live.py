@@ -28,7 +28,7 @@ def stretch_live(model: HybridModel, wav: WavStream, spec: StretchSpec, out: Bin
 
 def _stretched(model: HybridModel, wav: WavStream, spec: StretchSpec) -> Iterator[Audio]:
     stream = LiveStream(model, wav.sample_rate, wav.channels)
-    stream.control(spec.speed, spec.pitch.ratio)
+    stream.control(spec.speed, spec.pitch.ratio, keeps_formants=spec.formants)
     for block in wav.blocks():
         stream.push(block)
         if ready := stream.ready():

@@ -61,8 +61,8 @@ def names_for_python(monkeypatch):
     """What the examples take as given, with a sound card that plays at once and a quiet user."""
 
     class OutputStream:
-        def __init__(self, rate, channels, callback):
-            self.play = lambda: callback(np.empty((512, channels), "f4"), 512, None, None)
+        def __init__(self, rate, size, channels, callback):
+            self.play = lambda: callback(np.empty((size, channels), "f4"), size, None, None)
 
         def __enter__(self):
             self.play()
@@ -70,7 +70,7 @@ def names_for_python(monkeypatch):
         def __exit__(self, *_):
             self.play()
 
-    card = SimpleNamespace(OutputStream=OutputStream, CallbackStop=StopIteration)
+    card = SimpleNamespace(OutputStream=OutputStream)
     monkeypatch.setitem(sys.modules, "sounddevice", card)
     audio = tone(1, 44100, channels=2)
     return {"audio": audio, "block": audio[:, :512], "input": lambda _: ""}

@@ -29,7 +29,9 @@ ANY_RECIPE = ["validation.clips=1", "runtime.cpus_per_worker=1"]
 def shortened(words):
     """Only what costs time changes, so that a command that would be refused still is."""
     if words[0] == "train" or "--recipe" in words:
-        settings = ANY_RECIPE + (SMALL_HYBRID if "hybrid" in words else SMALL_PAPER)
+        settings = ANY_RECIPE + (
+            SMALL_HYBRID if {"hybrid", "finetune"} & set(words) else SMALL_PAPER
+        )
         return [*words, *(word for setting in settings for word in ("--set", setting))]
     return ["vctk.zip" if word == "download" else word for word in words if word != "--rated"]
 

@@ -63,7 +63,7 @@ def test_a_manifest_gives_durations_and_overruns_are_named(tsmnet, tmp_path, mon
 
     told = tsmnet("stretch", "list.csv", "fit", "--speed-range", "0.9:1.6").err
     assert "b.wav: it does not fit at the fastest speed: 0.125 s over" in told
-    assert lengths("fit") == [0.8, 0.625, 2] and "a.wav" not in told
+    assert lengths("fit") == [0.8, 0.625, 2] and told.count("does not fit") == 1
     tsmnet("stretch", "list.csv", "exact")
     assert lengths("exact") == [0.8, 0.5, 2]
     # As before there was such a column.

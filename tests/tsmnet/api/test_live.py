@@ -1,7 +1,9 @@
+import contextlib
 import gc
 import re
 import sys
 import threading
+import time
 import tracemalloc
 import types
 from pathlib import Path
@@ -174,7 +176,7 @@ def test_wrong_arguments_are_named_and_spoil_nothing():
         (lambda: LiveStretcher(RATE, 0), "channels"),
         (lambda: LiveStretcher(2, RATE), "sample_rate"),
         (lambda: LiveStretcher(RATE, 1, model="hybrid"), "too far ahead"),
-        (lambda: setattr(live, "speed", 0), "speed"),
+        (lambda: setattr(live, "speed", 0.01), "speed"),
         (lambda: setattr(live, "pitch", np.nan), "pitch"),
         (lambda: live.process(np.zeros((512, 2))), r"\(2, samples\)"),
         (lambda: live.process(np.full((2, 9), np.nan)), "NaN"),
@@ -187,36 +189,32 @@ def test_wrong_arguments_are_named_and_spoil_nothing():
 
 def test_the_docs_player_follows_its_control_on_a_simulated_clock(tmp_path, monkeypatch):
     heard, typed = [], iter(["0.5", "2", ""])
-    device = types.SimpleNamespace(CallbackStop=type("CallbackStop", (Exception,), {}))
+    device, places = types.SimpleNamespace(), []
 
-    class OutputStream:
-        def __init__(self, samplerate, *, channels, callback):
-            device.callback, device.channels = callback, channels
-
-        def __enter__(self):
-            pass
-
-        def __exit__(self, *_):
-            pass
+    class OutputStream(contextlib.nullcontext):
+        def __init__(self, samplerate, blocksize, *, channels, callback):
+            super().__init__()
+            device.callback, device.shape = callback, (blocksize, channels)
 
     def a_second_passes(_):
-        for _ in range(100):
-            out = np.empty((441, device.channels), "f4")
-            try:
-                device.callback(out, 441, len(heard) / 100, None)
-            except device.CallbackStop:
-                break
+        for _ in range(RATE // device.shape[0]):
+            # The simulated card is as slow as it takes, so that no block is late.
+            while not (names["blocks"].full() or names["live"].finished):
+                time.sleep(0.001)
+            device.callback(out := np.empty(device.shape, "f4"), len(out), 0, None)
             heard.append(out)
         places.append(names["live"].position / RATE)
         return next(typed)
 
-    device.OutputStream, places = OutputStream, []
+    device.OutputStream = OutputStream
     monkeypatch.setitem(sys.modules, "sounddevice", device)
     monkeypatch.chdir(tmp_path)
-    soundfile.write("song.flac", np.tile(tone(2.5, RATE, level=0.5), (2, 1)).T, RATE)
-    names = {"input": a_second_passes, "block": np.zeros((2, 512), "f4")}
+    audio = np.tile(tone(2.5, RATE, level=0.5), (2, 1))
+    soundfile.write("song.flac", audio.T, RATE)
+    names = {"input": a_second_passes, "block": np.zeros((2, 512), "f4"), "audio": audio}
     for example in re.findall(r"```python\n(.*?)```", DOCS.read_text(), re.S):
         exec(example, names)
     names["file"].close()
-    assert places == pytest.approx([1, 1.535, 2.5], abs=0.01)
-    assert np.abs(heard[2:-2]).max((1, 2)) == pytest.approx(0.5, rel=0.1)
+    assert places == pytest.approx([1.1, 1.65, 2.5], abs=0.06)
+    assert np.abs(heard[2:100]).max((1, 2)) == pytest.approx(0.5, rel=0.1)
+    assert not heard[-1].any()

@@ -9,8 +9,9 @@ import math
 import numpy as np
 
 from tsmnet.arrays import Audio
-from tsmnet.dsp import varispeed
+from tsmnet.dsp import formants, varispeed
 from tsmnet.dsp.buffers.track import AudioTrack
+from tsmnet.dsp.formants import LiveFormants
 from tsmnet.dsp.spectra.stft import scaled
 from tsmnet.dsp.timing.live_clock import OUTPUT, SOURCE, TIMELINE, LiveClock
 from tsmnet.dsp.timing.timeline import LEAD
@@ -66,14 +67,13 @@ class LiveStream:
         self._lag = self._turn + scaled(LIVE_GATE.window - LIVE_GATE.hop, sample_rate)
         self._latency = 0
         self._position = 0  # at which the next turn ends
-        self._controls = 0.0, 0.0
+        self._controls = 0.0, 0.0, False
+        self._sample_rate = sample_rate
+        self._formants: LiveFormants | None = None  # once it is in, it stays, and so does its lag
+        self.taken = 0
         self.given = 0
         self.control(1, 1)
         self._advance()
-
-    @property
-    def taken(self) -> int:
-        return self._source.stop
 
     @property
     def place(self) -> float:
@@ -85,22 +85,38 @@ class LiveStream:
         """Of the output, if the source ended here."""
         return round(self._clock.convert(self.taken, SOURCE, OUTPUT))
 
-    def latency(self, speed: float, pitch_ratio: float) -> int:
+    def latency(self, speed: float, pitch_ratio: float, *, keeps_formants: bool = False) -> int:
         """The most that the source must be ahead of the output, while the controls stay there."""
         pace = speed / pitch_ratio
         behind = self._lag + varispeed.reach(pitch_ratio)
         ahead = max(pace * (behind + offset) + reach for offset, reach in self._reads)
+        if keeps_formants or self._formants:
+            ahead += scaled(formants.WINDOW, self._sample_rate)
         return math.ceil(ahead + self._lead(pace)) + 2
 
-    def control(self, speed: float, pitch_ratio: float) -> None:
-        if (speed, pitch_ratio) != self._controls:
-            self._controls = speed, pitch_ratio
+    def control(self, speed: float, pitch_ratio: float, *, keeps_formants: bool = False) -> None:
+        if (speed, pitch_ratio, keeps_formants) != self._controls:
+            self._controls = speed, pitch_ratio, keeps_formants
+            if keeps_formants and not self._formants:
+                self._formants = LiveFormants(self._source, self._sample_rate)
+            if self._formants:
+                self._formants.change(pitch_ratio if keeps_formants else 1.0)
             self._latency = self.latency(speed, pitch_ratio)
             self._clock.change(self.taken, speed, pitch_ratio)
 
     def push(self, block: Audio) -> None:
-        self._source.append(block)
+        self.taken += block.shape[1]
+        self._source.append(self._formants.push(block) if self._formants else block)
         self._advance()
+
+    def lacking_around(self, samples: int) -> int:
+        """How much more source `around` needs."""
+        return max(0, round(self.place) + samples - samples // 2 - self._source.stop)
+
+    def around(self, samples: int) -> Audio:
+        """The source around the place of the next sample of the output."""
+        start = round(self.place) - samples // 2
+        return self._source.between(start, start + samples)
 
     def ready(self) -> int:
         """How many samples `pull` may take. Those that are early wait, so the delay is even."""
@@ -143,7 +159,7 @@ class LiveStream:
         return max(convert(position + at, TIMELINE, SOURCE) + n for at, n in self._reads)
 
     def _advance(self) -> None:
-        while (needed := self._needed()) + self._lead(self._clock.least_pace) <= self.taken:
+        while (needed := self._needed()) + self._lead(self._clock.least_pace) <= self._source.stop:
             self._renderings.advance(self._position, arrived=math.floor(needed))
             self._chain.advance()
             self._position += self._turn
