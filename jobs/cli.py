@@ -12,7 +12,7 @@ from jobs.evaluate import evaluate
 from jobs.mos import mos
 from jobs.prepare import prepare
 from jobs.status import status
-from jobs.stretch import stretch
+from jobs.stretch import StretchCommand, stretch
 from jobs.train import train
 
 app = new_app(no_args_is_help=True)
@@ -35,7 +35,8 @@ def tsmnet(
     """Change the speed of audio without changing its pitch, for one song or a million."""
 
 
-for job in (stretch, prepare, train, status, doctor, evaluate, mos, demo):
+app.command(cls=StretchCommand)(stretch)
+for job in (prepare, train, status, doctor, evaluate, mos, demo):
     app.command()(job)
 app.add_typer(models.app, name="models")
 

@@ -4,11 +4,12 @@ import os
 import shlex
 import signal
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextvars import ContextVar
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 from pipelines.environment import Device, configure_process, is_light_install
 from tsmnet.errors import TsmnetError, full_install_advice
@@ -46,10 +47,25 @@ def new_app(**options: Any) -> typer.Typer:
     )
 
 
-def run_job(job: Callable[..., None]) -> None:
+def grouping(groups: Mapping[str, str]) -> type[TyperCommand]:
+    """A command whose help lists its options under these titles, by their names in Python."""
+
+    class Grouped(TyperCommand):
+        def format_options(self, ctx: Any, formatter: Any) -> None:
+            left = {str(one.name): one.get_help_record(ctx) for one in self.get_params(ctx)}
+            for title, names in groups.items():
+                with formatter.section(title):
+                    formatter.write_dl([left.pop(name) for name in names.split()])
+            with formatter.section("Other"):
+                formatter.write_dl([*filter(None, left.values())])
+
+    return Grouped
+
+
+def run_job(job: Callable[..., None], kind: type[TyperCommand] | None = None) -> None:
     """For `python -m jobs.NAME`, which is `tsmnet NAME`."""
     app = new_app()
-    app.command()(job)
+    app.command(cls=kind)(job)
     run_app(app, job.__name__)
 
 

@@ -36,7 +36,7 @@ def demo(
     ] = "hybrid",
     out: Annotated[Path, Option(help="Where everything goes.")] = Path("tsmnet-demo"),
 ) -> None:
-    """Make a small corpus, then prepare, train and stretch, all on this machine."""
+    """Prepare, train and stretch on a small made-up corpus."""
     out = out.absolute()
     if out.exists() and not (out / MARKER).exists() and (out.is_file() or any(out.iterdir())):
         raise UsageError(f"{out} already has other content; choose another --out")

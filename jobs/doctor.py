@@ -29,7 +29,7 @@ def doctor(
         float, Option(min=0, metavar="SECONDS", help="Wait this long for nodes.")
     ] = 600,
 ) -> None:
-    """Check the cluster, its GPUs, MLflow and storage before a long job. Leaves nothing behind."""
+    """Check the cluster, GPUs, MLflow and storage. It leaves nothing behind."""
     from pipelines.storage import storage_path
     from pipelines.train.recipe.reading import load_recipe
     from pipelines.train.recipe.schema import Runtime

@@ -36,7 +36,7 @@ def evaluate(
         bool, Option("--rated", help="Add a listener model's rating. This downloads the model.")
     ] = False,
 ) -> None:
-    """Compare models: measures, a report to look at and listen to, and a blind listening test."""
+    """Compare models on your clips. It writes a report, and a blind listening test."""
     from pipelines.console import say, table
     from pipelines.evaluate.clips import choose_clips, held_still
     from pipelines.evaluate.systems import folder_system, named_system

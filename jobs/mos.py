@@ -11,7 +11,7 @@ def mos(
     report: Annotated[str, Argument(help="The report whose listening test was taken.")],
     ratings: Annotated[list[str], Argument(help="Files that raters saved, or folders of them.")],
 ) -> None:
-    """Merge saved ratings into mean opinion scores by model, dataset and speed."""
+    """Turn a listening test's ratings into mean opinion scores."""
     import pyarrow as pa
 
     from pipelines.console import count, say, table

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 from typer import Argument, Option
 
-from jobs.command import DeviceChoice, StartTimeout, TimeLimit, Workers, run_job
+from jobs.command import DeviceChoice, StartTimeout, TimeLimit, Workers, grouping, run_job
 from tsmnet.errors import TsmnetError, UsageError
 
 if TYPE_CHECKING:
@@ -14,11 +14,22 @@ if TYPE_CHECKING:
     from tsmnet.stretch.spec import Anchors
 
 MANIFEST_SUFFIXES = (".csv", ".tsv", ".txt", ".jsonl", ".ndjson", ".parquet")
+StretchCommand = grouping(
+    {
+        "Arguments": "source dest",
+        "How fast (give one)": "speed duration bpm time_map",
+        "The sound": "pitch formants pace speed_range loop model",
+        "The output": "format bitrate video fps sidecars save_time_map overwrite dry_run",
+        "Folders and manifests": "gapless workers time_limit start_timeout",
+    }
+)
 
 
 def stretch(
-    source: Annotated[str, Argument(help="A file, folder or manifest, local or s3://; or -.")],
-    dest: Annotated[str, Argument(help="A file, or a folder for a catalog; or -.")],
+    source: Annotated[
+        str, Argument(help="A file, folder or manifest, local or s3://; - reads a pipe.")
+    ],
+    dest: Annotated[str, Argument(help="A file or a folder; - writes to a pipe.")],
     speed: Annotated[
         list[str] | None,
         Option(
@@ -33,7 +44,9 @@ def stretch(
         str | None,
         Option(metavar="FILE", help="CSV of source and output seconds, or Rubber Band's."),
     ] = None,
-    pitch: Annotated[str | None, Option(metavar="SEMITONES", help="Shift the pitch too.")] = None,
+    pitch: Annotated[
+        str | None, Option(metavar="SEMITONES", help="Shift the pitch, alone or with a speed.")
+    ] = None,
     formants: Annotated[
         bool, Option("--formants", help="With --pitch, keep a voice's resonances.")
     ] = False,
@@ -70,7 +83,11 @@ def stretch(
     start_timeout: StartTimeout = None,
     bitrate: Annotated[
         str | None,
-        Option(metavar="RATE", show_default="what keeps the source's treble", help="Such as 64k."),
+        Option(
+            metavar="RATE",
+            show_default="what keeps the source's treble",
+            help="Of a lossy output, such as 64k.",
+        ),
     ] = None,
     fps: Annotated[
         str | None,
@@ -84,7 +101,17 @@ def stretch(
         Option(metavar="MIN:MAX", help="With a duration: the slowest and fastest speed allowed."),
     ] = None,
 ) -> None:
-    """Change the speed of a file, or of a whole catalog as Ray work."""
+    """Make audio slower or faster, and keep its pitch.
+
+    A speed below 1 is slower, and one above 1 is faster: 0.5 takes twice as long.
+
+    \b
+    Examples:
+      tsmnet stretch song.mp3 slow.mp3 --speed 0.8
+      tsmnet stretch song.mp3 lower.mp3 --pitch -2
+      tsmnet stretch lecture.mp4 fast.mp4 --speed 1.5 --pace speech --video
+      tsmnet stretch music/ slow/ --speed 0.8
+    """
     from pipelines.storage import output_path, storage_path
     from tsmnet.audio.names import suffix
     from tsmnet.stretch.files.naming import WriteOptions
@@ -209,4 +236,4 @@ def _run_catalog(request: "Request", *, dry_run: bool) -> None:
 
 
 if __name__ == "__main__":
-    run_job(stretch)
+    run_job(stretch, StretchCommand)

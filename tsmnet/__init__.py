@@ -1,5 +1,8 @@
 """Change the speed of audio without changing its pitch.
 
+`Stretcher` is for arrays, `stretch_file` for files, `LiveStretcher` for players, and `RandomSpeed`
+for augmentation.
+
 The names in `__all__` are the public library. Every submodule is internal and may change.
 """
 

@@ -113,3 +113,10 @@ def test_an_output_that_a_player_holds_open_is_named_and_kept(run, tmp_path):
 def test_an_output_that_windows_cannot_name_is_refused_by_its_line(run, tmp_path, output):
     (tmp_path / "all.csv").write_text(f"path,output\na.wav,{output}")
     assert b"line 2: Windows cannot name" in run("all.csv", "out", "--speed", 2, status=2)
+
+
+def test_help_cuts_nothing_off_and_groups_the_options(tsmnet):
+    assert "..." not in tsmnet("--help").out.partition("Commands:")[2]
+    text = tsmnet("stretch", "--help").out
+    assert "below 1 is slower" in text and "  tsmnet stretch song.mp3 slow.mp3" in text
+    assert text.index("How fast") < text.index("--duration") < text.index("The output")

@@ -87,5 +87,15 @@ def test_each_job_is_also_a_module(job):
     assert output.startswith(f"Usage: python -m jobs.{job} ")
 
 
+def test_every_public_name_and_method_has_a_docstring():
+    for public in (getattr(tsmnet, name) for name in tsmnet.__all__):
+        members = (one for name, one in vars(public).items() if name[0] != "_")
+        for one in (public, *(m for m in members if callable(m) or isinstance(m, property))):
+            assert one.__doc__, one
+    for function in (tsmnet.stretch_file, tsmnet.Stretcher.__call__):
+        for name in inspect.signature(function).parameters.keys() - {"self"}:
+            assert f" {name}: " in function.__doc__
+
+
 def test_the_version_is_shown(tsmnet):
     assert tsmnet("--version").out == f"tsmnet {metadata.version('tsmnet')}\n"

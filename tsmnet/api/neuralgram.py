@@ -11,7 +11,15 @@ if TYPE_CHECKING:
 
 
 class Neuralgram:
-    """The latent of the paper's autoencoder, for audio at the model's rate (22,050 Hz)."""
+    """The latent of the paper's autoencoder, for float audio at the model's rate (22,050 Hz).
+
+    Args:
+        model: A model folder, or a checkpoint of the paper's authors.
+        device: The default takes a GPU if one works.
+
+    Raises:
+        TsmnetError: The model is of another architecture, or an array has the wrong shape.
+    """
 
     def __init__(self, model: ModelName, device: Device = None) -> None:
         loaded = load_model(model, device)

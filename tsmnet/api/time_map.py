@@ -12,7 +12,13 @@ from tsmnet.stretch.spec import Anchors, Ramp, StretchSpec
 
 @dataclass(frozen=True, init=False)
 class TimeMap:
-    """Goes wherever a speed does. Make one with `from_seconds` or `ramp`."""
+    """A speed that varies. It goes wherever a speed does; make one with `from_seconds` or `ramp`.
+
+    >>> slowing = TimeMap.ramp(1, 0.7)
+
+    Raises:
+        TsmnetError: Its speed would leave 0.05 to 8 somewhere, or its times do not rise.
+    """
 
     _spec: StretchSpec
 
