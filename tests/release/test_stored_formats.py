@@ -18,6 +18,7 @@ from jobs.train import RECIPES
 from pipelines.catalog.items import CatalogItem
 from pipelines.catalog.planning.fingerprints import JobSettings, output_fingerprint, stored_spelling
 from pipelines.data.corpus import Corpus
+from pipelines.data.heard import Heard, read_heard
 from pipelines.data.snapshots import Snapshot, Split, read_pins
 from pipelines.evaluate.gate import compare
 from pipelines.evaluate.results import Results
@@ -25,7 +26,9 @@ from pipelines.storage import storage_path
 from pipelines.storage.tables import read_document, read_table
 from pipelines.tracking import runs
 from pipelines.tracking.model_source import resolve_model
+from pipelines.train.driver.history import History
 from pipelines.train.driver.uploader import MetricsUploader
+from pipelines.train.journal import read_events
 from pipelines.train.recipe.reading import load_recipe, parse_recipe
 from pipelines.train.worker.loop import Plan
 from tests.pipelines.train.support import run_loop
@@ -112,6 +115,7 @@ def test_a_version_1_corpus_grows_and_shrinks_and_its_run_resumes(tsmnet, stored
         ("v1", "hybrid", "mel_distance"),
         ("v2", "gan", "stretch_distance"),
         ("v2", "hybrid", "stretch_distance"),
+        ("v3", "gan", "stretch_distance"),
         ("v3", "hybrid", "stretch_distance"),
     ],
     indirect=["stored"],
@@ -131,6 +135,18 @@ def test_a_model_sounds_as_it_did_and_its_run_goes_on(stored, run, best_by):
         last.progress.guard.steps,
         {float(v) for k, v in last.tensors.items() if k.endswith("/step")},
     ) == (3, {3})
+
+
+@pytest.mark.parametrize("stored", ["v3"], indirect=True)
+def test_a_runs_history_and_its_models_training_audio_open(stored):
+    assert History(journal := stored / "gan/.tsmnet/journal").replay()
+    assert {e["step"] for file in journal.walk() for e in read_events(journal / file.name)} == {
+        0,
+        2,
+    }
+    (content,) = read_heard(resolve_model(str(stored / "gan/model"))).values()
+    digests = Corpus.open(stored / "corpus").split("train")["digest"].to_pylist()
+    assert Heard.parse(content, "gan").among([*digests, "other"]) == set(digests)
 
 
 def test_the_first_hybrid_keeps_its_identity_and_its_recipe(stored):
