@@ -7,6 +7,7 @@ from pipelines.console import Report, note
 from pipelines.train.checkpoints import Progress
 from pipelines.train.journal import Event, describe_alarm
 from pipelines.train.recipe.schema import Recipe
+from tsmnet.quality.measures import MEASURES
 
 SHOWN = {"train/discriminator": "D", "train/loss": "loss", "train/ar": "AR", "train/nr": "NR"}
 VALIDATION = "validation/"
@@ -63,5 +64,7 @@ def describe_result(progress: Progress) -> str | None:
         is_start = best.serial == progress.start.serial
         return "it gained nothing: no checkpoint beat the starting weights" if is_start else None
     margin = best.measures.get("stretch_change_margin", math.inf)
-    verdict = "a gain" if best.measures["stretch_change"] + margin < 0 else "no clear gain"
+    gain, least = -best.measures["stretch_change"], MEASURES["spectral_db"].tolerance or 0
+    verdict = "a gain" if gain > least else "a gain too small to matter"
+    verdict = verdict if gain > margin else "no clear gain"
     return f"{verdict}: the best's stretched distance is {describe_change(best.measures)}"
