@@ -17,7 +17,7 @@ from pipelines.work.ledger import Receipt, Row
 from tsmnet.stretch.files.edges import Edges
 
 MOST_NAMED = 20
-MOST_EDGES = 20_000  # tracks whose ends are kept, which is enough to notice an album
+MOST_EDGES = 5000  # tracks whose ends are kept, which is enough to notice an album
 
 
 @dataclass

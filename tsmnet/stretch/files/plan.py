@@ -105,15 +105,12 @@ def _named(
 def _left_behind(source: Source, output: FilePath, options: WriteOptions) -> list[str]:
     """Names what an earlier run, with other options, may have written beside this output."""
     stem, folder = without_suffix(output.name), output.parent
-    is_beside_source = source.path and source.path.parent == folder
-    if not folder.is_folder() or (
-        source.path and is_beside_source and source.path.name.startswith(f"{stem}.")
-    ):
-        return []
-    names = [entry.name for entry in folder.files() if entry.name.startswith(f"{stem}.")]
-    videos = [name for name in names if suffix(name) in MUXERS and name != output.name]
-    stale = [name for name in videos if without_suffix(name) == stem and _is_ours(folder / name)]
-    if not options.sidecars and (stale or output.name in names):
+    if source.path and source.path.parent == folder and source.path.name.startswith(f"{stem}."):
+        return []  # they are the source's own
+    videos = (f"{stem}{ending}" for ending in MUXERS if ending != suffix(output.name))
+    stale = [name for name in videos if (folder / name).stat() and _is_ours(folder / name)]
+    if not options.sidecars and (stale or output.stat()):  # only then, as a listing is slow
+        names = (entry.name for entry in folder.files() if entry.name.startswith(f"{stem}."))
         stale += [name for name in names if suffix(name) in TIMED_SUFFIXES]
     return [f"{folder / name} was not redone, and may no longer fit" for name in stale]
 
