@@ -31,6 +31,7 @@ class Feed:
         self._source = AudioTrack(timeline.channels, start=self._place(0) - self._margin)
         self._renderings = Renderings(path, self._source, timeline, timeline.sample_rate)
         self.rendered = self._renderings.rendered
+        self.finish_short = self._renderings.finish_short  # is due after each turn
 
     def turns(self) -> Iterator[bool]:
         """Renders a second or two at a time, and says whether that was the last."""

@@ -161,6 +161,7 @@ class LiveStream:
     def _advance(self) -> None:
         while (needed := self._needed()) + self._lead(self._clock.least_pace) <= self._source.stop:
             self._renderings.advance(self._position, arrived=math.floor(needed))
+            self._renderings.finish_short()
             self._chain.advance()
             self._position += self._turn
             if self._position % (TURNS_A_RELEASE * self._turn) == 0:

@@ -47,12 +47,13 @@ class HybridModel(TimelineModel):
 
 def _turns(feed: Feed, chain: Chain, threads: int) -> Iterator[None]:
     """Yields whenever the chain has advanced. Its turns follow each other through the stages."""
-    locks = [threading.Lock() for _ in chain.stages]
+    steps = [feed.finish_short, *(stage.advance for stage in chain.stages)]
+    locks = [threading.Lock() for _ in steps]
 
     def turn() -> None:
-        for lock, stage in zip(locks, chain.stages, strict=True):
+        for lock, step in zip(locks, steps, strict=True):
             with lock:
-                stage.advance()
+                step()
 
     pending = deque[Future[None]]()
     with ThreadPoolExecutor(threads, "hybrid") as pool:

@@ -101,7 +101,7 @@ def render(config: HybridConfig, source: Audio, speed: float, sample_rate: int) 
     timeline = timeline_for(config.path, context)
     feed = Feed(config.path, timeline)
     for _ in feed.turns():
-        pass
+        feed.finish_short()
     whole = feed.rendered
     start = timeline.lead - _margin(config, sample_rate)
     long, short = (

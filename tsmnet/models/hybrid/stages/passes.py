@@ -76,7 +76,7 @@ class Pass:
         """The features of the frames that have arrived, if any have."""
         size, hop, description = self.layout.size, self.layout.hop, self.target.description
         # Earlier stages close first, and they are done before the audio so far is.
-        self._has_seen_all = self._inputs[0].is_closed and description.is_closed
+        self._has_seen_all = all(track.is_closed for track in (*self._inputs, description))
         first, stop = self._spectra[0].stop, description.stop
         for lookup in self._lookups:
             stop = lookup.frames(stop)

@@ -1,6 +1,9 @@
 """The two renderings that the networks choose between."""
 
+from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -8,7 +11,7 @@ from tsmnet.arrays import Floats
 from tsmnet.dsp.attacks.clock import AttackClock
 from tsmnet.dsp.attacks.onsets import CELL, QUIET_CELLS, find_onsets, is_just_before, pin_to_attacks
 from tsmnet.dsp.bass import BassVocoder, falling
-from tsmnet.dsp.buffers.track import AudioTrack, Track
+from tsmnet.dsp.buffers.track import AudioTrack, Excerpt, Track
 from tsmnet.dsp.deep_tones import DeepTones
 from tsmnet.dsp.kernels.compiled import compiled
 from tsmnet.dsp.phase_vocoder import DELAY, FOLLOW_GUIDE, KEEP_SHAPE, PhaseVocoder
@@ -94,6 +97,7 @@ class Renderings:
             least_fit=LEAST_FIT,
             climbs=path.guards_low_tones,
         )
+        self._short_work = deque[Callable[[], None]]()
         marks = Track(len(MARKS), dtype=np.float64)
         self.rendered = Rendered(source, self._long.output, self._short.output, marks, sample_rate)
 
@@ -101,7 +105,8 @@ class Renderings:
         """Renders the frames before `horizon` that have their guides.
 
         A live model has no guides, and renders until all before `horizon` is final. A live
-        stream says how far its source has `arrived`.
+        stream says how far its source has `arrived`. The short frames are only placed, and are
+        left to `finish_short`.
         """
         if self._bent:
             # No frame lies further beyond the horizon, with the attacks that it holds.
@@ -110,20 +115,31 @@ class Renderings:
         if self._bass:
             self._bass.advance(horizon, is_end=is_end)
             guided = self._bass.stop
-        for vocoder, render in ((self._long, self._render_long), (self._short, self._render_short)):
-            limit = horizon if is_end or guided is None else guided - vocoder.size // 2 + 1
-            if self._path.is_causal and not is_end:
-                limit = horizon + vocoder.output.size // 2
-            if len(centres := vocoder.output.due(limit)):
-                render(centres)
-            if is_end:
-                vocoder.output.close(horizon)
-            guided = vocoder.output.stop
+        long, short, marks = self._long.output, self._short.output, self.rendered.marks
+        if len(centres := long.due(self._limit(self._long, horizon, guided, is_end=is_end))):
+            self._render_long(centres)
         if is_end:
-            marks = self.rendered.marks
+            long.close(horizon)
+        limit = self._limit(self._short, horizon, long.stop, is_end=is_end)
+        if len(centres := np.arange(marks.stop * self.rendered.step, limit, short.hop)):
+            self._render_short(centres)
+        if is_end:
+            self._short_work.append(partial(short.close, horizon))
             count = horizon // self.rendered.step + 1
             marks.append(self._next_marks(max(0, count - marks.stop))[0])
             marks.close(count)
+
+    def finish_short(self) -> None:
+        """One other thread may do this during `advance`, which evens out the work of two."""
+        while self._short_work:
+            self._short_work.popleft()()
+
+    def _limit(
+        self, vocoder: PhaseVocoder, horizon: int, guided: int | None, *, is_end: bool
+    ) -> int:
+        if self._path.is_causal and not is_end:
+            return horizon + vocoder.output.size // 2
+        return horizon if is_end or guided is None else guided - vocoder.size // 2 + 1
 
     def _render_long(self, centres: Positions) -> None:
         taken = self._clock.source_at(centres)
@@ -171,11 +187,17 @@ class Renderings:
             is_guided |= is_deep & (not self._path.is_causal)
         exact_pull = EXACT_PULL if self._path.splices_exactly else 0.0
         pulls = _pulls(fits, delays, attacks, is_unbroken, is_guided, noisiness, exact_pull)
-        guided = centres[pulls[:, FOLLOW_GUIDE] != 0]
-        guide = analyse(self._long.output.excerpt(), guided, hann(size)) if len(guided) else None
-        self._short.play(centres, self._short.rotated(taken, source, pulls, guide))
+        long = self._long.output.excerpt()
+        self._short_work.append(partial(self._play_short, centres, taken, pulls, source, long))
         found[FIT], found[IS_ATTACK], found[IS_UNBROKEN] = fits, attacks, is_unbroken
         self.rendered.marks.append(marks)
+
+    def _play_short(
+        self, centres: Positions, taken: Positions, pulls: Floats, source: Excerpt, long: Excerpt
+    ) -> None:
+        guided = centres[pulls[:, FOLLOW_GUIDE] != 0]
+        guide = analyse(long, guided, hann(self._short.size)) if len(guided) else None
+        self._short.play(centres, self._short.rotated(taken, source, pulls, guide))
 
     def _onsets_near(self, centres: Positions, wanted: Positions) -> Positions:
         """All that could pin one of these frames, or be nearer to it than one that does."""
