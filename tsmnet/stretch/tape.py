@@ -68,21 +68,22 @@ class Tape:
             return
         self._legs.append(leg)
         size = self._fade.samples
-        onward = _along(fetch, head, old, size) if old else np.zeros((self._channels, size))
+        silence = np.zeros((self._channels, size), np.float32)
+        onward = _along(fetch, head, old, size) if old else silence
         if onward.shape[1] < size:  # beyond the source, its last samples are mirrored
             behind = _along(fetch, head, -old, size)[:, ::-1]
             known = np.concatenate([behind, onward], 1)
-            known = known if known.size else np.zeros((self._channels, 1), np.float32)
+            known = known if known.size else silence[:, :1]
             onward = np.concatenate([onward, _mirrored(known, size - onward.shape[1])], 1)
         if self._given:
-            self._fade.begin(onward.astype(np.float32))
+            self._fade.begin(onward)
 
 
 def _mirrored(audio: Audio, count: int) -> Audio:
     """What could follow. It starts upside down, to keep the slope, and turns, to keep the level."""
     even = np.pad(audio, ((0, 0), (0, count)), "reflect")[:, -count:]
     turning = np.linspace(1, 0, count, dtype=np.float32) ** 3
-    return even + 2 * (audio[:, -1:] - even) * turning
+    return np.asarray(even + 2 * (audio[:, -1:] - even) * turning, np.float32)
 
 
 def _along(fetch: Fetch, place: int, direction: int, count: int) -> Audio:
