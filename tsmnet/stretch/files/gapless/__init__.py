@@ -1,0 +1,1 @@
+"""Albums whose tracks run into each other."""
