@@ -115,7 +115,8 @@ class FlacClock:
     def __init__(self, stream: av.AudioStream) -> None:
         self._block = int.from_bytes((stream.codec_context.extradata or b"")[2:4])
         self._counts_samples = False  # or else frames; before 2007, no bit said which
-        self._last: tuple[int, int] | None = None  # a frame's number, and its samples
+        self._last: tuple[int, int] | None = None  # a packet's number, and its samples
+        self._packet: av.Packet | None = None
         self._seconds = 0.0
 
     def time(self, packet: av.Packet, frame: av.AudioFrame) -> float | None:
@@ -123,13 +124,16 @@ class FlacClock:
         if len(head) == 12 and head[:2] in (b"\xff\xf8", b"\xff\xf9"):
             number = _frame_number(head)
             self._counts_samples |= bool(head[1] & 1)
-            self._seconds += self._missing_before(number) / frame.sample_rate
-            self._last = number, frame.samples
+            if self._last and packet is self._packet:  # beside damage, one holds several frames
+                self._last = number, self._last[1] + frame.samples
+            else:
+                self._seconds += self._missing_before(number, frame.samples) / frame.sample_rate
+                self._last, self._packet = (number, frame.samples), packet
         time = self._seconds
         self._seconds += frame.samples / frame.sample_rate
         return time
 
-    def _missing_before(self, number: int) -> int:
+    def _missing_before(self, number: int, block: int) -> int:
         if not self._last:
             return 0
         last, samples = self._last
@@ -138,7 +142,7 @@ class FlacClock:
             return 0
         if self._counts_samples:
             return max(0, number - last - samples)
-        return max(0, number - last - 1) * (self._block or samples)
+        return max(0, (number - last) * (self._block or block) - samples)
 
 
 def _frame_number(head: bytes) -> int:
