@@ -142,15 +142,13 @@ def test_in_a_catalog_they_follow_the_pace_too(tsmnet, ray_cluster, album, tmp_p
     assert one == from_catalog != "[00:01.833]word"
 
 
-def test_a_wrong_or_huge_one_stops_before_any_work(album, tmp_path):
+def test_a_wrong_or_huge_one_is_named_and_does_not_stop_the_sound(album, tmp_path):
     album.with_suffix(".srt").write_text("1\n00;01 --> soon\n")
-    with pytest.raises(TsmnetError, match=r"album\.srt, line 2"):
-        stretch_file(album, tmp_path / "b.wav", 2, sidecars=True)
     with album.with_suffix(".ass").open("wb") as file:
         make_huge(file)
-    with pytest.raises(TsmnetError, match="32 MiB"):
-        stretch_file(album, tmp_path / "b.wav", 2, sidecars=True)
-    assert not (tmp_path / "b.wav").exists()
+    notes = " ".join(stretch_file(album, tmp_path / "b.wav", 2, sidecars=True).notes)
+    assert "album.srt, line 2" in notes and "album.ass: a sidecar may have 32 MiB" in notes
+    assert {file.suffix for file in tmp_path.glob("b.*")} == {".wav", ".lrc", ".vtt", ".cue"}
 
 
 def test_in_a_catalog_on_s3_they_are_rows_and_a_video_keeps_its_picture(

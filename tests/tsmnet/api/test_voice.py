@@ -11,7 +11,7 @@ from scipy.signal import lfilter
 
 from tests.support.audio import decibels, ffmpeg, noise, tone
 from tsmnet import Stretcher, TimeMap, TsmnetError, stretch_file
-from tsmnet.audio.metadata.chapters import read_chapters
+from tsmnet.audio.metadata.chapters import retimed_chapters
 from tsmnet.audio.read.decode import AudioReader
 from tsmnet.stretch.pace import paced_map
 from tsmnet.stretch.spec import Anchors, StretchSpec
@@ -112,7 +112,7 @@ def test_chapters_follow_and_the_saved_map_gives_the_same_sound(tsmnet, tmp_path
         tsmnet("stretch", book, paced, "--speed", 1.5, "--pace", "speech", "--save-time-map", saved)
     source, output = np.loadtxt(saved, delimiter=",", skiprows=2).T
     with AudioReader(paced) as reader:
-        start = read_chapters(reader.container, float)[1].start
+        start = retimed_chapters(reader.container.chapters(), float)[1].start
     assert start == pytest.approx(np.interp(2.6, source, output), abs=1e-3)
     assert start > 2.6 / 1.5 + 0.02 and output[-1] == pytest.approx(5 / 1.5)
     stretch_file(book, again, time_map=saved)

@@ -117,7 +117,8 @@ def test_a_games_tags_follow(tmp_path):
     }
     assert "replaygain_track_peak" in notes
     assert "initialkey" in stretched(source, pitch=0.5)[1]
-    assert "loop tags" in stretched(source, "out.mp3")[1]
+    as_id3 = mutagen.File(stretched(source, "out.mp3")[0])
+    assert [str(as_id3[f"TXXX:LOOP{part}"]) for part in ("START", "LENGTH")] == ["55125", "110250"]
 
 
 def test_id3_tags_follow_and_a_beat_grid_goes(tmp_path):
