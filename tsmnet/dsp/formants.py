@@ -125,7 +125,9 @@ def _gains(power: Floats, spacings: np.ndarray, ratio: float) -> Floats:
     for frame in range(frames):
         row, spacing = power[frame], spacings[frame]
         reach = max(1, round(spacing / 2))
-        floor = FLOOR * row.sum()
+        floor = 0.0
+        for level in row:  # `sum` would import SciPy when this is loaded from the cache
+            floor += FLOOR * level
         for b in range(bins):
             peak = floor
             for other in range(max(0, b - reach + 1), min(bins, b + reach)):
