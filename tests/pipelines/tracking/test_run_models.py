@@ -77,7 +77,8 @@ def test_every_command_takes_a_run_and_a_copied_checkpoint(tsmnet, corpus, tmp_p
         tsmnet("models", "export", model, tmp_path / f"{number}")
         assert resolve_model(f"{tmp_path}/{number}").digest == run.digests[2]
         recipe = run.plan.recipe.model_copy(update={"start_from": str(model)})
-        recipe, weights = with_starting_model(recipe)
+        recipe, start = with_starting_model(recipe)
+        weights = start.load("cpu").weights
         assert files_digest(model_files(recipe.model, weights)) == run.digests[2]
     assert (tmp_path / "0.wav").read_bytes() == (tmp_path / "1.wav").read_bytes()
 
