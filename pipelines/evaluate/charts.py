@@ -31,9 +31,13 @@ def draw_plots(results: Results) -> Iterator[Plot]:
     datasets = sorted({row["dataset"] for row in results.rows})[:MOST_DATASETS]
     shown = [name for name in MEASURES if any(row[name] for row in results.rows)]
     shown = [name for name in shown if name != "length_samples"]
-    # With one speed or one data set, a plot would only repeat the summary.
-    yield from (_by_speed(results, name, speeds) for name in shown if len(speeds) > 1)
-    yield from (_by_dataset(results, name, datasets) for name in shown if len(datasets) > 1)
+
+    def varies(name: str, column: str) -> bool:
+        """With one speed or one data set, a plot would only repeat the summary."""
+        return len({row[column] for row in results.rows if row[name] is not None}) > 1
+
+    yield from (_by_speed(results, name, speeds) for name in shown if varies(name, "speed"))
+    yield from (_by_dataset(results, name, datasets) for name in shown if varies(name, "dataset"))
     if results.sweep:
         yield _sweep(results)
 

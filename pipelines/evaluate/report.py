@@ -7,7 +7,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from pipelines.evaluate.charts import draw_plots
 from pipelines.evaluate.results import Results
-from pipelines.evaluate.verdicts import verdicts
+from pipelines.evaluate.verdicts import direction, verdicts
 from pipelines.storage import StoragePath
 from pipelines.storage.formats import Format
 from tsmnet.quality.measures import MEASURES
@@ -35,6 +35,7 @@ def write_report(results: Results, out: StoragePath) -> None:
         name=out.name,
         results=results,
         verdicts=verdicts(results),
+        direction=direction,
         measures={k: v for k, v in MEASURES.items() if any(row[k] is not None for row in rows)},
         clips=len({row["clip"] for row in rows}),
         plots=plots,

@@ -17,17 +17,20 @@ def verdicts(results: Results) -> list[str]:
     return lines
 
 
+def direction(results: Results, model: str, baseline: str, measure: str) -> str:
+    """A word, if the difference is beyond chance and beyond the gate's tolerance."""
+    gap = results.difference(model, baseline, measure)
+    if abs(gap.mean) <= (MEASURES[measure].tolerance or 0):
+        return ""
+    return "worse" if gap.is_above_zero else "better" if gap.is_below_zero else ""
+
+
 def _verdict(results: Results, model: str, baseline: str) -> str:
-    """A difference is clear if it is beyond chance, and beyond the gate's tolerance."""
     unseen = results.unseen_by(model, baseline)
     if (clips := unseen.difference(model, baseline, "spectral_db").count) < FEWEST_CLIPS:
         return f"no verdict against {baseline} from {count(clips, 'clip')}."
-    better, worse = [], []
-    for name in JUDGED:
-        gap, measure = unseen.difference(model, baseline, name), MEASURES[name]
-        if abs(gap.mean) > (measure.tolerance or 0):
-            better += [measure.title.lower()] * gap.is_below_zero
-            worse += [measure.title.lower()] * gap.is_above_zero
+    found = {MEASURES[n].title.lower(): direction(unseen, model, baseline, n) for n in JUDGED}
+    better, worse = ([t for t in found if found[t] == word] for word in ("better", "worse"))
     if better and worse:
         return f"better than {baseline} in {_listed(better)}, but worse in {_listed(worse)}."
     if better or worse:
