@@ -14,7 +14,8 @@ MARKER = ".tsmnet-demo"
 CORPORA = {"hybrid": ("music", "speech"), "tiny": ("musicnet", "fma")}
 SHORTENED = {
     "hybrid": [
-        "stages.0.steps=60",
+        "stages.0.steps=54",
+        "stages.1.steps=6",
         "batch.size=2",
         "optimiser.warmup=10",
         "validation.crops=4",

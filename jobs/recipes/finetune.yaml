@@ -3,8 +3,8 @@ base: hybrid
 name: finetune
 start_from: hybrid
 stages:
-  - {name: train, data: mine, steps: 600}
+  # Plain steps would undo what the default model has learned from its discriminator.
+  - {name: train, data: mine, steps: 600, adversarial: true}
 batch: {samples: 196608}
-optimiser: {learning_rate: 0.003}
 checkpoints: {every: 150}
 validation: {clips: 32}

@@ -49,7 +49,7 @@ def run_facts(root: StoragePath, stored: dict[str, Any], *, is_alive: bool) -> d
         "seconds_left": steps_left / speed if speed else None,
         "seconds_since_report": max(0, time.time() - live["time"]) if live else None,
         "validation": progress.validated and progress.validated.model_dump(),
-        "result": describe_result(saved),
+        "result": describe_result(saved, recipe),
         "checkpoint": newest and (plan.checkpoints.root / newest.name).url,
         "best": best
         and best_file

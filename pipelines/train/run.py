@@ -108,9 +108,8 @@ def _conclude(plan: Plan, run: runs.Run, uploader: MetricsUploader) -> Summary:
             f"{error}. Training is complete and the model is at {model}; run the same command"
             " again to send what is left and register it"
         ) from None
-    return Summary(
-        last.progress.total_step, model, best, version.uri, run, describe_result(last.progress)
-    )
+    result = describe_result(last.progress, plan.recipe)
+    return Summary(last.progress.total_step, model, best, version.uri, run, result)
 
 
 def _export_best(plan: Plan, last: Checkpoint, heard: dict[str, bytes]) -> StoragePath | None:

@@ -16,7 +16,8 @@ def observe_validation(
 
     `undecided` is its loss when it cannot tell real audio from the model's.
     """
-    if "discriminator" not in state.present:
+    # The hybrid has no AR, and its discriminator is not meant to lower its validation error.
+    if "discriminator" not in state.present or "ar" not in measures:
         return state, None
     # Both, because a healthy run often gives up some of one for more of the other.
     error = math.sqrt(measures["mel_distance"] * measures["ar"])

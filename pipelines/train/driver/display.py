@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from pipelines.console import Report, note
 from pipelines.train.checkpoints import Progress
 from pipelines.train.journal import Event, describe_alarm
-from pipelines.train.recipe.schema import Recipe
+from pipelines.train.recipe.schema import HybridStage, Recipe
 from tsmnet.quality.measures import MEASURES
 
 SHOWN = {"train/discriminator": "D", "train/loss": "loss", "train/ar": "AR", "train/nr": "NR"}
@@ -55,8 +55,16 @@ def describe_change(measures: Mapping[str, float]) -> str:
     return f"{measures['stretch_change']:+.3f}{spread} dB from the start"
 
 
-def describe_result(progress: Progress) -> str | None:
+def describe_result(progress: Progress, recipe: Recipe) -> str | None:
     """What the best checkpoint has gained over the weights that its stage began with."""
+    result = _gain(progress)
+    stage = recipe.stages[progress.stage]
+    if result and isinstance(stage, HybridStage) and stage.adversarial:
+        result += ". An adversarial stage may gain in other ways: `tsmnet evaluate --rated` tells"
+    return result
+
+
+def _gain(progress: Progress) -> str | None:
     best = progress.best.get(progress.stage)
     if not best or not progress.start:
         return None

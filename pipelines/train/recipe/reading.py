@@ -19,6 +19,7 @@ from tsmnet.text.encodings import decode_text
 
 SWITCHES = re.compile(
     r"runtime\.(compile|cudnn_benchmark|tf32|pin_memory)|model\.(live|.*\.blends)"
+    r"|stages\.\d+\.adversarial"
 )
 
 

@@ -2,9 +2,10 @@
 
 import math
 from abc import abstractmethod
+from itertools import accumulate
 from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from pipelines.environment import Device
 from tsmnet.dsp.timing.time_map import MAX_SPEED, MIN_SPEED
@@ -27,6 +28,10 @@ class Stage(Settings):
     name: Name
     data: Names  # drawn from in turn; repeat a name to draw from it more often
     steps: int = Field(ge=1)
+
+
+class HybridStage(Stage):
+    adversarial: bool = False
 
 
 class Batches(Settings):
@@ -86,7 +91,7 @@ class Recipe(Settings):
     runtime: Runtime = Runtime()
 
     @abstractmethod
-    def learner(self, compute: ComputeConfig, seed: int) -> Learner: ...
+    def learner(self, compute: ComputeConfig, seed: int, stage: int = 0) -> Learner: ...
 
     @property
     def undecided_loss(self) -> float:
@@ -98,6 +103,14 @@ class Recipe(Settings):
         short = max(LEAST_INTERVAL, math.ceil(self.stages[stage].steps / LEAST_VALIDATIONS))
         return min(self.checkpoints.every, short)
 
+    @field_validator("stages", mode="before")
+    @classmethod
+    def _inherit_data(cls, stages: Any) -> Any:
+        """A stage that names no data goes on with that of the stage before."""
+        if not isinstance(stages, list) or not all(isinstance(one, dict) for one in stages):
+            return stages
+        return [*accumulate(stages, lambda before, one: {"data": before.get("data")} | one)]
+
     @model_validator(mode="after")
     def _check_consistent(self) -> Self:
         if len({stage.name for stage in self.stages}) < len(self.stages):
@@ -108,7 +121,7 @@ class Recipe(Settings):
 
 
 class GanRecipe(GanSettings, Recipe):
-    def learner(self, compute: ComputeConfig, seed: int) -> Learner:
+    def learner(self, compute: ComputeConfig, seed: int, stage: int = 0) -> Learner:
         return GanLearner(self, compute, seed)
 
     @property
@@ -127,11 +140,15 @@ class GanRecipe(GanSettings, Recipe):
 class HybridRecipe(HybridSettings, Recipe):
     takes_any_rate = True
 
-    def learner(self, compute: ComputeConfig, seed: int) -> Learner:
+    stages: tuple[HybridStage, ...] = Field(min_length=1)
+
+    def learner(self, compute: ComputeConfig, seed: int, stage: int = 0) -> Learner:
         # Here, because its signal processing takes a second to import in each of Ray's processes.
+        from tsmnet.training.hybrid.adversarial import AdversarialLearner
         from tsmnet.training.hybrid.learner import HybridLearner
 
-        return HybridLearner(self, compute, seed)
+        kind = AdversarialLearner if self.stages[stage].adversarial else HybridLearner
+        return kind(self, compute, seed)
 
     @model_validator(mode="after")
     def _check_runtime(self) -> Self:

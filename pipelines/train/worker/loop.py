@@ -57,7 +57,7 @@ class Plan:
         return self.out / STATE_FOLDER / "journal"
 
     def new_learner(self, compute: ComputeConfig, stage: int) -> Learner:
-        return self.recipe.learner(compute, self.recipe.seed + 1000 * stage)
+        return self.recipe.learner(compute, self.recipe.seed + 1000 * stage, stage)
 
 
 class Trainer:

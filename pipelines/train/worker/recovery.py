@@ -53,10 +53,12 @@ def recovered(
 def _rate_scales(
     old: dict[str, float], factor: float, networks: list[str], alarm: Alarm, recipe: Recipe
 ) -> dict[str, float]:
-    if alarm.kind not in (DOMINANCE, SLIDE) or not isinstance(recipe, GanRecipe):
+    if alarm.kind not in (DOMINANCE, SLIDE):
         return old | {name: old.get(name, 1) * factor for name in networks}
-    rates = recipe.optimiser
     slowed = old.get(DISCRIMINATOR, 1) * factor
+    if not isinstance(recipe, GanRecipe):
+        return old | {DISCRIMINATOR: slowed}
+    rates = recipe.optimiser
     # An autoencoder that is too slow to answer gains nothing from a slower discriminator. It is
     # sped up, but not past that one or the paper's rate, which could make it collapse.
     ceiling = min(rates.discriminator_learning_rate * slowed, GanOptimiser().learning_rate)

@@ -57,7 +57,9 @@ def test_a_short_run_that_only_gets_worse_keeps_its_start_as_the_best(corpus, tm
     changes = ["stages=[{name: a, data: fma, steps: 40}]", "checkpoints.every=2000"]
     plan = make_plan(corpus, storage_path(tmp_path), *changes, "optimiser.learning_rate=1e-30")
     progress = run_loop(plan)[0].progress
-    assert progress.best[0].serial == 1 and "gained nothing" in describe_result(progress)
+    assert progress.best[0].serial == 1 and "gained nothing" in describe_result(
+        progress, plan.recipe
+    )
     assert progress.validated.measures["stretch_change"] == 0
     assert plan.checkpoints.next_serial() == 6  # the start, and four validations
 

@@ -32,6 +32,7 @@ def shortened(words):
         settings = ANY_RECIPE + (
             SMALL_HYBRID if {"hybrid", "finetune"} & set(words) else SMALL_PAPER
         )
+        settings += ["stages.1.steps=2"] if "hybrid" in words else []
         return [*words, *(word for setting in settings for word in ("--set", setting))]
     return ["vctk.zip" if word == "download" else word for word in words if word != "--rated"]
 

@@ -48,10 +48,16 @@ def draw_speed(random: np.random.Generator) -> float:
 
 
 def real_example(
-    config: HybridConfig, crop: Audio, sample_rate: int, random: np.random.Generator
+    config: HybridConfig,
+    crop: Audio,
+    sample_rate: int,
+    random: np.random.Generator,
+    *,
+    top_speed: float = math.inf,
 ) -> Example | None:
     """None if the crop is silent."""
-    speed = draw_speed(random)
+    while (speed := draw_speed(random)) > top_speed:
+        pass
     pretended = config.sample_rate * 2 ** random.uniform(-RETUNING, RETUNING)
     if sample_rate > config.sample_rate and random.random() < 0.5:
         pretended = sample_rate  # the only way to real sound in bands that the corpus lacks

@@ -25,18 +25,12 @@ class HybridLearner(Learner):
         )
 
     def step(self, audio: Tensor, context: StepContext) -> Metrics:
-        optimiser = self.settings.optimiser
-        sample_rates = self.settings.examples.sample_rates
-        measures = self._measure(
-            audio, sample_rates[context.step % len(sample_rates)], context.random()
+        optimiser, random = self.settings.optimiser, context.random()
+        _, measures = self._measure(
+            self._examples(audio, self._sample_rate(context), random), random
         )
-        # Up quickly, level, then straight down to almost nothing.
-        shape = min(
-            (context.step + 1) / optimiser.warmup, 1, 1.5 * (1 - context.step / context.steps)
-        )
-        learning_rate = (
-            optimiser.learning_rate * max(shape, 0.01) * context.learning_rate_scales.get(MODEL, 1)
-        )
+        learning_rate = optimiser.learning_rate * self._schedule(context.step, context.steps)
+        learning_rate *= context.learning_rate_scales.get(MODEL, 1)
         return self._update(
             MODEL,
             measures["loss"],
@@ -49,8 +43,22 @@ class HybridLearner(Learner):
     def validate(self, audio: Tensor) -> Metrics:
         # The same crops always meet the same speeds and scenes.
         random = np.random.default_rng(zlib.crc32(audio.cpu().numpy().tobytes()))
-        measures = self._measure(audio, self.settings.model.sample_rate, random)
+        examples = self._examples(audio, self.settings.model.sample_rate, random)
+        _, measures = self._measure(examples, random)
         return {name: float(value) for name, value in measures.items()}
+
+    def _sample_rate(self, context: StepContext) -> int:
+        sample_rates = self.settings.examples.sample_rates
+        return sample_rates[context.step % len(sample_rates)]
+
+    def _schedule(self, step: int, steps: int) -> float:
+        """Of the learning rate: up quickly, level, then straight down to almost nothing."""
+        return max(
+            min((step + 1) / self.settings.optimiser.warmup, 1, 1.5 * (1 - step / steps)), 0.01
+        )
+
+    def _weight(self, loss: str) -> float:
+        return float(getattr(self.settings.loss, loss))
 
     def _examples(
         self, audio: Tensor, sample_rate: int, random: np.random.Generator
@@ -67,14 +75,14 @@ class HybridLearner(Learner):
         return examples
 
     def _measure(
-        self, audio: Tensor, sample_rate: int, random: np.random.Generator
-    ) -> dict[str, Tensor]:
-        examples = self._examples(audio, sample_rate, random)
+        self, examples: list[Example], random: np.random.Generator
+    ) -> tuple[Tensor, dict[str, Tensor]]:
+        """With the output."""
         output, logits = self.module([example.rendered for example in examples])
         preset = PRESETS[self.settings.model.version]
         terms = measure(output, logits, examples, random, preset)
-        loss = torch.stack([getattr(self.settings.loss, k) * v for k, v in terms.items()]).sum()
+        loss = torch.stack([self._weight(name) * term for name, term in terms.items()]).sum()
         share = gate_logits(logits).detach().sigmoid()
         # A dead gate gives every example the same blend.
         spread = share.std(0, correction=0).mean()
-        return {"loss": loss, **terms, "short_share": share.mean(), "spread": spread}
+        return output, {"loss": loss, **terms, "short_share": share.mean(), "spread": spread}

@@ -40,8 +40,18 @@ class ExampleSettings(Settings):
     )
 
 
+class Adversary(Settings):
+    """For a stage that is `adversarial`."""
+
+    weight: float = Field(0.8, ge=0)
+    learning_rate: float = Field(3e-3, gt=0)  # the model's peak
+    discriminator_learning_rate: float = Field(5e-4, gt=0)
+    head_start: int = Field(130, ge=0)  # steps, and at most a third of the stage
+
+
 class HybridSettings(Settings):
     model: HybridConfig = HybridConfig()
     loss: HybridLosses = HybridLosses()
     optimiser: HybridOptimiser = HybridOptimiser()
     examples: ExampleSettings = ExampleSettings()
+    adversary: Adversary = Adversary()
