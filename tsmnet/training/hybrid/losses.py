@@ -32,11 +32,12 @@ RIGHT_SHARE: dict[frozenset[scenes.Instrument], float] = {
     frozenset([scenes.solo]): 1.0,
     frozenset([scenes.drone]): 0.0,
     frozenset([scenes.cluster]): 0.0,
+    frozenset([scenes.chord]): 0.0,
 }
 LONE_PEAK_WEIGHT = 6
 HIT_MARKS = 6  # that count to a hit on either side of its frames: 17 ms in all
 LOW_BANDS = 2
-STEADY = {scenes.drone, scenes.cluster, scenes.notes}
+STEADY = {scenes.drone, scenes.cluster, scenes.chord, scenes.notes}
 MOVING = {scenes.voice, scenes.solo, scenes.strokes}
 
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 from tsmnet.training.hybrid.scenes import (
     Odds,
+    chord,
     cluster,
     drone,
     hits,
@@ -52,6 +53,13 @@ SECOND = TrainingPreset(
     has_later_losses=True,
 )
 
-THIRD = replace(SECOND, has_attack_losses=True)
+THIRD = replace(
+    SECOND,
+    scene_odds=SECOND.scene_odds._replace(
+        instruments={drone: 0.11, chord: 0.1, cluster: 0.04, notes: 0.06, hits: 0.15}
+        | {strokes: 0.12, voice: 0.14, solo: 0.21, wind: 0.07}
+    ),
+    has_attack_losses=True,
+)
 
 PRESETS = {1: FIRST, 2: SECOND, 3: THIRD}  # by the model's `version`

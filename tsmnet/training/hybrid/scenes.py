@@ -12,6 +12,8 @@ from scipy.interpolate import CubicSpline
 from scipy.signal import lfilter
 
 Random = np.random.Generator
+# In semitones over the root: major and minor with their inversions, and sevenths.
+CHORDS = ((0, 4, 7), (0, 3, 8), (0, 5, 9), (0, 3, 7), (0, 4, 9), (0, 4, 7, 10), (0, 3, 7, 10))
 TAU = 2 * np.pi
 
 
@@ -129,6 +131,20 @@ def cluster(random: Random, play: Playback) -> np.ndarray:
         for k in range(1, harmonics + 1):
             audio += level / k**2 * np.sin(play.phase(k * pitch) + random.uniform(0, TAU))
         pitch += random.uniform(17, 45)
+    return audio
+
+
+def chord(random: Random, play: Playback) -> np.ndarray:
+    """A held chord in equal temperament. It is nearly periodic, yet a splice makes it warble."""
+    audio = np.zeros(len(play.seconds), np.float32)
+    root = 100 * 2 ** random.uniform(0, 2.7)
+    intervals = CHORDS[random.integers(len(CHORDS))]
+    harmonics, slope = random.choice([1, 1, 2, 5]), random.uniform(0.7, 2)
+    for interval in intervals:
+        pitch = root * 2 ** (interval / 12 + random.choice([0, 0, 0, 1]))
+        level = random.uniform(0.6, 1)
+        for k in range(1, int(min(harmonics, 0.45 * play.sample_rate / pitch)) + 1):
+            audio += level / k**slope * np.sin(play.phase(k * pitch) + random.uniform(0, TAU))
     return audio
 
 
