@@ -84,6 +84,7 @@ def test_jobs_wait_for_the_first_node(corpus, music, tmp_path, delay):
     assert Results.read(storage_path(tmp_path / "report")).mean("wsola", "spectral_db").count == 1
 
 
+@pytest.mark.full
 def test_the_start_timeout_ends_a_wait(broken_gpu, corpus, tmp_path):
     words = train_words(corpus, tmp_path, "runtime={device: gpu, start_timeout: 1}")
     output = broken_gpu.run(*words, "--workers", 2, status=1)
@@ -111,6 +112,7 @@ def test_a_catalog_on_an_unusable_gpu_fails_once_or_falls_back(broken_gpu, music
 
 
 @without_cuda
+@pytest.mark.full
 def test_the_doctor_finds_an_unusable_gpu(broken_gpu):
     output = broken_gpu.run("doctor", status=1)
     assert "FAIL  GPUs" in output and "Fix: " in output and "1 check failed" in output

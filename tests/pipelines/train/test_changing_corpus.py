@@ -40,6 +40,7 @@ def training_worker():
     return None
 
 
+@pytest.mark.full
 def test_a_run_ends_as_if_undisturbed_while_its_corpus_grows_and_shrinks(
     tsmnet, corpus, own, tmp_path, ray_cluster
 ):
@@ -68,6 +69,7 @@ def test_a_run_ends_as_if_undisturbed_while_its_corpus_grows_and_shrinks(
     assert not list(mine.glob(".tsmnet/**/*.tar"))
 
 
+@pytest.mark.full
 def test_a_run_finishes_while_its_corpus_is_appended_to_and_takes_it_in_when_asked(
     tsmnet, corpus, own, tmp_path, ray_cluster
 ):
