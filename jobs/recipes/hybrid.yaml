@@ -5,6 +5,7 @@ model:
   width: 32
   refiners:
     - {window: 2048, overlap: 4, dilations: [1, 2]}
+    - {window: 1024, overlap: 4, dilations: [1, 3]}
 stages:
   - {name: train, data: [music, speech], steps: 3000}
   - {name: adversarial, steps: 400, adversarial: true}

@@ -32,12 +32,13 @@ def test_one_array_is_a_batch_along_its_first_axis(shape, convert):
 
 def test_linked_stems_add_up_to_the_stretched_mix_and_keep_to_themselves():
     music = tune(np.random.default_rng(1), drums=False, voice=True)[:44100].astype("f4")
-    doubled = 0.7 * np.roll(music, 5) + noise(2, level=0.003)[0]  # as a second microphone hears it
+    doubled = 0.7 * np.roll(music, 20) + noise(2, level=0.003)[0]  # as a second microphone hears it
     stems = [music, doubled, np.zeros(30000, "f4")]
     linked = stretch.batch(stems, 0.8, 22050, linked=True)
     apart = stretch.batch(stems[:2], 0.8, 22050)
-    off = [abs(decibels(parts[0] + parts[1], music + doubled)) for parts in (linked, apart)]
-    assert off[0] < 0.05 < 0.15 < off[1]
+    mix = stretch(music + doubled, 0.8, 22050)
+    off = [abs(decibels(parts[0] + parts[1], mix)) for parts in (linked, apart)]
+    assert off[0] < 0.03 < 0.15 < off[1]
     assert len(linked[2]) == 37500 and np.abs(linked[2]).max() < 1e-6
 
 
