@@ -16,6 +16,7 @@ from pipelines.storage import storage_path
 from tests.support import archives
 from tests.support.audio import AUTHORS, ffmpeg, read_audio, tone, write
 from tsmnet import stretch_file
+from tsmnet.models.loading import BUILT_IN_FOLDER
 
 
 def make_files(s3_server):
@@ -42,6 +43,7 @@ def make_files(s3_server):
     for name in ("checkpoint", "checkpoints/fma", "runs/256x/model"):
         shutil.copytree(AUTHORS / "256x", name)
     shutil.copytree(AUTHORS / "1024x", "runs/1024x/model")
+    shutil.copytree(BUILT_IN_FOLDER / "live", "build/weights/hybrid/best")
     for bucket in ("data", "books", "tsmnet"):
         services.make_bucket(s3_server, bucket)
     s3fs.S3FileSystem.clear_instance_cache()
