@@ -1,1 +1,0 @@
-"""Albums whose tracks run into each other."""
