@@ -14,7 +14,7 @@ from pipelines.storage import StoragePath
 from pipelines.storage.tables import storable
 from pipelines.work.batches import Lost
 from pipelines.work.ledger import Receipt, Row
-from tsmnet.stretch.files.edges import Edges
+from tsmnet.stretch.edges import Edges
 
 MOST_NAMED = 20
 MOST_EDGES = 5000  # tracks whose ends are kept, which is enough to notice an album

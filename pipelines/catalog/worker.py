@@ -18,10 +18,10 @@ from tsmnet.audio.names import AUDIO_SUFFIXES, VIDEO_SUFFIXES, suffix
 from tsmnet.audio.read.decode import NO_AUDIO_STREAM, UndecodableError
 from tsmnet.errors import AudioError, UsageError
 from tsmnet.paths.base import RefusedError
-from tsmnet.stretch.files.edges import Edges
-from tsmnet.stretch.files.gapless import AlbumTrack, write_album
+from tsmnet.stretch.edges import Edges
 from tsmnet.stretch.files.outputs import Note, OutputSpec, Stretched
 from tsmnet.stretch.files.writing import write_outputs
+from tsmnet.stretch.gapless import AlbumTrack, write_album
 
 Group = list[Task]  # the outputs of one source, or of one album
 Failure = AudioError | UsageError

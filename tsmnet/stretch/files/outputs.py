@@ -8,7 +8,7 @@ from tsmnet.audio.metadata.change import Change
 from tsmnet.audio.read.clock import SourceClock
 from tsmnet.audio.write.formats import format_named_by
 from tsmnet.dsp.timing.time_map import SampleMap
-from tsmnet.stretch.files.edges import Edges
+from tsmnet.stretch.edges import Edges
 from tsmnet.stretch.files.naming import WriteOptions
 from tsmnet.stretch.spec import StretchSpec
 

@@ -25,7 +25,7 @@ from tsmnet.dsp.buffers.stream_buffer import StreamBuffer
 from tsmnet.dsp.timing.time_map import SampleMap
 from tsmnet.errors import AudioError
 from tsmnet.models.base import StretchModel
-from tsmnet.stretch.files.edges import Edges
+from tsmnet.stretch.edges import Edges
 from tsmnet.stretch.files.marked_loops import patched, stretched_loops
 from tsmnet.stretch.files.outputs import Note, OutputSpec, Stretched, dropping_notes
 from tsmnet.stretch.files.timing import read_blocks
