@@ -111,7 +111,7 @@ def test_position_names_the_sample_that_is_heard(moves):
         live.play(count, lambda start, samples: ramp[:, start : start + samples])
         assert live.speed or live.position == before
     places, heard = [], []
-    for _ in range(40):
+    for _ in range(81):  # a whole lap, so that the step at the join is a small part of it
         places.append(live.position)
         heard.append(8000 * live.play(37, ramp)[0, 0])
     assert np.median(np.abs(np.subtract(heard, places))) < 0.5
