@@ -46,6 +46,7 @@ def test_the_features_are_in_the_order_that_released_weights_expect():
         f"{shared} short_gain short_error short_share exactness onset agreement",
         f"{shared} short_gain short_error exactness onset agreement noisiness",
         f"{shared} short_share exactness onset noisiness",
+        f"{shared} short_share exactness onset noisiness",
     ]
 
 
