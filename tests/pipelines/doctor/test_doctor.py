@@ -13,6 +13,7 @@ from tests.support.processes import output_of, started, wait_for
 from tests.support.proxy import FaultyS3
 
 
+@pytest.mark.full
 def test_a_healthy_setup_passes_and_nothing_is_left(tmp_path, ray_cluster):
     settings = [word for setting in QUICK for word in ("--set", setting)]
     words = ["doctor", "--out", tmp_path / "runs/new", "--recipe", "tiny", *settings]

@@ -28,6 +28,7 @@ SHORTER = {
 }
 
 
+@pytest.mark.full
 def test_the_pages_commands_lead_to_a_promoted_model(tsmnet, ray_cluster, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for number in range(16):

@@ -37,6 +37,7 @@ def weights(out):
     return (out / "model/model.safetensors").read()
 
 
+@pytest.mark.full
 def test_a_killed_run_resumes_exactly_and_is_tracked_and_registered(
     tsmnet, corpus, tmp_path, ray_cluster
 ):
