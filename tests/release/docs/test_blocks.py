@@ -18,6 +18,7 @@ from tests.support.processes import contents
 pytestmark = [pytest.mark.full, pytest.mark.timeout(1800)]
 # A page may use what an earlier one made.
 FIRST = ["README.md", "preparing.md", "training.md", "cluster.md", "evaluating.md", "registry.md"]
+TESTED_ELSEWHERE = ["finetuning.md"]  # in tests/pipelines/train, on recordings with a test split
 EACH_PAGES_OWN = ["report", "slow", "fast", "slow.mp3", "slow.flac"]
 SUBMIT = "ray job submit --working-dir . -- python -m jobs."  # has tests of its own
 SMALL_PAPER = ["model.width=2", "discriminator={width: 4, max_width: 16, layers: 2}"]
@@ -60,6 +61,8 @@ def run_command(line, tsmnet):
         shell(f"pytest --collect-only {shlex.join(words[1:])}", cwd=ROOT)
     elif words[:3] == ["python", "-m", "benchmarks.guard"]:
         check_guard_benchmark(words[3:])
+    elif words[0].startswith("NUMBA_CACHE_DIR="):  # it would rewrite a file of the checkout
+        shell(f"python -c 'import {words[-1]}'", cwd=ROOT)
     else:
         check_without_running(words)
 
@@ -93,7 +96,8 @@ def test_every_block_runs(tsmnet, ray_cluster, s3_server, tmp_path, monkeypatch,
     stand_ins.make_files(s3_server)
     tsmnet("models", "import", "wsola", "speech")
     tsmnet("models", "promote", "models:/speech/1", "production")
-    for page in sorted(PAGES, key=lambda page: [*FIRST, page.name].index(page.name)):
+    pages = [page for page in PAGES if page.name not in TESTED_ELSEWHERE]
+    for page in sorted(pages, key=lambda page: [*FIRST, page.name].index(page.name)):
         names = stand_ins.names_for_python(monkeypatch)
         for language, block in blocks(page, "sh", "python"):
             for code in commands(block) if language == "sh" else [block]:
