@@ -37,7 +37,7 @@ class HybridModel(TimelineModel):
         only_slows = timeline.context.time_map.top_speed <= 1
         chain = Chain(self.config, feed.rendered, self.networks, only_slows=only_slows)
         taken = 0
-        for _ in _turns(feed, chain, min(usable_threads(), MOST_THREADS)):
+        for _ in _turns(feed, chain, min(usable_threads(), MOST_THREADS) - 1):
             block = chain.output.take(taken)
             taken += block.shape[1]
             chain.release(taken)
@@ -45,8 +45,12 @@ class HybridModel(TimelineModel):
             yield block
 
 
-def _turns(feed: Feed, chain: Chain, threads: int) -> Iterator[None]:
-    """Yields whenever the chain has advanced. Its turns follow each other through the stages."""
+def _turns(feed: Feed, chain: Chain, helpers: int) -> Iterator[None]:
+    """Yields whenever the chain has advanced. Its turns follow each other through the stages.
+
+    When the helpers fall behind, the caller does the earliest steps for them. So no more threads
+    run than there are cores, and most data stays in the cache of the core that made it.
+    """
     steps = [feed.finish_short, *(stage.advance for stage in chain.stages)]
     locks = [threading.Lock() for _ in steps]
 
@@ -55,13 +59,23 @@ def _turns(feed: Feed, chain: Chain, threads: int) -> Iterator[None]:
             with lock:
                 step()
 
+    def lend_a_hand(count: int) -> None:
+        for lock, step in zip(locks[:count], steps[:count], strict=True):
+            if lock.acquire(blocking=False):
+                try:
+                    step()
+                finally:
+                    lock.release()
+
     pending = deque[Future[None]]()
-    with ThreadPoolExecutor(threads, "hybrid") as pool:
+    with ThreadPoolExecutor(max(1, helpers), "hybrid") as pool:
         for is_end in feed.turns():
-            if threads == 1 or is_end:
+            if is_end or not helpers:
                 turn()
             else:
+                if (behind := sum(not future.done() for future in pending)) >= helpers:
+                    lend_a_hand(1 + len(chain.targets) if behind > helpers else 1)
                 pending.append(pool.submit(turn))
-            while len(pending) > (0 if is_end else threads):
+            while len(pending) > (0 if is_end else helpers + 1):
                 pending.popleft().result()
             yield
