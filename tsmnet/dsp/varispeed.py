@@ -14,6 +14,7 @@ from tsmnet.dsp.kernels.compiled import compiled
 
 CROSSINGS = 16  # of the filter, to either side
 STEPS = 256  # of its table, for each crossing
+ROUNDING = 1e-5  # of a sample: changes of speed leave a whole place a little off
 
 
 def reach(pace: float) -> int:
@@ -41,9 +42,10 @@ def _read_at(audio: Audio, start: int, places: np.ndarray, paces: Floats, table:
     taps = np.empty(int(2 * CROSSINGS * fastest) + 2, np.float32)
     for index in range(len(places)):
         place, width = places[index], max(1.0, paces[index])
-        if width == 1 and place == int(place):
+        nearest = math.floor(place + 0.5)
+        if width == 1 and abs(place - nearest) < ROUNDING:
             for channel in range(len(audio)):
-                out[channel, index] = audio[channel, int(place) - start]
+                out[channel, index] = audio[channel, nearest - start]
             continue
         first = math.floor(place - CROSSINGS * width) + 1
         count = math.ceil(place + CROSSINGS * width) - first
