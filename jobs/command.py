@@ -1,5 +1,7 @@
 """What every job shares: plain errors, exit statuses and the common options."""
 
+import atexit
+import gc
 import os
 import shlex
 import signal
@@ -72,6 +74,7 @@ def run_job(job: Callable[..., None], kind: type[TyperCommand] | None = None) ->
 def run_app(app: typer.Typer, *subcommand: str) -> None:
     """The entry point. `subcommand` is what `python -m jobs.NAME` leaves out of the arguments."""
     configure_process()
+    atexit.register(gc.freeze)  # Python's last search for garbage takes a fifth of a short command
     COMMAND_LINE.set(shlex.join(["tsmnet", *subcommand, *sys.argv[1:]]))
     # `ray job stop` and schedulers send SIGTERM, which gets the same clean-up as Ctrl-C.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
