@@ -7,7 +7,7 @@ import numpy as np
 from tsmnet.arrays import Audio
 from tsmnet.dsp.kernels.simd import aligned
 
-SPARE = 2  # times the room that is needed, so that moves are rare
+MOST_SPARE_BYTES = 1 << 20  # spare room makes moves rare, but a song's spectra would double in size
 LEAST_BYTES = 1 << 17  # or a live stream would move its small tracks at every turn
 
 
@@ -53,7 +53,8 @@ class Track:
             shape[self.axis] = stop - first
             if array.size:  # it goes on growing
                 entry_bytes = array.nbytes // array.shape[self.axis]
-                shape[self.axis] = max(SPARE * (stop - first), LEAST_BYTES // entry_bytes)
+                spare = min(stop - first, MOST_SPARE_BYTES // entry_bytes)
+                shape[self.axis] = max(stop - first + spare, LEAST_BYTES // entry_bytes)
             array = aligned(shape, array.dtype, is_zeroed=self._is_zeroed)
             array[*self._before, : kept.shape[self.axis]] = kept
             self._held = array, first
