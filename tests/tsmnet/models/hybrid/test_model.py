@@ -232,12 +232,13 @@ def test_any_map_at_any_rate_stays_finite(name, channels, speeds, rate, block_se
 @pytest.mark.parametrize(
     "time_map", [SampleMap.constant(0.7), SampleMap.through([0, 9e4, 1e5], [0, 3e4, 7e4])]
 )
-def test_neither_blocks_nor_threads_change_the_output(name, time_map, monkeypatch):
+@pytest.mark.parametrize("threads", ["2", "3"])
+def test_neither_blocks_nor_threads_change_the_output(name, time_map, threads, monkeypatch):
     audio, model = np.stack([MUSIC, np.roll(MUSIC, 500)]), load_model(name)
     whole = np.concatenate(
         list(stretch_blocks(model, [audio], time_map, 22050, 2, block_seconds=60)), 1
     )
-    monkeypatch.setenv("OMP_NUM_THREADS", "3")
+    monkeypatch.setenv("OMP_NUM_THREADS", threads)
     blocks = np.split(audio, np.sort(np.random.default_rng(0).integers(len(MUSIC), size=50)), 1)
     streamed = np.concatenate(
         list(stretch_blocks(model, blocks, time_map, 22050, 2, block_seconds=0.4)), 1
