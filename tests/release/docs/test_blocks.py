@@ -98,7 +98,8 @@ def test_every_block_runs(tsmnet, ray_cluster, s3_server, tmp_path, monkeypatch,
     tsmnet("models", "promote", "models:/speech/1", "production")
     pages = [page for page in PAGES if page.name not in TESTED_ELSEWHERE]
     for page in sorted(pages, key=lambda page: [*FIRST, page.name].index(page.name)):
-        names = stand_ins.names_for_python(monkeypatch)
+        # A newcomer pastes the README's example into an empty session.
+        names = {} if page.name == "README.md" else stand_ins.names_for_python(monkeypatch)
         for language, block in blocks(page, "sh", "python"):
             for code in commands(block) if language == "sh" else [block]:
                 with subtests.test(f"{page.name}: {code[:70]}"):
