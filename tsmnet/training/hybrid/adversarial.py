@@ -57,14 +57,11 @@ class AdversarialLearner(HybridLearner):
         first = self._teach([examples[row] for row in rows], output[rows].detach(), context, random)
         scores = self.discriminator(_pieces(output[rows], sample_rate), sample_rate)
         measures["adversarial"] = adversarial_loss(scores) / len(scores) * len(rows) / len(audio)
-        shape = self._schedule(context.step - head_start, context.steps - head_start)
         second = self._update(
             MODEL,
             measures["loss"] + adversary.weight * measures["adversarial"],
             measures,
-            learning_rate=adversary.learning_rate
-            * shape
-            * context.learning_rate_scales.get(MODEL, 1),
+            learning_rate=self._learning_rate(adversary.learning_rate, context, head_start),
             max_norm=self.settings.optimiser.max_gradient_norm,
         )
         return first | second | {"skipped": max(first["skipped"], second["skipped"])}

@@ -29,13 +29,11 @@ class HybridLearner(Learner):
         _, measures = self._measure(
             self._examples(audio, self._sample_rate(context), random), random
         )
-        learning_rate = optimiser.learning_rate * self._schedule(context.step, context.steps)
-        learning_rate *= context.learning_rate_scales.get(MODEL, 1)
         return self._update(
             MODEL,
             measures["loss"],
             measures,
-            learning_rate=learning_rate,
+            learning_rate=self._learning_rate(optimiser.learning_rate, context),
             max_norm=optimiser.max_gradient_norm,
         )
 
@@ -51,11 +49,12 @@ class HybridLearner(Learner):
         sample_rates = self.settings.examples.sample_rates
         return sample_rates[context.step % len(sample_rates)]
 
-    def _schedule(self, step: int, steps: int) -> float:
-        """Of the learning rate: up quickly, level, then straight down to almost nothing."""
-        return max(
-            min((step + 1) / self.settings.optimiser.warmup, 1, 1.5 * (1 - step / steps)), 0.01
-        )
+    def _learning_rate(self, peak: float, context: StepContext, first_step: int = 0) -> float:
+        """The model's: up quickly, level, then straight down to almost nothing."""
+        step, steps = context.step - first_step, context.steps - first_step
+        rising, falling = (step + 1) / self.settings.optimiser.warmup, 1.5 * (1 - step / steps)
+        share = max(min(rising, 1, falling), 0.01)
+        return peak * share * context.learning_rate_scales.get(MODEL, 1)
 
     def _weight(self, loss: str) -> float:
         return float(getattr(self.settings.loss, loss))
