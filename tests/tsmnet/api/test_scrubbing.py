@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.signal import find_peaks
 
 from tests.support.audio import decibels, noise, tone
 from tests.support.loops import drum_loops
@@ -116,6 +117,27 @@ def test_position_names_the_sample_that_is_heard(moves):
         heard.append(8000 * live.play(37, ramp)[0, 0])
     assert np.median(np.abs(np.subtract(heard, places))) < 0.5
     assert all(place == round(place) for place in places)
+
+
+@pytest.mark.parametrize("speed", [1, -1, 0.7, -1.3])
+def test_clicks_are_heard_at_their_position_after_much_scrubbing(speed):
+    random, clicks = np.random.default_rng(0), np.array([12_000, 24_000, 36_000])
+    audio = random.normal(0, 1e-4, (1, 60_000)).astype("f4")
+    audio[0, clicks] = 0.8
+    live = LiveStretcher(RATE, 1)
+    live.loop = 5000, 45_000
+    live.reset(9000)
+    for live.speed in random.choice([1, -1, 0, 0.7, -1.3, 2], 60).tolist():
+        live.play(int(random.integers(1, 9000)), audio)
+    live.speed = speed
+    live.play(12_000, audio)
+    places, played = [], []
+    for _ in range(600):
+        places.append(live.position + speed * np.arange(100))
+        played.append(live.play(100, audio)[0])
+    peaks, _ = find_peaks(np.abs(np.hstack(played)), height=0.15, distance=3000)
+    errors = np.abs(np.hstack(places)[peaks, None] - clicks).min(1)
+    assert len(peaks) >= 3 and errors.max() < 1.5  # a peak is found only to a whole sample
 
 
 def test_play_rests_at_either_end_until_the_speed_turns():
