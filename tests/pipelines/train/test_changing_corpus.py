@@ -22,8 +22,9 @@ STEPS = ["stages.0.steps=30", "stages.1.steps=30", "runtime.cpus_per_worker=1"]
 
 @pytest.fixture
 def own(corpus, tmp_path):
-    """Copies of the session's audio and corpus."""
-    folder = shutil.copytree(corpus.path.parent, tmp_path / "own")
+    """Copies of the shared audio and corpus, without the pins of other tests' unfinished runs."""
+    no_pins = shutil.ignore_patterns("pins")
+    folder = shutil.copytree(corpus.path.parent, tmp_path / "own", ignore=no_pins)
     return folder / "audio", folder / "shards"
 
 
