@@ -85,11 +85,12 @@ def test_a_second_cluster_in_the_same_folder_is_refused(cluster):
 
 @pytest.mark.full
 def test_a_model_is_evaluated_and_promoted_through_ray_job_submit(cluster, tmp_path):
-    write_tunes(tmp_path, 2, 0, drums=True, voice=False)
+    write_tunes(tmp_path, 5, 0, drums=True, voice=False)  # the fewest that the gate compares on
     cluster.submit("models", "import", "wsola", "baseline")
     report = ["--model", "models:/baseline/1", "--speed", 2, "--out", "s3://tsmnet/report"]
     cluster.submit("evaluate", tmp_path, *report)
     words = ["promote", "models:/baseline/1", "live", "--evaluation", "s3://tsmnet/report"]
+    assert "with no earlier @live to compare it with" in cluster.submit("models", *words)
     assert "passed the evaluation" in cluster.submit("models", *words)
 
 
