@@ -1,7 +1,9 @@
 """python -m benchmarks.stretch [PART...], of the functions below"""
 
+import hashlib
 import os
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -131,5 +133,17 @@ def batch(_: Path) -> None:
     del os.environ["OMP_NUM_THREADS"]
 
 
+def cores(_: Path) -> None:
+    """The most that threads can gain on this machine: hashing shares nothing, and takes no lock."""
+    pieces = [bytes(50_000_000)] * 8 * CORES
+
+    def hashed(threads: int) -> object:
+        with ThreadPoolExecutor(threads) as pool:
+            return list(pool.map(hashlib.sha256, pieces))
+
+    alone, together = best_times(5, partial(hashed, 1), partial(hashed, CORES))
+    print(f"hashing: {CORES} threads are {alone / together:.2f}x one")
+
+
 if __name__ == "__main__":
-    run_parts(hybrid, signalsmith, paper, short_clip, batch)
+    run_parts(hybrid, signalsmith, paper, short_clip, batch, cores)
