@@ -23,7 +23,7 @@ FAULTS := tests/infra/cluster tests/pipelines/storage tests/pipelines/train/test
 	tests/pipelines/runtime/test_starting.py tests/release/test_light_install.py tests/release/docs \
 	tests/tsmnet/dsp/test_ahead.py tests/pipelines/prepare/test_any_order.py tests/pipelines/catalog/test_any_order.py \
 	tests/pipelines/train/test_changing_corpus.py tests/pipelines/train/test_loop.py::test_healthy_runs_raise_no_alarm \
-	tests/pipelines/train/test_finetuning.py::test_the_pages_commands_lead_to_a_promoted_model \
+	tests/pipelines/train/test_finetuning.py \
 	tests/pipelines/doctor/test_doctor.py::test_a_healthy_setup_passes_and_nothing_is_left
 
 test: $(READY)

@@ -71,7 +71,8 @@ def test_it_asks_for_the_full_installs_versions():
 
 
 @pytest.mark.install
-@pytest.mark.parametrize("source", [from_git, pytest.param(from_wheel, marks=pytest.mark.full)])
+@pytest.mark.full
+@pytest.mark.parametrize("source", [from_git, from_wheel])
 def test_it_is_small_and_stretches_a_file_and_a_folder(tsmnet, tmp_path, source):
     light = Environment(tmp_path / "venv")
     empty = light.megabytes()  # pip and setuptools

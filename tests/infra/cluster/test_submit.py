@@ -94,6 +94,7 @@ def test_a_model_is_evaluated_and_promoted_through_ray_job_submit(cluster, tmp_p
     assert "passed the evaluation" in cluster.submit("models", *words)
 
 
+@pytest.mark.full
 def test_what_would_vanish_with_a_submitted_job_is_refused(cluster, tmp_path):
     write(tmp_path / "a.wav", tone())
     assert "relative path would vanish" in cluster.submit(

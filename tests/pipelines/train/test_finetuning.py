@@ -88,6 +88,7 @@ def test_a_bad_start_is_refused_before_ray_starts(tsmnet, corpus, tmp_path, monk
     assert "wsola has architecture" in told and "batch.size" not in told
 
 
+@pytest.mark.full
 @pytest.mark.usefixtures("ray_cluster")
 def test_a_copy_gets_its_own_mlflow_run_with_its_past_and_a_renamed_run_leaves_no_pin(
     tsmnet, corpus, tmp_path, monkeypatch

@@ -129,6 +129,7 @@ def test_a_run_on_s3_is_watched_and_used_while_it_prunes(tsmnet, corpus, bucket,
     assert json.loads(tsmnet("status", bucket, "--json").out)["state"] == "finished"
 
 
+@pytest.mark.full
 def test_a_hopeless_run_exits_3_keeps_a_healthy_model_and_registers_nothing(
     tsmnet, corpus, tmp_path
 ):
