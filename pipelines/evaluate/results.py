@@ -14,7 +14,7 @@ from pipelines.storage.tables import read_document, read_table, write_document, 
 from pipelines.work.ledger import Row
 from tsmnet.errors import TsmnetError
 from tsmnet.quality.intervals import Estimate, estimate
-from tsmnet.quality.measures import MEASURES
+from tsmnet.quality.measures import COLUMNS
 
 FEWEST_CLIPS = 5  # with fewer, even a large loss can hide inside the interval
 SUMMARY_FILE = "evaluation.json"
@@ -23,7 +23,7 @@ SWEEP_FILE = "pitch_sweep.parquet"
 ROWS = pa.schema(
     {
         **dict.fromkeys(("id", "original_id", "clip", "dataset", "model"), pa.string()),
-        **dict.fromkeys(("speed", *MEASURES), pa.float64()),
+        **dict.fromkeys(("speed", *COLUMNS), pa.float64()),
         "error": pa.string(),
     }
 )

@@ -38,7 +38,7 @@ from pipelines.work.pool import Pool, placed
 from pipelines.work.runner import run_and_record
 from tsmnet.errors import TsmnetError, UsageError
 from tsmnet.quality import listener
-from tsmnet.quality.measures import MEASURES, MEASURES_VERSION
+from tsmnet.quality.measures import COLUMNS, MEASURES, MEASURES_VERSION
 from tsmnet.quality.sweep import FREQUENCIES
 from tsmnet.utils.atomic import PARTIAL_PREFIX
 
@@ -224,7 +224,7 @@ def _collect(tasks: list[Task], found: dict[str, Row], facts: Row) -> Results:
                     "dataset": task.clip.dataset,
                     "original_id": task.trials[0].id,
                 }
-                rows.append({key: row[key] for key in ("id", "error", *MEASURES)} | which | clip)
+                rows.append({key: row[key] for key in ("id", "error", *COLUMNS)} | which | clip)
     return Results(facts, rows, sweep)
 
 

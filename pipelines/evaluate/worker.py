@@ -23,7 +23,7 @@ from tsmnet.audio.write.downmix import stereo_matrix
 from tsmnet.errors import AudioError
 from tsmnet.quality.listener import rating_loss
 from tsmnet.quality.loudness import at_common_loudness
-from tsmnet.quality.measures import MEASURES, MEASURES_VERSION, measure
+from tsmnet.quality.measures import COLUMNS, MEASURES_VERSION, measure
 from tsmnet.quality.sweep import Stretch, pitch_sweep
 
 AUDIO_FOLDER = "listening/audio"
@@ -37,7 +37,7 @@ LEDGER = pa.schema(
         "sweep": pa.list_(pa.float64()),
         "measures_version": pa.int64(),
         "job_started": pa.float64(),  # only one job's timings can be compared
-        **dict.fromkeys(MEASURES, pa.float64()),
+        **dict.fromkeys(COLUMNS, pa.float64()),
     }
 )
 

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.signal import find_peaks
 
 from tsmnet.arrays import Audio
+from tsmnet.quality.readings import NO_READING, Reading
 
 STEPS_A_SECOND = 2000
 # In steps of half a millisecond:
@@ -18,7 +19,7 @@ QUIETEST_DB = -60
 
 def attack_errors(
     source: Audio, output: Audio, speed: float, sample_rate: int
-) -> tuple[float, float, float]:
+) -> tuple[Reading, Reading, Reading]:
     """The dB of rise that attacks lose, how many ms they are off, and their pre-echo in dB.
 
     NaN if there are none.
@@ -26,7 +27,7 @@ def attack_errors(
     wanted, wanted_rise = _rises(source, sample_rate)
     got, got_rise = _rises(output, sample_rate)
     onsets = find_peaks(wanted, height=0.01 * wanted.max(), distance=STEPS_A_SECOND // 8)[0]
-    errors = []
+    errors, seconds = [], []
     for onset in onsets[wanted_rise[onsets] >= LEAST_RISE_DB]:
         low = round(onset / speed) - SEARCH
         if low >= BEFORE and onset > BEFORE and low + 2 * SEARCH + HIT < len(got):
@@ -37,8 +38,11 @@ def attack_errors(
                 source, onset, speed, sample_rate
             )
             errors.append((max(0, smear), offset, max(0, echo)))
-    smear, offset, echo = np.mean(errors, 0) if errors else [np.nan] * 3
-    return float(smear), float(offset), float(echo)
+            seconds.append(onset / STEPS_A_SECOND)
+    if not errors:
+        return NO_READING, NO_READING, NO_READING
+    smears, offsets, echoes = (Reading.of(row.mean(), row, seconds) for row in np.array(errors).T)
+    return smears, offsets, echoes
 
 
 def _lead_up(audio: Audio, onset: int, pace: float, sample_rate: int) -> float:

@@ -5,6 +5,7 @@ from scipy.ndimage import maximum_filter1d, median_filter, uniform_filter1d
 from scipy.signal import find_peaks
 
 from tsmnet.arrays import Audio
+from tsmnet.quality.readings import NO_READING, Reading
 
 STEPS_A_SECOND = 2000
 # In steps of half a millisecond:
@@ -22,17 +23,21 @@ SINGLE_DB, DOUBLE_DB = 6, 9  # how far a second burst stands out, in a single hi
 CLAPS_A_SECOND = 8
 
 
-def doubled_hits(source: Audio, output: Audio, speed: float, sample_rate: int) -> float:
+def doubled_hits(source: Audio, output: Audio, speed: float, sample_rate: int) -> Reading:
     """The percentage of the source's single hits that have a second burst in the output.
 
     NaN if there are none, and from speed 1 up, where real hits move closer together.
     """
     if speed >= 1:
-        return np.nan
+        return NO_READING
     wanted, got = _treble_levels(source, sample_rate), _treble_levels(output, sample_rate)
     singles = [top for top in _hits(wanted) if _second_burst(wanted, top) < SINGLE_DB]
-    doubled = [_second_burst(got, round(top / speed)) > DOUBLE_DB for top in singles]
-    return 100 * float(np.mean(doubled)) if doubled else np.nan
+    if not singles:
+        return NO_READING
+    bursts = np.array([_second_burst(got, round(top / speed)) for top in singles])
+    is_doubled = bursts > DOUBLE_DB
+    seconds = np.array(singles) / STEPS_A_SECOND
+    return Reading.of(100 * is_doubled.mean(), bursts * is_doubled, seconds)
 
 
 def grain_loss(source: Audio, output: Audio, speed: float, sample_rate: int) -> float:

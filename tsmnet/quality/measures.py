@@ -6,7 +6,9 @@ import numpy as np
 
 from tsmnet.arrays import Audio
 from tsmnet.quality.attacks import attack_errors
+from tsmnet.quality.dropouts import dropout
 from tsmnet.quality.hits import doubled_hits, grain_loss
+from tsmnet.quality.readings import Reading
 from tsmnet.quality.ripple import ripple
 from tsmnet.quality.spectra import find_lag, pitch_error, spectral_distance
 
@@ -18,7 +20,7 @@ class Measure:
     tolerance: float | None  # a loss this small does not block a promotion; None never does
 
 
-MEASURES_VERSION = 3  # raise it when a measure changes or is added: a rerun then measures again
+MEASURES_VERSION = 4  # raise it when a measure changes or is added: a rerun then measures again
 MEASURES = {
     "spectral_db": Measure("Spectral distance", "dB", 0.02),
     "pitch_cents": Measure("Pitch error", "cents", 1.0),
@@ -27,6 +29,7 @@ MEASURES = {
     "pre_echo_db": Measure("Pre-echo", "dB", 0.5),
     "doubled_percent": Measure("Doubled hits", "%", 5.0),
     "grain_db": Measure("Grain lost", "dB", 0.2),
+    "dropout_db": Measure("Dropouts", "dB", 1.0),
     "ripple_db": Measure("Ripple", "dB", 0.05),
     "level_db": Measure("Level", "dB", 0.2),
     "stereo_db": Measure("Stereo image", "dB", 0.2),
@@ -34,10 +37,19 @@ MEASURES = {
     "rating_loss": Measure("Rating lost", "points", None),
     "ms_per_second": Measure("Time taken", "ms per s", None),
 }
+# For each measure that has a worst moment, the name of that, in seconds of the source.
+WORST_MOMENTS = {
+    name: f"{name}_worst_at"
+    for name in (
+        *("spectral_db", "pitch_cents", "smear_db", "timing_ms", "pre_echo_db"),
+        *("doubled_percent", "dropout_db", "ripple_db"),
+    )
+}
+COLUMNS = (*MEASURES, *WORST_MOMENTS.values())
 
 
 def measure(source: Audio, output: Audio, speed: float, sample_rate: int) -> dict[str, float]:
-    """All but the rating and the time. NaN marks one that does not apply, as stereo for mono."""
+    """All columns but the rating and the time. NaN where one does not apply, as stereo to mono."""
     length = abs(output.shape[1] - round(source.shape[1] / speed))
     output = output if output.size else np.zeros((len(source), 1), np.float32)
     if len(output) != len(source):
@@ -46,7 +58,7 @@ def measure(source: Audio, output: Audio, speed: float, sample_rate: int) -> dic
     matched = output * np.float32(10 ** (-level / 20))  # so that level is counted only once
     lag = find_lag(source, matched, speed, sample_rate)
     smear, timing, pre_echo = attack_errors(source, matched, speed, sample_rate)
-    return {
+    values: dict[str, float] = {
         "spectral_db": spectral_distance(source, matched, speed, sample_rate, lag),
         "pitch_cents": pitch_error(source, matched, speed, sample_rate, lag),
         "smear_db": smear,
@@ -54,6 +66,7 @@ def measure(source: Audio, output: Audio, speed: float, sample_rate: int) -> dic
         "pre_echo_db": pre_echo,
         "doubled_percent": doubled_hits(source, matched, speed, sample_rate),
         "grain_db": grain_loss(source, matched, speed, sample_rate),
+        "dropout_db": dropout(source, matched, speed, sample_rate, lag),
         "ripple_db": ripple(source, matched, speed, sample_rate, lag),
         "level_db": abs(level),
         "stereo_db": float(np.abs(_image(output) - _image(source)).max())
@@ -61,6 +74,8 @@ def measure(source: Audio, output: Audio, speed: float, sample_rate: int) -> dic
         else np.nan,
         "length_samples": length,
     }
+    moments = {WORST_MOMENTS[k]: v.worst_at for k, v in values.items() if isinstance(v, Reading)}
+    return {name: float(value) for name, value in values.items()} | moments
 
 
 def _power(audio: np.ndarray) -> float:

@@ -7,6 +7,7 @@ from scipy.fft import next_fast_len, rfft
 from scipy.ndimage import uniform_filter1d
 
 from tsmnet.arrays import Audio
+from tsmnet.quality.readings import Reading
 
 RESOLUTIONS = ((0.02, 32), (0.05, 80), (0.16, 160))  # seconds a window, and mel bands
 TOP_HZ = 8000
@@ -27,9 +28,9 @@ def power_spectra(audio: Audio, centres: np.ndarray, size: int, padded: int = 0)
 
 def find_lag(source: Audio, output: Audio, speed: float, sample_rate: int) -> float:
     """By how many samples the whole output is late."""
-    size = _size(0.02, sample_rate)
+    size = fast_size(0.02, sample_rate)
     step = sample_rate / 400
-    moments = _moments(source, 0.02, sample_rate)
+    moments = moments_of(source, 0.02, sample_rate)
     reach = round(MAX_LAG_SECONDS * 400)
     wanted = _levels(source, moments, size, 16, sample_rate)
     got = _levels(output, np.arange(0, output.shape[1] + 1, step), size, 16, sample_rate)
@@ -45,24 +46,27 @@ def find_lag(source: Audio, output: Audio, speed: float, sample_rate: int) -> fl
 
 def spectral_distance(
     source: Audio, output: Audio, speed: float, sample_rate: int, lag: float
-) -> float:
+) -> Reading:
     """The mean difference of mel levels in dB, over three window lengths."""
-    moments = _moments(source, 0.0125, sample_rate)
+    moments = moments_of(source, 0.0125, sample_rate)
     distances = []
     for seconds, bands in RESOLUTIONS:
-        wanted = _levels(source, moments, _size(seconds, sample_rate), bands, sample_rate)
+        wanted = _levels(source, moments, fast_size(seconds, sample_rate), bands, sample_rate)
         got = _levels(
-            output, moments / speed + lag, _size(seconds, sample_rate), bands, sample_rate
+            output, moments / speed + lag, fast_size(seconds, sample_rate), bands, sample_rate
         )
         floor = wanted.max() - RANGE_DB
-        distances.append(np.abs(wanted.clip(floor) - got.clip(floor)).mean())
-    return float(np.mean(distances))
+        distances.append(np.abs(wanted.clip(floor) - got.clip(floor)).mean(1))
+    errors = np.mean(distances, 0)
+    return Reading.of(errors.mean(), errors, moments / sample_rate)
 
 
-def pitch_error(source: Audio, output: Audio, speed: float, sample_rate: int, lag: float) -> float:
+def pitch_error(
+    source: Audio, output: Audio, speed: float, sample_rate: int, lag: float
+) -> Reading:
     """The median shift in cents that best lines the two spectra up. It works for chords too."""
-    size = _size(0.09, sample_rate)
-    moments = _moments(source, 0.05, sample_rate)
+    size = fast_size(0.09, sample_rate)
+    moments = moments_of(source, 0.05, sample_rate)
     wanted = _on_log_axis(power_spectra(source, moments, size, 4 * size), sample_rate)
     got = _on_log_axis(power_spectra(output, moments / speed + lag, size, 4 * size), sample_rate)
     strength = np.linalg.norm(wanted, axis=1)
@@ -75,14 +79,15 @@ def pitch_error(source: Audio, output: Audio, speed: float, sample_rate: int, la
     rows = np.arange(len(fits))
     below, here, above = (fits[rows, best + side] for side in (-1, 0, 1))
     fraction = (above - below) / np.maximum(2 * (2 * here - below - above), 1e-30)
-    return float(np.median(np.abs(best - reach + fraction.clip(-1, 1))) * CENTS_A_BIN)
+    cents = np.abs(best - reach + fraction.clip(-1, 1)) * CENTS_A_BIN
+    return Reading.of(float(np.median(cents)), cents, moments[audible] / sample_rate)
 
 
-def _size(seconds: float, sample_rate: int) -> int:
+def fast_size(seconds: float, sample_rate: int) -> int:
     return int(next_fast_len(round(seconds * sample_rate / 2), real=True)) * 2
 
 
-def _moments(source: Audio, seconds: float, sample_rate: int) -> np.ndarray:
+def moments_of(source: Audio, seconds: float, sample_rate: int) -> np.ndarray:
     """Away from the ends, where a window would hold mostly silence."""
     edge = min(0.1 * sample_rate, source.shape[1] / 4)
     return np.arange(edge, source.shape[1] - edge, seconds * sample_rate)

@@ -35,8 +35,12 @@ function showRows() {
     const link = element("a", { href: "#listen" }, row.clip);
     link.dataset.row = row.id;
     const names = [link, row.model].map((name) => element("td", { className: "name" }, name));
-    const numbers = [String(row.speed), ...measures.map((name) => figure(row[name]))];
-    return element("tr", {}, ...names, ...numbers.map((text) => element("td", {}, text)));
+    const numbers = measures.map((name) => {
+      const at = row[`${name}_worst_at`] ?? null;
+      const moment = at === null ? [] : [element("small", {}, `at ${figure(at)} s`)];
+      return element("td", {}, figure(row[name]), ...moment);
+    });
+    return element("tr", {}, ...names, element("td", {}, String(row.speed)), ...numbers);
   });
   body.replaceChildren(...lines);
   extent.textContent = `${found.length && first + 1} to ${first + lines.length} of ${found.length}`;

@@ -61,7 +61,7 @@ class Validator:
     def _measure_stretched(self, model: StretchModel, name: str) -> tuple[Metrics, list[float]]:
         """A wrong level or a delay counts, because a model can learn to avoid both."""
         sample_rate = self._recipe.model.sample_rate
-        distances = []
+        distances = list[float]()
         errors = []
         for clip, speed in zip(self._clips, itertools.cycle(CLIP_SPEEDS)):
             output = stretch_array(model, clip, SampleMap.constant(speed), sample_rate)

@@ -8,7 +8,7 @@ from scipy.signal import fftconvolve, lfilter
 from tests.support.audio import noise, tone
 from tsmnet.quality.intervals import estimate
 from tsmnet.quality.loudness import at_common_loudness, loudness
-from tsmnet.quality.measures import measure
+from tsmnet.quality.measures import MEASURES, measure
 from tsmnet.quality.sweep import FREQUENCIES, pitch_sweep
 
 RATE, SPEED = 22050, 0.8
@@ -38,8 +38,20 @@ def hummed_before_hits(audio):
     return audio + ahead * tone(5, RATE, 120, level=0.4)
 
 
+def with_a_hole(audio):
+    """At 2.0 s of the source, between two hits."""
+    return audio * (1 - 0.9 * np.exp(-(((np.arange(audio.shape[1]) / RATE - 2.5) / 0.04) ** 2)))
+
+
 IDEAL = scene(SPEED)
 FLAMMED = (IDEAL + scene(SPEED, late=-0.015)) / 2
+
+
+def test_the_worst_moment_is_in_seconds_of_the_source():
+    found = measure(scene(1), with_a_hole(IDEAL), SPEED, RATE)
+    for name in ("dropout_db", "ripple_db"):
+        assert found[f"{name}_worst_at"] == pytest.approx(2, abs=0.02)
+    assert np.isnan(found["doubled_percent_worst_at"])
 
 
 @pytest.mark.parametrize(
@@ -54,6 +66,7 @@ FLAMMED = (IDEAL + scene(SPEED, late=-0.015)) / 2
         ("doubled_percent", 0, FLAMMED, 100, 100),
         ("grain_db", 0.3, blurred(IDEAL), 2, 99),
         ("ripple_db", 0.1, IDEAL * 10 ** (tone(5, RATE, 7, level=1) / 20), 0.55, 0.8),
+        ("dropout_db", 1, with_a_hole(IDEAL), 12, 20),
         ("level_db", 0.1, IDEAL / 2, 5.9, 6.2),
         ("stereo_db", 0.01, IDEAL[::-1], 11.9, 12.1),
         ("stereo_db", 0.01, IDEAL * [[1], [-1]], 18.9, 19.2),
@@ -76,7 +89,7 @@ def test_gain_and_codec_delay_are_not_spectral_errors():
 
 def test_measures_that_do_not_apply_are_nan_and_silence_is_measured():
     found = measure(tone(), tone(1.25) * 0, SPEED, RATE)
-    assert [name for name, value in found.items() if not np.isfinite(value)] == [
+    assert [name for name in MEASURES if not np.isfinite(found.get(name, 0))] == [
         "smear_db",
         "timing_ms",
         "pre_echo_db",
