@@ -25,18 +25,16 @@ FIXED_STEPS = (0.7, 0.3)  # for bins and for cells: the best of a small grid on 
 
 
 def variant(share: float | None, steps: tuple[float, float]) -> HybridModel:
-    """The shipped model with constants for its steps and, unless None, for its blends."""
+    """The shipped model with constants for its steps and, unless None, for its blend."""
     model = load_model("hybrid")
     assert isinstance(model, HybridModel)
     fixed = [2 * steps[0] / MOST_STEP - 1] * 2 + [steps[1] - 1, 0, 2 * (share or 0) - 1]
     logits = np.arctanh(np.clip(fixed, -1 + 1e-12, 1 - 1e-12))
     weights = {name: array.copy() for name, array in model.weights.items()}
-    for index, shape in enumerate(model.config.passes):
+    for shape in model.config.passes:
         rows = SHORT_SHARE if share is None else shape.outputs
         weights[f"{shape.name}.exit.weight"][:rows] = 0
         weights[f"{shape.name}.exit.bias"][:rows] = logits[:rows]
-        if index and rows > SHORT_SHARE:  # a fixed share is mixed in once
-            weights[f"{shape.name}.exit.bias"][SHORT_SHARE] = -20
     return HybridModel(model.config, weights)
 
 

@@ -17,7 +17,7 @@ if [[ ! -d audio ]]; then
   ln -sfn "$share/games/fretsonfire/data/songs" links/music/fretsonfire
   ln -sfn "$share"/asterisk/sounds/??_??_* links/speech/
   ln -sfn "$share"/sonic-pi/samples/*.flac links/samples/
-  rm links/samples/loop_* # the tests measure on these
+  rm links/samples/{loop,bass,guit,ambi}_* # the tests measure on these
   find "$share/games/minetest" \( -name 'fire_fire*.ogg' -o -name fire_large.ogg \
     -o -name 'env_sounds_*.ogg' -o -name '*furnace*.ogg' \) -exec ln -sfn {} links/textures/ \;
   # The sound font's notes lie end to end, as 16-bit samples.
@@ -34,8 +34,8 @@ fi
 
 data=()
 for corpus in music speech instruments samples textures; do
-  # A third of the drum samples are too short to keep.
-  tsmnet prepare folder "audio/$corpus" "shards/$corpus" --sample-rate 44100 --max-rejects 0.4
+  # Many of the drum samples are too short to keep.
+  tsmnet prepare folder "audio/$corpus" "shards/$corpus" --sample-rate 44100 --max-rejects 0.5
   data+=(--data "$corpus=shards/$corpus")
 done
 for recipe in hybrid live; do

@@ -177,7 +177,6 @@ def stretch(
     from pipelines.catalog.listing.albums import in_albums
     from pipelines.catalog.listing.sidecars import add_sidecars
     from pipelines.catalog.listing.sources import list_folder, list_manifest
-    from pipelines.catalog.planning.earlier_models import model_to_go_on_with
     from pipelines.tracking.model_source import resolve_model
 
     destination = output_path(dest)
@@ -193,7 +192,7 @@ def stretch(
         items = in_albums(items)
     if sidecars:
         add_sidecars(items, origin, destination)
-    pinned = resolve_model(model_to_go_on_with(destination, model))
+    pinned = resolve_model(model)
 
     from pipelines.catalog.run import Request
     from pipelines.work.batches import Limits
@@ -203,6 +202,7 @@ def stretch(
         destination,
         items,
         pinned,
+        keeps_earlier_defaults=model is None,
         options=options,
         device=device,
         limits=Limits(workers, time_limit, start_timeout),

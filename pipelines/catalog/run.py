@@ -9,12 +9,12 @@ from pipelines.catalog.executors.base import Executor
 from pipelines.catalog.executors.threads import ThreadExecutor
 from pipelines.catalog.items import CatalogItem, collector_paused
 from pipelines.catalog.listing.conflicts import lies_under
-from pipelines.catalog.planning.fingerprints import JobSettings
+from pipelines.catalog.planning.fingerprints import EARLIER_DEFAULTS, JobSettings
 from pipelines.catalog.planning.leftovers import review
 from pipelines.catalog.planning.plan import Plan, Status, Task, catalog_ledger, make_plan
 from pipelines.catalog.tally import StretchTally, Summary
 from pipelines.catalog.worker import Group, Job
-from pipelines.console import count
+from pipelines.console import count, note
 from pipelines.environment import Device, is_light_install
 from pipelines.storage import LocalPath, StoragePath, is_local
 from pipelines.storage.base import STATE_FOLDER
@@ -40,6 +40,7 @@ class Request:
     items: list[CatalogItem]
     model: PinnedModel
     _: KW_ONLY
+    keeps_earlier_defaults: bool = False  # no model was named, so an upgrade must redo nothing
     options: WriteOptions = field(default_factory=WriteOptions)
     device: Device = "auto"
     limits: Limits = field(default_factory=Limits)
@@ -58,6 +59,7 @@ class FilesFailedError(TsmnetError):
 
 def plan_catalog(request: Request, ledger: Ledger) -> Plan:
     settings = JobSettings(request.model.digest, request.options)
+    earlier = EARLIER_DEFAULTS if request.keeps_earlier_defaults else ()
     present = request.destination.walk(hidden=True)
     is_in_source = lies_under(request.source, request.destination)
     with collector_paused():
@@ -68,8 +70,14 @@ def plan_catalog(request: Request, ledger: Ledger) -> Plan:
             settings,
             is_in_source=is_in_source,
             key=request.destination.name_key(),
+            accepted=[JobSettings(digest, request.options) for digest in earlier],
         )
         review(plan, request.items, ledger, request.destination)
+    if plan.by_other_models:
+        note(
+            f"note: keeping {count(plan.by_other_models, 'output')} of an earlier default model;"
+            f" --model {request.model.version} redoes them with today's"
+        )
     return plan
 
 

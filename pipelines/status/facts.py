@@ -9,8 +9,8 @@ from pipelines.catalog.planning.plan import Status, catalog_ledger
 from pipelines.data.corpus import REJECTS_FILE, STATE_FILE
 from pipelines.storage import StoragePath
 from pipelines.storage.base import STATE_FOLDER, lease_file
-from pipelines.storage.checkpoint_files import RUN_FILE
 from pipelines.storage.tables import read_document, read_table
+from pipelines.train.migrations import read_run
 from pipelines.work.lease import living_holder
 from tsmnet.errors import TsmnetError
 
@@ -30,7 +30,7 @@ def read_status(root: StoragePath) -> Facts:
 
 
 def _facts(root: StoragePath, *, is_alive: bool) -> Facts:
-    if stored := read_document(root / RUN_FILE):
+    if stored := read_run(root):
         from pipelines.status.run_facts import run_facts  # only a run needs torch
 
         return run_facts(root, stored, is_alive=is_alive)

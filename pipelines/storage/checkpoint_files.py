@@ -12,6 +12,7 @@ from safetensors import SafetensorError
 
 from pipelines.storage.base import StoragePath
 from pipelines.storage.formats import Format, check_version
+from tsmnet.models.migrations import LAST_OLD_VERSION
 
 RUN_FILE = "run.json"
 CHECKPOINT_FOLDER = "checkpoints"
@@ -34,6 +35,7 @@ class Listed:
 class Header:
     progress: dict[str, Any]
     model: dict[str, Any] | None  # its settings, which version 1 has only in the run's file
+    is_old_hybrid: bool = False  # its tensors are for an earlier signal path
 
 
 def list_checkpoints(folder: StoragePath) -> list[Listed]:
@@ -89,7 +91,8 @@ def _header_end(content: bytes) -> int:
 
 def _parse_header(file: StoragePath, text: bytes) -> Header | None:
     try:
-        document = json.loads(json.loads(text)["__metadata__"]["tsmnet"])
+        names = json.loads(text)
+        document = json.loads(names["__metadata__"]["tsmnet"])
         version = int(document.pop("format_version"))
     except (ValueError, KeyError, TypeError, AttributeError):
         return None
@@ -97,7 +100,8 @@ def _parse_header(file: StoragePath, text: bytes) -> Header | None:
     if version == 1:
         document["best_by"] = "mel_distance"
     model = document.pop("model", None)
-    return Header(document, model)
+    is_hybrid = f"{MODEL_PREFIX}gate.entry.weight" in names
+    return Header(document, model, is_hybrid and version <= LAST_OLD_VERSION)
 
 
 def _digest(content: bytes) -> str:

@@ -69,6 +69,11 @@ def write_document(file: StoragePath, document: dict[str, Any], format: Format) 
 
 def read_document(file: StoragePath) -> dict[str, Any] | None:
     """None if there is no such file."""
+    found = read_versioned_document(file)
+    return found[0] if found else None
+
+
+def read_versioned_document(file: StoragePath) -> tuple[dict[str, Any], int] | None:
     content = file.read_if_present()
     if content is None:
         return None
@@ -78,4 +83,4 @@ def read_document(file: StoragePath) -> dict[str, Any] | None:
     except (ValueError, KeyError, TypeError, AttributeError):
         raise DamagedError(f"{file} is damaged, or was not written by tsmnet") from None
     check_version(file, document.pop("format", None), version)
-    return document
+    return document, version

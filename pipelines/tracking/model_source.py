@@ -13,11 +13,10 @@ from tsmnet.models.folder import (
     CONFIG_FILE,
     WEIGHTS_FILE,
     files_digest,
-    model_files,
     parse_model_files,
     save_model,
 )
-from tsmnet.models.loading import DEFAULT_MODEL, build_model, built_in_models, load_model
+from tsmnet.models.loading import DEFAULT_MODEL, build_model, built_in_models, stored_files
 
 
 @dataclass(frozen=True)
@@ -51,8 +50,7 @@ def is_for_library(model: str | None) -> bool:
 def resolve_model(model: str | None) -> PinnedModel:
     name = model or DEFAULT_MODEL
     if is_for_library(name):
-        loaded = load_model(name, "cpu")
-        return PinnedModel(name, model_files(loaded.config, loaded.weights))
+        return PinnedModel(name, stored_files(name))
     if name.startswith("models:"):
         from pipelines.tracking import registry
 

@@ -15,7 +15,13 @@ from pipelines.storage.checkpoint_files import (
     read_header,
 )
 from tsmnet.errors import ModelError
-from tsmnet.models.folder import CONFIG_FILE, WEIGHTS_FILE, model_files
+from tsmnet.models.folder import (
+    CONFIG_FILE,
+    WEIGHTS_FILE,
+    files_of_version,
+    model_files,
+    parse_model_files,
+)
 from tsmnet.models.loading import build_model
 
 LOOKS_AT_A_BUSY_RUN = 20
@@ -84,8 +90,13 @@ def _model_files(file: StoragePath, header: Header, tensors: Tensors) -> dict[st
                 f" {CHECKPOINT_FOLDER} folder, because its settings are in {RUN_FILE}"
             )
         settings = stored["recipe"]["model"]
+    weights = model_weights(tensors)
     try:
-        model = build_model(settings, model_weights(tensors), "cpu")
+        if header.is_old_hybrid:  # in its own version, so that it keeps its digest
+            files = files_of_version(settings.get("version", 1), settings, weights)
+            build_model(*parse_model_files(files), "cpu")
+            return files
+        model = build_model(settings, weights, "cpu")
     except ModelError as error:
         raise ModelError(f"model {file}: {error}") from None
     return model_files(model.config, model.weights)

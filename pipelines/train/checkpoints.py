@@ -15,6 +15,7 @@ from pipelines.storage.checkpoint_files import (
     read_checkpoint,
     write_checkpoint,
 )
+from pipelines.train.migrations import migrated_checkpoint
 from pipelines.train.recipe.schema import Recipe
 from tsmnet.errors import TsmnetError
 from tsmnet.models.base import Settings, Weights
@@ -109,8 +110,8 @@ class CheckpointFolder:
         """None if it is damaged or gone."""
         if (found := read_checkpoint(self.root / listed.name)) is None:
             return None
-        header, tensors = found
-        return Checkpoint(listed, Progress.model_validate(header.progress), tensors)
+        progress, tensors = migrated_checkpoint(*found)
+        return Checkpoint(listed, Progress.model_validate(progress), tensors)
 
     def first_intact(self, choices: Iterable[Listed], warn: Callable[[str], None]) -> Checkpoint:
         for listed in choices:

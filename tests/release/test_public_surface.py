@@ -65,7 +65,7 @@ def surface():
     for name in ("paper", "hybrid"):
         keys = flatten(load_recipe(name, [], RECIPES).model_dump(mode="json"))
         yield from (f"recipe {name} has {key}" for key in keys)
-    for key, value in flatten(load_recipe("hybrid-2", [], RECIPES).model_dump(mode="json")).items():
+    for key, value in flatten(load_recipe("hybrid", [], RECIPES).model_dump(mode="json")).items():
         if key.startswith("model.refiners"):
             changed = load_recipe("hybrid", [f"{key}={value}"], RECIPES).model_dump(mode="json")
             assert flatten(changed)[key] == value

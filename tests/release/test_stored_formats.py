@@ -29,6 +29,7 @@ from pipelines.tracking.model_source import resolve_model
 from pipelines.train.driver.history import History
 from pipelines.train.driver.uploader import MetricsUploader
 from pipelines.train.journal import read_events
+from pipelines.train.migrations import read_run
 from pipelines.train.recipe.reading import load_recipe, parse_recipe
 from pipelines.train.worker.loop import Plan
 from tests.pipelines.train.support import run_loop
@@ -36,10 +37,12 @@ from tests.support.archives import upload, zipped
 from tests.support.audio import FIXTURES, tone
 from tests.support.corpora import recording, shards
 from tests.support.processes import contents
+from tests.tsmnet.models.hybrid.test_held_notes import hats, lowest_level, note
 from tsmnet import Stretcher
 from tsmnet.errors import TsmnetError
-from tsmnet.models.folder import model_files, read_model_files
-from tsmnet.models.loading import BUILT_IN_FOLDER, load_model
+from tsmnet.models.folder import files_digest, read_model_files
+from tsmnet.models.loading import load_model
+from tsmnet.quality.spectra import spectral_distance
 from tsmnet.stretch.files.naming import WriteOptions
 from tsmnet.stretch.spec import Anchors, Ramp, StretchSpec
 
@@ -117,14 +120,23 @@ def test_a_version_1_corpus_grows_and_shrinks_and_its_run_resumes(tsmnet, stored
         ("v2", "hybrid", "stretch_distance"),
         ("v3", "gan", "stretch_distance"),
         ("v3", "hybrid", "stretch_distance"),
+        ("v4", "hybrid", "stretch_distance"),
     ],
     indirect=["stored"],
 )
-def test_a_model_sounds_as_it_did_and_its_run_goes_on(stored, run, best_by):
+def test_a_model_sounds_as_well_as_it_did_and_its_run_goes_on(stored, run, best_by):
     expected = np.load(stored.path / run / "expected.npz")
     output = Stretcher(stored.path / run / "model")(expected["audio"], 0.8, 8000)
-    np.testing.assert_allclose(output, expected["output"], atol=2e-3)
-    recipe = read_document(stored / run / "run.json")["recipe"]
+    document = read_run(stored / run)
+    if is_migrated := "began_in_version" in document:  # to another signal path
+        now, then = (
+            spectral_distance(*np.atleast_2d(expected["audio"], one), 0.8, 8000, 0)
+            for one in (output, expected["output"])
+        )
+        assert now < then + 1  # these hardly trained, and lose the refiners when slowing
+    else:
+        np.testing.assert_allclose(output, expected["output"], atol=2e-3)
+    recipe = document["recipe"]
     recipe["stages"][0]["steps"] = 3
     splits = {"mine": Split.of(Corpus.open(stored / "corpus"), "train")}
     plan = Plan(parse_recipe(recipe, run), stored / run, splits, splits)
@@ -134,7 +146,7 @@ def test_a_model_sounds_as_it_did_and_its_run_goes_on(stored, run, best_by):
     assert (
         last.progress.guard.steps,
         {float(v) for k, v in last.tensors.items() if k.endswith("/step")},
-    ) == (3, {3})
+    ) == (1 if is_migrated else 3, {3})
 
 
 @pytest.mark.parametrize("stored", ["v3"], indirect=True)
@@ -149,26 +161,33 @@ def test_a_runs_history_and_its_models_training_audio_open(stored):
     assert Heard.parse(content, "gan").among([*digests, "other"]) == set(digests)
 
 
-def test_the_first_hybrid_keeps_its_identity_and_its_recipe(stored):
-    model = load_model("hybrid-1")
-    files = read_model_files(BUILT_IN_FOLDER / "hybrid-1")
-    assert model_files(model.config, model.weights) == files
-    assert resolve_model("hybrid-1").digest == "ff6f08948535b99e"
-    versions = [
-        load_recipe("hybrid", [], RECIPES, stored / run).model.version for run in ("hybrid", "new")
-    ]
-    assert versions == [1, 3]
+@in_every_version_of("hybrid")
+def test_a_hybrid_keeps_its_digest_and_holds_a_note(stored):
+    folder = stored / "hybrid/model"
+    (checkpoint,) = (stored.path / "hybrid/checkpoints").iterdir()
+    digests = {resolve_model(str(model)).digest for model in (folder, checkpoint)}
+    assert digests == {files_digest(read_model_files(folder.path))}
+    assert lowest_level(Stretcher(folder.path)(note(220) + hats(), 0.8, 44100), 220) > -2.5
+
+
+@pytest.mark.parametrize("stored", ["v1", "v2", "v3"], indirect=True)
+def test_an_old_hybrids_recipe_stands_for_the_built_in_ones(stored):
+    run = stored / "hybrid"
+    own = parse_recipe(read_run(run)["recipe"], "its own")
+    (stored / "mine.yaml").write(b"base: hybrid-2\nmodel: {version: 2}")
+    for name in ("hybrid", "hybrid-1", "finetune", str(stored / "mine.yaml")):
+        assert load_recipe(name, [], RECIPES, run) == own
+    assert load_recipe("hybrid", [], RECIPES, stored / "new") != own
 
 
 @pytest.mark.parametrize("stored", ["v2"], indirect=True)
-def test_the_second_releases_models_keep_their_identities_and_their_recipes(stored):
-    assert [resolve_model(name).digest for name in ("hybrid-2", "live-1")] == [
-        "24dc65a5138dc3ca",
-        "9f520943bdbc0a09",
-    ]
-    for name in ("hybrid", "live"):
-        recipe = load_recipe(name, [], RECIPES, stored / "hybrid")
-        assert (recipe.name, recipe.model.version) == (name, 2)
+def test_an_old_hybrids_command_resumes_it_and_still_does_after_that(tsmnet, stored, ray_cluster):
+    words = ["train", "hybrid", "--data", stored / "corpus", "--out", stored / "hybrid"]
+    words += ["--set", "stages.0.steps=3", "--set", "runtime.cpus_per_worker=1"]
+    assert "Resuming at step 2" in tsmnet(*words).err
+    assert json.loads((stored / "hybrid/run.json").read())["format_version"] == 4
+    assert load_recipe("hybrid", [], RECIPES, stored / "hybrid").stages[0].steps == 3
+    assert "finished" in tsmnet("status", stored / "hybrid").out.lower()
 
 
 @in_every_version_of("catalog")

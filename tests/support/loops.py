@@ -1,4 +1,7 @@
-"""Real drum loops, from Debian's `sonic-pi-samples`. No model since `hybrid-2` trained on them."""
+"""Real drum loops, basses, guitars and drones, from Debian's `sonic-pi-samples`.
+
+No shipped model trained on them.
+"""
 
 from pathlib import Path
 
@@ -10,9 +13,14 @@ FOLDER = Path("/usr/share/sonic-pi/samples")
 NAMES = ("amen_full", "breakbeat", "compus", "perc1", "perc2", "safari", "tabla")
 
 
-def drum_loops():
-    """Four seconds of each at most, with its sample rate."""
+def sample(name):
+    """With its sample rate."""
     if not FOLDER.is_dir():
         pytest.skip("needs sonic-pi-samples")
-    loops = (read_audio(FOLDER / f"loop_{name}.flac") for name in NAMES)
+    return read_audio(FOLDER / f"{name}.flac")
+
+
+def drum_loops():
+    """Four seconds of each at most, with its sample rate."""
+    loops = (sample(f"loop_{name}") for name in NAMES)
     return [(audio[:, : 4 * rate], rate) for audio, rate in loops]

@@ -1,8 +1,9 @@
-"""A phase vocoder for the bass, whose close notes need a longer window than the rest can bear.
+"""A vocoder for the bass, whose close notes need a longer window than the rest can bear.
 
 It works at a low sample rate, so it costs next to nothing.
 """
 
+from collections.abc import Callable
 from functools import cache
 
 import numpy as np
@@ -10,33 +11,34 @@ import numpy as np
 from tsmnet.arrays import Audio, Floats
 from tsmnet.dsp.buffers.track import AudioTrack
 from tsmnet.dsp.kernels.compiled import compiled
-from tsmnet.dsp.phase_vocoder import PhaseVocoder
-from tsmnet.dsp.spectra.fft import Planes, analyse, planes_shape
+from tsmnet.dsp.partials import ATTACK_SHIFT, SHIFT, Guide, PartialVocoder
+from tsmnet.dsp.spectra.fft import analyse
 from tsmnet.dsp.spectra.stft import Positions, hann, scaled
 from tsmnet.dsp.timing.timeline import Clock
 
 WINDOW = 4608  # in samples at 22,050 Hz
 POINTS = 288  # that the window has at the low rate, which is about 1,400 Hz
 FILTER_POINTS = 10  # to either side
-FADING_HZ = 400, 500
+HANDOVER_HZ = 250, 400  # over which it leaves the partials to the vocoder that it guides
+CHANGE = 0.27, 0.12  # stricter than the usual: so long a window blurs a vibrato or a kick
+
+Aims = Callable[[Positions, Positions, int], np.ndarray]  # of frames' centres, places and size
 
 
 class BassVocoder:
     """Positions and sizes are at the full rate."""
 
-    def __init__(self, source: AudioTrack, clock: Clock, sample_rate: int) -> None:
+    def __init__(self, source: AudioTrack, clock: Clock, aims: Aims, sample_rate: int) -> None:
         samples, start = source.held
         self.size = scaled(WINDOW, sample_rate)
         self._step = step = self.size // POINTS
         self._source = source
         self._clock = clock
+        self._aims = aims
+        self._sample_rate = sample_rate
         self._low = AudioTrack(len(samples), start=start // step + FILTER_POINTS + 1)
-        self._vocoder = PhaseVocoder(len(samples), POINTS)
+        self._vocoder = PartialVocoder(len(samples), POINTS, sample_rate / step, change=CHANGE)
         self._filter = _low_pass(step)
-        self._gains = np.zeros(planes_shape(1, POINTS)[-1], np.float32)
-        fading = falling(*FADING_HZ, self.size, sample_rate)[: POINTS // 2]
-        self._gains[: len(fading)] = fading
-        self._wide: Planes = np.zeros(0, np.float32)
 
     @property
     def stop(self) -> int:
@@ -44,25 +46,28 @@ class BassVocoder:
         return self._vocoder.output.stop * self._step
 
     def advance(self, horizon: int, *, is_end: bool) -> None:
-        step, output = self._step, self._vocoder.output
-        if len(centres := output.due(-(-horizon // step))):
+        step = self._step
+        if len(centres := self._vocoder.output.due(-(-horizon // step))):
             self._decimate()
             taken = (self._clock.source_at(centres * step) + step // 2) // step
-            spectra = self._vocoder.rotated(taken, self._low.excerpt())
-            self._vocoder.play(centres, spectra * self._gains)
+            aims = self._aims(centres * step, taken * step, self.size)
+            aims[:, [SHIFT, ATTACK_SHIFT]] /= step
+            self._vocoder.render(centres, taken, self._low.excerpt(), aims)
             self._low.release(int(taken[-1]) - POINTS)
         if is_end:
-            output.close(horizon // step)
+            self._vocoder.close(horizon // step)
 
-    def spectra(self, centres: Positions, size: int) -> Planes:
-        """Of the output, as a full-rate transform has them. They last until the next call."""
-        step, output = self._step, self._vocoder.output
-        low = analyse(output.excerpt(), centres // step, hann(size // step) * np.float32(step))
-        output.release(int(centres[-1] - size) // step)
-        if len(self._wide) < len(low):  # kept, because all but its lowest bins stay zero
-            self._wide = np.zeros((len(low), *planes_shape(low.shape[1], size)), np.float32)
-        self._wide[: len(low), ..., : low.shape[-1]] = low
-        return self._wide[: len(low)]
+    def guide(self, centres: Positions, size: int) -> Guide:
+        """For full-rate frames of this size. It offers them the partials that it holds."""
+        step, tracks = self._step, (self._vocoder.output, self._vocoder.held)
+        window = hann(size // step) * np.float32(step)
+        whole, held = (analyse(track.excerpt(), centres // step, window) for track in tracks)
+        for track in tracks:
+            track.release(int(centres[-1] - size) // step)
+        handover = _falling(*HANDOVER_HZ, size, self._sample_rate)
+        whole_power, held_power = (np.square(x[..., : len(handover)]).sum(2) for x in (whole, held))
+        offers = (held_power / np.maximum(whole_power, np.maximum(held_power, 1e-30))) * handover
+        return Guide(whole, offers)
 
     def _decimate(self) -> None:
         step, source = self._step, self._source.excerpt()
@@ -78,7 +83,7 @@ def _low_pass(step: int) -> Floats:
 
 
 @cache
-def falling(low: float, high: float, size: int, sample_rate: int) -> Floats:
+def _falling(low: float, high: float, size: int, sample_rate: int) -> Floats:
     """By bin: 1 up to `low` hertz, then down to 0 at `high`, where it ends."""
     hertz = np.fft.rfftfreq(size, 1 / sample_rate)
     progress = ((hertz[hertz < high] - low) / (high - low)).clip(0)

@@ -52,14 +52,18 @@ class PhaseVocoder:
         only the frames that follow it.
         """
         count = len(taken)
-        first = int(taken[0]) if self._last is None else self._last + self.hop
-        self._last = int(taken[-1])
-        places, onward = _with_continuations(taken, first, self.hop)
-        spectra = analyse(source, places, hann(self.size))
+        spectra, onward = self.analysed(taken, source)
         pulls = np.zeros((count, 3), np.float32) if pulls is None else pulls
         lead = spectra if guide is None else guide
         _rotate_peaks(spectra, onward, lead, pulls, self._phasors, self.size)
         return spectra[:count]
+
+    def analysed(self, taken: Positions, source: Excerpt) -> tuple[Planes, Positions]:
+        """The next frames and then more; and for each, the one that follows the frame before."""
+        first = int(taken[0]) if self._last is None else self._last + self.hop
+        self._last = int(taken[-1])
+        places, onward = _with_continuations(taken, first, self.hop)
+        return analyse(source, places, hann(self.size)), onward
 
     def play(self, centres: Positions, spectra: Planes) -> None:
         self.output.add(centres, spectra, self._window)

@@ -10,11 +10,11 @@ import numpy as np
 
 from tsmnet.arrays import Floats
 from tsmnet.dsp.attacks.clock import AttackClock
-from tsmnet.dsp.buffers.track import Track
+from tsmnet.dsp.buffers.track import Excerpt, Track
 from tsmnet.dsp.kernels.compiled import compiled
 from tsmnet.dsp.kernels.simd import LANES, load, repeat, sqrt, total
-from tsmnet.dsp.spectra.fft import Planes
-from tsmnet.dsp.spectra.stft import Positions, scaled
+from tsmnet.dsp.spectra.fft import Planes, analyse
+from tsmnet.dsp.spectra.stft import Positions, hann, scaled
 
 LOW_HZ, HIGH_HZ = 300, 5000  # where it listens for partials
 BLOCK = 2 * LANES  # bins, among which a partial stands out
@@ -37,7 +37,7 @@ class Texture:
     ) -> None:
         """`size` and `hop` are the long frames'."""
         self._clock = clock
-        self._hop = hop
+        self._size, self._hop = size, hop
         self._is_causal = is_causal
         self._low = round(LOW_HZ * size / sample_rate)
         self._high = min(round(HIGH_HZ * size / sample_rate), 2 * size // 5)
@@ -47,8 +47,12 @@ class Texture:
         self._state = np.zeros(5)  # the running means of `_noisiness`
         self._last = np.zeros(2, np.int64)  # the last short frame's place, and the splices so far
 
-    def listen(self, centres: Positions, spectra: Planes) -> None:
-        """To the next long frames."""
+    def listen(self, source: Excerpt, horizon: int) -> None:
+        """To the long frames up to this position."""
+        centres = np.arange(self._noisiness.stop * self._hop, horizon, self._hop)
+        if not len(centres):
+            return
+        spectra = analyse(source, self._clock.source_at(centres), hann(self._size))
         flatness, levels = _measure(spectra, self._low, self._high)
         seconds = self._clock.even.speed_at(centres) * np.float32(self._hop_seconds)
         self._noisiness.append(_noisiness(flatness, levels, seconds, self._state))

@@ -12,19 +12,27 @@ from safetensors import SafetensorError
 
 from tsmnet.errors import ModelError, first_line
 from tsmnet.models.base import Settings, Weights
+from tsmnet.models.migrations import migrated_settings, migrated_tensor, needs_migration
 from tsmnet.utils.atomic import atomic_path
 
-FORMAT_VERSION = 3  # the newest; a model is stored in the oldest that can hold it
+FORMAT_VERSION = 4  # the newest; a model is stored in the oldest that can hold it
 CONFIG_FILE = "config.json"
 WEIGHTS_FILE = "model.safetensors"
 
 
 def model_files(config: Settings, weights: Weights) -> dict[str, bytes]:
     """The folder's files by name. Equal models give equal bytes."""
+    version = getattr(config, "format_version", 1)
+    return files_of_version(version, config.model_dump(mode="json"), weights)
+
+
+def files_of_version(
+    version: int, settings: Mapping[str, Any], weights: Weights
+) -> dict[str, bytes]:
     tensors = safetensors.numpy.save({k: np.ascontiguousarray(v) for k, v in weights.items()})
     document = {
-        "format_version": getattr(config, "format_version", 1),
-        **config.model_dump(mode="json"),
+        "format_version": version,
+        **settings,
         "weights_sha256": hashlib.sha256(tensors).hexdigest(),
     }
     return {WEIGHTS_FILE: tensors, CONFIG_FILE: (json.dumps(document, indent=2) + "\n").encode()}
@@ -44,7 +52,7 @@ def save_model(files: Mapping[str, bytes], folder: Path) -> None:
 
 
 def parse_model_files(files: dict[str, bytes]) -> tuple[dict[str, Any], Weights]:
-    """The architecture's settings and its weights."""
+    """The architecture's settings and its weights, in today's format."""
     try:
         settings = json.loads(files[CONFIG_FILE])
     except ValueError as error:
@@ -61,7 +69,17 @@ def parse_model_files(files: dict[str, bytes]) -> tuple[dict[str, Any], Weights]
         tensors = safetensors.numpy.load(files[WEIGHTS_FILE])
     except (SafetensorError, KeyError, TypeError) as error:
         raise ModelError(f"{WEIGHTS_FILE} is damaged: {first_line(error)}") from None
-    return settings, {name: array.astype(np.float32, copy=False) for name, array in tensors.items()}
+    weights = {name: array.astype(np.float32, copy=False) for name, array in tensors.items()}
+    if needs_migration(settings, version):
+        weights = {name: migrated_tensor(name, array) for name, array in weights.items()}
+        settings = migrated_settings(settings)
+    return settings, weights
+
+
+def is_migrated(files: Mapping[str, bytes]) -> bool:
+    """Whether parsing these intact files changes the model."""
+    settings = json.loads(files[CONFIG_FILE])
+    return needs_migration(settings, settings["format_version"])
 
 
 def read_model_files(folder: Path) -> dict[str, bytes]:

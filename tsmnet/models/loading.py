@@ -10,7 +10,14 @@ from pydantic import ValidationError
 
 from tsmnet.errors import ModelError, WrongTypeError, describe_invalid, full_install_advice
 from tsmnet.models.base import StretchModel, Weights
-from tsmnet.models.folder import CONFIG_FILE, WEIGHTS_FILE, parse_model_files, read_model_files
+from tsmnet.models.folder import (
+    CONFIG_FILE,
+    WEIGHTS_FILE,
+    is_migrated,
+    model_files,
+    parse_model_files,
+    read_model_files,
+)
 
 # Named, not imported: each architecture brings libraries that take a second to load.
 ARCHITECTURES = {
@@ -34,12 +41,18 @@ def load_model(model: str | os.PathLike[str] | None, device: object = None) -> S
     model = DEFAULT_MODEL if model is None else model
     if not isinstance(model, str | os.PathLike):
         raise WrongTypeError(f"a model is a name or a path, not {type(model).__name__}")
-    built_in = isinstance(model, str) and model in built_in_models()
-    path = BUILT_IN_FOLDER / model if built_in else Path(model).expanduser()
     try:
-        return build_model(*_read(path), device)
+        return build_model(*_read(_path_of(model)), device)
     except ModelError as error:
         raise ModelError(f"model {model}: {error}") from None
+
+
+def stored_files(model: str) -> dict[str, bytes]:
+    """The files that identify it. A migration must not change them, or catalogs would be redone."""
+    loaded = load_model(model, "cpu")
+    if (folder := _folder_of(_path_of(model))) and is_migrated(files := read_model_files(folder)):
+        return files
+    return model_files(loaded.config, loaded.weights)
 
 
 def build_model(settings: dict[str, Any], weights: Weights, device: object = None) -> StretchModel:
@@ -62,12 +75,22 @@ def _imported(module: str) -> ModuleType:
         raise ModelError(full_install_advice(missing)) from None
 
 
+def _path_of(model: str | os.PathLike[str]) -> Path:
+    built_in = isinstance(model, str) and model in built_in_models()
+    return BUILT_IN_FOLDER / model if built_in else Path(model).expanduser()
+
+
+def _folder_of(path: Path) -> Path | None:
+    """If it is a model folder, or one of the files there."""
+    folder = path.parent if path.name in (CONFIG_FILE, WEIGHTS_FILE) else path
+    return folder if (folder / CONFIG_FILE).exists() or (folder / WEIGHTS_FILE).exists() else None
+
+
 def _read(path: Path) -> tuple[dict[str, Any], Weights]:
     if not path.exists():
         names = ", ".join(built_in_models())
         raise ModelError(f"no such file or folder, and not a built-in name ({names})")
-    folder = path.parent if path.name in (CONFIG_FILE, WEIGHTS_FILE) else path
-    if (folder / CONFIG_FILE).exists() or (folder / WEIGHTS_FILE).exists():
+    if folder := _folder_of(path):
         return parse_model_files(read_model_files(folder))
     if path.is_file() or (path / "args.yml").exists():
         settings, weights = _imported("tsmnet.models.neuralgram.authors").read_checkpoint(path)

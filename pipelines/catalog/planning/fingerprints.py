@@ -13,6 +13,8 @@ from tsmnet.stretch.spec import StretchSpec
 
 FIRST_SPEC_FIELDS = ("speed", "seconds", "anchors", "semitones", "ramp")
 FIRST_WRITE_OPTIONS = ("format", "video", "sidecars", "overwrite")
+# The digests of the default models of earlier releases, latest first.
+EARLIER_DEFAULTS = ("116a86218f668974", "24dc65a5138dc3ca", "ff6f08948535b99e")
 
 
 @dataclass(frozen=True)

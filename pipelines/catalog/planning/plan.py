@@ -2,7 +2,7 @@
 
 from array import array
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from enum import Enum, StrEnum, auto
@@ -91,6 +91,7 @@ class Plan:
     reasons: Counter[str] = field(default_factory=Counter)  # for which outputs are redone
     stale: list[str] = field(default_factory=list)  # made with other options, and not redone
     up_to_date: int = 0
+    by_other_models: int = 0  # of those
     not_audio: int = 0
 
 
@@ -122,10 +123,18 @@ def make_plan(
     *,
     is_in_source: Callable[[str], bool],
     key: NameKey,
+    accepted: Sequence[JobSettings] = (),
 ) -> Plan:
-    standings, outdated, elsewhere = _compare(items, ledger, present, settings, key)
+    """An output that was made with `accepted` settings is up to date too."""
+    standings, outdated, elsewhere, makers = _compare(
+        items, ledger, present, [settings, *accepted], key
+    )
     plan = Plan(moved=_settle_owners(items, standings, elsewhere))
     plan.up_to_date = standings.count(Standing.UP_TO_DATE)
+    plan.by_other_models = sum(
+        maker > 1 and standing is Standing.UP_TO_DATE
+        for maker, standing in zip(makers, standings, strict=True)
+    )
     plan.not_audio = standings.count(Standing.NOT_AUDIO)
     for at, (item, standing) in enumerate(zip(items, standings, strict=True)):
         if standing in (Standing.UP_TO_DATE, Standing.NOT_AUDIO):
@@ -158,15 +167,18 @@ def _compare(
     items: list[CatalogItem],
     ledger: Ledger,
     present: Iterable[Entry],
-    settings: JobSettings,
+    settings: Sequence[JobSettings],
     key: NameKey,
-) -> tuple[list[Standing], dict[int, Entry], dict[int, _Elsewhere]]:
-    """By position in `items`, in arrays: an object for each of a million rows is too large."""
+) -> tuple[list[Standing], dict[int, Entry], dict[int, _Elsewhere], bytearray]:
+    """By position in `items`, in arrays: an object for each of a million rows is too large.
+
+    The last has the number, from 1, of the settings with which each is current, or else 0.
+    """
     positions = {key(storable(item.output)): position for position, item in enumerate(items)}
     standings = [Standing.ABSENT] * len(items)
     sizes = array("q", [-1]) * len(items)
     stamp_hashes = array("q", [0]) * len(items)
-    is_current = bytearray(len(items))
+    makers = bytearray(len(items))
     was_publishing = bytearray(len(items))
     elsewhere = dict[int, _Elsewhere]()
     serials = array("q", [-1]) * len(items)
@@ -182,8 +194,9 @@ def _compare(
             elsewhere.pop(at, None)
             sizes[at], stamp_hashes[at] = -1 if size is None else size, hash(stamp)
             was_publishing[at] = status == Status.PUBLISHING
-            has_same_stamp = recorded == output_fingerprint(items[at], settings)
-            is_current[at] = has_same_stamp and status == Status.DONE
+            maker = _maker(items[at], recorded, settings)
+            has_same_stamp = bool(maker)
+            makers[at] = maker if status == Status.DONE else 0
             if source != storable(items[at].source):
                 elsewhere[at] = _Elsewhere(source, digest, has_same_stamp)
             elif has_same_stamp and status == Status.SKIPPED:
@@ -194,7 +207,7 @@ def _compare(
             at
         ] is Standing.NOT_AUDIO:
             continue
-        if is_current[at] and size == sizes[at]:
+        if makers[at] and size == sizes[at]:
             standings[at] = Standing.UP_TO_DATE
         # A job that was killed while publishing recorded the size, but not yet the stamp.
         elif hash(stamp) == stamp_hashes[at] or (was_publishing[at] and size == sizes[at]):
@@ -204,7 +217,14 @@ def _compare(
         # Its size alone does not show that an output is still ours to give to another source.
         if at in elsewhere and standings[at] is Standing.UP_TO_DATE:
             elsewhere[at] = elsewhere[at]._replace(is_intact=hash(stamp) == stamp_hashes[at])
-    return standings, outdated, elsewhere
+    return standings, outdated, elsewhere, makers
+
+
+def _maker(item: CatalogItem, recorded: str, settings: Sequence[JobSettings]) -> int:
+    for number, one in enumerate(settings, 1):
+        if recorded == output_fingerprint(item, one):
+            return number
+    return 0
 
 
 def _settle_owners(

@@ -10,13 +10,14 @@ from pipelines.data.heard import read_heard
 from pipelines.storage import StoragePath
 from pipelines.storage.checkpoint_files import RUN_FILE
 from pipelines.storage.formats import Format
-from pipelines.storage.tables import read_document, write_document
+from pipelines.storage.tables import write_document
 from pipelines.tracking import runs
 from pipelines.tracking.model_source import PinnedModel, resolve_model
 from pipelines.train.checkpoints import Progress
 from pipelines.train.driver.corpora import RunCorpora
 from pipelines.train.driver.history import History
 from pipelines.train.driver.moves import find_original, place_of, release_old_pins
+from pipelines.train.migrations import BEGAN_IN, IS_JUST_MIGRATED, read_run
 from pipelines.train.recipe.changes import harmful_changes
 from pipelines.train.recipe.reading import flatten, parse_recipe
 from pipelines.train.recipe.schema import Recipe
@@ -28,7 +29,7 @@ from tsmnet.utils.atomic import PARTIAL_PREFIX
 
 def checked_start(recipe: Recipe, out: StoragePath) -> tuple[Recipe, PinnedModel | None]:
     """What can be refused before Ray starts. Gives the final recipe, and any first model."""
-    stored = read_document(out / RUN_FILE)
+    stored = read_run(out)
     if not stored or not (listing := Plan(recipe, out, {}, {}).checkpoints.listing()):
         return with_starting_model(recipe)
     old = parse_recipe(stored["recipe"], str(out / RUN_FILE))
@@ -42,7 +43,7 @@ def start_or_resume(
     plan: Plan, corpora: RunCorpora, first: PinnedModel | None
 ) -> tuple[Plan, runs.Run, Progress]:
     """The plan with its data, the MLflow run, and how far training is."""
-    stored = read_document(plan.out / RUN_FILE)
+    stored = read_run(plan.out)
     if stored and plan.checkpoints.listing():
         plan, reached = _resumed(plan, stored, corpora)
     else:
@@ -60,7 +61,7 @@ def start_or_resume(
             if stored and stored["corpora"].get(name) != fingerprint:  # parameters cannot change
                 key = f"corpus.{name}.fingerprint.from-step-{reached.total_step}"
                 runs.client().set_tag(run.id, key, fingerprint)
-        _write_run_file(plan, fingerprints, run.id)
+        _write_run_file(plan, fingerprints, run.id, stored)
         runs.client().log_text(run.id, yaml.safe_dump(document, sort_keys=False), "recipe.yaml")
     return plan, run, reached
 
@@ -95,7 +96,7 @@ def _started(plan: Plan, corpora: RunCorpora, first: PinnedModel | None, *, is_n
         learner.load_weights(first.load("cpu").weights)
     corpora.start(recipe)
     corpora.record_heard(read_heard(first) if first else {}, {})
-    _write_run_file(plan, corpora.fingerprints, None)
+    _write_run_file(plan, corpora.fingerprints, None, None)
     plan.checkpoints.save(1, Progress(), learner.state())
     return plan
 
@@ -126,8 +127,10 @@ def _resumed(plan: Plan, stored: dict[str, Any], corpora: RunCorpora) -> tuple[P
     corpora.record_heard({}, stored["corpora"])
     if reached.best_by != "mel_distance":  # which the clips play no part in
         is_validation_new |= old.validation.clips != recipe.validation.clips
-    if is_validation_new and reached.stage in reached.best and not reached.has_ended(recipe):
-        note("The validation audio has changed, so the best checkpoint is chosen anew from here on")
+    changed = "signal path" if stored.get(IS_JUST_MIGRATED) else None
+    changed = "validation audio" if is_validation_new else changed
+    if changed and reached.stage in reached.best and not reached.has_ended(recipe):
+        note(f"The {changed} has changed, so the best checkpoint is chosen anew from here on")
         best = {stage: found for stage, found in reached.best.items() if stage != reached.stage}
         guard = reached.guard.model_copy(update={"error": None})
         reached = reached.model_copy(update={"best": best, "guard": guard, "start": None})
@@ -148,10 +151,19 @@ def _refuse_harmful_changes(old: Recipe, new: Recipe, out: StoragePath, stage: i
         )
 
 
-def _write_run_file(plan: Plan, fingerprints: dict[str, str], run_id: str | None) -> None:
+def _write_run_file(
+    plan: Plan, fingerprints: dict[str, str], run_id: str | None, stored: dict[str, Any] | None
+) -> None:
+    kept = {BEGAN_IN: stored[BEGAN_IN]} if stored and BEGAN_IN in stored else {}
     recipe = plan.recipe.model_dump(mode="json")
     write_document(
         plan.out / RUN_FILE,
-        {"mlflow_run": run_id, "corpora": fingerprints, "recipe": recipe, **place_of(plan.out)},
+        {
+            "mlflow_run": run_id,
+            "corpora": fingerprints,
+            "recipe": recipe,
+            **place_of(plan.out),
+            **kept,
+        },
         Format.RUN,
     )

@@ -9,18 +9,17 @@ from typing import Any
 import yaml
 from pydantic import ValidationError
 
-from pipelines.console import note
 from pipelines.storage import StoragePath, storage_path
-from pipelines.storage.checkpoint_files import RUN_FILE
-from pipelines.storage.tables import read_document
+from pipelines.train.migrations import BEGAN_IN, read_run
 from pipelines.train.recipe.schema import RECIPE_TYPES, Recipe
 from tsmnet.errors import UsageError, describe_invalid
+from tsmnet.models.migrations import migrated_settings
 from tsmnet.text.encodings import decode_text
 
 SWITCHES = re.compile(
-    r"runtime\.(compile|cudnn_benchmark|tf32|pin_memory)|model\.(live|.*\.blends)"
-    r"|stages\.\d+\.adversarial"
+    r"runtime\.(compile|cudnn_benchmark|tf32|pin_memory)|model\.live|stages\.\d+\.adversarial"
 )
+HYBRID_RECIPES = re.compile(r"(hybrid|live)(-\d)?|finetune")  # that any release has had built in
 
 
 class _StrictLoader(yaml.SafeLoader):
@@ -45,24 +44,14 @@ def load_recipe(
 ) -> Recipe:
     """`name` is a file, or the stem of one in the `built_in` folder. `run` may be one to resume."""
     files = {path.stem: path for path in sorted(built_in.glob("*.yaml"))}
-    if run:
-        files |= {moved: files[kept] for moved, kept in _names_when_it_began(run).items()}
-    try:
-        return _load(name, overrides, files)
-    except UsageError as error:
-        # A command that an earlier release took may change a network that only its recipe has.
-        try:
-            recipe = _load(name, overrides, files | {"hybrid": files["hybrid-2"]})
-        except UsageError:
-            raise error from None
-        note(f"note: using the recipe hybrid-2, because the changes do not fit hybrid ({error})")
-        return recipe
-
-
-def _load(name: str, overrides: Sequence[str], files: Mapping[str, Path]) -> Recipe:
-    document = _read(name, files, ())
+    # A migrated run began with defaults and recipes that are gone, so its own stands for them.
+    stored = (read_run(run) if run else None) or {}
+    begun = stored["recipe"] if BEGAN_IN in stored else None
+    document = _merged(begun, _read(name, files, (), is_migrated=bool(begun)))
     for override in overrides:
         _apply(document, override)
+    if begun and isinstance(document["model"], dict):
+        document["model"] = migrated_settings(document["model"])
     return parse_recipe(document, f"recipe {name}")
 
 
@@ -92,17 +81,11 @@ def flatten(value: Any, prefix: str = "") -> dict[str, Any]:
     return {k: v for key in value for k, v in flatten(value[key], f"{prefix}{key}.").items()}
 
 
-def _names_when_it_began(run: StoragePath) -> dict[str, str]:
-    """`hybrid` and `live` move on to new recipes, but a run's own command must resume it."""
-    stored = flatten((read_document(run / RUN_FILE) or {}).get("recipe", {}))
-    if stored.get("model.architecture") != "hybrid" or stored.get("model.version") == 3:
+def _read(
+    name: str, built_in: Mapping[str, Path], children: tuple[str, ...], *, is_migrated: bool
+) -> dict[str, Any]:
+    if is_migrated and HYBRID_RECIPES.fullmatch(name):
         return {}
-    if "model.version" in stored or stored.get("loss.waveform"):
-        return {"hybrid": "hybrid-2", "live": "live-1"}
-    return {"hybrid": "hybrid-1"}
-
-
-def _read(name: str, built_in: Mapping[str, Path], children: tuple[str, ...]) -> dict[str, Any]:
     names = sorted(built_in)
     file = storage_path(built_in.get(name, name))
     if file.url in children:
@@ -124,8 +107,9 @@ def _read(name: str, built_in: Mapping[str, Path], children: tuple[str, ...]) ->
     if (base := document.pop("base", None)) is None:
         return document
     is_complete = base in names or str(base).startswith(("/", "s3://"))
+    is_complete |= is_migrated and bool(HYBRID_RECIPES.fullmatch(str(base)))
     base = str(base) if is_complete else file.sibling(str(base)).url
-    return _merged(_read(base, built_in, (*children, file.url)), document)
+    return _merged(_read(base, built_in, (*children, file.url), is_migrated=is_migrated), document)
 
 
 def _merged(base: Any, changes: Any) -> Any:

@@ -1,47 +1,37 @@
-import pyarrow as pa
+"""An upgrade redoes no catalog unasked."""
+
 import pytest
 
-from pipelines.catalog.planning.plan import catalog_ledger
-from pipelines.storage import storage_path
-from pipelines.storage.formats import Format
-from pipelines.storage.tables import read_table, write_table
-from tests.support.audio import tone, write
+from pipelines.catalog import run
+from pipelines.catalog.planning.fingerprints import EARLIER_DEFAULTS
+from pipelines.tracking.model_source import resolve_model
+from tests.support.audio import FIXTURES, tone, write
+
+
+def test_the_released_defaults_are_listed():
+    assert {"ff6f08948535b99e", "24dc65a5138dc3ca", "116a86218f668974"} <= set(EARLIER_DEFAULTS)
+    assert resolve_model(None).digest not in EARLIER_DEFAULTS
 
 
 @pytest.fixture
-def made_earlier(tsmnet, ray_cluster, tmp_path):
-    """A catalog with the ledger that an earlier release left, and the command that made it."""
-
-    def make(model, then_called, *absent):
-        for name in "ab":
-            write(tmp_path / f"in/{name}.wav", tone(0.3))
-        words = ["stretch", tmp_path / "in", tmp_path / "out", "--speed", 0.8]
-        tsmnet(*words, "--model", model)
-        file = catalog_ledger(storage_path(tmp_path / "out")).file
-        table = read_table(file).drop_columns(["model_version", "model_digest", *absent])
-        table = table.append_column("model_version", pa.array([then_called] * len(table)))
-        write_table(file, table, Format.CATALOG_LEDGER)
-        return words
-
-    return make
+def words(tsmnet, ray_cluster, tmp_path, monkeypatch):
+    """The command for a catalog that a stored model made, which stands for an earlier default."""
+    earlier = str(FIXTURES / "formats/v3/hybrid/model")
+    monkeypatch.setattr(run, "EARLIER_DEFAULTS", ("another", resolve_model(earlier).digest))
+    for name in "ab":
+        write(tmp_path / f"in/{name}.wav", tone(0.3))
+    words = ["stretch", tmp_path / "in", tmp_path / "out", "--speed", 0.8]
+    tsmnet(*words, "--model", earlier)
+    return words
 
 
-@pytest.mark.parametrize(("model", "absent"), [("hybrid-1", ["source_digest"]), ("hybrid-2", [])])
-def test_a_rerun_goes_on_with_the_default_that_made_it(
-    tsmnet, made_earlier, tmp_path, model, absent
-):
-    words = made_earlier(model, "hybrid", *absent)
+def test_what_an_earlier_default_wrote_stays_and_the_rest_gets_todays(tsmnet, words, tmp_path):
+    kept = (tmp_path / "out/a.wav").read_bytes()
+    write(tmp_path / "in/b.wav", tone(0.4))
     write(tmp_path / "in/new.wav", tone(0.3))
-    for up_to_date in (2, 3):
-        rerun = tsmnet(*words)
-        assert f"{up_to_date} up to date" in rerun.out and f"model   {model}" in rerun.out
-        assert "--model hybrid redoes it" in rerun.err
-    assert "Stretched 3 files" in tsmnet(*words, "--model", "hybrid").out
-    moved = tsmnet(*words)
-    assert "3 up to date" in moved.out and "earlier default" not in moved.err
-
-
-def test_a_name_that_has_moved_on_is_pointed_out(tsmnet, made_earlier):
-    words = [*made_earlier("live-1", "live"), "--dry-run", "--model"]
-    assert "--model live-1 keeps them" in tsmnet(*words, "live").err
-    assert "2 up to date" in tsmnet(*words, "live-1").out
+    rerun = tsmnet(*words)
+    assert "Stretched 2 files" in rerun.out and "model   hybrid" in rerun.out
+    assert "keeping 1 output" in rerun.err and "--model hybrid redoes" in rerun.err
+    assert "3 up to date" in tsmnet(*words, "--dry-run").out
+    assert (tmp_path / "out/a.wav").read_bytes() == kept
+    assert "Would write 1 file " in tsmnet(*words, "--model", "hybrid", "--dry-run").out

@@ -10,7 +10,7 @@ from pipelines.evaluate.results import Results
 from pipelines.evaluate.verdicts import verdicts
 from pipelines.storage import storage_path
 from pipelines.tracking import registry, runs
-from tests.support.audio import write
+from tests.support.audio import tone, write
 from tests.support.loops import drum_loops
 
 
@@ -140,13 +140,17 @@ def test_another_folder_is_not_taken_for_the_report(tsmnet, clips):
     )
 
 
-def test_the_gate_refuses_the_second_hybrid_for_its_doubled_hits(tsmnet, ray_cluster, tmp_path):
+def test_the_gate_refuses_doubled_hits_and_dropouts(tsmnet, ray_cluster, tmp_path):
     for number, (audio, rate) in enumerate(drum_loops()):
-        write(tmp_path / f"loops/{number}.wav", audio[:, : 3 * rate], rate)
-    models = ["--model", "hybrid", "--model", "hybrid-2"]
+        chord = sum(tone(3, rate, pitch, level=0.1) for pitch in (131, 311, 523))
+        audio = audio[:, : 3 * rate]
+        write(tmp_path / f"loops/{number}.wav", (audio + chord[:, : audio.shape[1]]) / 2, rate)
+    models = ["--model", "hybrid", "--model", "wsola"]
     tsmnet("evaluate", tmp_path / "loops", *models, "--speed", 0.5, "--out", tmp_path / "report")
-    verdict = gate.compare(Results.read(storage_path(tmp_path / "report")), "hybrid-2", "hybrid")
-    assert any(objection.startswith("doubled hits") for objection in verdict.objections)
+    results = Results.read(storage_path(tmp_path / "report"))
+    objections = gate.compare(results, "wsola", "hybrid").objections
+    assert {"doubled hits", "dropouts"} <= {text.partition(" is ")[0] for text in objections}
+    assert all(0 < at < 3 for at in results.values("wsola", "dropout_db_worst_at").values())
 
 
 def test_rated_names_its_extra(tsmnet, clips, tmp_path, monkeypatch):

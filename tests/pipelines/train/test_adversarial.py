@@ -2,12 +2,14 @@
 
 import numpy as np
 import pytest
+import torch
 
 from jobs.train import RECIPES
 from pipelines.storage import storage_path
 from pipelines.train.recipe.reading import load_recipe
 from pipelines.train.worker import loop
 from tests.pipelines.train.support import make_plan, run_loop
+from tsmnet.training.hybrid.module import HybridModule
 
 SMALL = [
     "batch={size: 1, samples: 30000}",
@@ -64,8 +66,13 @@ def test_a_killed_run_resumes_bit_for_bit(corpus, tmp_path, monkeypatch, killed_
     assert not differing(resumed.tensors, expected.tensors)
 
 
-def test_a_dominant_discriminator_is_caught_and_rolled_back(corpus, tmp_path):
-    # An untrained model that hardly learns, against a quick discriminator.
+def test_a_dominant_discriminator_is_caught_and_rolled_back(corpus, tmp_path, monkeypatch):
+    # A model that stutters and hardly learns, against a quick discriminator.
+    def stuttering(self, batch, plain=HybridModule.forward):
+        output, logits = plain(self, batch)
+        return output * (torch.arange(output.shape[1]) % 200 < 120), logits
+
+    monkeypatch.setattr(HybridModule, "forward", stuttering)
     settings = ["adversary={learning_rate: 1e-9, discriminator_learning_rate: 3e-3}"]
     # A batch of one has no spread.
     settings += ["guard={warmup: 10, patience: 3, smoothing: 5, spread_floor: 0}"]

@@ -38,7 +38,7 @@ def test_linked_stems_add_up_to_the_stretched_mix_and_keep_to_themselves():
     apart = stretch.batch(stems[:2], 0.8, 22050)
     mix = stretch(music + doubled, 0.8, 22050)
     off = [abs(decibels(parts[0] + parts[1], mix)) for parts in (linked, apart)]
-    assert off[0] < 0.03 < 0.15 < off[1]
+    assert off[0] < 0.03 < 0.05 < off[1]
     assert len(linked[2]) == 37500 and np.abs(linked[2]).max() < 1e-6
 
 

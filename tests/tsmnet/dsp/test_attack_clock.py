@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.support.audio import noise
-from tsmnet.dsp.attacks.clock import AttackClock, Zone
+from tsmnet.dsp.attacks.clock import APART, AttackClock, Zone
 from tsmnet.dsp.buffers.track import AudioTrack
 from tsmnet.dsp.timing.live_clock import LiveClock
 
@@ -37,7 +37,10 @@ def test_it_never_runs_back_or_strays_and_does_not_depend_on_its_turns(clicks, s
     np.testing.assert_array_equal(np.concatenate(parts), places)
     assert np.diff(places).min() >= 0
     assert np.abs(places - even.source_at(positions)).max() <= ZONE.after + speed
-    attacks = whole.sharp_attacks[1:]
+    # One that a louder click follows closely is played as the start of that.
+    attacks, later = whole.sharp_attacks[1:], np.array(sorted(clicks))
+    gaps = later - attacks[:, None]
+    attacks = attacks[~((gaps > 1) & (gaps <= APART * ZONE.after + 1)).any(1)]
     assert np.abs(whole.position_of(attacks) - even.position_of(attacks)).max(initial=0) <= 1
 
 

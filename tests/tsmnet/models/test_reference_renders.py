@@ -1,4 +1,4 @@
-"""Pins the sound of the built-in models. A change that is meant needs a new model's name.
+"""Pins the sound of the built-in models. A change that is meant needs new renders.
 
 `python -m tests.tsmnet.models.test_reference_renders` writes the renders that are missing.
 """
@@ -14,7 +14,7 @@ from tsmnet.models.loading import built_in_models
 FOLDER = FIXTURES / "renders"
 RATE = 44100
 SLOW_THEN_FAST = TimeMap.from_seconds([(0.4, 0.65), (1.0, 1.0)])
-NAMES = [*built_in_models(), "live-stream", "live-1-stream"]
+NAMES = [*built_in_models(), "live-stream"]
 # Storing them in 16 bits costs -77 dB, and a processor without AVX up to -65.
 MOST_DIFFERENCE_DB = -60
 

@@ -52,9 +52,13 @@ class AttackClock:
     depend on how far the source has been searched.
     """
 
-    def __init__(self, even: EvenClock, source: AudioTrack, zone: Zone, sample_rate: int) -> None:
+    def __init__(
+        self, even: EvenClock, source: AudioTrack, zone: Zone, sample_rate: int, foresight: int = 0
+    ) -> None:
+        """It knows the attacks within the zone's notice, or within `foresight` if that is more."""
         self.even = even
         self.zone = zone.scaled(sample_rate)
+        self._foresight = max(self.zone.notice, scaled(foresight, sample_rate))
         self._source = source
         self._cell = scaled(CELL, sample_rate)
         self._least_apart = APART * self.zone.after
@@ -62,6 +66,7 @@ class AttackClock:
         self._final = LONG_AGO  # the even place up to which the map may have been used
         self._attacks = [LONG_AGO]
         self._sharp_attacks = [LONG_AGO]
+        self._last_jump = 0.0  # of the last of the attacks
         self._anchors = [Anchor(LONG_AGO, 0)]
         self._tabulate()
 
@@ -71,7 +76,7 @@ class AttackClock:
         A live source is searched only as far as it has `arrived`; a late attack gets a short zone.
         """
         place = int(self.even.source_at(np.array([position]))[0])
-        cells = (place + self.zone.notice) // self._cell + 1
+        cells = (place + self._foresight) // self._cell + 1
         if arrived is not None:
             cells = min(cells, arrived // self._cell - CELLS_AHEAD)
         if cells * self._cell > self._searched:
@@ -83,11 +88,16 @@ class AttackClock:
         self._searched = stop
         for attack, jump in zip(found.tolist(), jumps.tolist(), strict=True):
             is_sharp = jump > SHARP_JUMP
+            is_close = attack - self._attacks[-1] < self._least_apart
+            if is_close and jump > min(self._last_jump, SHARP_JUMP):
+                # That was only a faint start. Timed from there, this hit would come early.
+                self._attacks.pop()
             if is_sharp and attack - self._sharp_attacks[-1] >= self._least_apart:
                 self._sharp_attacks.append(attack)
             if attack - self._attacks[-1] >= self._least_apart:
                 self._bend_through(attack, is_sharp=is_sharp)
                 self._attacks.append(attack)
+                self._last_jump = jump
         if len(found):
             self._forget(self._source.held[1])
             self._tabulate()
@@ -108,14 +118,16 @@ class AttackClock:
 
     def _bend_through(self, attack: int, *, is_sharp: bool) -> None:
         moment = self.even.position_of(np.array([attack]))
-        speed = float(self.even.speed_at(moment)[0])
+        # The speed may change at the attack, as where a lead-in or a paced pause ends.
+        sides = self.even.position_of(attack + self._cell * np.array([-1, 1]))
+        earlier, speed = self.even.speed_at(sides).tolist()
         share = 1 if speed < 1 else is_sharp * self.zone.fast_share / speed
         if not share or abs(speed - 1) < 1e-6:
             return
         # Of a whole position, so that frames in the zone lie whole samples from the attack.
         centre = float(self.even.exact_source_at(moment)[0])
         limit = SLOWEST if speed < 1 else FASTEST
-        before, after = share * self.zone.before, share * self.zone.after
+        before, after = share * self.zone.before * (earlier != 1), share * self.zone.after
         # Of two close attacks, the first keeps its share of what can be left unstretched.
         gap = attack - self._attacks[-1]
         room = gap * (1 - limit) / (1 - limit * speed)
@@ -153,9 +165,9 @@ class AttackClock:
         return before.lead + growth * (even - before.even)
 
     def _forget(self, place: int) -> None:
-        """Keeps the last entry before this place, from which the later ones are reckoned."""
+        """Keeps the last entries before this place, from which the later ones are reckoned."""
         for attacks in (self._attacks, self._sharp_attacks):
-            del attacks[: max(0, bisect.bisect_left(attacks, place) - 1)]
+            del attacks[: max(0, bisect.bisect_left(attacks, place) - 2)]
         del self._anchors[: max(0, bisect.bisect_left(self._anchors, (place,)) - 1)]
 
     def _tabulate(self) -> None:

@@ -6,30 +6,15 @@ from numpy.typing import NDArray
 from tsmnet.arrays import Audio, Floats
 from tsmnet.dsp.buffers.track import Excerpt
 from tsmnet.dsp.kernels.compiled import compiled, inlined
-from tsmnet.dsp.spectra.stft import Positions, scaled
+from tsmnet.dsp.spectra.stft import Positions
 
 CELL = 32  # samples at 22,050 Hz
-QUIET_CELLS = 12  # 17 ms, longer than a voice's period: its pulses are no attacks
-
-# For `find_attacks`, which also hears those that take a few milliseconds to rise:
 ATTACK_JUMP = 1.7  # in power; low, so that a soft note in a mix counts
+LEAP = 16.0  # in power; within a rise, so steep a step is an attack of its own
 RISE_CELLS = 3  # just before an attack, that may be loud already
 MEMORY_CELLS = 14  # before those
 CELLS_AHEAD = RISE_CELLS + 2  # that it reads beyond its end
 STEEP_SHARE = 0.25  # of the steepest slope's power, which in a noisy hit may come much later
-
-
-def find_onsets(
-    source: Excerpt, start: int, stop: int, sample_rate: int, least_jump: float
-) -> Positions:
-    """Where the power of the slope jumps by this factor over that of the cells before.
-
-    It finds none in the first fourteen cells from `start`, nor in the last three before `stop`.
-    """
-    cell = scaled(CELL, sample_rate)
-    start += -start % cell  # cells lie on one grid, however the source is cut up
-    first, cells = start - source.start, (stop - start) // cell - 1
-    return start + _find_onsets(source.audio, first, cells, cell, least_jump)
 
 
 def find_attacks(source: Excerpt, start: int, stop: int, cell: int) -> tuple[Positions, Floats]:
@@ -101,13 +86,15 @@ def _find_attacks(audio: Audio, skipped: int, cells: int, cell: int) -> tuple[Po
     slopes, power = _slopes(audio, skipped, cells, cell)
     attacks, jumps = np.empty(cells, np.int64), np.empty(cells, np.float32)
     count = 0
-    was_rising = True
+    was_rising = was_leaping = True
     for index in range(MEMORY_CELLS + RISE_CELLS, cells - CELLS_AHEAD + 1):
         before = np.float32(0)
         for earlier in range(index - RISE_CELLS - MEMORY_CELLS, index - RISE_CELLS):
             before = max(before, power[earlier] + power[earlier + 1])
         is_rising = power[index] + power[index + 1] > ATTACK_JUMP * before
-        if is_rising and not was_rising:
+        lately = max(before, power[index - RISE_CELLS] + power[index - RISE_CELLS + 1])
+        is_leaping = power[index] + power[index + 1] > LEAP * lately
+        if (is_rising and not was_rising) or (is_leaping and not was_leaping):
             start = index * cell
             steepest = slopes[_steepest(slopes, start, start + (RISE_CELLS + 1) * cell)]
             while slopes[start] < STEEP_SHARE * steepest:
@@ -118,7 +105,7 @@ def _find_attacks(audio: Audio, skipped: int, cells: int, cell: int) -> tuple[Po
                 loudest = max(loudest, power[later] + power[later + 1])
             jumps[count] = loudest / (before + 1e-30)
             count += 1
-        was_rising = is_rising
+        was_rising, was_leaping = is_rising, is_leaping
     return attacks[:count], jumps[:count]
 
 
@@ -129,22 +116,3 @@ def _steepest(slopes: Floats, start: int, stop: int) -> int:
         if slopes[i] > slopes[steepest]:
             steepest = i
     return steepest
-
-
-@compiled
-def _find_onsets(audio: Audio, skipped: int, cells: int, cell: int, least_jump: float) -> Positions:
-    """The steepest sample where a cell's power first exceeds least_jump * any quiet cell's."""
-    slopes, power = _slopes(audio, skipped, cells, cell)
-    onsets = np.empty(cells, np.int64)
-    count = 0
-    was_rising = True
-    for index in range(QUIET_CELLS + 1, cells - 2):
-        before = np.float32(0)
-        for earlier in range(index - 1 - QUIET_CELLS, index - 1):
-            before = max(before, power[earlier])
-        is_rising = power[index] > least_jump * before
-        if is_rising and not was_rising:
-            onsets[count] = _steepest(slopes, index * cell, (index + 2) * cell)
-            count += 1
-        was_rising = is_rising
-    return onsets[:count]

@@ -159,13 +159,6 @@ minimum = _compiled_only("minimum", _choice("<"), 2)
 maximum = _compiled_only("maximum", _choice(">"), 2)
 power_of_two = _compiled_only("power_of_two", _power_of_two)  # of whole numbers
 exponent = _compiled_only("exponent", _exponent)  # the binary logarithm, rounded down
-exceeds = _compiled_only(  # 1 or 0
-    "exceeds",
-    lambda builder, one, other: builder.select(
-        builder.fcmp_ordered(">", one, other), _constant(1.0), _constant(0.0)
-    ),
-    2,
-)
 
 
 @intrinsic

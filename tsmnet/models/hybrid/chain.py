@@ -39,7 +39,7 @@ class Chain:
         self.history = scaled(HISTORY, rendered.sample_rate)
         self._rendered = rendered
         path = config.path
-        shapes = [one for one in config.passes if not (only_slows and one.rests_when_slowing)]
+        shapes = [one for one in config.passes if one.is_gate or not only_slows]
         framings = dict.fromkeys([config.survey, *(shape.framing for shape in shapes)])
         targets = {
             framing: Target(rendered, framing, is_causal=path.is_causal) for framing in framings
@@ -51,9 +51,9 @@ class Chain:
         for index, shape in enumerate(shapes):
             target = targets[shape.framing]
             tables = [(survey.description, range(FLATNESS, FLUX + 1), "survey_flatness", survey)]
-            if gates := [earlier for earlier in self.passes if earlier.shape.blends]:
-                shares = range(SHORT_SHARE, SHORT_SHARE + 1)
-                tables.append((gates[-1].controls, shares, "short_share", gates[-1].target))
+            if not shape.is_gate:
+                gate, shares = self.passes[0], range(SHORT_SHARE, SHORT_SHARE + 1)
+                tables.append((gate.controls, shares, "short_share", gate.target))
             lookups = [
                 Lookup(
                     track,
@@ -69,11 +69,11 @@ class Chain:
             if networks:
                 bands = target.layout.bands
                 network = NetworkStream(networks[index], bands, shape.outputs)
-            inputs = [self.output, rendered.short][: 1 + shape.blends]
+            inputs = [self.output, rendered.held, rendered.short][: 2 + shape.is_gate]
             self.passes.append(Pass(shape, inputs, target, lookups, network))
             self.output = self.passes[-1].output
         self.stages: list[Stage] = [*self.targets, *self.passes]
-        if len(rendered.source.held[0]) > 1 and path.has_stereo_pass:
+        if len(rendered.source.held[0]) > 1 and not path.is_causal:
             self.stages.append(stereo := StereoPass(self.output, rendered))
             self.output = stereo.output
 
@@ -86,6 +86,6 @@ class Chain:
         position, rendered = taken - self.history, self._rendered
         for stage in self.stages:
             stage.release(position)
-        for audio in (rendered.long, rendered.short):
+        for audio in (rendered.long, rendered.held, rendered.short):
             audio.release(position)
         rendered.marks.release(position // rendered.step)

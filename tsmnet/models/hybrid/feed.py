@@ -15,13 +15,13 @@ from tsmnet.models.hybrid.stages.renderings import Renderings
 MARGIN = 4608  # of source around any frame, in samples at 22,050 Hz and at speeds up to 4
 
 
-def timeline_for(path: SignalPath, context: RenderContext) -> Timeline:
+def timeline_for(context: RenderContext) -> Timeline:
     source, reach = context.source, scaled(CONTINUATION, context.sample_rate)
     # A hit has no earlier phase to go on from, and is played like one that follows silence.
-    if not path.has_plain_lead_in or starts_with_a_hit(source.read(0, source.reach(reach))):
-        return Timeline(context, is_capped=path.caps_predictions)
-    time_map = context.time_map.with_plain_lead_in()
-    return Timeline(context, time_map, is_capped=path.caps_predictions)
+    if starts_with_a_hit(source.read(0, source.reach(reach))):
+        return Timeline(context, is_capped=True)
+    # Speed 1 before the start lets the output begin in the source's own phase.
+    return Timeline(context, context.time_map.with_plain_lead_in(), is_capped=True)
 
 
 class Feed:

@@ -21,8 +21,8 @@ from tsmnet.models.hybrid.chain import Chain
 from tsmnet.models.hybrid.feed import MARGIN
 from tsmnet.models.hybrid.model import HybridModel
 from tsmnet.models.hybrid.signal_path import LIVE_GATE, LIVE_HOP, LIVE_SURVEY, LIVE_WINDOW
+from tsmnet.models.hybrid.stages.marks import MARK_STEP
 from tsmnet.models.hybrid.stages.renderings import (
-    MARK_STEP,
     ONSET_MARGIN,
     REACH,
     SHORT_WINDOW,
@@ -54,8 +54,7 @@ class LiveStream:
         self._channels = channels
         unit = scaled(32, sample_rate)
         self._reads = [(offset // 32 * unit, reach // 32 * unit) for offset, reach in READS]
-        zone = model.config.path.attack_zone
-        self._after_attacks = zone.scaled(sample_rate).after if zone else 0
+        self._after_attacks = model.config.path.attack_zone.scaled(sample_rate).after
         self._turn = scaled(TURN, sample_rate)
         self._margin = scaled(MARGIN, sample_rate)
         lead = scaled(LEAD, sample_rate)

@@ -30,7 +30,7 @@ class HybridModel(TimelineModel):
         self.networks = [band_network(weights, shape) for shape in config.passes]
 
     def timeline(self, context: RenderContext) -> Timeline:
-        return timeline_for(self.config.path, context)
+        return timeline_for(context)
 
     def render_timeline(self, timeline: Timeline) -> Iterator[Audio]:
         feed = Feed(self.config.path, timeline)

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from tsmnet.dsp.spectra.stft import scaled
-from tsmnet.models.hybrid.stages.renderings import PLACE
+from tsmnet.models.hybrid.stages.marks import PLACE
 from tsmnet.training.gan import DISCRIMINATOR
 from tsmnet.training.hybrid.discriminator import PatchDiscriminator
 from tsmnet.training.hybrid.examples import EDGE, Example, real_example, scene_example

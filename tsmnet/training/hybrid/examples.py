@@ -15,15 +15,17 @@ from tsmnet.dsp.timing.time_map import SampleMap
 from tsmnet.dsp.timing.timeline import CONTINUATION
 from tsmnet.models.hybrid.config import TRAINED_OCTAVES, HybridConfig
 from tsmnet.models.hybrid.feed import Feed, timeline_for
-from tsmnet.models.hybrid.stages.renderings import DRIFT, MARKS, PLACE, Rendered
+from tsmnet.models.hybrid.stages.marks import DRIFT, MARKS, PLACE
+from tsmnet.models.hybrid.stages.renderings import Rendered
 from tsmnet.training.hybrid import scenes
-from tsmnet.training.hybrid.presets import PRESETS
 
 # In samples at 22,050 Hz:
 LENGTH = 20480  # of an example's output
-EDGE = 2048  # at each end of it, where its frames lack neighbours
+EDGE = 2048  # of lead-in and lead-out within that, so that the losses reach the very ends
 LEVEL = 0.1
 WIDE_SPEED_ODDS = 0.3  # of drawing from 0.25 to 4, and not from 0.5 to 2
+HISS_ODDS = 0.4  # that a scene has the faint noise of a recording
+NEIGHBOUR_ODDS = 0.1  # that it is rendered with an unrelated scene in a second channel
 RETUNING = 0.3  # octaves up or down, so that a few recordings give many pitches
 
 
@@ -32,6 +34,13 @@ class Example:
     rendered: Rendered
     truth: Audio | None = None  # for a scene; real audio has only its own magnitudes to match
     instruments: frozenset[scenes.Instrument] = frozenset()
+    has_neighbour: bool = False  # whose attacks and splices it had to share
+
+    @property
+    def lone(self) -> scenes.Instrument | None:
+        """The instrument, if it plays alone."""
+        is_alone = len(self.instruments) == 1 and not self.has_neighbour
+        return next(iter(self.instruments)) if is_alone else None
 
     @property
     def marks(self) -> np.ndarray:
@@ -74,51 +83,56 @@ def real_example(
 
 def scene_example(config: HybridConfig, sample_rate: int, random: np.random.Generator) -> Example:
     speed = draw_speed(random)
-    margin = _margin(config, sample_rate)
+    margin = scaled(EDGE, sample_rate)
     length = scaled(LENGTH, sample_rate) - 2 * margin
     span = (0.0, length * speed / sample_rate)
     original = scenes.Playback(np.arange(round(length * speed)) / sample_rate, 1, sample_rate, span)
-    preset = PRESETS[config.version]
-    instruments = scenes.choose_instruments(random, preset.scene_odds)
+    instruments = scenes.choose_instruments(random)
     scene = scenes.Scene(instruments, random)
     source = scene.perform(original)
     gain = np.float32(LEVEL / (source.std() + 1e-6))
     source, hiss = gain * source, 0.0
-    if preset.hiss_odds and random.random() < preset.hiss_odds:
+    if random.random() < HISS_ODDS:
         hiss = LEVEL * 10 ** random.uniform(-4.5, -2)
         source += hiss * random.standard_normal(len(source), np.float32)
+    if has_neighbour := random.random() < NEIGHBOUR_ODDS:
+        other = scenes.Scene(scenes.choose_instruments(random), random).perform(original)
+        source = np.stack([source, other * np.float32(LEVEL / (other.std() + 1e-6))])
     rendered = render(config, source, speed, sample_rate)
-    places = np.arange(length) * speed
-    if config.path.attack_zone:
-        places = _bent_places(rendered, margin, length)
+    places = _bent_places(rendered, margin, length)
     truth = gain * scene.perform(scenes.Playback(places / sample_rate, speed, sample_rate, span))
     if hiss:
         truth += hiss * random.standard_normal(len(truth), np.float32)
     around = rendered.short.between(0, rendered.short.stop)[0]
     truth = np.r_[around[:margin], truth, around[margin + length :]]
-    return Example(rendered, truth, frozenset(instruments))
+    return Example(rendered, truth, frozenset(instruments), has_neighbour)
 
 
 def render(config: HybridConfig, source: Audio, speed: float, sample_rate: int) -> Rendered:
-    """Made by the code that stretches, edges and all."""
+    """Made by the code that stretches, edges and all. Of several channels, it keeps the first."""
     length = scaled(LENGTH, sample_rate)
-    stream = StreamBuffer([source[None]], 1)
+    source = np.atleast_2d(source)
+    stream = StreamBuffer([source], len(source))
     context = RenderContext(stream, SampleMap.constant(speed), sample_rate, 2 * length)
-    timeline = timeline_for(config.path, context)
+    timeline = timeline_for(context)
     feed = Feed(config.path, timeline)
     for _ in feed.turns():
         feed.finish_short()
     whole = feed.rendered
-    start = timeline.lead - _margin(config, sample_rate)
-    long, short = (
-        AudioTrack.of(audio.opened(start, start + length)) for audio in (whole.long, whole.short)
+    start = timeline.lead - scaled(EDGE, sample_rate)
+    long, held, short = (
+        AudioTrack.of(audio.opened(start, start + length)[:1])
+        for audio in (whole.long, whole.held, whole.short)
     )
+    audio, first, count = whole.source.excerpt()
+    own = AudioTrack(1, start=first)
+    own.append(audio[:1, :count])
     marks = Track(len(MARKS), dtype=np.float64)
     # A source that is too short leaves silence, for which the last mark will do.
     numbers = np.arange(start, start + length + 1, whole.step) // whole.step
     marks.append(whole.marks.between(0, whole.marks.stop).take(numbers, 0, mode="clip"))
     marks.close(marks.stop)
-    return Rendered(whole.source, long, short, marks, sample_rate)
+    return Rendered(own, long, held, short, marks, sample_rate)
 
 
 def _bent_places(rendered: Rendered, margin: int, length: int) -> np.ndarray:
@@ -126,8 +140,3 @@ def _bent_places(rendered: Rendered, margin: int, length: int) -> np.ndarray:
     marks = rendered.marks.between(0, rendered.marks.stop)
     places = marks[:, PLACE] - marks[:, DRIFT] - scaled(CONTINUATION, rendered.sample_rate)
     return np.interp(margin + np.arange(length), np.arange(len(marks)) * rendered.step, places)
-
-
-def _margin(config: HybridConfig, sample_rate: int) -> int:
-    """Of the lead-in and lead-out: with it, the losses reach the output's very ends."""
-    return scaled(EDGE, sample_rate) if PRESETS[config.version].includes_ends else 0

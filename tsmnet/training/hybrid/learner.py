@@ -9,7 +9,6 @@ from torch import Tensor
 from tsmnet.training.hybrid.examples import Example, real_example, scene_example
 from tsmnet.training.hybrid.losses import measure
 from tsmnet.training.hybrid.module import HybridModule, gate_logits
-from tsmnet.training.hybrid.presets import PRESETS
 from tsmnet.training.hybrid.settings import HybridSettings
 from tsmnet.training.learner import MODEL, ComputeConfig, Learner, Metrics, StepContext, seeded
 
@@ -78,8 +77,7 @@ class HybridLearner(Learner):
     ) -> tuple[Tensor, dict[str, Tensor]]:
         """With the output."""
         output, logits = self.module([example.rendered for example in examples])
-        preset = PRESETS[self.settings.model.version]
-        terms = measure(output, logits, examples, random, preset)
+        terms = measure(output, logits, examples, random)
         loss = torch.stack([self._weight(name) * term for name, term in terms.items()]).sum()
         share = gate_logits(logits).detach().sigmoid()
         # A dead gate gives every example the same blend.

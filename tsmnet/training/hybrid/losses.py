@@ -16,24 +16,20 @@ from torch.nn.functional import (
 from tsmnet.dsp.buffers.track import Excerpt
 from tsmnet.dsp.spectra.fft import analyse
 from tsmnet.dsp.spectra.stft import OVERLAP, hann, scaled
-from tsmnet.models.hybrid.config import SHORT_SHARE
-from tsmnet.models.hybrid.stages.renderings import IS_ATTACK, NOISINESS, PLACE, SPEED
+from tsmnet.models.hybrid.stages.marks import IS_ATTACK, NOISINESS, PLACE, SPEED
 from tsmnet.training.hybrid import scenes
 from tsmnet.training.hybrid.examples import EDGE, Example
 from tsmnet.training.hybrid.module import gate_logits
-from tsmnet.training.hybrid.presets import TrainingPreset
 from tsmnet.training.hybrid.stft import magnitude, stft
 from tsmnet.training.losses import mel_filters
 
 MEL_BANDS = {128: 6, 512: 44, 1024: 88, 2048: 128, 4096: 240}  # by window
 FINE, QUICK = 4096, 128  # the windows that resolve partials, and pulses
-RIGHT_SHARE: dict[frozenset[scenes.Instrument], float] = {
-    frozenset([scenes.voice]): 1.0,
-    frozenset([scenes.solo]): 1.0,
-    frozenset([scenes.drone]): 0.0,
-    frozenset([scenes.cluster]): 0.0,
-    frozenset([scenes.chord]): 0.0,
-}
+DISTANCE_WINDOWS = (512, 1024, 2048, 4096)
+MEL_FLOOR = 2e-7  # of the loudest band's power
+RIGHT_SHARE: dict[scenes.Instrument | None, float] = {scenes.voice: 1.0, scenes.solo: 1.0}
+RIGHT_SHARE |= {scenes.drone: 0.0, scenes.cluster: 0.0, scenes.chord: 0.0}
+HELD_FRAMES, HELD_SWING = 5, 1.4  # a held partial keeps within this factor for so long
 LONE_PEAK_WEIGHT = 6
 HIT_MARKS = 6  # that count to a hit on either side of its frames: 17 ms in all
 LOW_BANDS = 2
@@ -46,7 +42,6 @@ def measure(
     logits: Sequence[Tensor],
     examples: Sequence[Example],
     random: np.random.Generator,
-    preset: TrainingPreset,
 ) -> dict[str, Tensor]:
     def over(
         loss: Callable[..., Tensor], applies: Callable[[Example], object], *of: Tensor
@@ -60,7 +55,7 @@ def measure(
     sample_rate, step = examples[0].rendered.sample_rate, examples[0].rendered.step
     shift = int(random.integers(32)) * step
     got, wanted, got_mel, wanted_mel = {}, {}, {}, {}
-    for window in (QUICK, *preset.distance_windows):
+    for window in (QUICK, *DISTANCE_WINDOWS):
         size = scaled(window, sample_rate)
         edge = scaled(EDGE, sample_rate)
         centres = np.arange(edge + shift, audio.shape[1] - edge + 1, size // OVERLAP)
@@ -68,18 +63,19 @@ def measure(
         wanted[window] = torch.stack([_wanted(e, centres, size) for e in examples]).to(audio)
         filters = mel_filters(sample_rate, size, MEL_BANDS[window]).T.to(audio)
         ideal = wanted[window].square() @ filters
-        floor = preset.mel_floor * ideal.amax((1, 2), keepdim=True) + 1e-9
+        floor = MEL_FLOOR * ideal.amax((1, 2), keepdim=True) + 1e-9
         got_mel[window], wanted_mel[window] = got[window].square() @ filters + floor, ideal + floor
         if window == QUICK:
             quick_centres = centres
             spliced = torch.stack([_magnitudes(e.short, centres, size) for e in examples]).to(audio)
     distance = torch.stack(
-        [(got_mel[w] / wanted_mel[w]).log().abs().mean((1, 2)) for w in preset.distance_windows]
+        [(got_mel[w] / wanted_mel[w]).log().abs().mean((1, 2)) for w in DISTANCE_WINDOWS]
     ).mean(0)
     inner = slice(edge, -edge)
     shorts = torch.from_numpy(np.stack([e.short[inner] for e in examples])).to(audio)
     fine, quick = (got[FINE], wanted[FINE]), (got_mel[QUICK], wanted_mel[QUICK])
-    terms = {
+    near_attacks = _attack_weights(examples, quick_centres).to(audio)
+    return {
         "mel_distance": over(torch.clone, lambda e: not e.instruments, distance),
         "scene_distance": over(torch.clone, lambda e: e.instruments, distance),
         "partials": _mismatch(*fine).mean(),
@@ -96,19 +92,13 @@ def measure(
         "level": over(
             _level_error, lambda e: scenes.hits not in e.instruments, got_mel[512], wanted_mel[512]
         ),
-        "gate": _gate_error(gate_logits(logits), examples),
-    }
-    if not preset.has_later_losses:
-        return terms
-    terms["gate"] = terms["gate"] + sum(_saturation(one) for one in logits)
-    if preset.has_attack_losses:
-        near_attacks = _attack_weights(examples, quick_centres).to(audio)
-        terms["hits"] = over(_hit_error, lambda e: not e.instruments, *quick, near_attacks)
-        terms["texture"] = _texture_error(logits, examples)
-    return terms | {
+        "gate": _gate_error(gate_logits(logits), examples) + sum(map(_saturation, logits)),
+        "hits": over(_hit_error, lambda e: not e.instruments, *quick, near_attacks),
+        "texture": _texture_error(gate_logits(logits), examples),
+        "dropouts": _dropout(got[1024], wanted[1024]).mean(),
         "waveform": over(
             _waveform_error,
-            lambda e: e.instruments in ({scenes.solo}, {scenes.voice}),
+            lambda e: e.lone in (scenes.solo, scenes.voice),
             audio[:, inner],
             shorts,
         ),
@@ -154,6 +144,16 @@ def _spill(got: Tensor, wanted: Tensor) -> Tensor:
     is_empty = wanted < 3e-3 * wanted.amax(2, keepdim=True)
     excess = (got - wanted).relu().square() * is_empty
     return (_relative(excess, wanted.square()) * 1e6).log()
+
+
+def _dropout(got: Tensor, wanted: Tensor) -> Tensor:
+    """How far held partials fall below their level. The fourth power lets the worst ones count."""
+    spans = pad(wanted, (0, 0, HELD_FRAMES // 2, HELD_FRAMES // 2)).unfold(1, HELD_FRAMES, 1)
+    is_held = spans.amax(-1) < HELD_SWING * spans.amin(-1)
+    is_held &= (wanted >= wanted.roll(1, 2)) & (wanted >= wanted.roll(-1, 2))
+    is_held &= wanted > 0.03 * wanted.amax((1, 2), keepdim=True)
+    shortfalls = (1 - got / (wanted + 1e-9)).relu() * is_held
+    return (shortfalls.square().square().sum((1, 2)) / (is_held.sum((1, 2)) + 20) + 1e-12) ** 0.25
 
 
 def _pulse_contrast(got: Tensor, wanted: Tensor) -> Tensor:
@@ -206,9 +206,8 @@ def _hit_error(got: Tensor, wanted: Tensor, weights: Tensor) -> Tensor:
     return (errors * weights).sum(1) / (weights.sum(1) + 2 * HIT_MARKS)
 
 
-def _texture_error(logits: Sequence[Tensor], examples: Sequence[Example]) -> Tensor:
+def _texture_error(shares: Tensor, examples: Sequence[Example]) -> Tensor:
     """Noise must be spliced. A spectral distance hardly tells smeared claps from real ones."""
-    shares = 2 * [one for one in logits if one.shape[-1] > SHORT_SHARE][-1][..., SHORT_SHARE]
     marks = np.stack([e.marks[:, NOISINESS] * (e.marks[:, SPEED] < 1) for e in examples])
     every = (marks.shape[1] - 1) // (shares.shape[1] - 1)
     weights = torch.from_numpy(marks[:, ::every, None]).to(shares).square()
@@ -232,8 +231,8 @@ def _peak_growth(got: Tensor, spliced: Tensor) -> Tensor:
 
 def _peak_weights(examples: Sequence[Example]) -> Tensor:
     """In a dense mix, peaks come and go by chance. A lone sound's are its shape."""
-    lone = ({scenes.solo}, {scenes.strokes})
-    return torch.tensor([LONE_PEAK_WEIGHT if e.instruments in lone else 1 for e in examples])
+    lone = (scenes.solo, scenes.strokes)
+    return torch.tensor([LONE_PEAK_WEIGHT if e.lone in lone else 1 for e in examples])
 
 
 def _saturation(logits: Tensor) -> Tensor:
@@ -244,7 +243,7 @@ def _gate_error(logits: Tensor, examples: Sequence[Example]) -> Tensor:
     """Keeps the gate alive. Once it saturates, the other losses no longer reach it."""
     error = _saturation(logits)
     for row, example in zip(logits, examples, strict=True):
-        if (share := RIGHT_SHARE.get(example.instruments)) is not None:
+        if (share := RIGHT_SHARE.get(example.lone)) is not None:
             low = row[:, : 2 * row.shape[1] // 3]  # where these scenes have most of their sound
             error = error + binary_cross_entropy_with_logits(
                 low, torch.full_like(low, share)

@@ -1,17 +1,19 @@
-"""The hybrid for training: torch's networks, between the very passes that stretch."""
+"""The hybrid for training: torch's networks, and the passes' corrections with autograd."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from tsmnet.models.hybrid.chain import Chain
 from tsmnet.models.hybrid.config import SHORT_SHARE, HybridConfig
 from tsmnet.models.hybrid.stages.features import FEATURES
-from tsmnet.models.hybrid.stages.passes import DEEP_BANDS
+from tsmnet.models.hybrid.stages.passes import Pass
 from tsmnet.models.hybrid.stages.renderings import Rendered
-from tsmnet.training.hybrid.gradients import apply_passes
+from tsmnet.models.hybrid.stages.target import FLOOR_POWER
+from tsmnet.training.hybrid.correction import Frames, analysed, corrected, synthesised
 from tsmnet.training.hybrid.network import BandNetwork
 
 
@@ -29,7 +31,8 @@ class HybridModule(nn.Module):
         chains = [Chain(self.config, rendered) for rendered in batch]
         for target in (target for chain in chains for target in chain.targets):
             target.advance()
-        audio = torch.zeros(0)  # stands for the long rendering, which needs no gradient
+        longs = np.concatenate([one.long.between(0, one.long.stop) for one in batch])
+        audio = torch.from_numpy(longs).to(device)
         logits = []
         for index, network in enumerate([self.gate, *self.refiners]):
             passes = [chain.passes[index] for chain in chains]
@@ -37,17 +40,41 @@ class HybridModule(nn.Module):
             seen = np.stack([found for one in passes if (found := one.observe()) is not None])
             features = torch.from_numpy(seen[:, :, rows, : passes[0].layout.bands]).to(device)
             logits.append(network(features.transpose(2, 3)))
-            controls = logits[-1].tanh().cpu()
-            if passes[0].shape.rests_when_slowing:
-                efforts = np.stack([one.effort(controls.shape[1]) for one in passes])
-                controls = (controls + 1) * torch.from_numpy(efforts)[:, :, None, None] - 1
-            if passes[0].shape.blends:
-                is_fixed = torch.zeros(controls.shape, dtype=torch.bool)
-                is_deep = np.stack([one.is_deep(controls.shape[1]) for one in passes])
-                is_fixed[..., :DEEP_BANDS, SHORT_SHARE] = torch.from_numpy(is_deep)[..., None]
-                controls = controls.masked_fill(is_fixed, -1)
-            audio = apply_passes(passes, audio, controls)
-        return audio.to(device), logits
+            audio = _applied(passes, audio, logits[-1].tanh().transpose(2, 3))
+        return audio, logits
+
+
+def _applied(passes: Sequence[Pass], audio: Tensor, outputs: Tensor) -> Tensor:
+    """`outputs` is a network's, as (batch, frames, outputs, bands)."""
+    frames, layout = outputs.shape[1], passes[0].layout
+
+    def stacked(arrays: Iterable[np.ndarray], width: int) -> Tensor:
+        return torch.from_numpy(np.stack([array[..., :width] for array in arrays])).to(audio)
+
+    restraints = zip(*(one.restraints(frames) for one in passes), strict=True)
+    scales, offsets = (stacked(arrays, layout.bands) for arrays in restraints)
+    controls = outputs * scales + offsets
+    # The compiled pass runs too, because the next one's features are made from its output.
+    spare = len(layout.height) - layout.bands
+    by_row = pad(controls.detach(), (0, spare)).cpu().contiguous().numpy()
+    rows = [row for row, own in enumerate(by_row) if own[..., : layout.bands].max() > -1]
+    if rows:  # or else every one rests
+        busy, bins = [passes[row] for row in rows], layout.size // 2 + 1
+        _, held, short = zip(*(one.spectra(0, frames) for one in busy), strict=True)
+        sources = [one.target.spectra.between(0, frames) for one in busy]
+        floors = [one.target.description.between(0, frames)[:, FLOOR_POWER] for one in busy]
+        given = Frames(
+            analysed(audio[rows], layout),
+            stacked(held, bins)[:, :, 0],
+            stacked(short, bins)[:, :, 0] if passes[0].shape.is_gate else None,
+            stacked(sources, bins)[:, :, 0],
+            stacked(floors, 1),
+        )
+        result = synthesised(corrected(given, controls[rows], layout), layout, audio.shape[1])
+        audio = audio.index_copy(0, torch.tensor(rows, device=audio.device), result)
+    for one, own in zip(passes, by_row, strict=True):
+        one.apply(own)
+    return audio
 
 
 def gate_logits(logits: Sequence[Tensor]) -> Tensor:

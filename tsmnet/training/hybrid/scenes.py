@@ -5,7 +5,6 @@ Slowing a scene slows its score and its gestures. Pitches and the shapes of hits
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -34,7 +33,8 @@ class Playback:
 def drone(random: Random, play: Playback) -> np.ndarray:
     """Steady partials, far enough apart not to beat, in which any warble stands out."""
     audio = np.zeros(len(play.seconds), np.float32)
-    pitch = 35 * 2 ** random.uniform(0, 3)
+    top = 3 if random.random() < 0.85 else np.log2(0.44 * play.sample_rate / 35)
+    pitch = 35 * 2 ** random.uniform(max(0, top - 3), top)
     growth = random.uniform(0.1, 0.7)
     slope = random.uniform(0, 0.7)
     for count in range(1, random.integers(2, 18)):
@@ -70,14 +70,17 @@ def notes(random: Random, play: Playback) -> np.ndarray:
 
 
 def hits(random: Random, play: Playback) -> np.ndarray:
-    """Clicks, snares and thumps."""
+    """Clicks, snares, thumps and hi-hats."""
     sample_rate = play.sample_rate
     audio = np.zeros(len(play.seconds))
+    is_bright = random.random() < 0.35  # as hi-hats, which leave the low partials in the clear
     for _ in range(1 + random.poisson(2.5 * (play.span[1] - play.span[0]))):
         ring = 10 ** random.uniform(-3.4, -1.6)
         age = np.arange(round(8 * ring * sample_rate)) / sample_rate
         sound = lfilter([1], [1, -random.uniform(-0.6, 0.9)], random.normal(size=len(age)))
-        if random.random() < 0.2:
+        if is_bright:
+            sound = np.diff(sound, 3, prepend=[0, 0, 0])
+        elif random.random() < 0.2:
             sound += 4 * np.sin(TAU * 50 * 2 ** random.uniform(0, 5) * age)
         sound *= np.exp(-age / ring) * random.uniform(0.3, 1) / sound.std()
         start = int(np.searchsorted(play.seconds, random.uniform(*play.span)))
@@ -209,19 +212,19 @@ def strokes(random: Random, play: Playback) -> np.ndarray:
 
 
 Instrument = Callable[[Random, Playback], np.ndarray]
+ODDS: dict[Instrument, float] = {drone: 0.11, chord: 0.1, cluster: 0.04, notes: 0.06, hits: 0.15}
+ODDS |= {strokes: 0.12, voice: 0.14, solo: 0.21, wind: 0.07}
+COUNT_ODDS = 0.62, 0.3, 0.08  # of one, two or three instruments at once
+LINE_UNDER_HITS_ODDS = 0.12
 
 
-class Odds(NamedTuple):
-    instruments: dict[Instrument, float]
-    counts: tuple[float, float, float]  # of one, two or three instruments at once
-    allows_repeats: bool  # two lines are no solo, though the losses take them for one
-
-
-def choose_instruments(random: Random, odds: Odds) -> list[Instrument]:
-    instruments, shares = list(odds.instruments), list(odds.instruments.values())
-    count = random.choice([1, 2, 3], p=odds.counts)
-    chosen = [instruments[index] for index in random.choice(len(instruments), count, p=shares)]
-    return chosen if odds.allows_repeats else list(dict.fromkeys(chosen))
+def choose_instruments(random: Random) -> list[Instrument]:
+    """None comes twice: two lines are no solo, though the losses would take them for one."""
+    if random.random() < LINE_UNDER_HITS_ODDS:
+        return [(solo, voice, notes)[random.integers(3)], hits]
+    count = random.choice([1, 2, 3], p=COUNT_ODDS)
+    chosen = random.choice(len(ODDS), count, p=list(ODDS.values()))
+    return list(dict.fromkeys(list(ODDS)[index] for index in chosen))
 
 
 class Scene:

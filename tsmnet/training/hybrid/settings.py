@@ -9,25 +9,26 @@ from tsmnet.models.hybrid.config import HybridConfig
 
 
 class HybridLosses(Settings):
-    mel_distance: float = Field(3.0, ge=0)
+    mel_distance: float = Field(13.0, ge=0)
     scene_distance: float = Field(0.5, ge=0)
     partials: float = Field(0.2, ge=0)
     harmonics: float = Field(2.0, ge=0)
-    purity: float = Field(0.03, ge=0)
-    pulses: float = Field(0.6, ge=0)
+    purity: float = Field(0.22, ge=0)
+    pulses: float = Field(0.5, ge=0)
     attacks: float = Field(2.0, ge=0)
     level: float = Field(1.0, ge=0)
-    gate: float = Field(0.2, ge=0)
-    waveform: float = Field(0, ge=0)
-    onsets: float = Field(0, ge=0)
-    pre_echo: float = Field(0, ge=0)
-    peaks: float = Field(0, ge=0)
-    hits: float = Field(0, ge=0)
-    texture: float = Field(0, ge=0)
+    gate: float = Field(0.8, ge=0)
+    waveform: float = Field(0.15, ge=0)
+    onsets: float = Field(0.3, ge=0)
+    pre_echo: float = Field(0.05, ge=0)
+    peaks: float = Field(0.25, ge=0)
+    hits: float = Field(0.5, ge=0)
+    texture: float = Field(1.0, ge=0)
+    dropouts: float = Field(2.0, ge=0)
 
 
 class HybridOptimiser(Settings):
-    learning_rate: float = Field(8e-3, gt=0)
+    learning_rate: float = Field(0.012, gt=0)
     warmup: int = Field(40, ge=1)
     max_gradient_norm: float = Field(0.5, gt=0)
 

@@ -1,4 +1,4 @@
-"""Each hit is played once and on time, and claps stay claps. `hybrid-2` fails at both."""
+"""Each hit is played once and on time, and claps stay claps."""
 
 import numpy as np
 import pytest
@@ -49,9 +49,19 @@ def test_hits_come_once(name, speed):
     assert doubled(name, drum_loops(), speed) < 8
 
 
-def test_the_second_hybrid_doubles_them():
-    assert doubled("hybrid-2", [(over_a_ringing_background(), RATE)], 0.5) > 30
-    assert doubled("hybrid-2", drum_loops(), 0.5) > 30
+def test_plain_wsola_doubles_them():
+    assert doubled("wsola", [(over_a_ringing_background(), RATE)], 0.5) > 30
+    assert doubled("wsola", drum_loops(), 0.5) > 30
+
+
+@pytest.mark.parametrize("gap", [0.005, 0.008, 0.013])
+@pytest.mark.parametrize("speed", [0.25, 0.5])
+def test_a_hit_just_after_a_faint_attack_is_on_time(gap, speed):
+    audio, decay = noise(1, RATE, level=0.003)[0], np.exp(-np.arange(RATE // 5) / 900)
+    for moment, level, seed in ((0.5 - gap, 0.008, 1), (0.5, 0.3, 2)):
+        audio[round(moment * RATE) :][: len(decay)] += noise(0.2, RATE, 1, seed, level)[0] * decay
+    start = (np.abs(Stretcher()(audio, speed, RATE)) > 0.15).argmax() / RATE
+    assert start == pytest.approx(0.5 / speed, abs=0.002)
 
 
 @pytest.mark.parametrize("name", ["hybrid", "live"])
@@ -72,8 +82,8 @@ def test_each_starts_at_its_mapped_moment(name, anchors):
 @pytest.mark.parametrize("speed", [0.25, 0.5])
 def test_applause_keeps_its_claps(speed):
     audio = applause()
-    new, old = (
+    ours, plain = (
         grain_loss(audio, stretched(name, audio, speed, RATE), speed, RATE)
-        for name in ("hybrid", "hybrid-2")
+        for name in ("hybrid", "phase-vocoder")
     )
-    assert new < 0.7 < old
+    assert ours < 0.7 < plain

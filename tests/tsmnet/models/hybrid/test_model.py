@@ -22,9 +22,7 @@ MUSIC = tune(np.random.default_rng(5), drums=True, voice=True).astype("f4")
 everywhere = pytest.mark.parametrize(
     ("rate", "speed"), [(22050, 0.6), (44100, 0.75), (44100, 1.7), (48000, 0.55), (48000, 1.4)]
 )
-any_model = pytest.mark.parametrize(
-    "name", ["hybrid", "hybrid-1", "hybrid-2", "wsola", "phase-vocoder"]
-)
+any_model = pytest.mark.parametrize("name", ["hybrid", "wsola", "phase-vocoder"])
 
 
 @pytest.fixture(scope="module")
@@ -210,7 +208,7 @@ def test_clips_shorter_than_a_window(name, samples, channels, speed, rate):
 
 
 @given(
-    name=st.sampled_from(["hybrid", "hybrid-1", "hybrid-2", "live"]),
+    name=st.sampled_from(["hybrid", "live"]),
     channels=st.integers(1, 3),
     speeds=st.lists(st.sampled_from([0.05, 0.3, 0.8, 1, 1.7, 8]), min_size=1, max_size=3),
     rate=st.sampled_from([8000, 11025, 16000, 32000, 44100, 96000]),

@@ -7,7 +7,7 @@ from tsmnet.training.hybrid.settings import HybridSettings
 from tsmnet.training.learner import ComputeConfig, StepContext
 
 SMALL = {"model": {"sample_rate": 8000, "width": 8}, "examples": {"sample_rates": [8000]}}
-STEPS = 40
+STEPS = 60
 
 
 def crops(seeds):
@@ -17,6 +17,9 @@ def crops(seeds):
 
 def test_the_hybrid_learns_what_carries_over_to_other_audio():
     settings = SMALL | {"optimiser": {"warmup": 4, "learning_rate": 0.02}}
+    # The default weights stress the distance, most of which no model can remove.
+    settings["loss"] = dict.fromkeys(("waveform", "onsets", "pre_echo", "peaks", "hits"), 0)
+    settings["loss"] |= {"mel_distance": 3, "purity": 0.03, "gate": 0.2, "texture": 0}
     learner = HybridLearner(HybridSettings.model_validate(settings), ComputeConfig(), 0)
     training, held_out = crops(range(4)), crops(range(10, 18))
     before = learner.validate(held_out)

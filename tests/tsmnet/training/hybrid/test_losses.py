@@ -12,7 +12,6 @@ from tests.support.audio import noise
 from tsmnet.models.hybrid.config import HybridConfig
 from tsmnet.training.hybrid import examples, scenes
 from tsmnet.training.hybrid.losses import measure
-from tsmnet.training.hybrid.presets import PRESETS
 from tsmnet.training.hybrid.settings import HybridLosses
 
 RATE = 22050
@@ -23,17 +22,19 @@ UNDECIDED = torch.zeros(1, 10, 12, 5)
 def scene(monkeypatch):
     """At speed 1, so that the truth is the ideal of real audio too."""
     monkeypatch.setattr(examples, "draw_speed", lambda _: 1.0)
+    for odds in ("HISS_ODDS", "NEIGHBOUR_ODDS"):
+        monkeypatch.setattr(examples, odds, 0)
 
-    def play(instrument, version=1):
+    def play(instrument):
         monkeypatch.setattr(scenes, "choose_instruments", lambda *_: [instrument])
-        return examples.scene_example(HybridConfig(version=version), RATE, np.random.default_rng(3))
+        return examples.scene_example(HybridConfig(), RATE, np.random.default_rng(3))
 
     return play
 
 
-def losses(audio, example, logits=UNDECIDED, version=1):
+def losses(audio, example, logits=UNDECIDED):
     output = torch.tensor(audio, dtype=torch.float32)[None]
-    terms = measure(output, [logits], [example], np.random.default_rng(0), PRESETS[version])
+    terms = measure(output, [logits], [example], np.random.default_rng(0))
     return {name: float(value) for name, value in terms.items()}
 
 
@@ -55,6 +56,10 @@ def smeared(audio):
     return fftconvolve(audio, np.fft.irfft(turns), "same")
 
 
+def holed(audio):
+    return audio * (np.abs(np.arange(len(audio)) - len(audio) // 2) > 300)
+
+
 def quieter(audio):
     return 0.8 * audio
 
@@ -69,6 +74,7 @@ def quieter(audio):
         ("purity", scenes.drone, warbling, 3),
         ("pulses", scenes.voice, smeared, 0.1),
         ("attacks", scenes.hits, smeared, 0.1),
+        ("dropouts", scenes.drone, holed, 0.2),
         ("level", scenes.wind, quieter, 0.4),
     ],
 )
@@ -87,8 +93,8 @@ def test_a_defect_raises_its_loss(scene, name, instrument, defect, least):
         (None, "mel_distance partials pulses level"),
         (scenes.drone, "scene_distance partials purity level gate"),
         (scenes.notes, "scene_distance partials purity level"),
-        (scenes.hits, "scene_distance partials attacks"),
-        (scenes.voice, "scene_distance partials harmonics pulses level gate"),
+        (scenes.hits, "scene_distance partials attacks pre_echo"),
+        (scenes.voice, "scene_distance partials harmonics pulses level gate waveform"),
         (scenes.wind, "scene_distance partials level"),
     ],
 )
@@ -98,7 +104,8 @@ def test_a_loss_applies_only_where_it_knows_the_ideal(scene, instrument, expecte
         example = replace(example, truth=None, instruments=frozenset())
     found = losses(noise(2)[0, : examples.LENGTH], example)
     assert found.keys() == {name for name, weight in HybridLosses() if weight}
-    assert {name for name, value in found.items() if value} == set(expected.split())
+    everywhere = {"peaks", "dropouts"}
+    assert {name for name, value in found.items() if value} - everywhere == set(expected.split())
 
 
 def test_the_gate_is_told_the_plain_cases_and_kept_from_saturating(scene):
@@ -120,12 +127,12 @@ def test_the_gate_is_told_the_plain_cases_and_kept_from_saturating(scene):
         ("onsets", scenes.hits, smeared, 1),
     ],
 )
-def test_a_defect_raises_a_loss_of_version_2(scene, name, instrument, defect, least):
-    example = scene(instrument, 2)
+def test_a_defect_raises_a_loss_of_shapes(scene, name, instrument, defect, least):
+    example = scene(instrument)
     ideal = example.truth
     if name == "onsets":
         example = replace(example, truth=None, instruments=frozenset())
-    found = losses(ideal, example, version=2)
-    assert found.keys() == HybridLosses.model_fields.keys() - {"hits", "texture"}  # of version 3
+    found = losses(ideal, example)
+    assert found.keys() == HybridLosses.model_fields.keys()
     assert found[name] < 0.02
-    assert losses(defect(ideal), example, version=2)[name] > least
+    assert losses(defect(ideal), example)[name] > least

@@ -6,27 +6,25 @@ from tsmnet.arrays import Floats
 from tsmnet.dsp.buffers.track import Track
 from tsmnet.dsp.kernels.compiled import compiled
 from tsmnet.dsp.kernels.rows import SLACK, Interpolation, clip, inner, interpolate, log
-from tsmnet.dsp.kernels.simd import LANES, load, sqrt, store
+from tsmnet.dsp.kernels.simd import LANES, load, minimum, sqrt, store
 from tsmnet.dsp.spectra.fft import Planes
 from tsmnet.models.hybrid import config
-from tsmnet.models.hybrid.stages import target
 from tsmnet.models.hybrid.stages.bands import BandLayout, Grid, bands_in_bands
 from tsmnet.models.hybrid.stages.target import FLOOR_POWER, MOST_LOG_RATIO, POWER, band_means
 
 # The rows of a frame's features. Each network takes those that its shape names.
 FEATURES = (
-    *target.FEATURES,
+    *config.SOURCE_FEATURES,
     *config.INPUT_FEATURES,
     *config.SHORT_FEATURES,
-    *config.LATER_SHORT_FEATURES,
     *config.SURVEY_FEATURES,
-    *config.SHARE_FEATURES,
+    "short_share",
 )
 ROWS = len(FEATURES)
-GAIN, AGREEMENT = FEATURES.index("gain"), FEATURES.index("agreement")
-# What is averaged over each band. A pass that does not blend needs only the first two.
-MEANS = ("power", "error", "short_power", "short_error", "product")
-SHORT_POWER, PRODUCT = MEANS.index("short_power"), MEANS.index("product")
+GAIN, HELD, SHORT_GAIN, AGREEMENT = map(FEATURES.index, ("gain", "held", "short_gain", "agreement"))
+# What is averaged over each band. A refiner needs only the first three.
+MEANS = ("power", "error", "held_power", "short_power", "short_error", "product")
+HELD_POWER, SHORT_POWER, PRODUCT = map(MEANS.index, ("held_power", "short_power", "product"))
 
 
 class Lookup:
@@ -97,13 +95,14 @@ def _look_up(
 
 @compiled
 def compare(
-    spectra: Planes, shorts: Planes, wanted: Floats, description: Floats, grid: Grid
+    spectra: Planes, helds: Planes, shorts: Planes, wanted: Floats, description: Floats, grid: Grid
 ) -> Floats:
-    """(frames, features, bands), less the lookups. `shorts` is empty unless the pass blends.
+    """(frames, features, bands), less the lookups. `shorts` is empty for a refiner.
 
     With means over a band, for the audio so far X and then for the short rendering S:
     gain      = log(|X|^2 / wanted^2)
     error     = log((|X| - wanted)^2 / (|X|^2 + wanted^2))
+    held      = the power of the held partials / |X|^2, up to 1
     agreement = Re(X conj(S)) / sqrt(|X|^2 * |S|^2)
     """
     width, bands = spectra.shape[3], description.shape[2]
@@ -116,12 +115,15 @@ def compare(
         ideal, described, out = wanted[frame], description[frame], features[frame]
         for candidate in range(candidates):
             spectrum = shorts[frame] if candidate else spectra[frame]
-            powers, errors = values[2 * candidate], values[2 * candidate + 1]
+            powers, errors = values[SHORT_POWER * candidate], values[SHORT_POWER * candidate + 1]
             for at in range(0, width, LANES):
                 power = inner(spectrum, spectrum, at)
                 error = sqrt(power) - load(ideal, at)
                 store(powers, at, power)
                 store(errors, at, error * error)
+        held_bins = helds[frame]
+        for at in range(0, width, LANES):
+            store(values[HELD_POWER], at, inner(held_bins, held_bins, at))
         if len(shorts):
             one, other, products = spectra[frame], shorts[frame], values[PRODUCT]
             for at in range(0, width, LANES):
@@ -133,7 +135,9 @@ def compare(
         for band in range(0, bands, LANES):
             floor = load(described, FLOOR_POWER * bands + band)
             aim = load(described, POWER * bands + band)
-            for row in range(0, 2 * candidates, 2):
+            held = load(means, HELD_POWER * bands + band) / (load(means, band) + floor)
+            store(out, HELD * bands + band, minimum(held, 1))
+            for row in range(0, SHORT_POWER * candidates, SHORT_POWER):
                 power = load(means, row * bands + band) + floor
                 gain = clip(log(power) - log(aim), -MOST_LOG_RATIO, MOST_LOG_RATIO)
                 error = load(means, (row + 1) * bands + band) / (power + aim)

@@ -7,14 +7,14 @@ from tsmnet.dsp.buffers.track import AudioTrack, Track
 from tsmnet.dsp.spectra.fft import Planes, analyse, planes_shape
 from tsmnet.dsp.spectra.overlap import OverlapAdd
 from tsmnet.dsp.spectra.stft import hann, synthesis_window
-from tsmnet.models.hybrid.config import SHORT_SHARE, PassShape
+from tsmnet.models.hybrid.config import ENVELOPE_LIFT, PassShape
 from tsmnet.models.hybrid.stages.correction import corrected
-from tsmnet.models.hybrid.stages.features import Lookup, compare
+from tsmnet.models.hybrid.stages.features import HELD, Lookup, compare
+from tsmnet.models.hybrid.stages.holding import hold
 from tsmnet.models.hybrid.stages.network import NetworkStream
 from tsmnet.models.hybrid.stages.target import OCTAVES, Target
 
 WAKING_OCTAVES = 0.1  # of speed, over which a resting pass comes to its full effort
-DEEP_BANDS = 3  # up to about 220 Hz, where the short rendering would make a deep tone flutter
 
 
 class Pass:
@@ -28,7 +28,7 @@ class Pass:
         lookups: list[Lookup],
         network: NetworkStream | None,
     ) -> None:
-        """`inputs` has the audio so far, and the short rendering if the pass blends."""
+        """`inputs`: the audio so far, the held partials, and for the gate the short rendering."""
         self.shape = shape
         self.target = target
         self.layout = layout = target.layout
@@ -39,8 +39,8 @@ class Pass:
         planes = planes_shape(channels, layout.size)
         self._spectra = [Track(*planes, is_zeroed=False) for _ in inputs]
         self._no_frames = np.zeros((0, *planes), np.float32)
-        self._steers = shape.steers and channels > 1
-        target.keeps_spectra |= self._steers
+        self._steers = shape.is_gate and channels > 1
+        self._held_shares = Track(len(layout.height))
         self._has_seen_all = False
         self.controls = Track(shape.outputs, len(layout.height))
         self.output = OverlapAdd(channels, layout.size, layout.hop)
@@ -49,27 +49,27 @@ class Pass:
         assert self._network
         if not self.output.is_closed and (features := self.observe()) is not None:
             controls = self._network(features, is_end=self._has_seen_all)
-            if self.shape.rests_when_slowing:
-                controls = (controls + 1) * self.effort(len(controls))[:, None, None] - 1
-            if self.shape.blends and (is_deep := self.is_deep(len(controls))).any():
-                controls[is_deep, SHORT_SHARE, :DEEP_BANDS] = -1
-            self.apply(controls)
+            scales, offsets = self.restraints(len(controls))
+            self.apply(controls * scales + offsets)
 
-    def is_deep(self, frames: int) -> np.ndarray:
-        """For the next frames: whether the lowest bands must take the long rendering alone."""
-        return self.target.is_deep(self.controls.stop, self.controls.stop + frames)
+    def restraints(self, frames: int) -> tuple[Floats, Floats]:
+        """The scales and offsets that make the network's next outputs into controls.
 
-    def effort(self, frames: int) -> Floats:
-        """For the next frames of a pass that rests: 0 up to speed 1, and soon 1 above it.
-
-        It scales the controls from -1, where a pass changes nothing.
+        The lift makes up for what noise loses, so a held partial gets none. A refiner rests at -1,
+        where a pass changes nothing, up to speed 1.
         """
-        first = self.controls.stop
-        octaves = self.target.description.between(first, first + frames)[:, OCTAVES, 0]
-        return (octaves / WAKING_OCTAVES).clip(0, 1)
+        first, stop = self.controls.stop, self.controls.stop + frames
+        scales = np.ones((frames, *self.controls.held[0].shape[1:]), np.float32)
+        scales[:, ENVELOPE_LIFT] -= self._held_shares.between(first, stop)
+        if self.shape.is_gate:
+            return scales, np.zeros((1, 1, 1), np.float32)
+        octaves = self.target.description.between(first, stop)[:, OCTAVES, :1, None]
+        effort = (octaves / WAKING_OCTAVES).clip(0, 1)
+        return scales * effort, effort - 1
 
     def release(self, position: int) -> None:
         self.controls.release(position // self.layout.hop - 2)
+        self._held_shares.release(self.controls.stop)
         self.output.release(position)
 
     def observe(self) -> Floats | None:
@@ -89,12 +89,15 @@ class Pass:
         for audio, spectra in zip(self._inputs, self._spectra, strict=True):
             analyse(audio.excerpt(), centres, hann(size), spectra.opened(first, stop))
             spectra.stop = stop
+        if self.shape.is_gate:
+            hold(*self.spectra(first, stop), self.target.spectra.between(first, stop))
         features = compare(
             *self.spectra(first, stop),
             self.target.magnitudes.between(first, stop),
             description.between(first, stop),
             self.layout.grid,
         )
+        self._held_shares.append(features[:, HELD])
         for lookup in self._lookups:
             lookup.fill(features, first)
         return features
@@ -108,9 +111,10 @@ class Pass:
             spectra = corrected(
                 *self.spectra(first, stop),
                 controls,
-                self.target.spectra.between(first, stop) if self._steers else self._no_frames,
-                *self.levels(first, stop),
+                self.target.spectra.between(first, stop),
+                self.target.description.between(first, stop),
                 self.layout.grid,
+                steers=self._steers,
             )
             window = synthesis_window(self.layout.size, self.shape.framing.overlap)
             self.output.add(self.output.due(stop * self.layout.hop), spectra, window)
@@ -120,15 +124,7 @@ class Pass:
             self.controls.close(stop)
             self.output.close(self._inputs[0].stop)
 
-    def spectra(self, first: int, stop: int) -> tuple[Planes, Planes]:
-        """Of the audio so far, and of the short rendering or else of no frames."""
-        own, *short = (track.between(first, stop) for track in self._spectra)
-        return own, short[0] if short else self._no_frames
-
-    def levels(self, first: int, stop: int) -> tuple[Floats, Floats, Floats]:
-        target = self.target
-        return (
-            target.magnitudes.between(first, stop),
-            target.cell_power.between(first, stop),
-            target.description.between(first, stop),
-        )
+    def spectra(self, first: int, stop: int) -> tuple[Planes, Planes, Planes]:
+        """Of the audio so far, of the held partials, and of the short rendering or no frames."""
+        own, held, *short = (track.between(first, stop) for track in self._spectra)
+        return own, held, short[0] if short else self._no_frames

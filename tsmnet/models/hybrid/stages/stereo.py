@@ -18,7 +18,8 @@ from tsmnet.dsp.spectra.overlap import OverlapAdd
 from tsmnet.dsp.spectra.stft import hann, synthesis_window
 from tsmnet.models.hybrid.signal_path import Framing
 from tsmnet.models.hybrid.stages.bands import layout
-from tsmnet.models.hybrid.stages.renderings import PLACE, Rendered
+from tsmnet.models.hybrid.stages.marks import PLACE
+from tsmnet.models.hybrid.stages.renderings import Rendered
 
 FRAMING = Framing(1024, 2)
 SMOOTHING = 3  # frames on each side

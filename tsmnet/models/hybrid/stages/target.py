@@ -24,26 +24,19 @@ from tsmnet.dsp.kernels.simd import (
 )
 from tsmnet.dsp.spectra.fft import Planes, analyse, planes_shape
 from tsmnet.dsp.spectra.stft import hann
-from tsmnet.models.hybrid.config import (
-    LATER_FEATURES,
-    SOURCE_FEATURES,
-    TEXTURE_FEATURES,
-    TRAINED_OCTAVES,
-)
+from tsmnet.models.hybrid.config import SOURCE_FEATURES, TRAINED_OCTAVES
 from tsmnet.models.hybrid.signal_path import Framing
 from tsmnet.models.hybrid.stages.bands import Grid, layout
-from tsmnet.models.hybrid.stages.renderings import (
-    CAUSAL_MARKS,
+from tsmnet.models.hybrid.stages.marks import (
     FIT,
     IS_ATTACK,
-    IS_DEEP,
     IS_UNBROKEN,
     MARK_STEP,
     NOISINESS,
     PLACE,
     SPEED,
-    Rendered,
 )
+from tsmnet.models.hybrid.stages.renderings import CAUSAL_MARKS, Rendered
 
 TINY = 1e-30
 FLOOR = 1e-7  # of the local power: what lies further below counts as silence
@@ -53,9 +46,8 @@ LOCAL_REACH = 512  # over which the local power is taken
 PROMINENCE_REACH = 1024  # from which a band may stand out
 
 # The rows of a frame's description, by band: the features, then what they are made from.
-FEATURES = (*SOURCE_FEATURES, *LATER_FEATURES, *TEXTURE_FEATURES)
 BAND_MEANS = ("bare_power", "magnitude", "change")
-ROWS = (*FEATURES, *BAND_MEANS, "mean_power", "local_power", "floor_power", "power")
+ROWS = (*SOURCE_FEATURES, *BAND_MEANS, "mean_power", "local_power", "floor_power", "power")
 row_of = ROWS.index
 LEVEL, PROMINENCE, FLATNESS, FLUX = map(row_of, ("level", "prominence", "flatness", "flux"))
 RISE, HEIGHT, OCTAVES, STRAIN = map(row_of, ("rise", "height", "speed", "strain"))
@@ -79,11 +71,9 @@ class Target:
         half = min(framing.window // 2, CAUSAL_MARKS) if is_causal else framing.window // 2
         self._half = half // MARK_STEP
         self._floored = 0
-        self.keeps_spectra = False
         shape = planes_shape(len(rendered.source.held[0]), self.layout.size)
         self.spectra = Track(*shape, is_zeroed=False)
         self.magnitudes = Track(shape[-1], is_zeroed=False)
-        self.cell_power = Track(len(self.layout.grid.cells_in_bands.fractions))
         self.description = Track(len(ROWS), len(self.layout.height))
 
     def advance(self) -> None:
@@ -123,30 +113,24 @@ class Target:
         self.description.stop = finished
         self.description.is_closed = is_end
 
-    def is_deep(self, first: int, stop: int) -> np.ndarray:
-        """For these frames: whether a deep tone sounds, away from any attack."""
-        marks = self._rendered.marks.between(first * self._every, stop * self._every)
-        return marks[:: self._every, IS_DEEP] != 0
-
     def release(self, position: int) -> None:
         frame = position // self.layout.hop - 2
-        for track in (self.spectra, self.magnitudes, self.cell_power):
+        for track in (self.spectra, self.magnitudes):
             track.release(frame)
         self.description.release(frame - 2 * (self._local_reach + self._reach))
 
     def _measure(self, first: int, stop: int) -> None:
         marks = self._rendered.marks.between(first * self._every, stop * self._every)
         taken = marks[:: self._every, PLACE].astype(np.int64)
-        kept = self.spectra.opened(first, stop) if self.keeps_spectra else None
+        kept = self.spectra.opened(first, stop)
         spectra = analyse(self._rendered.source.excerpt(), taken, hann(self.layout.size), kept)
         _measure(
             spectra,
             self.layout.grid,
             self.magnitudes.opened(max(0, first - 1), stop),
-            self.cell_power.opened(first, stop),
             self.description.opened(first, stop),
         )
-        self.spectra.stop = self.magnitudes.stop = self.cell_power.stop = stop
+        self.spectra.stop = self.magnitudes.stop = stop
 
 
 @inlined
@@ -159,9 +143,7 @@ def band_means(values: Floats, grid: Grid, cells: Floats, out: Floats) -> None:
 
 
 @compiled
-def _measure(
-    spectra: Planes, grid: Grid, magnitudes: Floats, cell_power: Floats, rows: Floats
-) -> None:
+def _measure(spectra: Planes, grid: Grid, magnitudes: Floats, rows: Floats) -> None:
     """magnitude = sqrt(the sum of |X|^2 over the channels), by bin
 
     Each band gets the means of magnitude^2, of magnitude, and of |magnitude - the last frame's|.
@@ -170,7 +152,7 @@ def _measure(
     width, bands = spectra.shape[3], len(grid.cells_in_bands.firsts)
     earlier = len(magnitudes) - len(spectra)
     values = np.zeros((len(BAND_MEANS), width + SLACK), np.float32)
-    cells = np.zeros(cell_power.shape[1], np.float32)
+    cells = np.zeros(len(grid.cells_in_bands.fractions), np.float32)
     for frame in range(len(spectra)):
         spectrum, now = spectra[frame], magnitudes[frame + earlier]
         before = magnitudes[max(0, frame + earlier - 1)]
@@ -181,8 +163,7 @@ def _measure(
             store(values, width + SLACK + at, load(now, at))
             store(values, 2 * (width + SLACK) + at, absolute(load(now, at) - load(before, at)))
         for index in range(len(BAND_MEANS)):
-            sums = cells if index else cell_power[frame]
-            band_means(values[index], grid, sums, rows[frame, BARE_POWER + index])
+            band_means(values[index], grid, cells, rows[frame, BARE_POWER + index])
         mean = np.float32(0)
         for band in range(bands):
             mean += rows[frame, BARE_POWER, band] / bands
