@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tsmnet.arrays import Floats
-from tsmnet.dsp.attacks.onsets import CELL, CELLS_AHEAD, find_attacks
+from tsmnet.dsp.attacks.onsets import CELL, CELLS_AHEAD, MEMORY_CELLS, RISE_CELLS, find_attacks
 from tsmnet.dsp.buffers.track import AudioTrack
 from tsmnet.dsp.kernels.compiled import compiled
 from tsmnet.dsp.spectra.stft import Positions, scaled
@@ -21,6 +21,8 @@ SLOWEST, FASTEST = 0.5, 1.5
 NOTICE = 2  # times the zone before an attack: how early the map may start to bend toward it
 APART = 0.75  # of the zone after an attack; a closer one lies in that zone, and needs no other
 SHARP_JUMP = 4.0  # in power; only such an attack is pinned, or kept whole when speeding up
+# Predicted audio is duller than real, so the first pulse of a buzz jumps over it like an attack.
+SHARP_OVER_PREDICTED = 32.0
 LONG_AGO = -(10**9)
 
 
@@ -53,14 +55,24 @@ class AttackClock:
     """
 
     def __init__(
-        self, even: EvenClock, source: AudioTrack, zone: Zone, sample_rate: int, foresight: int = 0
+        self,
+        even: EvenClock,
+        source: AudioTrack,
+        zone: Zone,
+        sample_rate: int,
+        foresight: int = 0,
+        predicted: int = LONG_AGO,
     ) -> None:
-        """It knows the attacks within the zone's notice, or within `foresight` if that is more."""
+        """It knows the attacks within the zone's notice, or within `foresight` if that is more.
+
+        The source is real from the place `predicted` on.
+        """
         self.even = even
         self.zone = zone.scaled(sample_rate)
         self._foresight = max(self.zone.notice, scaled(foresight, sample_rate))
         self._source = source
         self._cell = scaled(CELL, sample_rate)
+        self._unsure = predicted + (MEMORY_CELLS + RISE_CELLS) * self._cell
         self._least_apart = APART * self.zone.after
         self._searched = int(even.source_at(np.zeros(1, np.int64))[0]) // self._cell * self._cell
         self._final = LONG_AGO  # the even place up to which the map may have been used
@@ -87,7 +99,7 @@ class AttackClock:
         found, jumps = find_attacks(self._source.excerpt(), self._searched, stop, self._cell)
         self._searched = stop
         for attack, jump in zip(found.tolist(), jumps.tolist(), strict=True):
-            is_sharp = jump > SHARP_JUMP
+            is_sharp = jump > (SHARP_OVER_PREDICTED if attack < self._unsure else SHARP_JUMP)
             is_close = attack - self._attacks[-1] < self._least_apart
             if is_close and jump > min(self._last_jump, SHARP_JUMP):
                 # That was only a faint start. Timed from there, this hit would come early.

@@ -49,7 +49,13 @@ def pin_to_attacks(
             offset = centre - moments[nearest]
             holds[frame] = abs(offset) < half
             if holds[frame] or abs(wanted[frame] - onsets[nearest]) < half:
-                places[frame], pinned[frame] = onsets[nearest] + min(max(offset, -half), half), True
+                # Past half way to a close attack, the frame would play that one out of its time.
+                neighbour = nearest + (1 if offset > 0 else -1)
+                reach = half
+                if 0 <= neighbour < len(onsets):
+                    reach = min(half, abs(onsets[neighbour] - onsets[nearest]) // 2)
+                places[frame] = onsets[nearest] + min(max(offset, -reach), reach)
+                pinned[frame] = True
     return places, pinned, holds
 
 

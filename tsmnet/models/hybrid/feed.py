@@ -29,7 +29,8 @@ class Feed:
         self._timeline = timeline
         self._margin = timeline.margin(scaled(MARGIN, timeline.sample_rate))
         self._source = AudioTrack(timeline.channels, start=self._place(0) - self._margin)
-        self._renderings = Renderings(path, self._source, timeline, timeline.sample_rate)
+        start = self._place(timeline.lead)
+        self._renderings = Renderings(path, self._source, timeline, timeline.sample_rate, start)
         self.rendered = self._renderings.rendered
         self.finish_short = self._renderings.finish_short  # is due after each turn
 

@@ -64,6 +64,20 @@ def test_a_hit_just_after_a_faint_attack_is_on_time(gap, speed):
     assert start == pytest.approx(0.5 / speed, abs=0.002)
 
 
+@pytest.mark.parametrize("name", ["live", "stream"])
+@pytest.mark.parametrize("gap", [0.008, 0.01])
+def test_the_second_stroke_of_a_flam_comes_once(name, gap):
+    audio, decay = noise(1, RATE, level=0.001), np.exp(-np.arange(RATE // 5) / 60)
+    for moment, level, seed in ((0.5 - gap, 0.03, 1), (0.5, 0.3, 2)):
+        audio[:, round(moment * RATE) :][:, : len(decay)] += (
+            noise(0.2, RATE, 1, seed, level) * decay
+        )
+    output = np.abs(stretched(name, audio, 0.5, RATE)[0])
+    first, second = round((1 - 2 * gap) * RATE), RATE
+    between = output[first + RATE // 200 : second - RATE // 500]
+    assert between.max() < 0.3 * output[second:].max()
+
+
 @pytest.mark.parametrize("name", ["hybrid", "live"])
 @pytest.mark.parametrize(
     "anchors",

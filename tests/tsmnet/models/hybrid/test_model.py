@@ -15,7 +15,7 @@ from tests.support.audio import decibels, noise, strongest_pitch, tone
 from tsmnet import Stretcher
 from tsmnet.dsp.timing.time_map import SampleMap
 from tsmnet.models.loading import BUILT_IN_FOLDER, load_model
-from tsmnet.quality.spectra import spectral_distance
+from tsmnet.quality.spectra import pitch_error, spectral_distance
 from tsmnet.stretch.streaming import stretch_blocks
 
 MUSIC = tune(np.random.default_rng(5), drums=True, voice=True).astype("f4")
@@ -87,6 +87,28 @@ def test_a_bright_wave_keeps_its_peak(stretch, rate, speed):
     phase = 2 * np.pi * np.cumsum(np.geomspace(150, 300, 2 * rate)) / rate
     saw = sum(np.sin(k * phase) / k for k in range(1, 30)) / 4
     assert np.abs(stretch(saw, speed, rate)).max() < 1.26 * np.abs(saw).max()
+
+
+@pytest.mark.parametrize("speed", [0.8, 1.5])
+@pytest.mark.parametrize("pitch", [85, 95, 105, 115])
+def test_a_buzz_that_starts_midway_keeps_its_peak(stretch, pitch, speed):
+    phase = 2 * np.pi * np.cumsum(np.linspace(pitch, 4 * pitch, 44100)) / 44100
+    square = sum(np.sin(k * phase) / k for k in range(1, 45, 2)) / 4
+    assert np.abs(stretch(square, speed, 44100)[:10000]).max() < 1.2 * np.abs(square).max()
+
+
+def test_speech_glides_as_it_would_if_spoken_faster(stretch):
+    """Against the source, even a perfect stretch has a pitch error: see docs/quality.md."""
+
+    def voice(speed):
+        seconds = np.arange(round(64000 / speed)) * speed / 16000
+        pitch = 130 * np.exp(0.07 * np.sin(11 * seconds) + 0.05 * np.sin(23 * seconds))
+        phase, level = 2 * np.pi * np.cumsum(pitch) / 16000, 0.05 * np.exp(np.sin(17 * seconds))
+        return (level * sum(np.cos(k * phase) / k for k in range(1, 30)))[None].astype("f4")
+
+    source, perfect = voice(1), voice(2)
+    assert pitch_error(source, perfect, 2, 16000, lag=0) > 3
+    assert pitch_error(perfect, stretch(source, 2, 16000), 1, 16000, lag=0) < 1
 
 
 @everywhere

@@ -9,7 +9,7 @@ import numpy as np
 
 from tsmnet.arrays import Floats
 from tsmnet.dsp import bass
-from tsmnet.dsp.attacks.clock import AttackClock
+from tsmnet.dsp.attacks.clock import LONG_AGO, AttackClock
 from tsmnet.dsp.attacks.onsets import CELL, is_just_before, pin_to_attacks
 from tsmnet.dsp.bass import BassVocoder
 from tsmnet.dsp.buffers.track import AudioTrack, Excerpt, Track
@@ -71,14 +71,21 @@ class Renderings:
     """The long rendering is a phase vocoder's; the short one is WSOLA's, with vocoded phases."""
 
     def __init__(
-        self, path: SignalPath, source: AudioTrack, even: EvenClock, sample_rate: int
+        self,
+        path: SignalPath,
+        source: AudioTrack,
+        even: EvenClock,
+        sample_rate: int,
+        predicted: int = LONG_AGO,
     ) -> None:
+        """The source is real from the place `predicted` on."""
         channels = len(source.held[0])
         self._is_causal = path.is_causal
         self._source = source
         self._even = even
         foresight = 0 if path.is_causal else FORESIGHT
-        self._clock = clock = AttackClock(even, source, path.attack_zone, sample_rate, foresight)
+        clock = AttackClock(even, source, path.attack_zone, sample_rate, foresight, predicted)
+        self._clock = clock
         long_hop = scaled(path.long_hop, sample_rate) if path.long_hop else None
         size = scaled(path.long_window, sample_rate)
         self._long = PartialVocoder(channels, size, sample_rate, long_hop)
