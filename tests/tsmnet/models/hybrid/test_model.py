@@ -8,6 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.signal import butter, hilbert, sosfiltfilt
+from scipy.signal.windows import tukey
 from scipy.stats import kurtosis
 
 from pipelines.data.demo import tune
@@ -80,6 +81,15 @@ def test_a_vibrato_keeps_its_level(stretch, rate, speed):
     pitch = 523 * 2 ** (0.06 * np.sin(2 * np.pi * 4.7 * np.arange(2 * rate) / rate))
     output = stretch(0.5 * np.sin(2 * np.pi * np.cumsum(pitch) / rate), speed, rate)
     assert np.ptp(20 * np.log10(np.abs(hilbert(output))[rate // 5 : -rate // 5])) < 0.3
+
+
+@pytest.mark.parametrize("name", ["hybrid", "live"])
+@pytest.mark.parametrize("pitch", [41.2, 55, 61.7])
+@pytest.mark.parametrize("speed", [0.5, 0.9])
+def test_a_sub_bass_note_does_not_waver(name, pitch, speed):
+    output = Stretcher(name)(tone(3, 22050, pitch)[0], speed, 22050)
+    level = np.abs(hilbert(output * tukey(len(output), 0.2)))[len(output) // 5 : -len(output) // 5]
+    assert np.ptp(20 * np.log10(level)) < 0.3
 
 
 @everywhere

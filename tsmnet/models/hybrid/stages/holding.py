@@ -16,6 +16,9 @@ HELD_ROOM = 0.08  # held
 REST_ROOM = 4.0  # in the long rendering and not held; it may be a blurred hit
 HIT_ROOM = 2.0  # in the source, beyond what the held partials could reach by beating
 BEATING = 8.0
+# In these bins, up to 130 Hz in the usual gate, only the rest gives room. A note's power there
+# swings with its phase, which would pass for a hit, and under 70 Hz no splice of WSOLA's fits it.
+SUB_BASS_BINS = 4
 TOO_FAR = 2.5  # times the room, where nothing is left of the short rendering
 
 
@@ -28,6 +31,9 @@ def hold(longs: Planes, helds: Planes, shorts: Planes, sources: Planes) -> None:
     """
     width = longs.shape[3]
     offs, rooms = np.zeros(width + 2, np.float32), np.zeros(width + 2, np.float32)
+    is_above = np.zeros(width, np.float32)
+    for b in range(SUB_BASS_BINS, width):
+        is_above[b] = 1
     for frame in range(len(longs)):
         for channel in range(longs.shape[1]):
             long, held = longs[frame, channel], helds[frame, channel]
@@ -40,7 +46,8 @@ def hold(longs: Planes, helds: Planes, shorts: Planes, sources: Planes) -> None:
                 power, rest = u * u + v * v, (x - u) * (x - u) + (y - v) * (y - v)
                 hit = maximum(s * s + t * t - BEATING * power, 0)
                 store(offs, b + 1, p * p + q * q)
-                store(rooms, b + 1, HELD_ROOM * power + REST_ROOM * rest + HIT_ROOM * hit)
+                more = load(is_above, b) * (HELD_ROOM * power + HIT_ROOM * hit)
+                store(rooms, b + 1, REST_ROOM * rest + more)
             for b in range(0, width, LANES):
                 off = load(offs, b) + 2 * load(offs, b + 1) + load(offs, b + 2)
                 room = load(rooms, b) + 2 * load(rooms, b + 1) + load(rooms, b + 2)
