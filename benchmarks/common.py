@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import psutil
@@ -96,7 +97,9 @@ def warm_cluster() -> Iterator[str]:
 
     with ray_session():
         runs.client()
-        yield ray.get_runtime_context().gcs_address
+        address = ray.get_runtime_context().gcs_address
+        with patch.dict(os.environ, RAY_ADDRESS=address):  # or a small job would take threads
+            yield address
 
 
 def measured(*words: object, address: str = "") -> tuple[float, float, float]:

@@ -50,6 +50,9 @@ class InstantPool:
     def __exit__(self, *_: object) -> None:
         pass
 
+    def expect(self, core_seconds: float) -> None:
+        pass
+
     def run(self, batches: Iterable[list[Any]]) -> Iterator[Any]:
         items = chain.from_iterable(batches)
         for first in items:
@@ -93,7 +96,7 @@ def _run_catalog(source: str, dest: Path, *, is_rerun: bool) -> str:
     with (
         patch.multiple(S3Path, walk=tracks, **bucket),
         patch.object(LocalPath, "walk", outputs),
-        patch("pipelines.catalog.executors.cluster.Pool", InstantPool),
+        patch("pipelines.catalog.run.Pool", InstantPool),
     ):
         return _measure(lambda: stretch(source, str(dest), ["0.8"]))
 

@@ -13,14 +13,17 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperCommand
 
-from pipelines.environment import Device, configure_process, is_light_install
+from pipelines.environment import Device, Executor, configure_process, is_light_install
 from tsmnet.errors import TsmnetError, full_install_advice
 
 INTERRUPTED = 130
 COMMAND_LINE = ContextVar("command_line", default="the same command")  # as a user would repeat it
 
 Workers = Annotated[
-    int | None, typer.Option(min=1, show_default="the whole cluster", help="Workers to use.")
+    int | None, typer.Option(min=1, show_default="one for each core", help="Workers to use.")
+]
+ExecutorChoice = Annotated[
+    Executor, typer.Option(help="Where to work; auto takes Ray for a cluster or a large job.")
 ]
 TimeLimit = Annotated[
     float, typer.Option(min=1, metavar="SECONDS", help="Give up on a file after this long.")

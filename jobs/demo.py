@@ -57,22 +57,21 @@ def _run_jobs(out: Path, recipe: str) -> None:
     from jobs.train import train
     from pipelines.console import say
     from pipelines.data.demo import write_tunes
-    from pipelines.runtime.cluster import ray_session
 
     say("1/3 Preparing two small corpora of synthetic tunes")
     write_tunes(out / "audio" / "played", 24, 1, drums=True, voice=False)
     write_tunes(out / "audio" / "sung", 24, 2, drums=False, voice=True)
     write_tunes(out / "original", 2, 3, drums=True, voice=True)
-    with ray_session():
-        data = []
-        for name, kind in zip(CORPORA[recipe], ("played", "sung"), strict=True):
-            prepare("folder", str(out / "audio" / kind), str(out / "shards" / kind))
-            data.append(f"{name}={out / 'shards' / kind}")
-        say(f"\n2/3 Training the recipe {recipe}")
-        train(recipe, str(out / f"run-{recipe}"), data, overrides=SHORTENED[recipe])
-        say("\n3/3 Stretching a folder with the model from the registry")
-        model = f"models:/{recipe}/latest"
-        stretch(str(out / "original"), str(out / recipe), list(SPEEDS), model=model)
+    data = []
+    for name, kind in zip(CORPORA[recipe], ("played", "sung"), strict=True):
+        prepare("folder", str(out / "audio" / kind), str(out / "shards" / kind))
+        data.append(f"{name}={out / 'shards' / kind}")
+    say(f"\n2/3 Training the recipe {recipe}")
+    train(recipe, str(out / f"run-{recipe}"), data, overrides=SHORTENED[recipe])
+    say("\n3/3 Stretching a folder with the model from the registry")
+    stretch(
+        str(out / "original"), str(out / recipe), list(SPEEDS), model=f"models:/{recipe}/latest"
+    )
     stretch(str(out / "original" / "tune-1.wav"), str(out / "built-in.wav"), [SPEEDS[0]])
 
 

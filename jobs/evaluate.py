@@ -4,7 +4,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from jobs.command import DeviceChoice, StartTimeout, TimeLimit, Workers, run_job
+from jobs.command import DeviceChoice, ExecutorChoice, StartTimeout, TimeLimit, Workers, run_job
 from tsmnet.errors import TsmnetError, UsageError
 
 SPEEDS = [0.5, 0.8, 1.5, 2.0]
@@ -35,6 +35,7 @@ def evaluate(
     rated: Annotated[
         bool, Option("--rated", help="Add a listener model's rating. This downloads the model.")
     ] = False,
+    executor: ExecutorChoice = "auto",
 ) -> None:
     """Compare models on your clips. It writes a report, and a blind listening test."""
     from pipelines.console import say, table
@@ -65,7 +66,7 @@ def evaluate(
         from pipelines.work.batches import Limits
         from tsmnet.quality.measures import MEASURES
 
-        limits = Limits(workers, time_limit, start_timeout)
+        limits = Limits(workers, time_limit, start_timeout, executor)
         request = run.Request(
             source,
             report,

@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from typer import Argument, CallbackParam, Context, Option
 
-from jobs.command import COMMAND_LINE, TimeLimit, Workers, run_job
+from jobs.command import COMMAND_LINE, ExecutorChoice, StartTimeout, TimeLimit, Workers, run_job
 
 
 def _if_given(context: Context, option: CallbackParam, value: Any) -> Any:
@@ -70,6 +70,8 @@ def prepare(
     dry_run: Annotated[
         bool, Option("--dry-run", help="Show what would be added and removed, and write nothing.")
     ] = False,
+    executor: ExecutorChoice = "auto",
+    start_timeout: StartTimeout = None,
 ) -> None:
     """Resample a corpus into WebDataset shards. A rerun does only what is missing or changed."""
     from pipelines.console import note
@@ -133,7 +135,7 @@ def prepare(
         prune=prune,
         verify=verify,
         source_is_only_here=source == "download",
-        limits=Limits(workers, time_limit),
+        limits=Limits(workers, time_limit, start_timeout, executor),
         command=COMMAND_LINE.get(),
     )
     if dry_run:

@@ -6,7 +6,15 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 from typer import Argument, Option
 
-from jobs.command import DeviceChoice, StartTimeout, TimeLimit, Workers, grouping, run_job
+from jobs.command import (
+    DeviceChoice,
+    ExecutorChoice,
+    StartTimeout,
+    TimeLimit,
+    Workers,
+    grouping,
+    run_job,
+)
 from tsmnet.errors import TsmnetError, UsageError
 
 if TYPE_CHECKING:
@@ -20,7 +28,7 @@ StretchCommand = grouping(
         "How fast (give one)": "speed duration bpm time_map",
         "The sound": "pitch formants pace speed_range loop model",
         "The output": "format bitrate video fps sidecars save_time_map overwrite dry_run",
-        "Folders and manifests": "gapless workers time_limit start_timeout",
+        "Folders and manifests": "gapless executor workers time_limit start_timeout",
     }
 )
 
@@ -100,6 +108,7 @@ def stretch(
         str | None,
         Option(metavar="MIN:MAX", help="With a duration: the slowest and fastest speed allowed."),
     ] = None,
+    executor: ExecutorChoice = "auto",
 ) -> None:
     """Make audio slower or faster, and keep its pitch.
 
@@ -205,7 +214,7 @@ def stretch(
         keeps_earlier_defaults=model is None,
         options=options,
         device=device,
-        limits=Limits(workers, time_limit, start_timeout),
+        limits=Limits(workers, time_limit, start_timeout, executor),
     )
     _run_catalog(request, dry_run=dry_run)
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Literal
 
 Device = Literal["auto", "cpu", "gpu"]
+Executor = Literal["auto", "ray", "threads"]
 
 QUIET_CLIENTS = {
     "RAY_USAGE_STATS_ENABLED": "0",
@@ -31,6 +32,10 @@ THIS_MACHINE_ONLY = {
 
 def cluster_address() -> str | None:
     return os.environ.get("RAY_ADDRESS") or None
+
+
+def is_ray_configured() -> bool:
+    return bool(os.environ.get("RAY_ADDRESS")) or is_submitted_job()
 
 
 def is_submitted_job() -> bool:

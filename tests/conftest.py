@@ -5,7 +5,6 @@ import tempfile
 import uuid
 from dataclasses import dataclass
 from pathlib import Path
-from unittest.mock import patch
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -30,7 +29,7 @@ configure_process()
 
 if not IS_LIGHT:
     from infra import services
-    from pipelines.work.pool import Pool
+    from pipelines.work.ray_pool import RayPool
 
     S3 = services.s3_server(Path(HOME.name))
     os.environ.update(services.LOCAL_S3_CREDENTIALS, AWS_ENDPOINT_URL=S3.url)
@@ -94,15 +93,16 @@ def starting_s3(request):
 @pytest.fixture(autouse=True)
 def no_ray_unless_marked(request, monkeypatch):
     if not IS_LIGHT and not request.node.get_closest_marker("ray"):
-        monkeypatch.setattr(Pool, "_connect", lambda _: pytest.fail("add the ray_cluster fixture"))
+        monkeypatch.setattr(
+            RayPool, "connect", lambda _: pytest.fail("add the ray_cluster fixture")
+        )
 
 
 @pytest.fixture(scope="session")
 def ray_cluster():
     """One embedded Ray for the session. Yields the address at which other processes join it."""
-    if IS_LIGHT:  # whose catalogs run on threads
-        yield None
-        return
+    if IS_LIGHT:
+        pytest.skip("needs the full install")
     import ray
 
     from pipelines.runtime.cluster import ray_session
@@ -168,14 +168,12 @@ def corpus(tmp_path_factory):
     from pipelines.prepare.run import prepare
     from pipelines.prepare.source.layouts import Layout
     from pipelines.storage import storage_path
-    from tests.support.interruptions import InlinePool
 
     folder = tmp_path_factory.mktemp("corpus")
     write_tunes(folder / "audio", 36, 0, drums=True, voice=False)
     shards = storage_path(folder / "shards")
     request = Request(Layout("folder"), storage_path(folder / "audio"), shards, shard_megabytes=1)
-    with patch("pipelines.prepare.run.Pool", InlinePool):  # the same bytes, without waiting for Ray
-        prepare(request)
+    prepare(request)
     return shards
 
 

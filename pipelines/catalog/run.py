@@ -2,20 +2,21 @@
 
 import itertools
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import KW_ONLY, dataclass, field
+from functools import partial
+from typing import TYPE_CHECKING
 
-from pipelines.catalog.executors.base import Executor
-from pipelines.catalog.executors.threads import ThreadExecutor
 from pipelines.catalog.items import CatalogItem, collector_paused
 from pipelines.catalog.listing.conflicts import lies_under
 from pipelines.catalog.planning.fingerprints import EARLIER_DEFAULTS, JobSettings
 from pipelines.catalog.planning.leftovers import review
 from pipelines.catalog.planning.plan import Plan, Status, Task, catalog_ledger, make_plan
 from pipelines.catalog.tally import StretchTally, Summary
-from pipelines.catalog.worker import Group, Job
+from pipelines.catalog.worker import CatalogWorker, Group, Job
 from pipelines.console import count, note
-from pipelines.environment import Device, is_light_install
+from pipelines.environment import Device, cluster_address, is_light_install
 from pipelines.storage import LocalPath, StoragePath, is_local
 from pipelines.storage.base import STATE_FOLDER
 from pipelines.storage.tables import storable
@@ -24,13 +25,21 @@ from pipelines.work.batches import Limits, batched
 from pipelines.work.compiling import compile_in_advance
 from pipelines.work.lease import lease
 from pipelines.work.ledger import Ledger
+from pipelines.work.pool import Pool, check_executor, placed
 from pipelines.work.runner import run_and_record
 from tsmnet.errors import TsmnetError
+from tsmnet.models.base import StretchModel
 from tsmnet.stretch.files.naming import WriteOptions
+
+if TYPE_CHECKING:
+    from pipelines.tracking.runs import Run
 
 BATCH_BYTES, BATCH_FILES = 2 << 20, 32
 BATCHES_AT_LEAST = 64  # so that a small catalog is still spread over the workers
 REFUSALS_A_PART = 10_000
+# Roughly what a core gets through: the hybrid takes 0.5 MB of MP3 a second, and 5 MB of WAV.
+BYTES_A_SECOND, FILES_A_SECOND = 2e6, 100
+NETWORK_COST = 7  # of the paper's, against the hybrid
 
 
 @dataclass(frozen=True)
@@ -86,8 +95,8 @@ def stretch_catalog(request: Request) -> Summary:
     device = device_for([model], request.device)
     destination = request.destination
     version = request.model.version
-    executor = choose_executor()
-    executor.check()
+    check_executor(request.limits)
+    _check_tracking()
     with lease(destination):
         ledger = request.ledger()
         scratch = destination / STATE_FOLDER / "scratch"
@@ -98,16 +107,18 @@ def stretch_catalog(request: Request) -> Summary:
         speeds = [f"{speed:g}" for speed in sorted({item.spec.speed for item in request.items})]
         params = {"source": request.source, "destination": destination, "model": version}
         params["speeds"] = " ".join(speeds[:50])
-        with executor.tracked(destination.name, params) as run:
+        with _tracked(destination.name, params) as run:
             summary = Summary(
                 Counter({Status.SKIPPED: plan.not_audio}),
                 up_to_date=plan.up_to_date,
                 tracked_as=str(run) if run else None,
             )
-            if plan.tasks and executor.is_on_this_machine:
-                compile_in_advance(model)
             job = Job(request.model, destination, scratch, ledger.for_workers())
-            _work(executor, plan, job, device, request.limits, ledger, summary)
+            work = _core_seconds(plan.tasks, model)
+            with placed(request.limits, device if plan.tasks else "cpu", work) as limits:
+                if plan.tasks and not (limits.executor == "ray" and cluster_address()):
+                    compile_in_advance(model)
+                _work(plan, job, limits, ledger, summary)
             scratch.clear()
             figures = {"up_to_date": plan.up_to_date, "audio_hours": summary.source_seconds / 3600}
             outcomes = (Status.DONE, Status.FAILED, Status.SKIPPED)
@@ -120,23 +131,29 @@ def stretch_catalog(request: Request) -> Summary:
     return summary
 
 
-def choose_executor() -> Executor:
+def _tracked(name: str, params: Mapping[str, object]) -> AbstractContextManager["Run | None"]:
+    """The job's MLflow run. The light install has none."""
     if is_light_install():
-        return ThreadExecutor()
-    from pipelines.catalog.executors.cluster import RayExecutor  # a dry run need not load Ray
+        return nullcontext()
+    from pipelines.tracking import runs
 
-    return RayExecutor()
+    return runs.ending(runs.start_run("stretch", name, params))
 
 
-def _work(
-    executor: Executor,
-    plan: Plan,
-    job: Job,
-    device: Device,
-    limits: Limits,
-    ledger: Ledger,
-    summary: Summary,
-) -> None:
+def _check_tracking() -> None:
+    if not is_light_install():
+        from pipelines.tracking import runs  # a dry run need not load MLflow
+
+        runs.client()
+
+
+def _core_seconds(tasks: list[Task], model: StretchModel) -> float:
+    size = sum(task.item.size for task in tasks if not task.item.is_sidecar)
+    cost = NETWORK_COST if model.uses_gpu else 1
+    return cost * size / BYTES_A_SECOND + len(tasks) / FILES_A_SECOND
+
+
+def _work(plan: Plan, job: Job, limits: Limits, ledger: Ledger, summary: Summary) -> None:
     version = job.model.version
     tasks = plan.tasks
     tally = StretchTally(plan, version, summary)
@@ -151,7 +168,7 @@ def _work(
     batches = batched(_groups(plan), lambda g: sum(t.item.size for t in g), BATCH_BYTES, most)
     local = (LocalPath(t.item.source) for t in tasks if is_local(t.item.source))
     shared = [job.destination, *itertools.islice(local, 1)]
-    with executor.pool(job, device if tasks else "cpu", limits, shared) as pool:
+    with Pool(partial(CatalogWorker, job, limits.torch_device), limits, shared) as pool:
         run_and_record(pool, batches, ledger, tally)
     tally.note_joins()
 

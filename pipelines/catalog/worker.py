@@ -1,4 +1,4 @@
-"""What each actor of a catalog job does with a batch of files."""
+"""What each worker of a catalog job does with a batch of files."""
 
 import time
 from collections.abc import Iterable, Iterator, Sequence
@@ -57,7 +57,7 @@ class _Made(NamedTuple):
 
 
 class CatalogWorker:
-    def __init__(self, job: Job, device: str | None) -> None:
+    def __init__(self, job: Job, device: str) -> None:
         self.job = job
         self.model = job.model.load(device)
 

@@ -43,6 +43,7 @@ from tsmnet.quality.sweep import FREQUENCIES
 from tsmnet.utils.atomic import PARTIAL_PREFIX
 
 NAMING_VERSION = 1  # of the trials, whose names the saved ratings have
+TRIAL_COST = 0.15  # roughly, in seconds of a core for each second of a clip
 MEDIA_NAME = re.compile(rf"([0-9a-f]{{24}})\.(flac|jpg)|{re.escape(PARTIAL_PREFIX)}\w+")
 
 
@@ -133,7 +134,8 @@ def _work(request: Request, tasks: list[Task], ledger: Ledger, for_gpus: set[str
     done = {row["id"] for row in rows if not row["error"] and (row["sweep"] or row["id"] in stored)}
     left = _only(tasks, lambda trial: trial.id not in done)
     on_gpus = _only(left, lambda trial: trial.system in for_gpus)
-    with placed(request.limits, request.device if on_gpus else "cpu") as limits:
+    work = sum(len(task.trials) for task in left) * request.seconds * TRIAL_COST
+    with placed(request.limits, request.device if on_gpus else "cpu", work) as limits:
         if limits.on_gpus:
             staged = _run(request, StagingWorker, on_gpus, ledger, limits).staged
             left = _only(left, lambda trial: trial.system not in for_gpus or trial.id in staged)
@@ -142,7 +144,7 @@ def _work(request: Request, tasks: list[Task], ledger: Ledger, for_gpus: set[str
                 for task in left
             ]
             ledger.load()  # so that the measured rows outrank the staged ones
-        _run(request, EvaluationWorker, left, ledger, request.limits)
+        _run(request, EvaluationWorker, left, ledger, replace(limits, on_gpus=False))
     (request.out / STAGED_FOLDER).clear()
 
 

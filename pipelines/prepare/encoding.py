@@ -10,7 +10,7 @@ from pipelines.prepare.corpus.commit import Commit
 from pipelines.prepare.corpus.plan import Planner
 from pipelines.prepare.passes.archives import Archive
 from pipelines.prepare.passes.segments import Recording
-from pipelines.prepare.passes.worker import in_batches
+from pipelines.prepare.passes.worker import DECODED_BYTES_A_SECOND, FILES_A_SECOND, in_batches
 from pipelines.work.batches import Lost
 from pipelines.work.ledger import Receipt, Row
 from pipelines.work.pool import Pool
@@ -35,9 +35,14 @@ def encode_inputs(pool: Pool[Any, Any], planner: Planner, commit: Commit) -> int
         space.ledger.record([row])
 
     recordings: Iterable[Recording] = planner.recordings()
-    if not planner.listing.is_stream:
+    if planner.listing.is_stream:
+        size = entry.size if (entry := planner.request.source.stat()) else 0
+    else:
         recordings = list(recordings)
+        size = sum(one.size for one in recordings) + sum(one.size for one in planner.pending)
+        pool.expect(len(recordings) / FILES_A_SECOND)
         tally.total = None if planner.pending else len(recordings)
+    pool.expect(size / DECODED_BYTES_A_SECOND)
     for_workers, for_driver = _share_out(planner.pending)
     batches = chain[list[Any]](([archive] for archive in for_workers), in_batches(recordings))
     run_and_record(pool, begun(batches), space.ledger, tally)

@@ -28,7 +28,7 @@ from pipelines.prepare.passes.shards import (
     ShardWriter,
     arrange,
 )
-from pipelines.prepare.passes.worker import PrepareWorker
+from pipelines.prepare.passes.worker import COPIED_BYTES_A_SECOND, PrepareWorker
 from pipelines.prepare.request import SHARD_MEGABYTES, Request
 from pipelines.prepare.source.inputs import list_inputs
 from pipelines.prepare.source.skips import Skip
@@ -197,6 +197,8 @@ class _Preparation:
                         self.commit.mark_unfinished()
                 yield [shard]
 
+        if is_resized or not len(self.base):  # or else only the new audio is written
+            pool.expect((pc.sum(segments["size"]).as_py() or 0) / COPIED_BYTES_A_SECOND)
         with progress("Writing shards", len(segments)) as report:
             for written, outcome in enumerate(pool.run(missing()), 1):
                 if isinstance(outcome, Lost):

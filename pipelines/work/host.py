@@ -1,15 +1,13 @@
 """The actor's side of the pool."""
 
-import errno
 import faulthandler
-import socket
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from pipelines.environment import configure_process
 from pipelines.runtime.visibility import SharedPaths
-from pipelines.storage import StorageError
+from pipelines.work.batches import job_ending
 from tsmnet.errors import TsmnetError
 
 
@@ -32,12 +30,10 @@ class PoolHost:
     def run(self, batch: list[Any], item_seconds: float) -> Any:
         try:
             return self.worker(_timed(batch, item_seconds))
-        except TsmnetError as error:
-            return error
-        except OSError as error:
-            if error.errno not in (errno.ENOSPC, errno.EDQUOT):
-                raise
-            return StorageError(f"the disk is full on {socket.gethostname()}: {error.strerror}")
+        except Exception as error:
+            if ending := job_ending(error):
+                return ending
+            raise
         finally:
             faulthandler.cancel_dump_traceback_later()
 

@@ -1,58 +1,68 @@
-"""Runs batches of items on Ray actors, and outlives the actors' deaths."""
+"""The pool that every job works on: this process's threads, or Ray where that pays."""
 
-import sys
-import time
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, closing, contextmanager
-from dataclasses import dataclass, replace
-from typing import Any, Generic, Self
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from itertools import chain
+from typing import Generic, Self
 
-import ray
-
-from pipelines.console import note
-from pipelines.environment import Device, cluster_address
-from pipelines.runtime.cluster import ray_session
-from pipelines.runtime.gpus import obtain_gpus, wants_gpus
-from pipelines.runtime.resources import NOTE_SECONDS, Demand, wait_for
+from pipelines.console import count, note
+from pipelines.environment import (
+    Device,
+    cluster_address,
+    is_light_install,
+    is_ray_configured,
+    without_secrets,
+)
 from pipelines.storage import StoragePath
-from pipelines.work.batches import Item, Limits, Lost, Result, Worker
-from pipelines.work.host import PoolHost
-from tsmnet.errors import TsmnetError, first_line
-from tsmnet.utils.prefetch import prefetch
+from pipelines.work.batches import BatchPool, Item, Limits, Lost, Result, Worker
+from pipelines.work.thread_pool import ThreadPool
+from tsmnet.errors import UsageError
 
-TRIES_ALONE = 3  # an innocent item can meet a dying node, even twice
-FAILED_STARTS = 10
-CPU_ACTOR = Demand()
-# An actor spends most of its time on its CPU, decoding and encoding, so four share a GPU.
-GPU_ACTOR = Demand(gpus=1 / 4)
+# Ray takes some 7 s to start, and threads lose a tenth or more of their time to Python's lock.
+WORTH_RAY_SECONDS = 60
+
+
+def check_executor(limits: Limits) -> None:
+    """Before a job touches its destination."""
+    if is_light_install() and limits.executor == "ray":
+        raise UsageError("--executor ray needs the full install; the light one works on threads")
+    if is_light_install() and cluster_address():
+        note("note: RAY_ADDRESS is set, but the light install works on this machine only")
+
+
+def is_for_ray(limits: Limits, core_seconds: float) -> bool:
+    """`core_seconds` is a rough guess of the work, as one core's time."""
+    if limits.executor != "auto" or is_light_install():
+        return limits.executor == "ray"
+    return is_ray_configured() or core_seconds > WORTH_RAY_SECONDS
 
 
 @contextmanager
-def placed(limits: Limits, device: Device) -> Iterator[Limits]:
-    """The limits, with `on_gpus` settled. Ray runs for the block, unless the device is `cpu`."""
+def placed(limits: Limits, device: Device, core_seconds: float) -> Iterator[Limits]:
+    """The limits, with `executor` and `on_gpus` settled."""
+    on_ray = is_for_ray(limits, core_seconds)
+    limits = replace(limits, executor="ray" if on_ray else "threads")
     if device == "cpu":
         yield limits
-        return
-    timeout = limits.start_timeout
-    with ray_session():
-        on_gpus = wants_gpus(device, CPU_ACTOR, timeout) and obtain_gpus(device, GPU_ACTOR, timeout)
-        yield replace(limits, on_gpus=on_gpus)
+    elif on_ray:
+        from pipelines.work.ray_pool import gpus_in_cluster
 
+        with gpus_in_cluster(device, limits.start_timeout) as on_gpus:
+            yield replace(limits, on_gpus=on_gpus)
+    else:
+        from tsmnet.models.devices import choose_device
 
-@dataclass
-class _Call:
-    actor: Any
-    batch: list[Any] | None  # None while the actor starts
-    tries: int = 0
-    sent: float = 0.0
+        chosen = choose_device("cuda" if device == "gpu" else None)
+        yield replace(limits, on_gpus=chosen.type == "cuda")
 
 
 class Pool(Generic[Item, Result]):
-    """Each actor calls `make_worker` once, then the worker with one batch at a time.
+    """Calls `make_worker` once in each process, and then the worker with one batch at a time.
 
     A worker records what is wrong with an item itself; a TsmnetError that it raises ends the
     job. If it dies, overruns or raises anything else, the batch's items are retried one by one.
+    On Ray, every node must be able to see the `shared` paths.
     """
 
     def __init__(
@@ -63,111 +73,40 @@ class Pool(Generic[Item, Result]):
     ) -> None:
         self._make_worker = make_worker
         self._limits = limits
-        self._demand = GPU_ACTOR if limits.on_gpus else CPU_ACTOR
         self._shared = shared
-        self._session = ExitStack()
-        self._actor_type: Any = None
-        self._idle: list[Any] = []
-        self._calls: dict[Any, _Call] = {}
-        self._waiting: deque[tuple[list[Item], int]] = deque()
-        self._failed_starts = 0
-        self._size = 0
-        self._sized = -1e9
+        self._core_seconds = 0.0
+        self._started: dict[bool, BatchPool] = {}  # by whether it is on Ray
+        self._stack = ExitStack()
+
+    def expect(self, core_seconds: float) -> None:
+        """For a job that learns pass by pass how much work it has. It may move on to Ray."""
+        self._core_seconds += core_seconds
 
     def run(self, batches: Iterable[list[Item]]) -> Iterator[Result | Lost[Item]]:
         """Results as they come. Only a few batches for each worker are drawn ahead."""
-        with closing(prefetch(batches, 2)) as source:
-            if (batch := next(source, None)) is None:
-                return  # without starting Ray
-            self._connect()
-            self._waiting.append((batch, 0))
-            stalled_since = time.monotonic()
-            while True:
-                size = self._target_size()
-                while len(self._waiting) < max(1, size - self._working()):
-                    if (batch := next(source, None)) is None:
-                        break
-                    self._waiting.append((batch, 0))
-                    self._dispatch(size)
-                self._dispatch(size)
-                if self._working():
-                    stalled_since = time.monotonic()
-                elif not self._waiting:
-                    return
-                elif time.monotonic() - stalled_since > NOTE_SECONDS:
-                    note(f"Waiting for {self._demand}")
-                    stalled_since = time.monotonic()
-                for finished in ray.wait(list(self._calls), timeout=1)[0]:
-                    yield from self._collect(finished)
+        rest = iter(batches)
+        if (first := next(rest, None)) is None:
+            return  # without starting anything
+        on_ray = is_for_ray(self._limits, self._core_seconds)
+        if on_ray not in self._started:
+            self._started[on_ray] = self._start_ray() if on_ray else self._start_threads()
+        yield from self._started[on_ray].run(chain([first], rest))
 
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: object) -> None:
-        with self._session:
-            for actor in [*self._idle, *(call.actor for call in self._calls.values())]:
-                ray.kill(actor)
+    def __exit__(self, *ending: object) -> None:
+        self._stack.__exit__(*ending)  # type: ignore[arg-type]
 
-    def _connect(self) -> None:
-        if self._actor_type is None:
-            self._paths = self._session.enter_context(ray_session(self._shared))
-            demand = self._demand
-            wait_for(demand, self._limits.start_timeout)
-            self._actor_type = ray.remote(num_cpus=demand.cpus, num_gpus=demand.gpus)(PoolHost)
-            self._stored_maker = ray.put(self._make_worker)  # may hold a model: send it once a node
+    def _start_ray(self) -> BatchPool:
+        from pipelines.work.ray_pool import RayPool  # a small job need not load Ray
 
-    def _working(self) -> int:
-        return sum(call.batch is not None for call in self._calls.values())
+        pool = self._stack.enter_context(RayPool(self._make_worker, self._limits, self._shared))
+        pool.connect()
+        note(f"Working on Ray, at {without_secrets(cluster_address() or 'this machine')}")
+        return pool
 
-    def _target_size(self) -> int:
-        if time.monotonic() - self._sized > 5:
-            slots = self._demand.room()
-            # Actors that do not fit yet are what tells an autoscaler to add nodes.
-            spare = 1 + slots // 4 if cluster_address() else 0
-            self._size = max(1, min(slots + spare, self._limits.workers or sys.maxsize))
-            self._sized = time.monotonic()
-        return self._size
-
-    def _dispatch(self, size: int) -> None:
-        while self._idle and self._waiting:
-            actor = self._idle.pop()
-            (batch, tries) = self._waiting.popleft()
-            call = _Call(actor, batch, tries, time.monotonic())
-            self._calls[actor.run.remote(batch, self._limits.item_seconds)] = call
-        wanted = min(size, self._working() + len(self._waiting))
-        for _ in range(wanted - len(self._calls) - len(self._idle)):
-            actor = self._actor_type.remote()
-            self._calls[actor.start.remote(self._stored_maker, self._paths)] = _Call(actor, None)
-
-    def _collect(self, finished: Any) -> Iterator[Result | Lost[Item]]:
-        call = self._calls.pop(finished)
-        try:
-            result = ray.get(finished)
-        except ray.exceptions.RayError as error:
-            ray.kill(call.actor)
-            yield from self._recover(call, error)
-            return
-        self._idle.append(call.actor)
-        if isinstance(result, TsmnetError):
-            raise result
-        if call.batch is None:
-            self._failed_starts = 0
-        else:
-            yield result
-
-    def _recover(self, call: _Call, error: Exception) -> Iterator[Lost[Item]]:
-        raised = getattr(error, "cause", None)
-        cause = f"{type(raised).__name__}: {first_line(raised)}" if raised else "its worker died"
-        limit = self._limits.item_seconds
-        if call.batch is None:
-            self._failed_starts += 1
-            if self._failed_starts >= FAILED_STARTS + self._size:
-                raise TsmnetError(f"workers cannot start: {first_line(raised or error)}")
-        elif len(call.batch) > 1:
-            self._waiting.extend(([item], 0) for item in call.batch)
-        elif not raised and time.monotonic() - call.sent >= limit:
-            yield Lost(call.batch[0], True, f"not done within the time limit of {limit:g} s")
-        elif call.tries + 1 < TRIES_ALONE:
-            self._waiting.append((call.batch, call.tries + 1))
-        else:
-            yield Lost(call.batch[0], False, f"{cause}, in each of {TRIES_ALONE} tries")
+    def _start_threads(self) -> BatchPool:
+        pool = self._stack.enter_context(ThreadPool(self._make_worker(), self._limits))
+        note(f"Working on {count(pool.size, 'thread')}")
+        return pool

@@ -76,24 +76,24 @@ def test_a_pipe(run, options):
     assert len(audio) == rate and abs(strongest_pitch(audio, rate) - 440) < 1
 
 
-def test_a_folder_and_its_rerun(run, tmp_path, ray_cluster):
+def test_a_folder_and_its_rerun(run, tmp_path):
     (tmp_path / FOLDER / "live" / SONG).with_suffix(".lrc").write_bytes(b"[00:00.40]la\r\n")
-    words, cluster = [FOLDER, "遅い", "--speed", 0.8, "--sidecars"], ray_cluster or ""
-    run(*words, RAY_ADDRESS=cluster)
+    words = [FOLDER, "遅い", "--speed", 0.8, "--sidecars"]
+    run(*words)
     output = tmp_path / "遅い/live" / SONG
     assert_slowed(output)
     assert output.with_suffix(".lrc").read_bytes() == b"[00:00.50]la\r\n"
     written = output.stat().st_mtime_ns
-    assert b"2 up to date" in run(*words, RAY_ADDRESS=cluster)
+    assert b"2 up to date" in run(*words)
     assert output.stat().st_mtime_ns == written
 
 
-def test_a_manifest_with_this_systems_own_paths(run, tmp_path, ray_cluster):
+def test_a_manifest_with_this_systems_own_paths(run, tmp_path):
     song = tmp_path / FOLDER / "live" / SONG
     rows = ["path,output", f"{song},", f"{os.path.join('..', FOLDER, 'live', SONG)},a{os.sep}b.wav"]
     (tmp_path / "lists").mkdir()
     (tmp_path / "lists/all.csv").write_text("\n".join(rows), encoding="utf-8")
-    run(tmp_path / "lists/all.csv", "out", "--speed", 0.8, RAY_ADDRESS=ray_cluster or "")
+    run(tmp_path / "lists/all.csv", "out", "--speed", 0.8)
     assert_slowed(tmp_path / "out/a/b.wav")
     assert_slowed(tmp_path / "out" / song.as_posix().lstrip("/").replace(":", ""))
 

@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 import soundfile
 
-from pipelines.catalog.executors.threads import ThreadExecutor
 from pipelines.data.demo import tune
 from tests.support.audio import decibels, write
 from tsmnet import Stretcher, TimeMap, stretch_file
@@ -103,7 +102,6 @@ def written():
 @pytest.fixture
 def files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("pipelines.catalog.run.choose_executor", ThreadExecutor)
     source = write(tmp_path / "in/a.wav", SOURCE, RATE, "FLOAT")
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(source.read_bytes())))
     (tmp_path / "in/list.csv").write_text("path\na.wav\n")

@@ -15,8 +15,10 @@ from pipelines.storage import LocalPath
 class InlinePool:
     """Runs the real worker in the driver, so that its writes can be interrupted too."""
 
-    def __init__(self, make_worker, *_):
-        self._make_worker = make_worker
+    size = 1
+
+    def __init__(self, worker, _):
+        self._worker = worker
 
     def __enter__(self):
         return self
@@ -25,7 +27,7 @@ class InlinePool:
         pass
 
     def run(self, batches):
-        return (self._make_worker()(batch) for batch in batches)
+        return (self._worker(batch) for batch in batches)
 
 
 @contextmanager

@@ -20,10 +20,15 @@ def usable_threads() -> int:
     return max(1, int(named) if named.isdecimal() else cores or 1)
 
 
+def set_share(threads: int) -> None:
+    """Of the calling thread."""
+    _this_thread.share = threads
+
+
 def sharing_pool(workers: int) -> ThreadPoolExecutor:
     """Its threads divide the usable ones among them."""
     share = max(1, usable_threads() // workers)
-    return ThreadPoolExecutor(workers, "tsmnet", setattr, (_this_thread, "share", share))
+    return ThreadPoolExecutor(workers, "tsmnet", set_share, (share,))
 
 
 def map_on_cores(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:

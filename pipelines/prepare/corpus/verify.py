@@ -5,6 +5,7 @@ from typing import Any
 from pipelines.console import count, progress
 from pipelines.prepare.corpus.workspace import Workspace
 from pipelines.prepare.passes.shards import Check, stored_shards
+from pipelines.prepare.passes.worker import COPIED_BYTES_A_SECOND
 from pipelines.work.batches import Lost
 from pipelines.work.pool import Pool
 from tsmnet.errors import TsmnetError
@@ -15,6 +16,7 @@ def verify_shards(pool: Pool[Any, Any], space: Workspace) -> int:
     listed = space.listed_shards
     space.distrust(space.shard_sizes.keys() - listed)  # left by an interrupted job
     present = (shard for shard in stored_shards(space.manifest) if shard.name in space.shard_sizes)
+    pool.expect(sum(space.shard_sizes.values()) / COPIED_BYTES_A_SECOND)
     verified = 0
     with progress("Verifying", len(listed)) as report:
         for outcome in pool.run([Check(shard)] for shard in present):

@@ -1,4 +1,4 @@
-"""What each actor of a prepare job runs. Apart from the driver's code, which loads MLflow."""
+"""What each worker of a prepare job runs. Apart from the driver's code, which loads MLflow."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -12,6 +12,8 @@ from pipelines.work.batches import batched
 from pipelines.work.ledger import Receipt, Row
 
 BATCH_BYTES, BATCH_FILES = 6 << 20, 64
+# Roughly what a core gets through.
+DECODED_BYTES_A_SECOND, COPIED_BYTES_A_SECOND, FILES_A_SECOND = 10e6, 300e6, 200
 
 
 def in_batches(recordings: Iterable[Recording]) -> Iterator[list[Recording]]:
@@ -20,7 +22,7 @@ def in_batches(recordings: Iterable[Recording]) -> Iterator[list[Recording]]:
 
 @dataclass(frozen=True)
 class PrepareWorker:
-    """Does every pass, so that the actors of the first also serve the others."""
+    """Does every pass, so that the workers of the first also serve the others."""
 
     encode: SegmentEncoder
     write: ShardWriter

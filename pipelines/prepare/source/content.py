@@ -2,14 +2,16 @@
 
 import lzma
 import tarfile
+import threading
 import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import cast
 
 from pipelines.storage import StoragePath
 from tsmnet.audio.read.decode import UndecodableError
@@ -26,6 +28,7 @@ ARCHIVE_ERRORS = (
     OSError,
     RuntimeError,
 )
+_this_thread = threading.local()
 
 
 @dataclass(frozen=True)
@@ -56,14 +59,16 @@ class Content:
             raise UndecodableError(name, "unreadable", str(error)) from None
 
 
-@lru_cache(maxsize=1)
 def _open_zip(archive: StoragePath) -> zipfile.ZipFile:
-    return zipfile.ZipFile(archive.open())
+    """Each thread keeps its last one open: they would undo each other's read-ahead."""
+    if getattr(_this_thread, "archive", None) != archive:
+        _this_thread.zip, _this_thread.archive = zipfile.ZipFile(archive.open()), archive
+    return cast(zipfile.ZipFile, _this_thread.zip)
 
 
 def close_archives() -> None:
     """For the driver, which may meet another archive under the same name."""
-    _open_zip.cache_clear()
+    vars(_this_thread).clear()
 
 
 def _extract(archive: StoragePath, member: str, path: Path) -> None:

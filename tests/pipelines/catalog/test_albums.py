@@ -7,7 +7,6 @@ import mutagen
 import numpy as np
 import pytest
 
-from pipelines.catalog.executors.threads import ThreadExecutor
 from pipelines.data.demo import tune
 from tests.support.audio import decibels, ffmpeg, noise, read_audio, write
 
@@ -20,7 +19,6 @@ NAMES = ["Overture", "Aria", "Chord", "March", "Finale"]  # in the order of thei
 @pytest.fixture(autouse=True)
 def album(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("pipelines.catalog.run.choose_executor", ThreadExecutor)
     monkeypatch.setattr("pipelines.catalog.listing.albums.HEARD_AHEAD_BYTES", 10_000)
     for at, (start, stop) in enumerate(itertools.pairwise(CUTS)):
         file = mutagen.File(

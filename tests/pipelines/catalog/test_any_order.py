@@ -14,7 +14,6 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, rule
 from hypothesis.stateful import run_state_machine_as_test as run_machine
 
 from tests.support.audio import tone, write
-from tests.support.installs import IS_LIGHT
 from tests.support.interruptions import InlinePool, run_command
 
 SOURCES, NAMES = st.sampled_from("AB"), st.sampled_from(["01.wav", "02.wav", "03.wav", "cd/01.wav"])
@@ -117,12 +116,11 @@ def serial_of(file):
 
 @pytest.mark.parametrize("examples", [15, pytest.param(150, marks=pytest.mark.full)])
 def test_with_the_workers_interrupted_too(monkeypatch, examples):
-    pool = "threads.ThreadPool" if IS_LIGHT else "cluster.Pool"
-    inline = (lambda worker, _: InlinePool(lambda: worker)) if IS_LIGHT else InlinePool
-    monkeypatch.setattr(f"pipelines.catalog.executors.{pool}", inline)
+    monkeypatch.setattr("pipelines.work.pool.ThreadPool", InlinePool)
     run_machine(Stretching, settings=settings(max_examples=examples, stateful_step_count=25))
 
 
 @pytest.mark.full
-def test_on_ray(ray_cluster):
+def test_on_ray(ray_cluster, monkeypatch):
+    monkeypatch.setenv("RAY_ADDRESS", ray_cluster)
     run_machine(Stretching, settings=settings(max_examples=4, stateful_step_count=20))

@@ -3,7 +3,6 @@ import re
 import sys
 from pathlib import Path
 
-import pytest
 import soundfile
 
 from pipelines.storage import storage_path
@@ -13,7 +12,6 @@ from tests.support.audio import encoded, mp3, noise, tone
 from tests.support.installs import IS_LIGHT, needs_full_install
 from tests.support.processes import contents, kill_job, output_of, started, wait_for
 
-on_ray = pytest.mark.usefixtures("ray_cluster")
 FAST = ("--speed", 2, "--model", "wsola")
 SONGS = [
     "-a b.c.WAV",
@@ -38,7 +36,6 @@ def stamps(dest):
     return {entry.name: entry.stamp for entry in dest.walk()}
 
 
-@on_ray
 def test_a_library_as_it_is(tsmnet, anywhere):
     files = {name: encoded(tone(), format="FLAC" if "flac" in name else "WAV") for name in SONGS}
     junk = {"cover.jpg": b"x", ".hidden.wav": b"x", "LICENSE": b"words", "broken.mp3": b"<html>"}
@@ -63,7 +60,6 @@ def test_a_library_as_it_is(tsmnet, anywhere):
     assert "Stretched 0 files" in tsmnet("stretch", source, dest, *FAST).out
 
 
-@on_ray
 def test_files_that_are_not_ours_need_overwrite_and_collisions_stop_the_job(tsmnet, tmp_path):
     source = upload(
         storage_path(tmp_path / "in"),
@@ -81,7 +77,6 @@ def test_files_that_are_not_ours_need_overwrite_and_collisions_stop_the_job(tsmn
     assert {row["output_seconds"] for row in ledger(dest).values()} == {5512 / 22050}
 
 
-@on_ray
 def test_a_manifest_with_its_own_speeds_and_outputs(tsmnet, anywhere):
     rows = b"path;speed;output\na.wav;0,5;slow/a.flac\na.wav;;\nmissing.wav;1\n"
     upload(anywhere, {"a.wav": encoded(tone()), "list.csv": rows})

@@ -14,7 +14,7 @@ def test_the_released_defaults_are_listed():
 
 
 @pytest.fixture
-def words(tsmnet, ray_cluster, tmp_path, monkeypatch):
+def words(tsmnet, tmp_path, monkeypatch):
     """The command for a catalog that a stored model made, which stands for an earlier default."""
     earlier = str(FIXTURES / "formats/v3/hybrid/model")
     monkeypatch.setattr(run, "EARLIER_DEFAULTS", ("another", resolve_model(earlier).digest))

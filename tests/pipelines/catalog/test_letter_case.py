@@ -41,13 +41,13 @@ def test_dest_is_known_for_the_source_folder(tsmnet, disk):
     assert "the source folder itself" in said
 
 
-def test_a_users_file_in_another_case_needs_overwrite(tsmnet, disk, ray_cluster):
+def test_a_users_file_in_another_case_needs_overwrite(tsmnet, disk):
     upload(disk, {"out/TAKE.wav": b"mine"})
     assert "take.wav exists" in tsmnet("stretch", disk / "music", disk / "out", *FAST, status=1).err
     assert (disk / "out/TAKE.wav").read() == b"mine"
 
 
-def test_an_output_that_was_renamed_in_case_is_up_to_date(tsmnet, disk, ray_cluster):
+def test_an_output_that_was_renamed_in_case_is_up_to_date(tsmnet, disk):
     tsmnet("stretch", disk / "music", disk / "out", *FAST)
     (disk.path / "out/take.wav").rename(disk.path / "out/Take.wav")
     assert "2 up to date" in tsmnet("stretch", disk / "music", disk / "out", *FAST).out

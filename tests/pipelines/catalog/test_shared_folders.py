@@ -28,7 +28,7 @@ def test_no_flag_overwrites_a_recording_under_source(tsmnet, tmp_path, how):
     assert (live / "01.wav").read() == recording(2)
 
 
-def test_another_sources_output_needs_overwrite(tsmnet, anywhere, ray_cluster):
+def test_another_sources_output_needs_overwrite(tsmnet, anywhere):
     first, second = (upload(anywhere / f"album{n}", {"01.wav": recording(n)}) for n in (1, 2))
     if not anywhere.url.startswith("s3://"):
         shutil.copystat(first.path / "01.wav", second.path / "01.wav")
@@ -45,7 +45,7 @@ def test_another_sources_output_needs_overwrite(tsmnet, anywhere, ray_cluster):
     assert contents(dest) != before
 
 
-def test_a_moved_source_is_up_to_date_and_still_owns_its_outputs(tsmnet, tmp_path, ray_cluster):
+def test_a_moved_source_is_up_to_date_and_still_owns_its_outputs(tsmnet, tmp_path):
     upload(storage_path(tmp_path / "here"), {"01.wav": recording(1, seconds=8)})
     tsmnet("stretch", tmp_path / "here", tmp_path / "out", *FAST)
     os.rename(tmp_path / "here", tmp_path / "there")
@@ -57,7 +57,7 @@ def test_a_moved_source_is_up_to_date_and_still_owns_its_outputs(tsmnet, tmp_pat
     assert "replaced 1 earlier output" in summary
 
 
-def test_our_own_outputs_inside_source_are_passed_over(tsmnet, anywhere, ray_cluster):
+def test_our_own_outputs_inside_source_are_passed_over(tsmnet, anywhere):
     music = upload(anywhere, {"a.wav": recording(1), "slow/mine.wav": recording(2)})
     assert "1 other file in DEST" in tsmnet("stretch", music, music / "slow", *FAST).err
     note = tsmnet("stretch", music, music / "fast", *FAST).err

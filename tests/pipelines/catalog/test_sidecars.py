@@ -78,7 +78,7 @@ def test_a_cue_sheet_goes_with_the_file_that_it_names(stated, encoding):
     assert not found.of("Disc 1.mp3", "b.mp3")
 
 
-def test_a_sheet_for_several_files_follows_each(tsmnet, ray_cluster, tmp_path):
+def test_a_sheet_for_several_files_follows_each(tsmnet, tmp_path):
     sheet = 'FILE "1.{0}" WAVE\r\n INDEX 00 {1}\r\nFILE "2.{0}" WAVE\r\n INDEX 01 {2}\r\n'
     first = write(tmp_path / "in/1.flac", beeps(), RATE)
     write(tmp_path / "in/2.flac", beeps(2), RATE)
@@ -133,7 +133,7 @@ def test_the_library_replaces_a_users_subtitles_only_when_told_to(album, tmp_pat
     assert f"replaced {mine.as_posix()}" in done.notes and b"00:00:00,500" in mine.read_bytes()
 
 
-def test_in_a_catalog_they_follow_the_pace_too(tsmnet, ray_cluster, album, tmp_path):
+def test_in_a_catalog_they_follow_the_pace_too(tsmnet, album, tmp_path):
     album.with_suffix(".lrc").write_text("[00:01.100]word")
     options = ["--speed", 0.6, "--pace", "speech", "--sidecars"]
     tsmnet("stretch", album, tmp_path / "one/album.flac", *options)
@@ -151,9 +151,7 @@ def test_a_wrong_or_huge_one_is_named_and_does_not_stop_the_sound(album, tmp_pat
     assert {file.suffix for file in tmp_path.glob("b.*")} == {".wav", ".lrc", ".vtt", ".cue"}
 
 
-def test_in_a_catalog_on_s3_they_are_rows_and_a_video_keeps_its_picture(
-    tsmnet, ray_cluster, bucket, album
-):
+def test_in_a_catalog_on_s3_they_are_rows_and_a_video_keeps_its_picture(tsmnet, bucket, album):
     film = ffmpeg(
         "-f", "lavfi", "-i", "testsrc=d=4:s=64x48", "-i", album, album.with_name("talk.mkv")
     )

@@ -32,7 +32,7 @@ def untrained(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
-def report(clips, untrained, tmp_path_factory, ray_cluster):
+def report(clips, untrained, tmp_path_factory):
     out = tmp_path_factory.mktemp("report")
     evaluate(str(clips), str(out), ["hybrid", str(untrained), "wsola"], speed=["0.5", "1.5"])
     return out

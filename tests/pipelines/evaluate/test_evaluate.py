@@ -81,7 +81,7 @@ def test_trials_on_which_two_models_agree_do_not_dilute_a_loss():
 
 
 @pytest.mark.skipif(not shutil.which("sox"), reason="needs sox")
-def test_peers_and_a_folder_of_outputs_and_a_rerun(tsmnet, clips, tmp_path, ray_cluster):
+def test_peers_and_a_folder_of_outputs_and_a_rerun(tsmnet, clips, tmp_path):
     source, out = clips / "sung", tmp_path / "report"
     tsmnet(
         "stretch",
@@ -121,9 +121,7 @@ def test_peers_and_a_folder_of_outputs_and_a_rerun(tsmnet, clips, tmp_path, ray_
     assert [after.mean(model, "pitch_cents").mean < 10 for model in after.models] == [True] * 4
 
 
-def test_a_corpus_gives_its_test_split_and_the_report_can_go_to_s3(
-    tsmnet, corpus, bucket, ray_cluster
-):
+def test_a_corpus_gives_its_test_split_and_the_report_can_go_to_s3(tsmnet, corpus, bucket):
     from pipelines.data.corpus import Corpus
 
     tsmnet("evaluate", corpus, "--model", "wsola", "--speed", 2, "--out", bucket)
@@ -140,7 +138,7 @@ def test_another_folder_is_not_taken_for_the_report(tsmnet, clips):
     )
 
 
-def test_the_gate_refuses_doubled_hits_and_dropouts(tsmnet, ray_cluster, tmp_path):
+def test_the_gate_refuses_doubled_hits_and_dropouts(tsmnet, tmp_path):
     for number, (audio, rate) in enumerate(drum_loops()):
         chord = sum(tone(3, rate, pitch, level=0.1) for pitch in (131, 311, 523))
         audio = audio[:, : 3 * rate]
@@ -161,7 +159,7 @@ def test_rated_names_its_extra(tsmnet, clips, tmp_path, monkeypatch):
 
 
 @pytest.mark.full
-def test_rated_adds_a_column_to_a_finished_report(tsmnet, ray_cluster, clips, tmp_path):
+def test_rated_adds_a_column_to_a_finished_report(tsmnet, clips, tmp_path):
     pytest.importorskip("audiobox_aesthetics")
     words = ["evaluate", clips, "--model", "wsola", "--speed", 0.5, "--max-clips", 2]
     words += ["--out", tmp_path / "report"]
@@ -189,9 +187,7 @@ def test_a_first_version_that_is_worse_is_called_so_and_a_baseline_refuses_it(ts
     assert "It is worse than hybrid" in told and "passed" not in told
 
 
-def test_timings_of_an_earlier_job_are_not_shown_nor_plots_of_one_point(
-    tsmnet, ray_cluster, clips, tmp_path
-):
+def test_timings_of_an_earlier_job_are_not_shown_nor_plots_of_one_point(tsmnet, clips, tmp_path):
     words = ["evaluate", clips / "sung", "--max-clips", 1, "--speed", 2, "--out", tmp_path]
     tsmnet(*words, "--model", "wsola")
     tsmnet(*words, "--model", "wsola", "--model", "phase-vocoder")

@@ -14,7 +14,6 @@ from hypothesis.stateful import run_state_machine_as_test as run_machine
 
 from pipelines.data.corpus import SPLITS, Corpus
 from pipelines.data.snapshots import Snapshot
-from pipelines.prepare import run
 from pipelines.storage import storage_path
 from tests.support.corpora import held, recording, rows, shards
 from tests.support.interruptions import InlinePool, run_command
@@ -155,12 +154,13 @@ def assert_whole(snapshot):
 
 @pytest.mark.parametrize("examples", [6, pytest.param(60, marks=pytest.mark.full)])
 def test_with_the_workers_interrupted_too(monkeypatch, examples):
-    monkeypatch.setattr(run, "Pool", InlinePool)
+    monkeypatch.setattr("pipelines.work.pool.ThreadPool", InlinePool)
     run_machine(Preparing, settings=settings(max_examples=examples, stateful_step_count=25))
 
 
 @pytest.mark.full
-def test_on_ray(ray_cluster):
+def test_on_ray(ray_cluster, monkeypatch):
+    monkeypatch.setenv("RAY_ADDRESS", ray_cluster)
     run_machine(Preparing, settings=settings(max_examples=4, stateful_step_count=20))
 
 
@@ -169,7 +169,7 @@ def test_on_ray(ray_cluster):
     "flags", [("--prune",), ("--overwrite",), ("--shard-size", 0.1, "--prune")]
 )
 def test_an_interruption_at_every_write_is_mended_by_a_rerun(monkeypatch, flags):
-    monkeypatch.setattr(run, "Pool", InlinePool)
+    monkeypatch.setattr("pipelines.work.pool.ThreadPool", InlinePool)
     for write in itertools.count():
         machine = Preparing()
         try:

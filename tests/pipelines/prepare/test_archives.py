@@ -8,7 +8,6 @@ from dataclasses import dataclass
 
 import pyarrow as pa
 import pyarrow.parquet as pq
-import pytest
 
 from pipelines.prepare import run
 from pipelines.prepare.passes import archives
@@ -19,8 +18,6 @@ from tests.support.audio import noise
 from tests.support.corpora import fingerprint, recording, recordings, rows, shards
 from tests.support.links import linked_snapshot
 from tests.support.processes import contents
-
-pytestmark = pytest.mark.usefixtures("ray_cluster")
 
 
 def webdataset(seeds, folder=""):

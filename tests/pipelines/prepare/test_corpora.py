@@ -10,8 +10,6 @@ from tests.support import archives
 from tests.support.archives import tar_gz, upload, zipped
 from tests.support.processes import contents
 
-pytestmark = pytest.mark.usefixtures("ray_cluster")
-
 
 def manifest(dest):
     rows = Corpus.open(dest).manifest.to_pylist()

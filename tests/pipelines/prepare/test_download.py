@@ -37,9 +37,7 @@ def server():
         server.shutdown()
 
 
-def test_a_dropped_download_is_resumed_and_then_prepared(
-    tsmnet, server, tmp_path, monkeypatch, ray_cluster
-):
+def test_a_dropped_download_is_resumed_and_then_prepared(tsmnet, server, tmp_path, monkeypatch):
     server.drops_after = 1 << 16
     monkeypatch.setitem(download.OFFICIAL, "vctk", server.file)
     for _ in range(2):

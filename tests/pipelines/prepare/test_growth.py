@@ -17,12 +17,11 @@ from tests.support.corpora import fingerprint, held, recording, recordings, rows
 from tests.support.processes import contents
 from tsmnet.errors import TsmnetError
 
-pytestmark = pytest.mark.usefixtures("ray_cluster")
 FILES = recordings(range(24), "kept/") | recordings(range(24, 40), "disk/")
 
 
 @pytest.fixture(scope="module")
-def template(ray_cluster, tmp_path_factory):
+def template(tmp_path_factory):
     folder = tmp_path_factory.mktemp("growth")
     upload(storage_path(folder / "now/A"), FILES)
     prepare("folder", str(folder / "now/A"), str(folder / "now/corpus"), shard_size=0.2)

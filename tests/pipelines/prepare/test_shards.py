@@ -22,11 +22,9 @@ from tests.support.corpora import held
 from tests.support.processes import contents, kill_job, started, wait_for
 from tsmnet.errors import TsmnetError
 
-on_ray = pytest.mark.usefixtures("ray_cluster")
 NAMES = ["a.b.c.wav", "a b c.wav", "a_b_c.wav", "日本語.wav", "песня.wav", "{1..3}/$HOME [x].wav"]
 
 
-@on_ray
 def test_plain_webdataset_reads_mixed_shards_of_the_target_size(tsmnet, tmp_path):
     for seed, name in enumerate(NAMES):
         write(tmp_path / "in" / name, noise(30.2, seed=seed))
@@ -53,7 +51,6 @@ def test_plain_webdataset_reads_mixed_shards_of_the_target_size(tsmnet, tmp_path
     assert logged.params["fingerprint"] == Corpus.open(storage_path(tmp_path / "out")).fingerprint
 
 
-@on_ray
 def test_bad_files_are_rejected_by_reason_and_a_loud_one_is_not_clipped(tsmnet, tmp_path):
     source, dest = tmp_path / "in", storage_path(tmp_path / "out")
     write(source / "loud.wav", np.sign(tone(1, 44100)) * 0.999, 44100)
@@ -77,7 +74,6 @@ def test_bad_files_are_rejected_by_reason_and_a_loud_one_is_not_clipped(tsmnet, 
     np.testing.assert_allclose(audio, unclipped * json.loads(sample["json"])["gain"], atol=1e-4)
 
 
-@on_ray
 def test_a_rerun_follows_the_source_and_mends_the_corpus(tsmnet, tmp_path):
     source, dest = tmp_path / "in", tmp_path / "out"
     for seed in range(8):

@@ -14,12 +14,10 @@ from pipelines.storage import storage_path
 from tests.pipelines.prepare.test_archives import parquet
 from tests.support.archives import tar, upload, zipped
 from tests.support.corpora import recording, recordings, rows
-from tests.support.interruptions import InlinePool
 
 
 @pytest.fixture
-def prepare(tsmnet, tmp_path, monkeypatch):
-    monkeypatch.setattr("pipelines.prepare.run.Pool", InlinePool)
+def prepare(tsmnet, tmp_path):
 
     def run(files, *words, source="source", status=0):
         upload(storage_path(tmp_path / source), files)

@@ -91,8 +91,7 @@ def test_a_job_that_is_stopped_at_any_write_is_understood(status, tmp_path, job)
         "prepare": ["prepare", "folder", tmp_path / "in", out],
         "stretch": ["stretch", tmp_path / "in", out, "--speed", 2, "--model", "wsola"],
     }[job]
-    package = {"prepare": "prepare.run", "stretch": "catalog.executors.cluster"}[job]
-    with patch(f"pipelines.{package}.Pool", InlinePool):
+    with patch("pipelines.work.pool.ThreadPool", InlinePool):
         while run_command(*words, interrupt=len(states))[0]:
             has_files = any(storage_path(out).walk(hidden=True))
             states.append(has_files and status(out)["state"])

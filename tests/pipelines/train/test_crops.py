@@ -70,7 +70,7 @@ def test_storage_errors_are_retried(corpus, bucket, split, monkeypatch):
     assert (draw(remote, 4) == draw(split, 4)).all()
 
 
-def test_crops_avoid_the_padding_in_a_segment(tsmnet, tmp_path, ray_cluster):
+def test_crops_avoid_the_padding_in_a_segment(tsmnet, tmp_path):
     write(tmp_path / "in/padded.wav", np.pad(noise(2), ((0, 0), (0, 90 * 22050))))
     tsmnet("prepare", "folder", tmp_path / "in", tmp_path / "out")
     padded = Split.of(Corpus.open(storage_path(tmp_path / "out")), "train")

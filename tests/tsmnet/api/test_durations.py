@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 import soundfile
 
-from pipelines.catalog.executors.threads import ThreadExecutor
 from tests.support.audio import encoded, mp3, strongest_pitch, tone, write
 from tests.support.loops import drum_loops
 from tsmnet import Stretcher, TsmnetError, stretch_file
@@ -53,7 +52,6 @@ def test_what_cannot_be_fitted_is_refused(options, message):
 
 def test_a_manifest_gives_durations_and_overruns_are_named(tsmnet, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("pipelines.catalog.run.choose_executor", ThreadExecutor)
     for name in "abc":
         write(Path(f"{name}.wav"), tone())
     Path("list.csv").write_text("path;duration\na.wav;0,8\nb.wav;0.5\nc.wav;0:02\n")

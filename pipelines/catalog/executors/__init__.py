@@ -1,1 +1,0 @@
-"""Where a catalog's work runs."""
