@@ -3,6 +3,7 @@
 import atexit
 import gc
 import os
+import re
 import shlex
 import signal
 import sys
@@ -13,10 +14,18 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperCommand
 
-from pipelines.environment import Device, Executor, configure_process, is_light_install
+from pipelines.environment import (
+    Device,
+    Executor,
+    configure_process,
+    is_light_install,
+    is_submitted_job,
+)
 from tsmnet.errors import TsmnetError, full_install_advice
 
 INTERRUPTED = 130
+MISSING = re.compile(r"(?i)no such f|no audio files|holds no files|not a prepared corpus")
+ELSEWHERE = re.compile(r"(^|[\s'])/|://")
 COMMAND_LINE = ContextVar("command_line", default="the same command")  # as a user would repeat it
 
 Workers = Annotated[
@@ -84,18 +93,31 @@ def run_app(app: typer.Typer, *subcommand: str) -> None:
     try:
         app(windows_expand_args=False)  # or `take [1].wav` would be a pattern for `take 1.wav`
     except TsmnetError as error:
-        _fail(f"error: {error}", error.exit_status)
+        _fail(f"error: {error}{_upload_advice(error)}", error.exit_status)
     except ModuleNotFoundError as missing:
         if not is_light_install():
             raise
         _fail(f"error: {full_install_advice(missing)}", 1)
     except OSError as error:
         name = f"{os.fsdecode(error.filename)}: " if error.filename else ""
-        _fail(f"error: {name}{error.strerror or error}", 1)
+        _fail(f"error: {name}{error.strerror or error}{_upload_advice(error)}", 1)
     except (KeyboardInterrupt, SystemExit) as stop:
         if isinstance(stop, SystemExit) and stop.code != INTERRUPTED:
             raise
         _fail("interrupted; the same command continues the job", INTERRUPTED)
+
+
+def _upload_advice(error: Exception) -> str:
+    """For an input that is missing from a submitted job's own folder."""
+    if not is_submitted_job():
+        return ""
+    text = str(error).replace(f"{os.getcwd()}/", "")
+    if not MISSING.search(text) or ELSEWHERE.search(text):
+        return ""
+    return (
+        ". `ray job submit` uploads only its working folder, and leaves out what .gitignore or"
+        " .rayignore names; give an s3:// URL, or an absolute path that every node mounts"
+    )
 
 
 def _fail(message: str, status: int) -> None:

@@ -31,7 +31,9 @@ THIS_MACHINE_ONLY = {
 
 
 def cluster_address() -> str | None:
-    return os.environ.get("RAY_ADDRESS") or None
+    """None for the embedded Ray. `local` is Ray's own word for that."""
+    address = os.environ.get("RAY_ADDRESS", "")
+    return None if address in ("", "local") else address
 
 
 def is_ray_configured() -> bool:

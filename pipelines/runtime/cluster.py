@@ -19,6 +19,7 @@ from pipelines.runtime.signals import restoring_handler
 from pipelines.runtime.visibility import SharedPaths
 from pipelines.storage import LocalPath, StoragePath
 from tsmnet.errors import TsmnetError, UsageError, first_line
+from tsmnet.utils.threads import usable_cores
 
 CODE_FOLDER = Path(__file__).parents[2]  # holds the packages
 
@@ -87,6 +88,7 @@ def _start_embedded() -> None:
     with offline_home() as real_home:
         ray.init(
             "local",
+            num_cpus=usable_cores(),  # Ray ignores the affinity, and takes a quota of 0.5 for 0
             include_dashboard=False,
             logging_level=logging.ERROR,
             log_to_driver=False,

@@ -9,7 +9,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, BinaryIO, Self, TypeVar
 
@@ -18,7 +18,13 @@ from botocore.exceptions import NoCredentialsError
 
 from pipelines.environment import without_secrets
 from pipelines.storage.base import STATE_FOLDER, OutageError, StoragePath
-from pipelines.storage.s3_errors import PastTheEndError, UnsignedError, explain
+from pipelines.storage.s3_errors import (
+    ExpiredError,
+    PastTheEndError,
+    UnsignedError,
+    explain,
+    explain_undeleted,
+)
 from tsmnet.errors import UsageError
 from tsmnet.paths.base import Entry, RefusedError, StorageError
 
@@ -26,6 +32,7 @@ Result = TypeVar("Result")
 PATIENCE_SECONDS = 90.0
 QUICK_PATIENCE_SECONDS = 2.0
 ROLE_PAUSES = (0.5, 1, 2, 4)  # seconds; a role's look-up can fail when many workers start
+RENEWAL_PAUSES = (0, 1, 3)  # whatever renews a file of credentials may be a moment late
 READ_AHEAD = 8 << 20
 DELETE_BATCH = 1000  # the most that S3 takes in a request
 
@@ -167,11 +174,16 @@ class S3Path(StoragePath):
     def delete(self, names: Iterable[str]) -> None:
         keys = ({"Key": self._prefix + name} for name in names)
         while batch := list(itertools.islice(keys, DELETE_BATCH)):
-            refused = self._call("delete_objects", Delete={"Objects": batch, "Quiet": True})
-            for error in refused.get("Errors", ()):
-                if error.get("Code") != "NoSuchKey":
-                    cause = f"{error.get('Code')}: {error.get('Message')}"
-                    raise StorageError(f"cannot delete {error['Key']} ({cause})")
+            self._patiently(partial(self._delete_batch, batch))
+
+    def _delete_batch(self, batch: list[dict[str, str]], s3: s3fs.S3FileSystem) -> None:
+        """Leaves in `batch` the keys that are worth another try."""
+        request = {"Objects": batch, "Quiet": True}
+        answer = s3.call_s3("delete_objects", Bucket=self._bucket, Delete=request)
+        errors = [error for error in answer.get("Errors", ()) if error.get("Code") != "NoSuchKey"]
+        batch[:] = [{"Key": error["Key"]} for error in errors]
+        if failures := [explain_undeleted(error, self) for error in errors]:
+            raise min(failures, key=lambda failure: isinstance(failure, OutageError))
 
     def _call(self, method: str, **arguments: Any) -> Any:
         return self._patiently(lambda s3: s3.call_s3(method, Bucket=self._bucket, **arguments))
@@ -180,12 +192,15 @@ class S3Path(StoragePath):
         self, call: Callable[[s3fs.S3FileSystem], Result], *, quick: bool = False
     ) -> Result:
         """A client keeps what its one look for credentials found, so a new client looks again."""
-        for pause in _pauses_between_looks():
-            with suppress(UnsignedError):
+        looks = {UnsignedError: iter(_pauses_between_looks()), ExpiredError: iter(RENEWAL_PAUSES)}
+        while True:
+            try:
                 return self._despite_outages(call, quick=quick)
+            except (UnsignedError, ExpiredError) as error:
+                if (pause := next(looks[type(error)], None)) is None:
+                    raise
             time.sleep(pause * random.uniform(0.5, 1.5))  # or all workers would ask at once
             filesystem.cache_clear()
-        return self._despite_outages(call, quick=quick)
 
     def _despite_outages(
         self, call: Callable[[s3fs.S3FileSystem], Result], *, quick: bool

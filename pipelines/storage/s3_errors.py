@@ -24,7 +24,14 @@ CONNECTION_ERRORS = (
 )
 WORTH_RETRYING = (HTTPStatus.REQUEST_TIMEOUT, HTTPStatus.CONFLICT, HTTPStatus.TOO_MANY_REQUESTS)
 ANSWERS_TO_A_STRANGER = (HTTPStatus.BAD_REQUEST, HTTPStatus.UNAUTHORIZED, HTTPStatus.FORBIDDEN)
-BAD_CREDENTIALS = ("InvalidAccessKeyId", "SignatureDoesNotMatch", "ExpiredToken", "InvalidToken")
+BAD_CREDENTIALS = ("InvalidAccessKeyId", "SignatureDoesNotMatch", "InvalidToken")
+# The answer to a HEAD has no body, so there an expired token is a bare 400.
+EXPIRED = ("ExpiredToken", "TokenRefreshRequired", "400")
+PASSING_KEY_ERRORS = ("InternalError", "SlowDown", "ServiceUnavailable", "OperationAborted")
+EXPIRED_LOGINS = (
+    botocore.exceptions.TokenRetrievalError,
+    botocore.exceptions.UnauthorizedSSOTokenError,
+)
 HOW_TO_SIGN = (
     "set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_EC2_METADATA_DISABLED=false to use"
     " this machine's instance role"
@@ -39,6 +46,16 @@ class UnsignedError(RefusedError):
     """No credentials were found, and the server wants some."""
 
 
+class ExpiredError(StorageError):
+    """Temporary credentials have run out."""
+
+
+def explain_undeleted(error: dict[str, str], path: StoragePath) -> StorageError:
+    """For one key of a batch delete, which S3 answers with 200 whatever became of its keys."""
+    cause = f"cannot delete {error['Key']} ({error.get('Code')}: {error.get('Message')})"
+    return _outage(path, cause) if error.get("Code") in PASSING_KEY_ERRORS else StorageError(cause)
+
+
 def explain(error: Exception, path: StoragePath, *, is_signed: bool) -> Exception:
     """The error to raise in its place. Only an OutageError is worth another try."""
     # s3fs turns the server's answer into an OSError, whose type loses the status.
@@ -49,7 +66,10 @@ def explain(error: Exception, path: StoragePath, *, is_signed: bool) -> Exceptio
         return _outage(path, first_line(error))
     if isinstance(error, botocore.exceptions.CredentialRetrievalError) and _is_served(error):
         return OutageError(without_secrets(f"{path}: no AWS credentials: {first_line(error)}"))
-    if isinstance(error, FileNotFoundError):
+    # botocore has no type of error for a source that gives it expired ones again.
+    if isinstance(error, EXPIRED_LOGINS) or "credentials are still expired" in str(error):
+        return _expired(path, first_line(error))
+    if isinstance(error, FileNotFoundError | StorageError):
         return error
     if isinstance(error, botocore.exceptions.PartialCredentialsError):
         return StorageError(f"{path}: the AWS credentials are incomplete; {HOW_TO_SIGN}")
@@ -79,6 +99,8 @@ def _explain_answer(
         return PastTheEndError(f"{path} is shorter than expected ({said})")
     if code == "InvalidObjectState":
         return RefusedError(f"{path} is archived; restore it first ({said})")
+    if code in EXPIRED and is_signed:
+        return _expired(path, said)
     if code in BAD_CREDENTIALS:
         return StorageError(f"{path}: S3 refused the credentials ({said})")
     if status in ANSWERS_TO_A_STRANGER and not is_signed:
@@ -94,6 +116,13 @@ def _explain_answer(
 def _is_served(error: botocore.exceptions.CredentialRetrievalError) -> bool:
     """A role's credentials come from a service, which may answer the next time."""
     return error.kwargs.get("provider") in ("container-role", "iam-role")
+
+
+def _expired(path: StoragePath, cause: str) -> ExpiredError:
+    return ExpiredError(
+        f"{path}: the AWS credentials seem to have expired, and no new ones were found ({cause});"
+        " renew them, and the same command continues the job"
+    )
 
 
 def _outage(path: StoragePath, cause: str) -> OutageError:

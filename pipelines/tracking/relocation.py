@@ -3,15 +3,28 @@
 MLflow records where artifacts are by absolute paths, and has no call that changes them.
 """
 
+import os
+import shutil
 import sqlite3
 from collections.abc import Collection
 from contextlib import closing, suppress
 from pathlib import Path
-from urllib.parse import urlsplit
+from urllib.parse import quote, urlsplit
 from urllib.request import url2pathname
+
+from tsmnet.utils.atomic import atomic_path
 
 FOLDER = "artifacts"
 OUR_EXPERIMENTS = "tsmnet-"
+
+
+def fetch_misplaced(database: Path) -> None:
+    """With SQLAlchemy 2.0, releases before 0.4 kept it at its path as quoted for a URL."""
+    misplaced = Path(quote(str(database)))
+    if not database.exists() and os.path.exists(misplaced):
+        with atomic_path(database) as partial:
+            shutil.copyfile(misplaced, partial)
+        misplaced.unlink()
 
 
 def follow_move(database: Path, other_experiments: Collection[str] = ()) -> None:

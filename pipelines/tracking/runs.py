@@ -1,6 +1,7 @@
 """The MLflow server that the environment names, or an embedded SQLite store."""
 
 import os
+import shlex
 import tempfile
 import time
 from collections.abc import Iterator, Mapping
@@ -8,13 +9,13 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
-from urllib.parse import quote, unquote
 
 import mlflow
 import requests
 from filelock import FileLock
 from mlflow import MlflowClient
 from mlflow.entities import Metric, Param
+from sqlalchemy import URL, make_url
 
 from pipelines.console import note
 from pipelines.environment import is_submitted_job, tsmnet_home, without_secrets
@@ -32,12 +33,17 @@ def _named_uri() -> str | None:
 
 
 def tracking_uri() -> str:
-    return _named_uri() or f"sqlite:///{quote(str(tsmnet_home() / 'mlflow.db'))}"
+    """SQLAlchemy spells the path: from 2.1 on it unquotes one, and before that it does not."""
+    return _named_uri() or URL.create("sqlite", database=str(_home_store())).render_as_string()
+
+
+def _home_store() -> Path:
+    return tsmnet_home() / "mlflow.db"
 
 
 def sqlite_file() -> Path | None:
-    _, is_file, path = unquote(tracking_uri()).partition("sqlite:///")
-    return Path(path).absolute() if is_file else None
+    is_sqlite = tracking_uri().startswith("sqlite:///")
+    return Path(make_url(tracking_uri()).database or "").absolute() if is_sqlite else None
 
 
 @contextmanager
@@ -82,8 +88,11 @@ def client() -> MlflowClient:
             _check_listening(uri)
         if _named_uri():
             return _answering(uri)
+        if sqlite_file() != _home_store():
+            raise UsageError(f"{tsmnet_home()}: MLflow cannot open this TSMNET_HOME; it has a `?`")
         tsmnet_home().mkdir(parents=True, exist_ok=True)
         with FileLock(tsmnet_home() / "mlflow.lock"):  # first use runs migrations, which race
+            relocation.fetch_misplaced(_home_store())
             return _answering(uri)
 
 
@@ -171,8 +180,22 @@ def ending(run: Run) -> Iterator[Run]:
 
 
 def _experiment(job: str) -> str:
-    name = os.environ.get("MLFLOW_EXPERIMENT_NAME") or f"tsmnet-{job}"
-    if not client().get_experiment_by_name(name):
+    """A deleted one keeps its name. It is not restored, which would bring back its runs too."""
+    named = os.environ.get("MLFLOW_EXPERIMENT_NAME")
+    name, number = named or f"tsmnet-{job}", 1
+    while (found := client().get_experiment_by_name(name)) and found.lifecycle_stage != "active":
+        if named:
+            uri = shlex.quote(without_secrets(tracking_uri()))
+            raise UsageError(
+                f"the experiment {name!r} was deleted in MLflow; set MLFLOW_EXPERIMENT_NAME to"
+                f" another, or restore it: MLFLOW_TRACKING_URI={uri} mlflow experiments restore"
+                f" --experiment-id {found.experiment_id}"
+            )
+        number += 1
+        name = f"tsmnet-{job}-{number}"
+    if not found:
+        if number > 1:
+            note(f"note: the experiment tsmnet-{job} was deleted in MLflow; runs now go to {name}")
         # Beside a SQLite file; MLflow would put them in whatever folder the job runs in.
         file = sqlite_file()
         artifacts = file.with_name(relocation.FOLDER).as_uri() if file else None

@@ -2,10 +2,13 @@
 
 import http.client
 import itertools
+import re
 import threading
 import time
 from contextlib import suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+import boto3
 
 
 class FaultyS3(ThreadingHTTPServer):
@@ -19,6 +22,8 @@ class FaultyS3(ThreadingHTTPServer):
         self.refusal = lambda method, path: None  # or a status and a code
         self.conditions = None  # or "ignores" or "rejects", as some servers do
         self.wants_signature = False
+        self.expired_key = None
+        self.undeletable = []  # codes, each of which one batch delete gives for its first key
         self.writable = threading.Event()
         self.writable.set()
         threading.Thread(target=self.serve_forever, args=[0.02], daemon=True).start()
@@ -45,6 +50,11 @@ class Handler(BaseHTTPRequestHandler):
             return self.refuse(403, "InvalidAccessKeyId")
         if proxy.wants_signature and "Authorization" not in self.headers:
             return self.refuse(403, "AccessDenied")
+        if proxy.expired_key and proxy.expired_key in self.headers.get("Authorization", ""):
+            proxy.faults += 1
+            return self.refuse(400, "ExpiredToken")
+        if proxy.undeletable and "?delete" in self.path:
+            return self.delete_all_but_one(body)
         if refusal := proxy.refusal(self.command, self.path):
             proxy.faults += 1
             return self.refuse(*refusal)
@@ -59,6 +69,16 @@ class Handler(BaseHTTPRequestHandler):
         return self.answer(response.status, response.getheaders(), response.read())
 
     do_GET = do_HEAD = do_PUT = do_POST = do_DELETE = forward
+
+    def delete_all_but_one(self, request):
+        bucket = self.path.partition("?")[0].strip("/")
+        kept, *others = re.findall(r"<Key>(.*?)</Key>", request.decode())
+        direct = boto3.client("s3", endpoint_url=f"http://{self.server.upstream}")
+        for key in others:
+            direct.delete_object(Bucket=bucket, Key=key)
+        error = f"<Key>{kept}</Key><Code>{self.server.undeletable.pop(0)}</Code>"
+        body = f"<DeleteResult><Error>{error}</Error></DeleteResult>".encode()
+        self.answer(200, [("Content-Length", len(body))], body)
 
     def refuse(self, status, code):
         body = f"<Error><Code>{code}</Code><Message>{code}</Message></Error>".encode()

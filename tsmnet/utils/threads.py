@@ -4,6 +4,7 @@ import os
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from typing import TypeVar
 
 Item = TypeVar("Item")
@@ -11,13 +12,20 @@ Result = TypeVar("Result")
 _this_thread = threading.local()
 
 
+@cache
+def usable_cores() -> int:
+    """Those that this process may run on, within a container's quota."""
+    from joblib import cpu_count  # takes a while to import
+
+    return int(cpu_count())
+
+
 def usable_threads() -> int:
     """This thread's share; or OMP_NUM_THREADS, which Ray sets for its workers; or the cores."""
     if share := getattr(_this_thread, "share", None):
         return int(share)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     named = os.environ.get("OMP_NUM_THREADS", "")
-    return max(1, int(named) if named.isdecimal() else cores or 1)
+    return max(1, int(named)) if named.isdecimal() else usable_cores()
 
 
 def set_share(threads: int) -> None:

@@ -2,17 +2,23 @@
 
 import hashlib
 import time
+from contextlib import suppress
 from dataclasses import dataclass
+from http import HTTPStatus
 from pathlib import Path
 
 import requests
 from filelock import FileLock
+from urllib3 import Retry
+from urllib3.exceptions import InvalidHeader
 
-from pipelines.console import Report, progress
+from pipelines.console import Report, duration, note, progress
 from tsmnet.errors import TsmnetError, first_line
 
 CHUNK = 1 << 16
-TRIES_WITHOUT_PROGRESS = 4
+TRIES_WITHOUT_PROGRESS, TRIES_WHEN_ASKED_TO_WAIT = 4, 20
+LONGEST_PAUSE = 3600  # seconds
+WORTH_RETRYING = (HTTPStatus.REQUEST_TIMEOUT, HTTPStatus.TOO_MANY_REQUESTS)
 
 
 @dataclass(frozen=True)
@@ -74,12 +80,26 @@ def _complete(url: str, partial: Path) -> None:
             return _continue(url, partial, before)
         except requests.RequestException as error:
             failures = 0 if partial.stat().st_size > before else failures + 1
-            refused = error.response is not None and error.response.status_code < 500
-            if refused or failures >= TRIES_WITHOUT_PROGRESS:
+            asked = _asked_pause(error.response)
+            status = error.response.status_code if error.response is not None else 500
+            is_refused = status < 500 and status not in WORTH_RETRYING
+            tries = TRIES_WHEN_ASKED_TO_WAIT if asked else TRIES_WITHOUT_PROGRESS
+            if is_refused or failures >= tries or asked > LONGEST_PAUSE:
+                wait = f" in {duration(asked)}" if asked else ""
                 raise TsmnetError(
-                    f"cannot download {url}: {first_line(error)}; a rerun resumes it"
+                    f"cannot download {url}: {first_line(error)}; a rerun{wait} resumes it"
                 ) from None
-            time.sleep(failures)
+            if asked:
+                note(f"The server is busy; waiting {duration(asked)}, as it asks")
+            time.sleep(asked or failures)
+
+
+def _asked_pause(response: requests.Response | None) -> float:
+    """In seconds; 0 if the server names none."""
+    with suppress(InvalidHeader):
+        if response is not None and (text := response.headers.get("Retry-After")):
+            return Retry().parse_retry_after(text)
+    return 0
 
 
 def _continue(url: str, partial: Path, have: int) -> None:

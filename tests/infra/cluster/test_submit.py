@@ -106,6 +106,14 @@ def test_what_would_vanish_with_a_submitted_job_is_refused(cluster, tmp_path):
     )
 
 
+def test_a_source_that_gitignore_left_behind_is_explained(cluster, tmp_path):
+    write(tmp_path / "music/a.wav", tone())
+    (tmp_path / ".gitignore").write_text("*.wav\n")
+    words = [tmp_path / "out", "--speed", 2]
+    told = cluster.submit("stretch", "music", *words, code=tmp_path, status=1)
+    assert "leaves out what .gitignore" in told and "give an s3:// URL" in told
+
+
 def test_a_path_that_other_nodes_cannot_see_is_refused(cluster):
     variables = cluster.variables | {"RAY_ADDRESS": cluster.address}
     with started("-c", DRIVER_WITH_A_PATH_OF_ITS_OWN, command=[sys.executable], **variables) as job:

@@ -77,7 +77,6 @@ def test_passing_trouble_is_retried(proxy, bucket, status, code):
     ("status", "code"),
     [
         (400, "InvalidArgument"),
-        (400, "ExpiredToken"),
         (403, "AccessDenied"),
         (403, "QuotaExceeded"),
         (404, "NoSuchBucket"),
@@ -154,3 +153,53 @@ def test_a_role_that_fails_at_first_is_asked_again(proxy, bucket, tmp_path, monk
         (bucket / "a").write(b"content")
         assert ((bucket / "a").read(), role.looks) == (b"content", 4)
         role.shutdown()
+
+
+def test_keys_that_a_batch_delete_leaves_are_tried_again(proxy, bucket):
+    for name in "abc":
+        (bucket / name).write(b"content")
+    proxy.undeletable = ["AccessDenied"]
+    with pytest.raises(StorageError, match=r"cannot delete .*/a \(AccessDenied"):
+        bucket.delete("a")
+    proxy.undeletable = ["InternalError", "SlowDown"]
+    bucket.delete("abc")
+    assert not proxy.undeletable and not any(bucket.walk())
+
+
+@pytest.fixture
+def renew(proxy, monkeypatch, tmp_path):
+    """The credentials in hand have expired. This writes good ones to their file."""
+    key, secret = (
+        services.LOCAL_S3_CREDENTIALS[f"AWS_{n}"] for n in ("ACCESS_KEY_ID", "SECRET_ACCESS_KEY")
+    )
+
+    def write(key):
+        text = f"[default]\naws_access_key_id={key}\naws_secret_access_key={secret}\n"
+        (tmp_path / "none").write_text(text)
+
+    forget_credentials(monkeypatch, tmp_path)
+    monkeypatch.setattr(s3, "RENEWAL_PAUSES", (0, 0))
+    write("EXPIRED")
+    proxy.expired_key = "EXPIRED"
+    return lambda: write(key)
+
+
+@pytest.mark.parametrize("call", ["stat", "read_if_present", "is_folder"])
+def test_expired_credentials_are_replaced_by_renewed_ones(proxy, bucket, renew, call):
+    with pytest.raises(StorageError, match="expired"):
+        getattr(bucket / "a", call)()
+    renew()
+    faults = proxy.faults
+    assert not getattr(bucket / "a", call)() and proxy.faults > faults
+
+
+def test_a_job_whose_credentials_expire_stops_and_resumes(tsmnet, proxy, bucket, monkeypatch):
+    monkeypatch.setattr(s3, "RENEWAL_PAUSES", (0,))
+    for name in "abc":
+        (bucket / f"in/{name}.wav").write(encoded(tone()))
+    proxy.refusal = lambda _, path: "/in/c.wav" in path and (400, "ExpiredToken")
+    words = ["stretch", bucket / "in", bucket / "out", "--speed", 2, "--workers", 1]
+    error = tsmnet(*words, status=1).err.splitlines()[-1]
+    assert "expired" in error and "the same command continues" in error
+    proxy.refusal = lambda *_: None
+    assert "2 up to date, 0 failed" in tsmnet(*words).out
