@@ -22,7 +22,7 @@ from unittest.mock import patch
 from benchmarks.common import run_parts, timed
 from jobs.prepare import prepare as prepare_job
 from jobs.stretch import stretch
-from pipelines.catalog.planning.plan import Status
+from pipelines.catalog.records import Status
 from pipelines.data.corpus import Corpus
 from pipelines.prepare.passes.shards import Shard
 from pipelines.storage import Entry, LocalPath, StoragePath, storage_path
@@ -89,7 +89,7 @@ def _run_catalog(source: str, dest: Path, *, is_rerun: bool) -> str:
         if folder.path != dest or not is_rerun:
             return walk(folder, hidden=hidden, state=state)
         prefix = "" if source == BUCKET else "catalog/music/"
-        return (Entry(prefix + name, size, stamp) for name, size, stamp in tracks())
+        return (Entry(prefix + name, size, stamp) for name, size, stamp, _ in tracks())
 
     InstantPool.answer = _stretched
     bucket = {"check": lambda _: None, "stat": lambda _: None, "is_folder": lambda _: True}

@@ -3,7 +3,9 @@
 from itertools import islice
 
 from pipelines.catalog.planning.leftovers import describe_stale
-from pipelines.catalog.planning.plan import Plan, Status, Task
+from pipelines.catalog.planning.plan import Plan, Task
+from pipelines.catalog.records import Status
+from pipelines.catalog.remarks import describe_remarks
 from pipelines.catalog.run import Request
 from pipelines.catalog.tally import Summary
 from pipelines.console import count, duration, say
@@ -49,6 +51,8 @@ def show_summary(summary: Summary, request: Request) -> None:
         say(f"  replaced {count(summary.replaced, 'earlier output')} of the same sources")
     if summary.overwritten:
         say(f"  replaced {count(summary.overwritten, 'other file')} (--overwrite)")
+    for _, line in describe_remarks(summary.remarks, request.destination.url):
+        say(f"  check   {line}")
     for text, number in summary.notes.most_common(5):
         say(f"  note    {text} ({count(number, 'file')})")
     say(f"  model   {request.model.version}")

@@ -24,6 +24,7 @@ class CatalogItem(NamedTuple):
     line: int = 0
     size: int = 0
     stamp: str | None = None  # None if the source is missing
+    inode_stamp: int = 0
     follows: tuple["CatalogItem", ...] = ()  # the audio that a sidecar goes with
     is_sidecar: bool = False
     place: AlbumPlace | None = None

@@ -12,8 +12,10 @@ from pipelines.catalog.items import CatalogItem, collector_paused
 from pipelines.catalog.listing.conflicts import lies_under
 from pipelines.catalog.planning.fingerprints import EARLIER_DEFAULTS, JobSettings
 from pipelines.catalog.planning.leftovers import review
-from pipelines.catalog.planning.plan import Plan, Status, Task, catalog_ledger, make_plan
-from pipelines.catalog.tally import StretchTally, Summary
+from pipelines.catalog.planning.plan import Plan, Task, make_plan
+from pipelines.catalog.records import Status, catalog_ledger
+from pipelines.catalog.remarks import count_remarks
+from pipelines.catalog.tally import MOST_NAMED, StretchTally, Summary
 from pipelines.catalog.worker import CatalogWorker, Group, Job
 from pipelines.console import count, note
 from pipelines.environment import Device, cluster_address, is_light_install
@@ -69,16 +71,14 @@ class FilesFailedError(TsmnetError):
 def plan_catalog(request: Request, ledger: Ledger) -> Plan:
     settings = JobSettings(request.model.digest, request.options)
     earlier = EARLIER_DEFAULTS if request.keeps_earlier_defaults else ()
-    present = request.destination.walk(hidden=True)
     is_in_source = lies_under(request.source, request.destination)
     with collector_paused():
         plan = make_plan(
             request.items,
             ledger,
-            present,
+            request.destination,
             settings,
             is_in_source=is_in_source,
-            key=request.destination.name_key(),
             accepted=[JobSettings(digest, request.options) for digest in earlier],
         )
         review(plan, request.items, ledger, request.destination)
@@ -86,6 +86,13 @@ def plan_catalog(request: Request, ledger: Ledger) -> Plan:
         note(
             f"note: keeping {count(plan.by_other_models, 'output')} of an earlier default model;"
             f" --model {request.model.version} redoes them with today's"
+        )
+    if plan.unproven:
+        more = f" and {more:,} more" if (more := len(plan.unproven[MOST_NAMED:])) else ""
+        note(
+            f"note: keeping {count(len(plan.unproven), 'output')} that may have been copied or"
+            " edited, for which an earlier release recorded no digest; delete one to have it"
+            f" redone: {', '.join(plan.unproven[:MOST_NAMED])}{more}"
         )
     return plan
 
@@ -102,8 +109,7 @@ def stretch_catalog(request: Request) -> Summary:
         scratch = destination / STATE_FOLDER / "scratch"
         plan = plan_catalog(request, ledger)
         scratch.clear()
-        if plan.moved:
-            ledger.amend("source", plan.moved)
+        ledger.amend(plan.amendments)
         speeds = [f"{speed:g}" for speed in sorted({item.spec.speed for item in request.items})]
         params = {"source": request.source, "destination": destination, "model": version}
         params["speeds"] = " ".join(speeds[:50])
@@ -120,7 +126,11 @@ def stretch_catalog(request: Request) -> Summary:
                     compile_in_advance(model)
                 _work(plan, job, limits, ledger, summary)
             scratch.clear()
-            figures = {"up_to_date": plan.up_to_date, "audio_hours": summary.source_seconds / 3600}
+            summary.remarks = count_remarks(ledger)
+            figures = summary.remarks | {
+                "up_to_date": plan.up_to_date,
+                "audio_hours": summary.source_seconds / 3600,
+            }
             outcomes = (Status.DONE, Status.FAILED, Status.SKIPPED)
             if run:
                 run.log_summary({s.value: summary.statuses[s] for s in outcomes} | figures)

@@ -7,7 +7,9 @@ from posixpath import basename, dirname
 
 from pipelines.catalog.listing.albums import natural_order
 from pipelines.catalog.planning.leftovers import describe_stale
-from pipelines.catalog.planning.plan import Plan, Status
+from pipelines.catalog.planning.plan import Plan
+from pipelines.catalog.records import Status
+from pipelines.catalog.remarks import SUBJECTS
 from pipelines.catalog.worker import Group, StretchReceipt
 from pipelines.console import count, duration, note
 from pipelines.storage import StoragePath
@@ -24,6 +26,7 @@ MOST_EDGES = 5000  # tracks whose ends are kept, which is enough to notice an al
 class Summary:
     statuses: Counter[Status] = field(default_factory=Counter)
     notes: Counter[str] = field(default_factory=Counter)
+    remarks: dict[str, int] = field(default_factory=dict)  # of the whole catalog, by kind
     source_seconds: float = 0.0
     up_to_date: int = 0
     replaced: int = 0  # earlier outputs of the same sources
@@ -84,7 +87,7 @@ class StretchTally:
         for source, found in receipt.notes if isinstance(receipt, StretchReceipt) else ():
             if found.is_warning:
                 note(f"warning: {source}: {found}")
-            else:  # the ledger has each file's figure
+            if not any(found.subject in counted for counted in SUBJECTS.values()):
                 summary.notes[found.subject] += 1
 
     def note_joins(self) -> None:

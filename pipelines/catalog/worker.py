@@ -7,10 +7,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-from pipelines.catalog.planning.ownership import sampled_digest
-from pipelines.catalog.planning.plan import Status, Task
+from pipelines.catalog.planning.plan import Task
+from pipelines.catalog.records import Status
 from pipelines.catalog.retiming import retimed_sidecar
 from pipelines.storage import LocalPath, StoragePath, path_at
+from pipelines.storage.digests import sampled_digest, whole_digest
 from pipelines.storage.tables import storable
 from pipelines.tracking.model_source import PinnedModel
 from pipelines.work.ledger import Ledger, Receipt, Row
@@ -47,7 +48,7 @@ class _Made(NamedTuple):
     file: Path
     notes: list[Note]
     durations: dict[str, float]  # by the ledger's column; a sidecar has none
-    source_digest: str  # what the source can be recognised by after a move
+    source_digest: str | None  # what the source can be recognised by after a move
     edges: Edges | None = None
 
     @classmethod
@@ -135,6 +136,7 @@ class CatalogWorker:
             work_seconds=seconds,
             source_digest=made.source_digest,
             output_size=made.file.stat().st_size,
+            output_digest=whole_digest(LocalPath.of(made.file)),
             **made.durations,
         )
 
@@ -143,7 +145,8 @@ class CatalogWorker:
             entry = (self.job.destination / task.item.output).publish(file)
         except RefusedError as error:
             return task.row(self.job.model.version, Status.FAILED, error=storable(str(error)))
-        return row | {"status": Status.DONE, "output_stamp": entry.stamp}
+        stamps = {"output_stamp": entry.stamp, "output_inode_stamp": entry.inode_stamp}
+        return row | stamps | {"status": Status.DONE}
 
 
 @contextmanager
@@ -157,7 +160,7 @@ def _fetched(source: str) -> Iterator[Path]:
         raise AudioError(str(error)) from None
 
 
-def _digest(source: Path) -> str:
+def _digest(source: Path) -> str | None:
     return sampled_digest(LocalPath.of(source), source.stat().st_size)
 
 

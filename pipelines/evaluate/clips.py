@@ -103,7 +103,7 @@ def _files(source: StoragePath, leave_out: list[StoragePath]) -> list[Clip]:
         return [Clip(storable(source.name), storable(source.parent.name), source, entry.stamp)]
     inner = tuple(f"{path}/" for folder in leave_out if (path := folder.below(source)))
     clips = []
-    for name, _, stamp in source.walk():
+    for name, _, stamp, _ in source.walk():
         if is_named_as_audio(name) and not is_litter(name) and not name.startswith(inner):
             dataset = name.partition("/")[0] if "/" in name else source.name
             clips.append(Clip(storable(name), storable(dataset), source / name, stamp))

@@ -25,8 +25,9 @@ from pipelines.evaluate.worker import (
     Task,
     Trial,
 )
-from pipelines.storage import StoragePath
+from pipelines.storage import LocalPath, StoragePath
 from pipelines.storage.base import STATE_FOLDER
+from pipelines.storage.digests import whole_digest
 from pipelines.storage.formats import Format
 from pipelines.storage.tables import read_document, write_document
 from pipelines.tracking import runs
@@ -117,22 +118,30 @@ def _salt(out: StoragePath) -> str:
 def _tasks(request: Request, salt: str) -> Iterator[Task]:
     for clip in [*request.clips, None]:
         base = (salt, NAMING_VERSION, request.seconds, clip and (clip.name, clip.stamp))
-        trials = [Trial(fingerprint(base), None, 1.0)] if clip else []
+        content = _content(clip.file) if clip and not clip.span else None
+        trials = [Trial(fingerprint(base), None, 1.0, content)] if clip else []
         for system in request.systems:
             for speed in request.speeds if clip or system.outputs is None else ():
                 stamp = (found := clip and system.output(clip.name, speed)) and found[1]
                 name = fingerprint(base, system.name, system.identity, speed, stamp)
-                trials.append(Trial(name, system.name, speed))
+                inputs = fingerprint(content, _content(found[0])) if found else content
+                trials.append(Trial(name, system.name, speed, inputs))
         # The sweep is as long as many clips, so it is shared out.
         yield from [Task(clip, trials)] if clip else (Task(None, [trial]) for trial in trials)
+
+
+def _content(file: StoragePath) -> str | None:
+    """On S3, a stamp is of the content already."""
+    return whole_digest(file) if isinstance(file, LocalPath) else None
 
 
 def _work(request: Request, tasks: list[Task], ledger: Ledger, for_gpus: set[str]) -> None:
     """`for_gpus` names the systems that can use one."""
     stored = {entry.name.removesuffix(".flac") for entry in (request.out / AUDIO_FOLDER).walk()}
     rows = [row for row in ledger.load().to_pylist() if not _lacks_measures(row, request)]
-    done = {row["id"] for row in rows if not row["error"] and (row["sweep"] or row["id"] in stored)}
-    left = _only(tasks, lambda trial: trial.id not in done)
+    whole = (row for row in rows if not row["error"] and (row["sweep"] or row["id"] in stored))
+    done = {(row["id"], row["inputs_digest"]) for row in whole}
+    left = _only(tasks, lambda t: done.isdisjoint({(t.id, t.inputs_digest), (t.id, None)}))
     on_gpus = _only(left, lambda trial: trial.system in for_gpus)
     work = sum(len(task.trials) for task in left) * request.seconds * TRIAL_COST
     with placed(request.limits, request.device if on_gpus else "cpu", work) as limits:

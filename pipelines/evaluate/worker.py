@@ -37,6 +37,7 @@ LEDGER = pa.schema(
         "sweep": pa.list_(pa.float64()),
         "measures_version": pa.int64(),
         "job_started": pa.float64(),  # only one job's timings can be compared
+        "inputs_digest": pa.string(),  # null from releases before 0.4
         **dict.fromkeys(COLUMNS, pa.float64()),
     }
 )
@@ -49,6 +50,7 @@ class Trial:
     id: str
     system: str | None  # None for the original
     speed: float
+    inputs_digest: str | None = None  # local files of one size and time may swap names
     is_staged: bool = False  # a GPU has stretched it, and only the measures are left
 
 
@@ -81,7 +83,7 @@ class EvaluationWorker:
         self._warm: set[tuple[str, int]] = set()
 
     def __call__(self, tasks: Iterable[Task]) -> Receipt:
-        rows = []
+        rows = list[Row]()
         for task in tasks:
             try:
                 source = task.clip.read(self.seconds) if task.clip else None
@@ -90,7 +92,8 @@ class EvaluationWorker:
                 continue
             for trial in task.trials:
                 try:
-                    rows.append({"id": trial.id, **self._run(trial, task.clip, source)})
+                    row = self._run(trial, task.clip, source)
+                    rows.append({"id": trial.id, "inputs_digest": trial.inputs_digest, **row})
                 except AudioError as error:
                     rows.append({"id": trial.id, "error": storable(str(error))})
         return self.ledger.record(rows)

@@ -89,6 +89,7 @@ class _Preparation:
             manifest = self._write_shards(pool, segments)
             rejects.write(space.root, keep_others=len(self.base) > 0)
             summary.fingerprint, summary.retired = self.commit.finish(manifest)
+            space.ledger.amend(self.planner.amendments)
             summary.hours = hours_by_split(manifest, request.sample_rate)
             summary.warnings = [*split_warnings(manifest, space.rules)]
             summary.run.log_summary(summary.metrics(), {"fingerprint": summary.fingerprint})

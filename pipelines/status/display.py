@@ -1,7 +1,9 @@
 """The facts as lines for a person."""
 
+import re
 from collections.abc import Iterator
 
+from pipelines.catalog.remarks import describe_remarks, how_to_list
 from pipelines.console import count, duration, time_span
 from pipelines.status.facts import Facts
 
@@ -13,6 +15,11 @@ def describe_status(facts: Facts) -> str:
     lines = [*_job(facts), *(details(facts) if details else ())]
     title = f"{facts['kind'].capitalize()} {facts['path']}: {facts['state']}"
     return "\n".join([title, *(f"  {label:12}{text}" for label, text in lines)])
+
+
+def describe_listed(row: Facts) -> str:
+    """One line, whatever the names hold."""
+    return "\t".join(re.sub(r"[\x00-\x1f\x7f]", "?", str(value)) for value in row.values())
 
 
 def _job(facts: Facts) -> Iterator[Line]:
@@ -74,6 +81,7 @@ def _catalog(facts: Facts) -> Iterator[Line]:
         yield "models", ", ".join(facts["models"])
     if facts["skipped"]:
         yield "skipped", f"{facts['skipped']:,}, not audio"
+    yield from describe_remarks(facts, facts["path"])
     if facts["failed"]:
-        yield "failed", f"{facts['failed']:,}"
+        yield "failed", f"{facts['failed']:,}: {how_to_list('failed', facts['path'])}"
         yield from (("", error) for error in facts["first_failures"])

@@ -1,18 +1,20 @@
 """What a destination says of itself. The keys are public: they are what `--json` prints."""
 
 from collections import Counter
+from collections.abc import Iterator
 from typing import Any
 
 import pyarrow.compute as pc
 
-from pipelines.catalog.planning.plan import Status, catalog_ledger
+from pipelines.catalog.records import Status, catalog_ledger
+from pipelines.catalog.remarks import count_remarks, list_remarks
 from pipelines.data.corpus import REJECTS_FILE, STATE_FILE
 from pipelines.storage import StoragePath
 from pipelines.storage.base import STATE_FOLDER, lease_file
-from pipelines.storage.tables import read_document, read_table
+from pipelines.storage.tables import iterate_rows, read_document, read_table
 from pipelines.train.migrations import read_run
 from pipelines.work.lease import living_holder
-from tsmnet.errors import TsmnetError
+from tsmnet.errors import TsmnetError, UsageError
 
 Facts = dict[str, Any]
 FAILURES_SHOWN = 5
@@ -27,6 +29,13 @@ def read_status(root: StoragePath) -> Facts:
     facts = _facts(root, is_alive=bool(job))
     state = "running" if job else facts["state"]
     return {"path": root.url, **facts, "state": state, "alive": bool(job), "job": job}
+
+
+def read_list(root: StoragePath, kind: str) -> Iterator[Facts]:
+    """The outputs of a catalog that are of this kind."""
+    if (found := read_status(root)["kind"]) != "catalog":
+        raise UsageError(f"--list is for the DEST of a catalog, and {root} is a {found}")
+    return iterate_rows(list_remarks(catalog_ledger(root), kind))
 
 
 def _facts(root: StoragePath, *, is_alive: bool) -> Facts:
@@ -82,6 +91,7 @@ def _catalog(root: StoragePath) -> Facts | None:
         "kind": "catalog",
         "state": "stopped" if was_cut_short else "finished",
         **{s.value: statuses.get(s, 0) for s in (Status.DONE, Status.FAILED, Status.SKIPPED)},
+        **count_remarks(ledger),
         "source_hours": (pc.sum(done["source_seconds"]).as_py() or 0) / 3600,
         "models": pc.unique(done["model_version"]).to_pylist(),
         "first_failures": failed["error"].slice(0, FAILURES_SHOWN).to_pylist(),

@@ -98,13 +98,17 @@ class Ledger:
             self._parts.clear()
         self._unmerged = []
 
-    def amend(self, column: str, values: Mapping[str, str]) -> None:
-        """Changes one column in the rows with these keys."""
+    def amend(self, columns: Mapping[str, Mapping[str, Any]]) -> None:
+        """Changes these columns, each in the rows with its keys."""
+        if not any(columns.values()):
+            return
         self.compact()
         table = self.load()
-        found = pc.index_in(table[self.schema.names[0]], pa.array(values.keys(), pa.string()))
-        amended = pc.coalesce(pa.array(values.values(), pa.string()).take(found), table[column])
-        table = table.set_column(table.column_names.index(column), column, amended)
+        for column, values in columns.items():
+            found = pc.index_in(table[self.schema.names[0]], pa.array(values.keys(), pa.string()))
+            new = pa.array(values.values(), table[column].type).take(found)
+            amended = pc.coalesce(new, table[column])
+            table = table.set_column(table.column_names.index(column), column, amended)
         write_table(self.file, table, self.format)
 
     def _stored_despite_merges(self, columns: list[str] | None) -> pa.Table:

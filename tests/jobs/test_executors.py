@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from pipelines.catalog.planning.plan import catalog_ledger
+from pipelines.catalog.records import catalog_ledger
 from pipelines.evaluate.results import Results
 from pipelines.storage import storage_path
 from pipelines.tracking import runs
@@ -61,7 +61,7 @@ def left_by(job, out):
         return rows, results.sweep, sorted(contents(root / "listening/audio").values())
     if job == "prepare":
         return contents(root)
-    varying = ["work_seconds", "output_stamp", "serial"]
+    varying = ["work_seconds", "output_stamp", "output_inode_stamp", "serial"]
     return contents(root), catalog_ledger(root).load().drop(varying).sort_by("output").to_pylist()
 
 

@@ -21,7 +21,9 @@ class RefusedError(StorageError):
 class Entry(NamedTuple):
     name: str  # below the folder that was listed, with forward slashes
     size: int
-    stamp: str  # changes whenever the content does
+    stamp: str  # of its size and time, or on S3 of its content
+    # A local file's changes with any write, copy or rename, even one that keeps the time.
+    inode_stamp: int = 0
 
 
 @dataclass(frozen=True)

@@ -108,4 +108,5 @@ class LocalFile(FilePath):
 
 
 def entry_of(name: str, status: os.stat_result) -> Entry:
-    return Entry(name, status.st_size, f"{status.st_size}-{status.st_mtime_ns}")
+    inode_stamp = ((status.st_ino << 32) + status.st_ctime_ns) % (2**63 - 1)
+    return Entry(name, status.st_size, f"{status.st_size}-{status.st_mtime_ns}", inode_stamp)

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import pyarrow.compute as pc
 
-from pipelines.catalog.planning.plan import catalog_ledger
+from pipelines.catalog.records import catalog_ledger
 from pipelines.console import count, note
 from pipelines.storage import Entry, StoragePath
 from pipelines.storage.base import STATE_FOLDER

@@ -1,4 +1,4 @@
-"""The size and stamp of each source that a manifest names."""
+"""The size and stamps of each source that a manifest names."""
 
 import os
 from collections import defaultdict
@@ -10,15 +10,15 @@ from pipelines.storage import Entry, LocalPath, storage_path
 LOOKUPS_BEFORE_LISTING = 2000  # beyond this, listing a bucket is cheaper than asking for each
 
 
-def look_up(sources: Collection[str]) -> dict[str, tuple[int, str]]:
+def look_up(sources: Collection[str]) -> dict[str, tuple[int, str, int]]:
     """Sources that do not exist are left out."""
     by_bucket = defaultdict(list)
     for source in sources:
         by_bucket[source.split("/", 3)[2] if source.startswith("s3://") else ""].append(source)
     found = ((url, LocalPath(url).stat()) for url in by_bucket.pop("", []))
-    facts = {url: (entry.size, entry.stamp) for url, entry in found if entry}
+    facts = {url: entry[1:] for url, entry in found if entry}
     for urls in by_bucket.values():
-        facts |= {url: (e.size, e.stamp) for url, e in _in_bucket(urls) if e and url in sources}
+        facts |= {url: e[1:] for url, e in _in_bucket(urls) if e and url in sources}
     return facts
 
 

@@ -51,8 +51,7 @@ def _in_folder(
             posixpath.join(posixpath.dirname(first.source), name),
             first.spec if is_timed else StretchSpec(),
             first.line,
-            entries[name].size,
-            entries[name].stamp,
+            *entries[name][1:],
             follows=tuple(follows) if is_timed else (),
             is_sidecar=True,
         )

@@ -66,7 +66,7 @@ def list_folder(
             output = name + suffix(output)
         for spec in specs:
             labelled = f"{speed_label(spec)}/{output}" if len(specs) > 1 else output
-            items.append(CatalogItem(labelled, f"{root}/{name}", spec, 0, entry.size, entry.stamp))
+            items.append(CatalogItem(labelled, f"{root}/{name}", spec, 0, *entry[1:]))
     check_outputs(items, destination, Problems(source))
     return items
 
@@ -113,8 +113,7 @@ def list_manifest(
     found = look_up(dict.fromkeys(item.source for item in items))  # in order, as a disk likes it
     for index, item in enumerate(items):
         if item.source in found:
-            size, stamp = found[item.source]
-            items[index] = CatalogItem(*item[:4], size, stamp)
+            items[index] = CatalogItem(*item[:4], *found[item.source])
     return items
 
 

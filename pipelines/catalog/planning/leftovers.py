@@ -4,7 +4,8 @@ import posixpath
 from collections.abc import Iterator, Sequence
 
 from pipelines.catalog.items import CatalogItem
-from pipelines.catalog.planning.plan import Plan, Status, Task
+from pipelines.catalog.planning.plan import Plan, Task
+from pipelines.catalog.records import Status
 from pipelines.console import count
 from pipelines.storage import StoragePath
 from pipelines.storage.tables import iterate_rows, storable
@@ -32,7 +33,8 @@ def review(
     for row in iterate_rows(rows):
         output = row["output"]
         if task := redone.get(output):
-            plan.reasons[_reason(task, row)] += 1
+            is_replaced = task.item.output in plan.replaced_sources
+            plan.reasons["a changed source" if is_replaced else _reason(task, row)] += 1
         elif output not in wanted and row["status"] == Status.DONE:
             is_sheet = suffix(output) == ".cue" and posixpath.dirname(output) in folders
             is_timed = suffix(output) in TIMED_SUFFIXES and not stems.isdisjoint(_stems(output))

@@ -1,8 +1,10 @@
 """Goes through a SOURCE: which recordings it has, and which of them need decoding."""
 
 import re
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 from pipelines.data.corpus import MANIFEST_FILE, REJECTS_FILE, SPLITS, STATE_FILE
 from pipelines.prepare.corpus.workspace import Workspace
@@ -17,6 +19,7 @@ from pipelines.prepare.source.skips import Skip, Skipped
 from pipelines.prepare.source.splits import in_named_split
 from pipelines.storage import StoragePath
 from pipelines.storage.base import BROKEN_LINK
+from pipelines.storage.digests import Recorded, replaced, sampled_digest
 from pipelines.storage.tables import storable
 from pipelines.work.ledger import Row
 from tsmnet.audio.names import is_named_as_audio, suffix
@@ -40,22 +43,32 @@ class Planner:
     skipped: dict[Skip, Skipped] = field(default_factory=dict)
     pending: list[Archive] = field(default_factory=list)  # archives that have to be read
     archives: set[str] = field(default_factory=set)  # all of them
+    # For the ledger, by column and key: of files that were touched, and are unchanged.
+    amendments: dict[str, dict[str, Any]] = field(default_factory=lambda: defaultdict(dict))
     example: str | None = None  # of what SOURCE holds
 
     def recordings(self) -> Iterator[Recording]:
         """Those outside archives that need decoding. The fields are complete once this ends."""
         finished = self.space.finished_inputs(self.source)
         tops = set[str | None]()
+        seemingly_done = dict[str, Input]()
         for found in self.listing.inputs:
             name = storable(found.name)
             top, slash, _ = name.removeprefix("./").partition("/")
             tops.add(top if slash else None)
             if self._is_hopeless():
                 break
-            if self._admit(name, found):
-                digest = self.source.fingerprint(found.stamp)
-                if finished.get(name) != digest:
-                    yield Recording(self.source.key(name), name, digest, found.size, found.take())
+            is_recording = self._admit(name, found)
+            if not (is_recording or name in self.archives):
+                continue
+            if finished.get(name) != self.source.fingerprint(found.stamp):
+                yield from [self._recording(name, found)] if is_recording else ()
+            elif found.inode_stamp:
+                seemingly_done[name] = found
+        for name in self._replaced(seemingly_done):
+            del finished[name]
+            if name not in self.archives:
+                yield self._recording(name, seemingly_done[name])
         self._drop_finished_archives(finished)
         if not self.listing.folder and not self.space.rules.splits_count_top_folder:
             self._ignore_top_folder(tops.pop() if len(tops) == 1 else None)
@@ -82,6 +95,27 @@ class Planner:
     def with_finished_members(self, archives: list[Archive]) -> list[Archive]:
         """As the ledger has them now."""
         return self._with_members(archives, self.space.finished_inputs(self.source))
+
+    def _recording(self, name: str, found: Input) -> Recording:
+        key, digest = self.source.key(name), self.source.fingerprint(found.stamp)
+        return Recording(key, name, digest, found.size, found.take(), found.inode_stamp)
+
+    def _replaced(self, inputs: dict[str, Input]) -> list[str]:
+        """Files of one size and time may have swapped names. Only touched ones are read."""
+        if not inputs or not (folder := self.listing.folder):
+            return []
+        names = {self.source.key(name): name for name in inputs}
+        rows = self.space.ledger.load(["source", "inode_stamp", "source_digest"])
+        touched = dict[str, Recorded]()
+        for key, inode_stamp, digest in zip(*rows.to_pydict().values(), strict=True):
+            if key in names and (found := inputs[names[key]]).inode_stamp != inode_stamp:
+                touched[key] = Recorded(folder / found.name, found.size, digest)
+        others = replaced([one for one in touched.values() if one.digest])
+        for key, (file, size, digest) in touched.items():
+            if file not in others:
+                self.amendments["inode_stamp"][key] = inputs[names[key]].inode_stamp
+                self.amendments["source_digest"][key] = digest or sampled_digest(file, size)
+        return [names[key] for key, one in touched.items() if one.file in others]
 
     def _admit(self, name: str, found: Input) -> bool:
         """Whether this is a recording of the corpus."""
@@ -117,7 +151,8 @@ class Planner:
         else:
             digest = self.source.fingerprint(found.stamp)
             self.archives.add(name)
-            self.pending.append(Archive(name, folder / found.name, found.size, digest, self.source))
+            file, inode_stamp = folder / found.name, found.inode_stamp
+            self.pending.append(Archive(name, file, found.size, digest, self.source, inode_stamp))
 
     def _corpus_of(self, file: StoragePath) -> StoragePath | None:
         """The prepared corpus inside SOURCE, or DEST, that this file is a part of."""

@@ -4,7 +4,7 @@ import posixpath
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 
-from pipelines.prepare.passes.segments import Recording
+from pipelines.prepare.passes.segments import Recording, identity
 from pipelines.prepare.source.inputs import (
     ARCHIVE_NAME,
     DamagedArchiveError,
@@ -63,6 +63,7 @@ class Archive:
     size: int
     fingerprint: str
     source: Source
+    inode_stamp: int = 0
     finished: Mapping[str, str] = field(default_factory=dict)  # its members that need no work
 
     def recordings(
@@ -71,6 +72,7 @@ class Archive:
         """The members that need work. Then `record` gets the row that lists them all."""
         members: dict[str, Row] = {}
         row: Row = {"source": self.source.key(self.name), "fingerprint": self.fingerprint}
+        row |= identity(self.file, self.size, self.inode_stamp)
         try:
             for found in list_members(self.file, spool):
                 name = member_name(self.name, found.name)

@@ -12,6 +12,7 @@ from pipelines.data.corpus import SILENCE, content_digest
 from pipelines.data.segmenter import MIN_SECONDS, Segmenter, gain_for
 from pipelines.prepare.source.content import Content
 from pipelines.storage import StoragePath
+from pipelines.storage.digests import sampled_digest
 from pipelines.work.ledger import Ledger, Receipt, Row
 from tsmnet.arrays import Audio
 from tsmnet.audio.read.decode import AudioReader, UndecodableError
@@ -37,6 +38,9 @@ LEDGER = pa.schema(
         "segments": pa.list_(SEGMENT),
         "silent": pa.list_(pa.int32()),  # which of the segments; null in version 1
         "members": pa.list_(MEMBER),  # only for an archive inside SOURCE
+        # Only for a local file, and null from releases before 0.4:
+        "inode_stamp": pa.int64(),
+        "source_digest": pa.string(),
     }
 )
 
@@ -48,9 +52,20 @@ class Recording:
     fingerprint: str
     size: int
     content: Content
+    inode_stamp: int = 0
 
     def row(self, **fields: object) -> Row:
-        return {"source": self.key, "fingerprint": self.fingerprint, "segments": [], **fields}
+        known = identity(self.content.file, self.size, self.inode_stamp)
+        return (
+            {"source": self.key, "fingerprint": self.fingerprint, "segments": []} | known | fields
+        )
+
+
+def identity(file: StoragePath | None, size: int, inode_stamp: int) -> Row:
+    """What tells a local file from another of its size and time."""
+    if not (file and inode_stamp):
+        return {}
+    return {"inode_stamp": inode_stamp, "source_digest": sampled_digest(file, size)}
 
 
 @dataclass(frozen=True)

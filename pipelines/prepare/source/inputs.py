@@ -15,7 +15,7 @@ from functools import partial
 from typing import IO, Any
 
 from pipelines.prepare.source.content import ARCHIVE_ERRORS, CHUNK, Content
-from pipelines.storage import StoragePath
+from pipelines.storage import Entry, StoragePath
 from tsmnet.audio.names import OTHER_SUFFIXES, is_litter, is_named_as_audio, suffix, without_suffix
 from tsmnet.audio.read.magic_numbers import HEAD, suffix_by_content
 from tsmnet.errors import TsmnetError, first_line
@@ -37,6 +37,11 @@ class Input:
     size: int
     stamp: str
     take: Callable[[], Content]  # to be called before the next input is listed
+    inode_stamp: int = 0
+
+    @classmethod
+    def of(cls, file: StoragePath, entry: Entry) -> "Input":
+        return cls(entry.name, entry.size, entry.stamp, partial(Content, file), entry.inode_stamp)
 
 
 @dataclass(frozen=True)
@@ -61,11 +66,11 @@ def list_inputs(source: StoragePath, spool: StoragePath, *, only_here: bool = Fa
             raise TsmnetError(
                 f"{source} is not a folder, a zip or tar archive, a Parquet file or an audio file"
             )
-        return Listing(iter([Input(*entry, partial(Content, source))]), folder=source.parent)
+        return Listing(iter([Input.of(source, entry)]), folder=source.parent)
     if not source.is_folder():
         raise TsmnetError(f"{source}: no such file or folder")
     entries = (entry for entry in source.walk() if not is_litter(entry.name))
-    inputs = (Input(*entry, partial(Content, source / entry.name)) for entry in entries)
+    inputs = (Input.of(source / entry.name, entry) for entry in entries)
     return Listing(inputs, folder=source)
 
 

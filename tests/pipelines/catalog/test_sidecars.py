@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pipelines.catalog.planning.plan import catalog_ledger
+from pipelines.catalog.records import catalog_ledger
 from pipelines.storage import storage_path
 from tests.support.audio import encoded, ffmpeg, write
 from tests.support.beeps import RATE, beeps

@@ -12,6 +12,11 @@ from tsmnet.stretch.edges import Edges
 from tsmnet.stretch.files.naming import WriteOptions
 from tsmnet.stretch.spec import StretchSpec
 
+# The subjects of notes that ledgers are searched for, so their spelling is a format.
+DAMAGED, HAS_GAPS = "the source is damaged", "the source has gaps"
+LIMITED = "peaks were limited so that they do not clip"
+SILENT = "the output is silent"
+
 
 @dataclass(frozen=True)
 class OutputSpec:

@@ -27,11 +27,21 @@ from tsmnet.errors import AudioError
 from tsmnet.models.base import StretchModel
 from tsmnet.stretch.edges import Edges
 from tsmnet.stretch.files.marked_loops import patched, stretched_loops
-from tsmnet.stretch.files.outputs import Note, OutputSpec, Stretched, dropping_notes
+from tsmnet.stretch.files.outputs import (
+    DAMAGED,
+    HAS_GAPS,
+    LIMITED,
+    SILENT,
+    Note,
+    OutputSpec,
+    Stretched,
+    dropping_notes,
+)
 from tsmnet.stretch.files.timing import read_blocks
 from tsmnet.stretch.loops import stretch_loop
 from tsmnet.stretch.streaming import bandwidth_warning, stretch_blocks
 
+SILENCE = 1e-4  # -80 dBFS, a little over 16 bits' dither
 FIT_SECONDS = 0.0005  # less is rounding
 AIFF_TEXT = ("NAME chunk", "AUTH chunk", "ANNO chunk", "(c) chunk")  # they go on as tags
 
@@ -81,6 +91,7 @@ class SoundOutput:
             clock=reader.clock,
         )
         self.limiter = Limiter(self.encoding.sample_rate)
+        self._is_silent = True
 
     def stretched(self, blocks: Iterable[Audio]) -> Iterator[Audio]:
         """From the source's blocks to those that `write` takes."""
@@ -108,6 +119,7 @@ class SoundOutput:
         written = 0
         for block in blocks:
             writer.write(block)
+            self._is_silent = self._is_silent and np.abs(block).max(initial=0) < SILENCE
             written += block.shape[1]
             result.seconds = written / encoding.sample_rate
             position = self.time_map.to_source(result.seconds * info.sample_rate)
@@ -167,11 +179,9 @@ class SoundOutput:
         result = self.result
         result.source_seconds = reader.samples / reader.info.sample_rate
         if reader.damage:
-            result.notes.append(
-                Note("the source is damaged", f": {reader.damage}", is_warning=True)
-            )
+            result.notes.append(Note(DAMAGED, f": {reader.damage}", is_warning=True))
         if reader.gaps:
-            result.notes.append(Note("the source has gaps", f": {reader.gaps}", is_warning=True))
+            result.notes.append(Note(HAS_GAPS, f": {reader.gaps}", is_warning=True))
         result.notes += self._misfit()
         if reader.remixed:
             result.notes.append(Note("its channels change midway", f": {reader.remixed}"))
@@ -182,7 +192,9 @@ class SoundOutput:
             result.notes.append(Note(lost_band))
         if reduction := self.limiter.reduction_db:
             most = f", by up to {max(reduction, 0.1):.1f} dB"
-            result.notes.append(Note("peaks were limited so that they do not clip", most))
+            result.notes.append(Note(LIMITED, most))
+        if self._is_silent:
+            result.notes.append(Note(SILENT))
         if not self.is_for_video:
             result.notes += self._describe()
         return result

@@ -1,0 +1,56 @@
+"""The outputs of a catalog that someone should look at, by what the ledger says of them."""
+
+import shlex
+from collections.abc import Iterator, Mapping
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from pipelines.catalog.records import Status
+from pipelines.console import count
+from pipelines.work.ledger import Ledger
+from tsmnet.stretch.files.outputs import DAMAGED, HAS_GAPS, LIMITED, SILENT
+
+TITLES = {
+    "damaged": "from a damaged source",
+    "limited": "with limited peaks",
+    "silent": "with only silence",
+}
+SUBJECTS = {"damaged": (DAMAGED, HAS_GAPS), "limited": (LIMITED,), "silent": (SILENT,)}
+
+
+def count_remarks(ledger: Ledger) -> dict[str, int]:
+    """Of the whole catalog, and not only of its last run."""
+    table = ledger.load(["status", "notes"])
+    return {kind: len(pc.unique(_noted(table, kind)[0])) for kind in SUBJECTS}
+
+
+def describe_remarks(counts: Mapping[str, int], destination: str) -> Iterator[tuple[str, str]]:
+    for kind, title in TITLES.items():
+        if counts.get(kind):
+            yield kind, f"{count(counts[kind], 'output')} {title}: {how_to_list(kind, destination)}"
+
+
+def how_to_list(kind: str, destination: str) -> str:
+    return f"tsmnet status {shlex.quote(destination)} --list {kind}"
+
+
+def list_remarks(ledger: Ledger, kind: str) -> pa.Table:
+    """The columns `output`, `source` and `remark`."""
+    table = ledger.load(["output", "source", "status", "error", "notes"])
+    if kind == "failed":
+        table = table.filter(pc.field("status") == Status.FAILED.value)
+        remarks = table["error"]
+    else:
+        rows, remarks = _noted(table, kind)
+        table = table.take(rows)
+    return table.select(["output", "source"]).append_column("remark", remarks).sort_by("output")
+
+
+def _noted(table: pa.Table, kind: str) -> tuple[pa.Array, pa.Array]:
+    """The row and the text of each note of this kind."""
+    notes = table["notes"].combine_chunks()
+    rows, texts = pc.list_parent_indices(notes), pc.list_flatten(notes)
+    is_done = pc.equal(table["status"].take(rows), Status.DONE.value).combine_chunks()
+    is_wanted = pc.and_(is_done, pc.match_substring_regex(texts, f"^({'|'.join(SUBJECTS[kind])})"))
+    return rows.filter(is_wanted), texts.filter(is_wanted)
