@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
+PIP_INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 # For the tests. Without its dependencies, which would hold soxr at an old version.
 AUDIOMENTATIONS := audiomentations numpy-minmax numpy-rms python-stretch
 
@@ -10,8 +11,8 @@ setup: $(READY)
 
 $(READY): pyproject.toml constraints.txt tsmnet/version.py
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[dev]'
-	$(BIN)/python -m pip install --quiet --constraint constraints.txt --no-deps $(AUDIOMENTATIONS)
+	$(PIP_INSTALL) --editable '.[dev]'
+	$(PIP_INSTALL) --no-deps $(AUDIOMENTATIONS)
 	touch $@
 
 demo: $(READY)
@@ -19,12 +20,6 @@ demo: $(READY)
 
 PYTEST := $(BIN)/python -m pytest
 IN_PARALLEL := -q --numprocesses 2 --dist loadgroup --no-loadscope-reorder
-FAULTS := tests/infra/cluster tests/pipelines/storage tests/pipelines/train/test_job.py \
-	tests/pipelines/runtime/test_starting.py tests/release/test_light_install.py tests/release/docs \
-	tests/tsmnet/dsp/test_ahead.py tests/pipelines/prepare/test_any_order.py tests/pipelines/catalog/test_any_order.py \
-	tests/pipelines/train/test_changing_corpus.py tests/pipelines/train/test_loop.py::test_healthy_runs_raise_no_alarm \
-	tests/pipelines/train/test_finetuning.py \
-	tests/pipelines/doctor/test_doctor.py::test_a_healthy_setup_passes_and_nothing_is_left
 
 test: $(READY)
 	$(PYTEST) $(IN_PARALLEL)
@@ -37,7 +32,9 @@ checked: $(READY)
 		tests/tsmnet/api/test_live.py
 
 faults: $(READY)
-	$(PYTEST) -m 'full or not full' $(FAULTS)
+	$(PIP_INSTALL) huggingface_hub
+	$(PIP_INSTALL) --no-deps audiobox-aesthetics  # for --rated; its torchaudio is not needed
+	$(PYTEST) -m full
 
 CHECKS ?= oldest newest windows
 

@@ -33,7 +33,6 @@ for nodes in (ray.nodes, list):  # the second is a cluster whose workers come on
 """
 
 
-@pytest.mark.full
 def test_from_audio_to_a_stretched_catalog_through_ray_job_submit(cluster, tmp_path):
     write_tunes(tmp_path, 5, 0, drums=True, voice=False)
     cluster.s3.put(f"{tmp_path}/*", "tsmnet/my audio/")

@@ -4,7 +4,7 @@ import mlflow
 import numpy as np
 
 from pipelines.storage import storage_path
-from tests.pipelines.catalog.test_catalog import ledger, on_ray
+from tests.pipelines.catalog.test_catalog import ledger
 from tests.support.archives import upload
 from tests.support.audio import AUTHORS, encoded, noise, tone
 from tsmnet import Stretcher
@@ -16,7 +16,6 @@ def test_a_model_is_registered_although_the_jobs_folder_is_gone(tsmnet, tmp_path
     assert "models:/homeless/1" in tsmnet("models", "import", "wsola", "homeless").out
 
 
-@on_ray
 def test_the_registry_from_import_to_a_pinned_catalog(tsmnet, tmp_path, bucket):
     assert "models:/mine/1" in tsmnet("models", "import", AUTHORS / "1024x", "mine").out
     assert "models:/mine/2" in tsmnet("models", "import", "wsola", "mine").out

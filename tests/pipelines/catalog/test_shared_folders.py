@@ -5,8 +5,8 @@ import shutil
 
 import pytest
 
-from pipelines.catalog.planning.ownership import sampled_digest
 from pipelines.storage import storage_path
+from pipelines.storage.digests import sampled_digest
 from tests.support.archives import upload
 from tests.support.corpora import recording
 from tests.support.installs import not_on_windows

@@ -123,7 +123,7 @@ def test_a_speaker_spread_over_archives_is_one_group_and_a_changed_archive_is_fo
 
 
 def test_archives_are_read_by_the_workers_and_a_crash_costs_one_member(
-    tsmnet, tmp_path, monkeypatch
+    tsmnet, tmp_path, monkeypatch, ray_cluster
 ):
     @dataclass(frozen=True)
     class Crashing(SegmentEncoder):
@@ -142,7 +142,8 @@ def test_archives_are_read_by_the_workers_and_a_crash_costs_one_member(
 
     monkeypatch.setattr(archives, "list_members", watched)
     monkeypatch.setattr(run, "SegmentEncoder", Crashing)
-    monkeypatch.setattr("pipelines.work.pool.TRIES_ALONE", 1)
-    summary = tsmnet("prepare", "folder", source, tmp_path / "out", "--max-rejects", 0.3).out
+    monkeypatch.setattr("pipelines.work.batches.TRIES_ALONE", 1)
+    options = ["--max-rejects", 0.3, "--executor", "ray"]
+    summary = tsmnet("prepare", "folder", source, tmp_path / "out", *options).out
     assert "1 crashed" in summary and len(rows(tmp_path / "out")) == 3
     assert read_by_driver == ["1.tar"]

@@ -37,7 +37,6 @@ def weights(out):
     return (out / "model/model.safetensors").read()
 
 
-@pytest.mark.full
 def test_a_killed_run_resumes_exactly_and_is_tracked_and_registered(
     tsmnet, corpus, tmp_path, ray_cluster
 ):
