@@ -116,7 +116,7 @@ def test_a_dead_gate_is_caught_and_the_hybrid_finishes(corpus, tmp_path):
     ]
     settings += ["optimiser={learning_rate: 0.5, warmup: 1}", "loss.gate=0", "model.width=8"]
     settings += ["guard={warmup: 12, patience: 6, smoothing: 3, spread_floor: 0.003}"]
-    settings += ["examples={scenes: 2}", "recovery.rate_factor=0.02"]
+    settings += ["examples={scenes: 2}", "seed=1", "recovery.rate_factor=0.02"]
     last, alarms = run_loop(make_plan(corpus, storage_path(tmp_path), *settings, recipe="hybrid"))
     assert [event["alarm"]["kind"] for event in alarms] == ["collapse"]
     assert last.progress.step == 24 and last.progress.guard.present["spread"] > 0.003
