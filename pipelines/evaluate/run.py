@@ -44,7 +44,7 @@ from tsmnet.quality.sweep import FREQUENCIES
 from tsmnet.utils.atomic import PARTIAL_PREFIX
 
 NAMING_VERSION = 1  # of the trials, whose names the saved ratings have
-TRIAL_COST = 0.15  # roughly, in seconds of a core for each second of a clip
+TRIAL_COST = 0.1  # roughly, in seconds of a core for each second of a clip
 MEDIA_NAME = re.compile(rf"([0-9a-f]{{24}})\.(flac|jpg)|{re.escape(PARTIAL_PREFIX)}\w+")
 
 

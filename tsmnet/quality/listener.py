@@ -33,6 +33,8 @@ def listener() -> Any:
     check_installed()
     from audiobox_aesthetics.model.aes import AesMultiOutput
 
+    # For good: `catch_warnings` around each rating would not be safe on threads.
+    warnings.filterwarnings("ignore", "Support for mismatched key_padding_mask")
     try:
         with warnings.catch_warnings(action="ignore"):  # of its own use of torch
             return AesMultiOutput.from_pretrained(MODEL).eval()
@@ -54,7 +56,7 @@ def _rating(audio: Audio, sample_rate: int) -> float:
     mono = soxr.resample(audio.mean(0), sample_rate, SAMPLE_RATE)
     mono = np.pad(mono, (0, max(0, SHORTEST - len(mono))))
     batch = torch.from_numpy(mono * np.float32(LEVEL / (mono.std() + 1e-12)))[None, None]
-    with torch.inference_mode(), warnings.catch_warnings(action="ignore"):
+    with torch.inference_mode():
         score = float(listener()({"wav": batch})["PQ"])
     scale = listener().target_transform["PQ"]
     return float(scale["mean"] + scale["std"] * score)
