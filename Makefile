@@ -24,8 +24,10 @@ IN_PARALLEL := -q --numprocesses 2 --dist loadgroup --no-loadscope-reorder
 test: $(READY)
 	$(PYTEST) $(IN_PARALLEL)
 
+LEFT_OUT ?= slow or full or ray or browser or install
+
 quick: $(READY)
-	$(PYTEST) $(IN_PARALLEL) -m 'not (full or ray or browser or install)'
+	$(PYTEST) $(IN_PARALLEL) -m 'not ($(LEFT_OUT))'
 
 checked: $(READY)
 	TSMNET_CHECKED_LOOPS=1 $(PYTEST) -q -m hypothesis tests/tsmnet/dsp tests/tsmnet/models/hybrid \

@@ -47,6 +47,11 @@ settings.load_profile("quick")
 
 # The fixtures that make a test too slow for `make quick`, and the marks that they give it.
 MARKS = {"ray_cluster": "ray", "cluster": "ray", "browser": "browser"}
+# Their tests train, measure or start processes, and so are `slow`, as are those that use S3.
+SLOW_FOLDERS = (
+    *("infra", "jobs", "release", "tsmnet/training", "pipelines/train", "pipelines/evaluate"),
+    *("pipelines/doctor", "pipelines/runtime", "pipelines/status", "pipelines/tracking"),
+)
 LONGEST_FIRST = [
     "infra/cluster",
     "pipelines/train",
@@ -66,6 +71,8 @@ def pytest_collection_modifyitems(items):
         if uses_s3(item):
             item.add_marker(needs_full_install)
         folder = item.path.parent.relative_to(Path(__file__).parent).as_posix()
+        if folder.startswith(SLOW_FOLDERS) or uses_s3(item):
+            item.add_marker("slow")
         is_on_ray = bool(item.get_closest_marker("ray"))
         if is_on_ray:
             item.add_marker(pytest.mark.xdist_group(folder.replace("/", "-")))

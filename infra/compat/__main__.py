@@ -55,7 +55,8 @@ def check_windows(folder: Path) -> None:
 
 def check_full(folder: Path, version: str, *pins: str) -> None:
     python = installed(version, folder / "venv", "--editable", f"{ROOT}[dev]", *pins)
-    run("make", "quick", "demo", f"BIN={python.parent}", "READY=")
+    left_out = "LEFT_OUT=full or ray or browser or install"
+    run("make", "quick", "demo", f"BIN={python.parent}", "READY=", left_out)
 
 
 def _test_the_wheel(

@@ -115,6 +115,7 @@ def serial_of(file):
 
 
 @pytest.mark.parametrize("examples", [15, pytest.param(150, marks=pytest.mark.full)])
+@pytest.mark.slow
 def test_with_the_workers_interrupted_too(monkeypatch, examples):
     monkeypatch.setattr("pipelines.work.pool.ThreadPool", InlinePool)
     run_machine(Stretching, settings=settings(max_examples=examples, stateful_step_count=25))

@@ -26,6 +26,7 @@ def read(data):
     return np.concatenate([np.zeros((stream.channels, 0)), *stream.blocks()], 1), stream
 
 
+@pytest.mark.slow
 def test_sound_comes_out_before_the_stream_has_ended():
     audio = tone(2, 8000, level=0.5)
     data = wav(audio)

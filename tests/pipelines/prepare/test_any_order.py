@@ -153,6 +153,7 @@ def assert_whole(snapshot):
 
 
 @pytest.mark.parametrize("examples", [6, pytest.param(60, marks=pytest.mark.full)])
+@pytest.mark.slow
 def test_with_the_workers_interrupted_too(monkeypatch, examples):
     monkeypatch.setattr("pipelines.work.pool.ThreadPool", InlinePool)
     run_machine(Preparing, settings=settings(max_examples=examples, stateful_step_count=25))

@@ -5,6 +5,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import mutagen
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from mutagen import id3, mp4
@@ -55,6 +56,7 @@ def add_with_mutagen(path, text):
     shelf=st.none() | WORDS,
     titles=st.lists(WORDS, max_size=4),
 )
+@pytest.mark.slow
 def test_each_tag_and_chapter_is_kept_retimed_or_named(formats, tags, shelf, titles):
     with TemporaryDirectory() as name:
         folder, lines = Path(name), [";FFMETADATA1"]

@@ -29,6 +29,7 @@ def drawn(augment, _):
     return augment.parameters["speed"]
 
 
+@pytest.mark.slow
 def test_a_pools_workers_repeat_neither_each_other_nor_themselves():
     with multiprocessing.get_context("spawn").Pool(2) as pool:
         speeds = pool.map(partial(drawn, RandomSpeed(seed=0)), range(40), 1)

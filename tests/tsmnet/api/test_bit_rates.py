@@ -51,6 +51,7 @@ def slowed(source, dest, **options):
 
 
 @pytest.mark.parametrize("format", REACH)
+@pytest.mark.slow
 def test_every_pair_of_formats_keeps_the_bandwidth_in_a_fair_size(folder, tmp_path, format):
     from_lossless = slowed(folder / "music.wav", tmp_path / f"plain.{format}").path.stat().st_size
     for name in SOURCES:

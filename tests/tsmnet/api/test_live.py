@@ -133,6 +133,7 @@ def test_reset_forgets_everything():
     assert live.position == 5000 + audio.shape[1]
 
 
+@pytest.mark.slow
 def test_position_is_where_clicks_are_heard_and_memory_is_flat_while_another_thread_steers():
     live, held, is_done = LiveStretcher(8000, 1), [], threading.Event()
 

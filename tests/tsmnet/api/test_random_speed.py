@@ -55,6 +55,7 @@ def test_p_keep_length_and_freezing():
 
 
 @pytest.mark.parametrize("seed", [None, 0])
+@pytest.mark.slow
 def test_every_worker_draws_differently_in_every_epoch(seed):
     def two_epochs():
         dataset, generator = (

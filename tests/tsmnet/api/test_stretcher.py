@@ -85,6 +85,7 @@ def test_the_neuralgram_of_a_tensor_is_a_tensor():
         ("import pipelines.single.file", {"ray", "mlflow", "pyarrow", "s3fs"}),
     ],
 )
+@pytest.mark.slow
 def test_imports_stay_light(code, heavy):
     words = [sys.executable, "-c", f"{code}; import sys; print(*sys.modules)"]
     assert not heavy & set(subprocess.check_output(words, text=True).split())

@@ -86,6 +86,7 @@ def test_a_stream_is_paced_as_a_call_is():
     np.testing.assert_allclose(streamed, whole, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_paced_stream_takes_constant_memory():
     def peak(seconds):
         tracemalloc.start()

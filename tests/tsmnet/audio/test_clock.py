@@ -131,6 +131,7 @@ def test_an_ape_tag_between_mp3s_is_no_damage(sound):
 
 @pytest.mark.parametrize("headers", [(0, 0), (0, 1), (1, 0), (1, 0, 1)])
 @pytest.mark.parametrize("rate", [22050, 44100])
+@pytest.mark.slow
 def test_joined_mp3s_are_as_long_as_they_were_apart(sound, headers, rate):
     words = ["-i", sound, "-t", 2, "-ar", rate, "-write_id3v1", 1, "-metadata", "title=a"]
     files = [

@@ -193,6 +193,7 @@ def test_speed_one_is_bit_exact_and_a_huge_wav_becomes_rf64(tsmnet, master, tmp_
     [(kind, kind) for kind in ("mp3", "flac", "m4b", "ogg", "opus", "aiff", "wav")]
     + [("mp3", "m4a"), ("m4b", "opus"), ("flac", "ogg"), ("ogg", "flac"), ("opus", "mp3")],
 )
+@pytest.mark.slow
 def test_tags_and_art_are_kept_and_times_are_rescaled(tsmnet, master, tmp_path, before, after):
     (tmp_path / "chapters.txt").write_text(CHAPTERS)
     source = ffmpeg("-i", master, "-i", tmp_path / "chapters.txt", tmp_path / f"in.{before}")

@@ -63,6 +63,7 @@ def probe(file):
     ("speed", "times"),
     [(0.8, [0, 1.25, 2.5, 3.75]), (TimeMap.from_seconds([(1, 2), (2, 2.5)]), [0, 2, 2.5, 3])],
 )
+@pytest.mark.slow
 def test_flashes_and_beeps_stay_together(tmp_path, name, output, speed, times):
     source = film(
         tmp_path,
@@ -93,6 +94,7 @@ def test_flashes_and_beeps_stay_together(tmp_path, name, output, speed, times):
         ("a.webm", "webvtt", "b.mp4"),
     ],
 )
+@pytest.mark.slow
 def test_tracks_subtitles_chapters_and_languages_are_kept(tsmnet, tmp_path, name, codec, output):
     (text := tmp_path / "text.srt").write_text("1\n00:00:01,000 --> 00:00:02,000\nHello\n")
     (marks := tmp_path / "marks").write_text(CHAPTERS)
@@ -159,6 +161,7 @@ JUMP = "PTS+gte(T,1.5)*9000/TB"
         (["-af", "aselect='not(between(t,1.2,1.9))'"], "b.mp4", "00:00:03,000"),
     ],
 )
+@pytest.mark.slow
 def test_picture_and_subtitles_follow_a_jump_or_a_gap(tmp_path, changes, name, cue):
     plain = film(tmp_path, "plain.mkv", "-c:a", "flac")
     source = ffmpeg("-i", plain, *changes, "-vsync", "vfr", "-c:a", "flac", tmp_path / "a.mkv")

@@ -52,6 +52,7 @@ def loaded_loops():
     }
 
 
+@pytest.mark.slow
 def test_the_list_has_the_loops_that_a_stretch_calls():
     check = f"from {__name__} import *; assert loaded_loops() == ahead.listed()"
     subprocess.run([sys.executable, "-c", check], check=True)

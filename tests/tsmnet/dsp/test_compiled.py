@@ -19,6 +19,7 @@ with announcing_compilation(lambda: print("compiling")):
 """
 
 
+@pytest.mark.slow
 def test_without_a_writable_cache_a_private_one_is_used_unless_others_can_write_there(tmp_path):
     (tmp_path / "loop.py").write_text(LOOP)
     # Permissions do not stop root, so files stand where numba would make its folders.
@@ -51,6 +52,7 @@ with announcing_compilation(lambda: print("compiling")):
 
 
 @pytest.mark.parametrize("cache_folder", ["", "elsewhere"])
+@pytest.mark.slow
 def test_a_change_to_a_helper_is_compiled_in_and_old_entries_go(tmp_path, cache_folder):
     def run():
         environment = os.environ | {"NUMBA_CACHE_DIR": cache_folder, "PYTHONPATH": str(tmp_path)}
@@ -106,6 +108,7 @@ for kind in range(5):
 """
 
 
+@pytest.mark.slow
 def test_the_checked_mode_bounds_every_access_and_has_its_own_cache(tmp_path):
     def allowed(mode):
         environment = os.environ | {"TSMNET_CHECKED_LOOPS": mode}

@@ -44,6 +44,7 @@ def doubled(name, clips, speed):
 
 @pytest.mark.parametrize("name", ["hybrid", "live", "stream"])
 @pytest.mark.parametrize("speed", [0.25, 0.5, 0.75])
+@pytest.mark.slow
 def test_hits_come_once(name, speed):
     assert doubled(name, [(over_a_ringing_background(), RATE)], speed) == 0
     assert doubled(name, drum_loops(), speed) < 8

@@ -276,6 +276,7 @@ def test_neither_blocks_nor_threads_change_the_output(name, time_map, threads, m
     np.testing.assert_allclose(streamed, whole, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_stream_takes_constant_memory(stretch):
     def peak(seconds):
         tracemalloc.start()
@@ -289,6 +290,7 @@ def test_a_stream_takes_constant_memory(stretch):
 
 
 @pytest.mark.parametrize("model", ["hybrid", "live"])
+@pytest.mark.slow
 def test_a_deep_steady_tone_keeps_its_level(model):
     for hertz, speed in itertools.product(
         [30, 41.2, 55, 62, 70, 82, 90, 110], [0.5, 0.8, 0.91, 1.5]
