@@ -74,7 +74,7 @@ def pytest_collection_modifyitems(items):
         if folder.startswith(SLOW_FOLDERS) or uses_s3(item):
             item.add_marker("slow")
         is_on_ray = bool(item.get_closest_marker("ray"))
-        if is_on_ray:
+        if is_on_ray or "report" in item.fixturenames:
             item.add_marker(pytest.mark.xdist_group(folder.replace("/", "-")))
         place = LONGEST_FIRST.index(folder) if folder in LONGEST_FIRST else len(LONGEST_FIRST)
         ranks[item] = (not is_on_ray, not is_on_ray and uses_s3(item), place)
