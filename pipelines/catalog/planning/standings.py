@@ -112,9 +112,7 @@ class Standings:
                 continue
             has_size = entry.size == self._sizes[at]
             has_stamp = hash(entry.stamp) == self._stamp_hashes[at]
-            # A job that was killed while publishing recorded the size, but not yet the stamp.
-            was_publishing = has_size and self._was_publishing[at]
-            if was_publishing or (has_stamp and self._inode_stamps[at] in (0, entry.inode_stamp)):
+            if has_stamp and self._inode_stamps[at] in (0, entry.inode_stamp):
                 self._accept(at, entry)
             else:
                 self.of[at] = Standing.FOREIGN
@@ -141,9 +139,12 @@ class Standings:
                 self._accept(at, entry := touched[at])
                 self._amend(at, output_stamp=entry.stamp, output_inode_stamp=entry.inode_stamp)
         for at, entry in touched.items():
-            if not recorded[at] and hash(entry.stamp) == self._stamp_hashes[at]:
+            if recorded[at]:
+                continue
+            # A job that was killed while publishing recorded the size, but not yet the stamp.
+            if self._was_publishing[at] or hash(entry.stamp) == self._stamp_hashes[at]:
                 self._accept(at, entry)
-            elif not recorded[at] and self.makers[at]:
+            elif self.makers[at]:
                 self.of[at] = Standing.UP_TO_DATE
                 self.unproven.add(at)
 

@@ -109,6 +109,19 @@ class Stretching(RuleBasedStateMachine):
             self.finished = (source, speed) if status == 0 else None
 
 
+@pytest.mark.parametrize("interrupt", range(3, 8))
+def test_an_interrupted_overwrite_gives_no_right_to_anothers_output(monkeypatch, interrupt):
+    monkeypatch.setattr("pipelines.work.pool.ThreadPool", InlinePool)
+    machine = Stretching()
+    machine.two_albums(is_inside=False)
+    try:
+        machine.stretch("B", 2, overwrite=False, interrupt=None)
+        machine.stretch("A", 2, overwrite=True, interrupt=interrupt)
+        machine.stretch("A", 2, overwrite=False, interrupt=None)
+    finally:
+        machine.teardown()
+
+
 def serial_of(file):
     audio = soundfile.read(file)[0]
     return round(100 * abs(audio[len(audio) // 4 : -len(audio) // 4]).max())
