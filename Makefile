@@ -40,8 +40,8 @@ faults: $(READY)
 
 CHECKS ?= oldest newest windows
 
-compat: $(READY)
-	$(BIN)/python -m infra.compat $(CHECKS)
+compat:
+	$(PYTHON) -m infra.compat $(CHECKS)
 
 cluster: $(READY)
 	@$(BIN)/python -m infra.local_cluster

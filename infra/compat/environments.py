@@ -40,7 +40,7 @@ def interpreter(version: str) -> Path:
 
 
 def built_wheel(project: Path, folder: Path) -> Path:
-    run(sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", folder, cwd=project)
+    run(sys.executable, "-m", "pip", "wheel", "--quiet", "--no-deps", "-w", folder, project)
     return next(folder.glob("*.whl"))
 
 
