@@ -1,11 +1,16 @@
 """`tsmnet models`"""
 
+import re
 from typing import Annotated
 
 from typer import Argument, Option
 
 from jobs.command import new_app, run_app
 
+NAMED_AS_A_FILE = (
+    r"(?i)\.(onnx|ort|pt[h2e]?|ckpt|bin|pkl|safetensors|gguf|tflite|pb|h5|keras|ml(model|package)"
+    r"|engine|plan|trt|ts|jit|torchscript|npz|json|ya?ml|zip|tar|t?gz)$"
+)
 app = new_app(no_args_is_help=True, help="List, import, promote and export registered models.")
 Model = Annotated[str, Argument(help="A built-in name, a path, a run or models:/NAME/NUMBER.")]
 
@@ -61,6 +66,11 @@ def export_model(
     from tsmnet.errors import UsageError
 
     folder = output_path(dest)
+    if re.search(NAMED_AS_A_FILE, folder.name):
+        raise UsageError(
+            f"{dest} is named as a file, but a model is written as a folder with its settings and"
+            " safetensors, and in no other format; name a new folder"
+        )
     if folder.stat() or any(folder.walk(hidden=True)):
         raise UsageError(f"{folder} already exists; name a new folder")
     pinned = resolve_model(model)
@@ -74,7 +84,10 @@ def promote_model(
     alias: Annotated[str, Argument(help="Such as production.")],
     evaluation: Annotated[
         str | None,
-        Option(metavar="REPORT", help="Refuse if this shows it worse than the alias's version."),
+        Option(
+            metavar="REPORT",
+            help="Refuse if this shows it worse than the alias's version, or its other model.",
+        ),
     ] = None,
     force: Annotated[bool, Option("--force", help="Promote anyway, and record that.")] = False,
     baseline: Annotated[

@@ -67,8 +67,9 @@ def stretch(
     ] = None,
     loop: Annotated[bool, Option("--loop", help="Keep the end joined to the start.")] = False,
     video: Annotated[
-        bool, Option("--video", help="Keep the picture of MP4, MOV, MKV and WebM.")
-    ] = False,
+        bool | None,
+        Option(show_default="if DEST's format holds one", help="Keep the picture."),
+    ] = None,
     sidecars: Annotated[
         bool, Option("--sidecars", help="Retime subtitles, lyrics and cue sheets; copy covers.")
     ] = False,
@@ -82,7 +83,7 @@ def stretch(
         Option(case_sensitive=False, show_default="as DEST is named, or the source's"),
     ] = None,
     overwrite: Annotated[
-        bool, Option("--overwrite", help="Replace files that tsmnet did not write.")
+        bool, Option("--overwrite", help="Replace more than a source's own, unedited output.")
     ] = False,
     dry_run: Annotated[bool, Option("--dry-run", help="Show the plan and write nothing.")] = False,
     workers: Workers = None,
@@ -99,11 +100,12 @@ def stretch(
     ] = None,
     fps: Annotated[
         str | None,
-        Option(metavar="N", help="With --video: encode the picture again at this frame rate."),
+        Option(metavar="N", help="Encode the picture again at this frame rate."),
     ] = None,
     gapless: Annotated[
-        bool, Option("--gapless", help="Stretch each folder's tracks as one sound, so they join.")
-    ] = False,
+        bool | None,
+        Option(show_default="those that run on", help="Stretch a folder's tracks as one sound."),
+    ] = None,
     speed_range: Annotated[
         str | None,
         Option(metavar="MIN:MAX", help="With a duration: the slowest and fastest speed allowed."),
@@ -118,7 +120,7 @@ def stretch(
     Examples:
       tsmnet stretch song.mp3 slow.mp3 --speed 0.8
       tsmnet stretch song.mp3 lower.mp3 --pitch -2
-      tsmnet stretch lecture.mp4 fast.mp4 --speed 1.5 --pace speech --video
+      tsmnet stretch lecture.mp4 fast.mp4 --speed 1.5 --pace speech
       tsmnet stretch music/ slow/ --speed 0.8
     """
     from pipelines.storage import output_path, storage_path
@@ -139,12 +141,14 @@ def stretch(
     specs = specs if specs or pitch is None else [replace(base, speed_range=None)]
     if video and format:
         raise UsageError("--video keeps the container that DEST names, and takes no --format")
-    if ((video or sidecars) and dest == "-") or (sidecars and source == "-"):
-        raise UsageError("--video and --sidecars need files, not pipes")
-    if gapless and (video or not all(spec.can_join for spec in specs)):
-        raise UsageError("--gapless takes a plain --speed or --bpm, and --pitch; and no --video")
+    if sidecars and "-" in (source, dest):
+        raise UsageError("--sidecars needs files, not pipes")
+    if gapless and not all(spec.can_join for spec in specs):
+        raise UsageError("--gapless takes no --loop and no --speed-range")
     if live and (bitrate or gapless or speed_range):
         raise UsageError("--live writes WAV, and takes no --bitrate, --gapless or --speed-range")
+    if live and (video or fps):
+        raise UsageError("--live writes WAV, which holds no picture")
     if live:
         if (source, dest) != ("-", "-") or format not in (None, "wav") or dry_run or save_time_map:
             raise UsageError("--live takes WAV from - to -, without --dry-run or --save-time-map")

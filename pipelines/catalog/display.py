@@ -25,8 +25,8 @@ def show_plan(plan: Plan, request: Request) -> None:
         return f"{line}, replacing its earlier output" if task.replaces else line
 
     lines = map(describe, plan.tasks)
-    while block := "\n".join(islice(lines, LINES_AT_ONCE)):
-        say(block)
+    while block := [*islice(lines, LINES_AT_ONCE)]:
+        say(*block)
     for line in describe_stale(plan.stale, request.destination, len(plan.stale)):
         say(line)
     causes = [*plan.contested, *(cause for _, cause in plan.refused)]

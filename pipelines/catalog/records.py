@@ -31,6 +31,7 @@ LEDGER = pa.schema(
         "output_digest": pa.string(),
         "output_inode_stamp": pa.int64(),
         "source_inode_stamp": pa.int64(),
+        "runs_into": pa.string(),  # the name of the next track, if they were stretched as one
     }
 )
 

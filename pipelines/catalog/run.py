@@ -1,7 +1,6 @@
 """The catalog job: plan, stretch on the pool, and account for every file."""
 
 import itertools
-from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import KW_ONLY, dataclass, field
@@ -9,7 +8,10 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from pipelines.catalog.items import CatalogItem, collector_paused
+from pipelines.catalog.joins import MOST_TRACKS, Joins, neighbourhoods, recorded_joins, with_found
+from pipelines.catalog.listing.albums import in_runs
 from pipelines.catalog.listing.conflicts import lies_under
+from pipelines.catalog.listing.sidecars import earlier_sidecars
 from pipelines.catalog.planning.fingerprints import EARLIER_DEFAULTS, JobSettings
 from pipelines.catalog.planning.leftovers import review
 from pipelines.catalog.planning.plan import Plan, Task, make_plan
@@ -17,13 +19,13 @@ from pipelines.catalog.records import Status, catalog_ledger
 from pipelines.catalog.remarks import count_remarks
 from pipelines.catalog.tally import MOST_NAMED, StretchTally, Summary
 from pipelines.catalog.worker import CatalogWorker, Group, Job
-from pipelines.console import count, note
+from pipelines.console import count, note, progress
 from pipelines.environment import Device, cluster_address, is_light_install
 from pipelines.storage import LocalPath, StoragePath, is_local
 from pipelines.storage.base import STATE_FOLDER
 from pipelines.storage.tables import storable
 from pipelines.tracking.model_source import PinnedModel, device_for
-from pipelines.work.batches import Limits, batched
+from pipelines.work.batches import BatchPool, Limits, Lost, batched
 from pipelines.work.compiling import compile_in_advance
 from pipelines.work.lease import lease
 from pipelines.work.ledger import Ledger
@@ -69,19 +71,8 @@ class FilesFailedError(TsmnetError):
 
 
 def plan_catalog(request: Request, ledger: Ledger) -> Plan:
-    settings = JobSettings(request.model.digest, request.options)
-    earlier = EARLIER_DEFAULTS if request.keeps_earlier_defaults else ()
-    is_in_source = lies_under(request.source, request.destination)
-    with collector_paused():
-        plan = make_plan(
-            request.items,
-            ledger,
-            request.destination,
-            settings,
-            is_in_source=is_in_source,
-            accepted=[JobSettings(digest, request.options) for digest in earlier],
-        )
-        review(plan, request.items, ledger, request.destination)
+    """With the joins that the ledger knows. A run listens for others before it stretches."""
+    plan = _planned(request, ledger, _known_joins(request, ledger))
     if plan.by_other_models:
         note(
             f"note: keeping {count(plan.by_other_models, 'output')} of an earlier default model;"
@@ -95,6 +86,49 @@ def plan_catalog(request: Request, ledger: Ledger) -> Plan:
             f" redone: {', '.join(plan.unproven[:MOST_NAMED])}{more}"
         )
     return plan
+
+
+def _known_joins(request: Request, ledger: Ledger) -> dict[str, str]:
+    return recorded_joins(ledger) if request.options.gapless is None else {}
+
+
+def _planned(request: Request, ledger: Ledger, joins: dict[str, str]) -> Plan:
+    settings = JobSettings(request.model.digest, request.options)
+    earlier = EARLIER_DEFAULTS if request.keeps_earlier_defaults else ()
+    is_in_source = lies_under(request.source, request.destination)
+    with collector_paused():
+        items = in_runs(request.items, joins)
+        if not request.options.sidecars and (sidecars := earlier_sidecars(items, ledger)):
+            items = items + sidecars
+        plan = make_plan(
+            items,
+            ledger,
+            request.destination,
+            settings,
+            is_in_source=is_in_source,
+            accepted=[JobSettings(digest, request.options) for digest in earlier],
+        )
+        review(plan, items, ledger, request.destination)
+    return plan
+
+
+def _with_joins(plan: Plan, request: Request, ledger: Ledger, pool: BatchPool) -> Plan:
+    """The plan again, if the tracks around those that are to be stretched join in other ways."""
+    pending = (task.item for task in plan.tasks if request.options.gapless is None)
+    if not (near := [*neighbourhoods(request.items, pending)]):
+        return plan
+    found = list[Joins]()
+    with progress("Finding tracks that run on", len(near)) as report:
+        most = min(BATCH_FILES, 1 + len(near) // BATCHES_AT_LEAST)
+        for outcome in pool.run(batched(near, lambda one: len(one.sources), MOST_TRACKS, most)):
+            found += [] if isinstance(outcome, Lost) else outcome  # its stretch will say why
+            report(len(found), "")
+    known = _known_joins(request, ledger)
+    if (joins := with_found(known, found, request.items)) == known:
+        return plan
+    if heard := sum(len(one.pairs) for one in found):
+        note(f"note: tracks run on at {count(heard, 'join')}, and are stretched as one sound there")
+    return _planned(request, ledger, joins)
 
 
 def stretch_catalog(request: Request) -> Summary:
@@ -114,17 +148,17 @@ def stretch_catalog(request: Request) -> Summary:
         params = {"source": request.source, "destination": destination, "model": version}
         params["speeds"] = " ".join(speeds[:50])
         with _tracked(destination.name, params) as run:
-            summary = Summary(
-                Counter({Status.SKIPPED: plan.not_audio}),
-                up_to_date=plan.up_to_date,
-                tracked_as=str(run) if run else None,
-            )
+            summary = Summary(tracked_as=str(run) if run else None)
             job = Job(request.model, destination, scratch, ledger.for_workers())
             work = _core_seconds(plan.tasks, model)
             with placed(request.limits, device if plan.tasks else "cpu", work) as limits:
                 if plan.tasks and not (limits.executor == "ray" and cluster_address()):
                     compile_in_advance(model)
-                _work(plan, job, limits, ledger, summary)
+                local = (LocalPath(t.item.source) for t in plan.tasks if is_local(t.item.source))
+                shared = [destination, *itertools.islice(local, 1)]
+                with Pool(partial(CatalogWorker, job, limits.torch_device), limits, shared) as pool:
+                    plan = _with_joins(plan, request, ledger, pool)
+                    _work(plan, job, pool, ledger, summary)
             scratch.clear()
             summary.remarks = count_remarks(ledger)
             figures = summary.remarks | {
@@ -163,9 +197,10 @@ def _core_seconds(tasks: list[Task], model: StretchModel) -> float:
     return cost * size / BYTES_A_SECOND + len(tasks) / FILES_A_SECOND
 
 
-def _work(plan: Plan, job: Job, limits: Limits, ledger: Ledger, summary: Summary) -> None:
+def _work(plan: Plan, job: Job, pool: BatchPool, ledger: Ledger, summary: Summary) -> None:
     version = job.model.version
     tasks = plan.tasks
+    summary.statuses[Status.SKIPPED], summary.up_to_date = plan.not_audio, plan.up_to_date
     tally = StretchTally(plan, version, summary)
     tally.announce(job.destination)
     for refused in batched(plan.refused, lambda _: 0, 1, REFUSALS_A_PART):
@@ -176,11 +211,7 @@ def _work(plan: Plan, job: Job, limits: Limits, ledger: Ledger, summary: Summary
     tasks.sort(key=_group_of)
     most = min(BATCH_FILES, 1 + len(tasks) // BATCHES_AT_LEAST)
     batches = batched(_groups(plan), lambda g: sum(t.item.size for t in g), BATCH_BYTES, most)
-    local = (LocalPath(t.item.source) for t in tasks if is_local(t.item.source))
-    shared = [job.destination, *itertools.islice(local, 1)]
-    with Pool(partial(CatalogWorker, job, limits.torch_device), limits, shared) as pool:
-        run_and_record(pool, batches, ledger, tally)
-    tally.note_joins()
+    run_and_record(pool, batches, ledger, tally)
 
 
 def _groups(plan: Plan) -> Iterator[Group]:

@@ -1,11 +1,8 @@
 """Accounts for every output of a catalog job."""
 
-import itertools
 from collections import Counter
 from dataclasses import dataclass, field
-from posixpath import basename, dirname
 
-from pipelines.catalog.listing.albums import natural_order
 from pipelines.catalog.planning.leftovers import describe_stale
 from pipelines.catalog.planning.plan import Plan
 from pipelines.catalog.records import Status
@@ -16,10 +13,8 @@ from pipelines.storage import StoragePath
 from pipelines.storage.tables import storable
 from pipelines.work.batches import Lost
 from pipelines.work.ledger import Receipt, Row
-from tsmnet.stretch.edges import Edges
 
 MOST_NAMED = 20
-MOST_EDGES = 5000  # tracks whose ends are kept, which is enough to notice an album
 
 
 @dataclass
@@ -46,7 +41,6 @@ class StretchTally:
         self._sizes = {storable(task.item.output): task.item.size + 1 for task in plan.tasks}
         self._outdated = {storable(task.item.output) for task in plan.tasks if task.replaces}
         self._overwritten = set(map(storable, plan.overwritten))
-        self._edges = dict[str, Edges]()
         self._bytes = 0
         self._files = 0
         self.total: float | None = sum(self._sizes.values())
@@ -82,28 +76,11 @@ class StretchTally:
             if size := self._sizes.get(row["output"]):  # or else it was refused in the plan
                 self._bytes += size
                 self._files += 1
-        if isinstance(receipt, StretchReceipt) and len(self._edges) < MOST_EDGES:
-            self._edges |= receipt.edges
         for source, found in receipt.notes if isinstance(receipt, StretchReceipt) else ():
             if found.is_warning:
                 note(f"warning: {source}: {found}")
             if not any(found.subject in counted for counted in SUBJECTS.values()):
                 summary.notes[found.subject] += 1
-
-    def note_joins(self) -> None:
-        """After the work."""
-        pairs = itertools.pairwise(sorted(self._edges, key=natural_order))
-        joins = [
-            (one, other)
-            for one, other in pairs
-            if dirname(one) == dirname(other) and self._edges[one].runs_into(self._edges[other])
-        ]
-        if joins:
-            one, other = joins[0]
-            note(
-                f"note: tracks seem to run into each other at {count(len(joins), 'join')}, such as"
-                f" from {one} into {basename(other)}. Those now click; --gapless keeps them whole"
-            )
 
     def progress(self) -> tuple[float, str]:
         audio = duration(self._summary.source_seconds)

@@ -1,12 +1,14 @@
 """What each worker of a catalog job does with a batch of files."""
 
+import itertools
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from pipelines.catalog.joins import Joins, Neighbourhood, find_joins
 from pipelines.catalog.planning.plan import Task
 from pipelines.catalog.records import Status
 from pipelines.catalog.retiming import retimed_sidecar
@@ -15,11 +17,10 @@ from pipelines.storage.digests import sampled_digest, whole_digest
 from pipelines.storage.tables import storable
 from pipelines.tracking.model_source import PinnedModel
 from pipelines.work.ledger import Ledger, Receipt, Row
-from tsmnet.audio.names import AUDIO_SUFFIXES, VIDEO_SUFFIXES, suffix
-from tsmnet.audio.read.decode import NO_AUDIO_STREAM, UndecodableError
+from tsmnet.audio.read.decode import is_not_audio
+from tsmnet.audio.seal import file_digest, seal_output
 from tsmnet.errors import AudioError, UsageError
 from tsmnet.paths.base import RefusedError
-from tsmnet.stretch.edges import Edges
 from tsmnet.stretch.files.outputs import Note, OutputSpec, Stretched
 from tsmnet.stretch.files.writing import write_outputs
 from tsmnet.stretch.gapless import AlbumTrack, write_album
@@ -39,7 +40,6 @@ class Job:
 @dataclass(frozen=True)
 class StretchReceipt(Receipt):
     notes: list[tuple[str, Note]]  # each with its source; the rows have them only as text
-    edges: dict[str, Edges]  # by source
 
 
 class _Made(NamedTuple):
@@ -49,12 +49,14 @@ class _Made(NamedTuple):
     notes: list[Note]
     durations: dict[str, float]  # by the ledger's column; a sidecar has none
     source_digest: str | None  # what the source can be recognised by after a move
-    edges: Edges | None = None
 
     @classmethod
-    def of(cls, result: Stretched, source: Path) -> "_Made":
-        durations = {"source_seconds": result.source_seconds, "output_seconds": result.seconds}
-        return cls(result.file, result.notes, durations, _digest(source), result.edges)
+    def sealed(cls, results: Iterable[Stretched], source: Path) -> Iterator["_Made"]:
+        whole, sampled = file_digest(source), _digest(source)
+        for result in results:
+            seal_output(result.file, whole)
+            durations = {"source_seconds": result.source_seconds, "output_seconds": result.seconds}
+            yield cls(result.file, result.notes, durations, sampled)
 
 
 class CatalogWorker:
@@ -62,7 +64,13 @@ class CatalogWorker:
         self.job = job
         self.model = job.model.load(device)
 
-    def __call__(self, groups: Iterable[Group]) -> StretchReceipt:
+    def __call__(self, batch: Iterable[Any]) -> StretchReceipt | list[Joins]:
+        """Of groups; or of stretches of a folder, which are searched for joins before those."""
+        rest = iter(batch)  # which the pool watches, to time each item
+        every = itertools.chain([first := next(rest)], rest)
+        return [*map(find_joins, every)] if isinstance(first, Neighbourhood) else self._work(every)
+
+    def _work(self, groups: Iterable[Group]) -> StretchReceipt:
         """Outputs are published together at the end, so a kill leaves next to none unrecorded."""
         job = self.job
         rows = list[Row]()
@@ -90,8 +98,7 @@ class CatalogWorker:
         receipt = job.ledger.record(rows)
         done = [(r["source"], made[r["output"]]) for r in rows if r["status"] is Status.DONE]
         told = [(source, note) for source, one in done for note in one.notes]
-        edges = {source: one.edges for source, one in done if one.edges}
-        return StretchReceipt(claims.parts + receipt.parts, receipt.rows, told, edges)
+        return StretchReceipt(claims.parts + receipt.parts, receipt.rows, told)
 
     def _make(self, tasks: Group, folder: Path) -> Sequence[_Made | Failure]:
         first = tasks[0].item
@@ -105,7 +112,7 @@ class CatalogWorker:
     def _stretched(self, tasks: Group, source: Path, folder: Path) -> list[_Made]:
         outputs = [OutputSpec(t.item.spec, t.settings.options, t.item.output) for t in tasks]
         results = write_outputs(self.model, source, tasks[0].item.source, outputs, folder)
-        return [_Made.of(result, source) for result in results]
+        return [*_Made.sealed(results, source)]
 
     def _album(self, tasks: Group, folder: Path) -> Sequence[_Made | Failure]:
         """The tracks before the wanted ones are stretched again, but not written."""
@@ -123,7 +130,7 @@ class CatalogWorker:
                 tracks.append(AlbumTrack(path, item.source, output, at in wanted))
             for at, found in write_album(self.model, tracks, folder).items():
                 if isinstance(found, Stretched):
-                    outcomes[at] = _Made.of(found, tracks[at].path)
+                    (outcomes[at],) = _Made.sealed([found], tracks[at].path)
                 else:
                     outcomes.setdefault(at, found)
         return [outcomes[place.at] for place in places]
@@ -172,15 +179,5 @@ def _retimed_sidecars(tasks: Group, source: Path, folder: Path) -> list[_Made]:
 
 
 def _is_not_audio(task: Task, error: Exception) -> bool:
-    """A file met in a folder is skipped if neither its name nor its content says audio."""
-    ending = suffix(task.item.source)
-    if (
-        task.item.is_sidecar
-        or task.item.line
-        or ending in AUDIO_SUFFIXES
-        or not isinstance(error, UndecodableError)
-    ):
-        return False
-    if ending in VIDEO_SUFFIXES:
-        return error.detail == NO_AUDIO_STREAM
-    return error.reason in ("empty", "undecodable")
+    """Only a file that was met in a folder may be passed over."""
+    return not (task.item.is_sidecar or task.item.line) and is_not_audio(task.item.source, error)

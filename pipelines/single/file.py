@@ -1,11 +1,9 @@
 """`tsmnet stretch` on one file: pipes, progress and messages around the library's plan."""
 
 import os
-import shutil
 import sys
-import tempfile
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, ExitStack
 from functools import cache
 from pathlib import Path
 
@@ -17,10 +15,12 @@ from pipelines.work.compiling import compile_on_all_cores, noting_compilation
 from tsmnet.audio.read.decode import AudioReader
 from tsmnet.errors import TsmnetError, UsageError
 from tsmnet.stretch.files.naming import WriteOptions
-from tsmnet.stretch.files.plan import Destination, FilePlan, Source, plan_file
+from tsmnet.stretch.files.plan import Destination, FilePlan, plan_file
 from tsmnet.stretch.files.publishing import Published, publish, stretched
+from tsmnet.stretch.files.source import Source, copied_in
 from tsmnet.stretch.spec import StretchSpec
 from tsmnet.stretch.wording import Wording
+from tsmnet.utils.streams import copy_stream
 
 PIPE = "-"
 REPLACING = ", replacing the file there"
@@ -45,7 +45,10 @@ def stretch_one(
         raise UsageError("standard output takes one speed, and must be a pipe or a file")
     with ExitStack() as stack:
         local = cache(lambda: stack.enter_context(origin.local_copy() if origin else _piped_in()))
-        source = Source(str(origin or "standard input"), origin, local)
+        stream = None if origin else sys.stdin.buffer
+        source = Source(str(origin or "standard input"), origin, local, stream)
+        if not destination:
+            source.refuse_as_output(sys.stdout.buffer)
         plan = plan_file(source, destination, specs, options, map_file, Wording.COMMAND)
         for text in plan.notes:
             note(f"note: {text}")
@@ -64,7 +67,7 @@ def stretch_one(
             _tell(file)
         if not destination:
             with results[0].file.open("rb") as written:
-                shutil.copyfileobj(written, sys.stdout.buffer)
+                copy_stream(written, sys.stdout.buffer)
     if plan.failures:
         raise TsmnetError(
             f"the sound was written, but not every sidecar: {'; '.join(plan.failures)}"
@@ -78,7 +81,7 @@ def _check(source: Source) -> None:
 
 
 def _show(plan: FilePlan) -> None:
-    for file in (file for target in plan.targets for file in target.sidecars):
+    for file in (f for one in plan.targets for f in one.sidecars if f not in one.in_place):
         say(f"would write {file}{REPLACING * file.exists()}")
     for file in (target.path for target in plan.targets):
         say(f"would write {file} from {plan.source.name}{REPLACING * file.exists()}")
@@ -101,12 +104,7 @@ def _tell(file: Published) -> None:
         say(f"Wrote {file.path} ({lengths}){replacing}")
 
 
-@contextmanager
-def _piped_in() -> Iterator[Path]:
-    """As a file, because MP4 and tags need seeking."""
+def _piped_in() -> AbstractContextManager[Path]:
     if sys.stdin.isatty():
         raise UsageError("SOURCE is -, but nothing is piped in")
-    with tempfile.TemporaryDirectory(prefix="tsmnet-") as folder:
-        with Path(folder, "piped").open("wb") as copy:
-            shutil.copyfileobj(sys.stdin.buffer, copy)
-        yield Path(folder, "piped")
+    return copied_in(sys.stdin.buffer)

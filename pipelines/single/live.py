@@ -15,7 +15,7 @@ from tsmnet.stretch.spec import StretchSpec
 
 
 def stretch_pipe(specs: Sequence[StretchSpec], model: str | None) -> None:
-    if len(specs) != 1 or not specs[0].can_join:
+    if len(specs) != 1 or not specs[0].is_plain:
         raise UsageError("--live takes one plain --speed or --bpm, and --pitch and --formants")
     if sys.stdin.isatty() or sys.stdout.isatty():
         raise UsageError("with --live, standard input and output must be pipes or files")

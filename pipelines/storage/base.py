@@ -4,7 +4,7 @@ from abc import abstractmethod
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import BinaryIO, Self
+from typing import Self
 
 from tsmnet.paths.base import Entry, FilePath, StorageError
 from tsmnet.paths.spelling import NameKey
@@ -52,10 +52,6 @@ class StoragePath(FilePath):
 
         `state` takes in our own hidden folders, which mark destinations, and no other.
         """
-
-    @abstractmethod
-    def open(self) -> BinaryIO:
-        """A seekable stream for reading."""
 
     @abstractmethod
     def create(self, content: bytes) -> bool:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from stat import S_ISREG
-from typing import BinaryIO, Self
+from typing import Self
 
 from pipelines.storage.base import BROKEN_LINK, STATE_FOLDER, StoragePath
 from tsmnet.paths.base import Entry
@@ -38,10 +38,6 @@ class LocalPath(LocalFile, StoragePath):
         if self.is_folder():
             with self._explained("list"):
                 yield from _walk(self.url, "", is_wanted, frozenset())
-
-    def open(self) -> BinaryIO:
-        with self._explained("read"):
-            return open(self.url, "rb")
 
     def create(self, content: bytes) -> bool:
         with self._explained("write"):

@@ -4,6 +4,7 @@ import io
 import itertools
 import os
 import random
+import re
 import shutil
 import tempfile
 import time
@@ -16,7 +17,6 @@ from typing import Any, BinaryIO, Self, TypeVar
 import s3fs
 from botocore.exceptions import NoCredentialsError
 
-from pipelines.environment import without_secrets
 from pipelines.storage.base import STATE_FOLDER, OutageError, StoragePath
 from pipelines.storage.s3_errors import (
     ExpiredError,
@@ -27,12 +27,14 @@ from pipelines.storage.s3_errors import (
 )
 from tsmnet.errors import UsageError
 from tsmnet.paths.base import Entry, RefusedError, StorageError
+from tsmnet.text.secrets import without_secrets
 
 Result = TypeVar("Result")
 PATIENCE_SECONDS = 90.0
 QUICK_PATIENCE_SECONDS = 2.0
 ROLE_PAUSES = (0.5, 1, 2, 4)  # seconds; a role's look-up can fail when many workers start
 RENEWAL_PAUSES = (0, 1, 3)  # whatever renews a file of credentials may be a moment late
+SIGNED = re.compile(r"(?i)[?&](x-amz-\w+|signature|[\w-]*(key|token|secret|password)\w*)=")
 READ_AHEAD = 8 << 20
 DELETE_BATCH = 1000  # the most that S3 takes in a request
 
@@ -54,7 +56,7 @@ class S3Path(StoragePath):
     @classmethod
     def parse(cls, url: str) -> "S3Path":
         bucket = url.removeprefix("s3://").partition("/")[0]
-        if not bucket or "@" in bucket:
+        if not bucket or re.search("[@:]", bucket) or SIGNED.search(url):
             raise UsageError(
                 f"{without_secrets(url)}: write s3://BUCKET/PATH, with any credentials in"
                 " AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY"

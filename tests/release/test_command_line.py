@@ -62,11 +62,11 @@ def test_a_video(run, tmp_path):
             film.mux(picture.encode(av.VideoFrame.from_ndarray(np.zeros((32, 32, 3), "u1"))))
         film.mux([*picture.encode(None), *sound.encode(samples), *sound.encode(None)])
     for _ in range(2):
-        run("фильм.mp4", "遅い.mkv", "--speed", 0.5, "--video")
+        run("фильм.mp4", "遅い.mkv", "--speed", 0.5)
     with av.open(str(tmp_path / "遅い.mkv")) as slowed:
         times = [frame.time for frame in slowed.decode(video=0)]
     assert np.diff(times) == pytest.approx([0.2] * 9)
-    assert read_audio(tmp_path / "遅い.mkv")[0].shape[1] == pytest.approx(96000, abs=2000)
+    assert read_audio(tmp_path / "遅い.mkv")[0].shape[1] == pytest.approx(88200, abs=2000)
 
 
 @pytest.mark.parametrize("options", [["--pace", "speech"], ["--live"]])

@@ -7,7 +7,14 @@ from typing import TYPE_CHECKING, Any, Literal, TypeVar, Union
 
 import numpy as np
 
-from tsmnet.arrays import MAX_CHANNELS, MAX_SAMPLE_RATE, MIN_SAMPLE_RATE, Audio, Floats
+from tsmnet.arrays import (
+    MAX_CHANNELS,
+    MAX_SAMPLE_RATE,
+    MIN_SAMPLE_RATE,
+    Audio,
+    Floats,
+    unusable_samples,
+)
 from tsmnet.errors import UsageError, WrongTypeError
 
 if TYPE_CHECKING:
@@ -61,8 +68,8 @@ def as_floats(given: Any, what: str) -> Floats:
         found = _shown(given) if values.dtype.kind == "O" else values.dtype
         raise WrongTypeError(f"{what} must be floating point with full scale at 1, not {found}")
     values = np.asarray(values, np.float32, order="C")
-    if not np.isfinite(values).all():
-        raise UsageError(f"{what} holds NaN or infinite values")
+    if fault := unusable_samples(values):
+        raise UsageError(f"{what} holds {fault}")
     return values
 
 

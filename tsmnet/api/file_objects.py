@@ -2,8 +2,6 @@
 
 import io
 import os
-import shutil
-import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,7 +9,7 @@ from typing import IO, Any, Literal
 
 from tsmnet.errors import UsageError, WrongTypeError
 from tsmnet.paths.local import LocalFile
-from tsmnet.stretch.files.plan import Source
+from tsmnet.stretch.files.source import Source, copied_in
 
 
 def file_object(given: Any, use: Literal["read", "write"]) -> IO[bytes] | None:
@@ -35,11 +33,8 @@ def name_of(file: IO[bytes]) -> str:
 
 
 @contextmanager
-def copied_in(file: IO[bytes]) -> Iterator[Source]:
-    with tempfile.TemporaryDirectory(prefix="tsmnet-") as folder:
-        with (path := Path(folder, "source")).open("wb") as copy:
-            shutil.copyfileobj(file, copy)
-        name = name_of(file)
-        # With its path, a file that is open as the source is never replaced either.
-        on_disk = LocalFile.of(Path(name).absolute()) if os.path.isfile(name) else None
-        yield Source(name or "the source", on_disk, lambda: path)
+def as_source(file: IO[bytes]) -> Iterator[Source]:
+    name = name_of(file)
+    on_disk = LocalFile.of(Path(name).absolute()) if os.path.isfile(name) else None
+    with copied_in(file) as path:
+        yield Source(name or "the source", on_disk, lambda: path, file)

@@ -2,7 +2,6 @@
 
 import os
 import re
-import shutil
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -10,7 +9,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from tsmnet.api.arguments import Device, ModelName, Pace, as_number, as_speed_range
-from tsmnet.api.file_objects import copied_in, file_object, name_of
+from tsmnet.api.file_objects import as_source, file_object, name_of
 from tsmnet.api.time_map import TimeMap, spec_of
 from tsmnet.audio.write.formats import BY_SUFFIX
 from tsmnet.errors import AudioError, TsmnetError, UsageError, WrongTypeError
@@ -19,12 +18,14 @@ from tsmnet.paths.local import LocalFile
 from tsmnet.paths.spelling import as_named
 from tsmnet.stretch.files.naming import WriteOptions
 from tsmnet.stretch.files.outputs import OutputSpec
-from tsmnet.stretch.files.plan import Destination, Source, plan_file
+from tsmnet.stretch.files.plan import Destination, plan_file
 from tsmnet.stretch.files.publishing import publish, stretched
+from tsmnet.stretch.files.source import Source
 from tsmnet.stretch.options import refuse_idle_range, timed_specs, with_pitch, with_speed_range
 from tsmnet.stretch.spec import StretchSpec
 from tsmnet.stretch.time_map_file import read_time_map
 from tsmnet.stretch.wording import Wording
+from tsmnet.utils.streams import copy_stream
 
 PathName = str | os.PathLike[str]
 
@@ -64,7 +65,7 @@ def stretch_file(
     pace: Pace = "even",
     formants: bool = False,
     save_time_map: PathName | None = None,
-    video: bool = False,
+    video: bool | None = None,
     sidecars: bool = False,
     bitrate: float | str | None = None,
     fps: float | str | None = None,
@@ -90,14 +91,16 @@ def stretch_file(
         device: For a model that can use a GPU.
         format: wav, flac, aiff, mp3, m4a, ogg or opus. The default is what `dest` is named, or
             else the source's.
-        overwrite: Replaces a file that tsmnet did not write. The source is never replaced.
+        overwrite: Replaces any file but the source. Without it, only an unedited output of the
+            same source is replaced.
         pace: With "speech", pauses take more of the change than consonants.
         formants: Keeps a voice's resonances when its pitch is shifted.
         save_time_map: Where to write the map that was followed, as CSV.
-        video: Keeps the picture; `dest` must be named as MP4, MOV, MKV or WebM.
+        video: By default the picture is kept, unless `dest` or `format` is for sound only. True
+            refuses such a `dest`, and False leaves the picture out.
         sidecars: Retimes the subtitles, lyrics and cue sheets beside the source. Needs paths.
         bitrate: Of a lossy output, such as "64k". The default keeps the source's bandwidth.
-        fps: With `video`, encodes the picture again at this constant frame rate.
+        fps: Encodes the picture again at this constant frame rate.
         speed_range: The slowest and the fastest speed that `duration` may take. A sound that
             would have to go faster comes out longer, with a note. One that would have to go
             slower is followed by silence.
@@ -115,16 +118,18 @@ def stretch_file(
         base = with_speed_range(base, as_speed_range(speed_range), Wording.LIBRARY)
         spec = _spec(base, speed, duration, bpm, time_map, has_pitch=pitch is not None)
         refuse_idle_range([spec], base, Wording.LIBRARY)
-        options = WriteOptions(_format(format), bool(video), bool(sidecars), bool(overwrite))
+        video = None if video is None else bool(video)
+        options = WriteOptions(_format(format), video, bool(sidecars), bool(overwrite))
         options = options.with_rates(bitrate, fps, Wording.LIBRARY)
         reader, writer = file_object(source, "read"), file_object(dest, "write")
         if sidecars and (reader or writer):
             raise UsageError("sidecars need paths, not file objects")
-        origin = stack.enter_context(copied_in(reader)) if reader else _source(source)
+        origin = stack.enter_context(as_source(reader)) if reader else _source(source)
         map_file = None if save_time_map is None else _path(save_time_map, "save_time_map")
         destination = None if writer else _destination(dest)
         plan = plan_file(origin, destination, [spec], options, map_file, Wording.LIBRARY)
         if writer:
+            origin.refuse_as_output(writer)
             options.writable_suffix(name := name_of(writer), Wording.LIBRARY)
             plan.outputs = [OutputSpec(spec, options, name)]
         (result,) = stack.enter_context(stretched(plan, load_model(model, device)))
@@ -136,7 +141,7 @@ def stretch_file(
             elif file.kind == "sidecar":
                 notes.append(f"{'replaced' if file.has_replaced else 'wrote'} {file.path}")
         if writer:
-            shutil.copyfileobj(stack.enter_context(result.file.open("rb")), writer)
+            copy_stream(stack.enter_context(result.file.open("rb")), writer)
     path = Path(plan.targets[0].path.url) if plan.targets else None
     return StretchedFile(path, result.source_seconds, result.seconds, tuple(notes))
 

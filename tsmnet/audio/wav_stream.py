@@ -8,7 +8,7 @@ from typing import BinaryIO
 import numpy as np
 import soundfile
 
-from tsmnet.arrays import MAX_CHANNELS, MAX_SAMPLE_RATE, MIN_SAMPLE_RATE, Audio
+from tsmnet.arrays import MAX_CHANNELS, MAX_SAMPLE_RATE, MIN_SAMPLE_RATE, Audio, unusable_samples
 from tsmnet.audio.read.headers import UNKNOWN_WAV_SIZE, is_trailer
 from tsmnet.audio.write.dither import Quantiser
 from tsmnet.errors import AudioError
@@ -36,6 +36,7 @@ class WavStream:
     def __init__(self, file: BinaryIO, name: str) -> None:
         self._file = file
         self._name = name
+        self._samples = 0
         self._format, self._size = self._read_header()
         tag, self.channels, self.sample_rate, _, self._frame = struct.unpack_from(
             "<HHIIH", self._format
@@ -85,9 +86,11 @@ class WavStream:
         samples, _ = soundfile.read(
             io.BytesIO(data), dtype="float32", subtype=self._subtype, endian="LITTLE", **layout
         )
-        if not np.isfinite(samples).all():
-            raise AudioError(f"{self._name}: it holds NaN or infinite samples")
-        return np.ascontiguousarray(samples.reshape(-1, self.channels).T)
+        audio = np.ascontiguousarray(samples.reshape(-1, self.channels).T)
+        if fault := unusable_samples(audio, self.sample_rate, self._samples):
+            raise AudioError(f"{self._name}: it holds {fault}")
+        self._samples += audio.shape[1]
+        return audio
 
     def _data(self) -> Iterator[bytes]:
         step = BLOCK * self._frame

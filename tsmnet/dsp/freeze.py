@@ -3,10 +3,14 @@
 Repeating a frame would buzz at the rate of the repeats.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from tsmnet.arrays import Audio
+from tsmnet.dsp.buffers.stream_buffer import StreamBuffer
+from tsmnet.dsp.limiter import Limiter
 from tsmnet.dsp.spectra.stft import hann, scaled
 
 WINDOW = 4096  # samples at 22,050 Hz, which tell apart the notes of a low chord
@@ -58,20 +62,34 @@ class Frozen:
         self._ready = np.zeros((len(audio), 0))
         self._ratio = 0.0
         self._next_hiss(1)
+        # Partials and noise that drift apart would now and then add up to more than they ever did.
+        self._ceiling = float(np.abs(audio).max()) or 1.0
+        limited = Limiter(sample_rate, STEP)(self._steps(), len(audio))
+        self._output, self._given, self._wanted_ratio = StreamBuffer(limited, len(audio)), 0, 1.0
 
     def read(self, count: int, pitch_ratio: float) -> Audio:
+        """Never louder, at any peak, than the moment that it holds."""
+        self._wanted_ratio = pitch_ratio
+        audio = self._output.read(self._given, self._given + count) * np.float32(self._ceiling)
+        self._given += count
+        self._output.release(self._given)
+        return audio
+
+    def _steps(self) -> Iterator[Audio]:
+        while True:
+            yield self._step(self._wanted_ratio) / np.float32(self._ceiling)
+
+    def _step(self, pitch_ratio: float) -> Audio:
         parts = [self._ready]
-        while sum(part.shape[1] for part in parts) < count:
+        while sum(part.shape[1] for part in parts) < STEP:
             parts.append(self._next_hiss(pitch_ratio))
-        audio, self._ready = np.split(np.concatenate(parts, 1), [count], 1)
+        audio, self._ready = np.split(np.concatenate(parts, 1), [STEP], 1)
         if pitch_ratio != self._ratio:
             self._ratio, angles = pitch_ratio, self._frequencies[:, None] * pitch_ratio
             self._turns = np.exp(1j * angles * np.arange(STEP + 1))
             self._waves = self._turns * (angles < np.pi)
-        for start in range(0, count, STEP):
-            samples = min(STEP, count - start)
-            audio[:, start : start + samples] += (self._partials @ self._waves[:, :samples]).real
-            self._partials = self._partials * self._turns[:, samples]
+        audio += (self._partials @ self._waves[:, :STEP]).real
+        self._partials = self._partials * self._turns[:, STEP]
         return audio.astype(np.float32)
 
     def _next_hiss(self, pitch_ratio: float) -> np.ndarray:

@@ -56,13 +56,16 @@ def paced_parts(
     yield SampleMap(plain.to_output(beyond), beyond)
 
 
-def joined(parts: Iterable[SampleMap]) -> SampleMap:
+def joined(parts: Iterable[SampleMap], plain: SampleMap) -> SampleMap:
     sides = [np.zeros((2, 1)), *(np.stack([part.output[1:], part.source[1:]]) for part in parts)]
     output, source = np.concatenate(sides, 1)
-    return SampleMap(output, source)
+    return SampleMap(output, source, top_speed(plain))
 
 
 def top_speed(plain: SampleMap) -> float:
+    """Models lay out their work by it, so a stream and one call must take the same."""
+    if len(plain.speeds) == 1 and plain.top_speed <= 1:
+        return 1.0  # what is slowed evenly is nowhere sped up
     return min(MAX_SPEED, plain.top_speed * FURTHEST)
 
 

@@ -1,6 +1,8 @@
 """From a model's name or path to a model that runs."""
 
 import os
+import re
+import shlex
 from importlib import import_module
 from pathlib import Path
 from types import ModuleType
@@ -18,6 +20,7 @@ from tsmnet.models.folder import (
     parse_model_files,
     read_model_files,
 )
+from tsmnet.text.secrets import without_secrets
 
 # Named, not imported: each architecture brings libraries that take a second to load.
 ARCHITECTURES = {
@@ -41,10 +44,16 @@ def load_model(model: str | os.PathLike[str] | None, device: object = None) -> S
     model = DEFAULT_MODEL if model is None else model
     if not isinstance(model, str | os.PathLike):
         raise WrongTypeError(f"a model is a name or a path, not {type(model).__name__}")
+    name = without_secrets(os.fspath(model))
+    if isinstance(model, str) and re.match(r"(models|runs):/|s3://", model):
+        raise ModelError(
+            f"model {name}: the library loads only built-in and local models; fetch this one with"
+            f" `tsmnet models export {shlex.quote(name)} FOLDER`, and give that folder"
+        )
     try:
         return build_model(*_read(_path_of(model)), device)
     except ModelError as error:
-        raise ModelError(f"model {model}: {error}") from None
+        raise ModelError(f"model {name}: {error}") from None
 
 
 def stored_files(model: str) -> dict[str, bytes]:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import NamedTuple, Self
+from typing import BinaryIO, NamedTuple, Self
 
 from tsmnet.errors import TsmnetError
 
@@ -77,6 +77,10 @@ class FilePath(ABC):
 
     @abstractmethod
     def read(self, start: int = 0, stop: int | None = None) -> bytes: ...
+
+    @abstractmethod
+    def open(self) -> BinaryIO:
+        """A seekable stream for reading."""
 
     @abstractmethod
     def local_copy(self) -> AbstractContextManager[Path]:

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from stat import S_ISREG
-from typing import Self
+from typing import BinaryIO, Self
 
 from tsmnet.errors import UsageError
 from tsmnet.paths.base import Entry, FilePath, RefusedError, StorageError
@@ -67,6 +67,10 @@ class LocalFile(FilePath):
         with self._explained("read"), open(self.url, "rb") as file:
             file.seek(start)
             return file.read(-1 if stop is None else stop - start)
+
+    def open(self) -> BinaryIO:
+        with self._explained("read"):
+            return open(self.url, "rb")
 
     @contextmanager
     def local_copy(self) -> Iterator[Path]:

@@ -3,15 +3,15 @@
 import numpy as np
 
 from tsmnet.arrays import Audio
-from tsmnet.audio.write.limiter import Limiter
+from tsmnet.audio.loudness import k_weights
+from tsmnet.dsp.limiter import Limiter
 
 TARGET_DB = -26  # low enough that peaks seldom need limiting
 
 
 def loudness(audio: Audio, sample_rate: int) -> float:
-    """In dB, weighted roughly as ITU-R BS.1770 does: less bass, and 4 dB more treble."""
-    squared = np.fft.rfftfreq(audio.shape[1], 1 / sample_rate) ** 2
-    weights = (squared / (squared + 38**2)) ** 2 * (1 + 1.5 * squared**2 / (squared**2 + 1600**4))
+    """In dB, of the whole clip, with no gate."""
+    weights = k_weights(audio.shape[1], sample_rate)
     power = 2 * (np.abs(np.fft.rfft(audio, norm="forward")) ** 2 * weights).sum()
     return float(10 * np.log10(power + 1e-12))
 

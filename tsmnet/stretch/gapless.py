@@ -6,18 +6,21 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from tsmnet.arrays import Audio
 from tsmnet.audio.metadata.tags import mark_gapless_aac
 from tsmnet.audio.read.decode import AudioReader
 from tsmnet.audio.resample import resample_blocks
-from tsmnet.audio.write.limiter import BLOCK, Limiter
 from tsmnet.dsp.buffers.stream_buffer import StreamBuffer
+from tsmnet.dsp.limiter import BLOCK, Limiter
 from tsmnet.dsp.timing.time_map import SampleMap
 from tsmnet.errors import AudioError, UsageError
 from tsmnet.models.base import StretchModel
+from tsmnet.stretch.files.muxing import as_track, muxer_of, write_tracks
 from tsmnet.stretch.files.outputs import Note, OutputSpec, Stretched
 from tsmnet.stretch.files.sound_output import SoundOutput, SourceFile
-from tsmnet.stretch.files.timing import read_blocks
+from tsmnet.stretch.files.timing import read_blocks, time_maps
 from tsmnet.stretch.streaming import stretch_blocks
 
 Outcome = Stretched | AudioError | UsageError
@@ -53,7 +56,7 @@ def write_album(
         pieces = _pieces([outputs[at] for at in run]) if wanted else iter(())
         for at, piece in zip(range(run[0], wanted[-1] + 1) if wanted else (), pieces, strict=False):
             if tracks[at].is_wanted:
-                outcomes[at] = _written(outputs[at], piece)
+                outcomes[at] = _written(tracks[at], outputs[at], piece)
             for _ in piece:
                 pass
     return {at: outcome for at, outcome in outcomes.items() if tracks[at].is_wanted}
@@ -64,8 +67,14 @@ def _scanned(model: StretchModel, track: AlbumTrack, stem: Path) -> SoundOutput:
     with AudioReader(track.path, track.name, keeps_clock=True) as reader:
         for _ in reader.blocks():
             pass
-    time_map = SampleMap.constant(track.output.spec.speed)
-    return SoundOutput(model, SourceFile(track.path, reader), track.output, time_map, stem)
+        wanted = track.output
+        if muxer := muxer_of(wanted, reader):
+            wanted = as_track(wanted, muxer, reader, reader.stream)
+        try:
+            (time_map,) = time_maps([wanted], track.path, reader)
+        except UsageError as error:
+            raise UsageError(f"{track.name}: {error}") from None
+    return SoundOutput(model, SourceFile(track.path, reader), wanted, time_map, stem)
 
 
 def _kind(output: SoundOutput) -> tuple[object, ...]:
@@ -78,11 +87,12 @@ def _pieces(outputs: Sequence[SoundOutput]) -> Iterator[Iterator[Audio]]:
     """Each must be read to its end before the next."""
     first = outputs[0]
     sample_rate, encoding = first.reader.info.sample_rate, first.encoding
-    sources = (one.mixed(read_blocks(one.source, one.reader.name)) for one in outputs)
+    time_map = _in_a_row(outputs)
+    sources = (one.heard(read_blocks(one.source, one.reader.name)) for one in outputs)
     blocks = stretch_blocks(
         first.model,
         itertools.chain.from_iterable(sources),
-        first.time_map,
+        time_map,
         sample_rate,
         encoding.channels,
         pitch=first.spec.pitch,
@@ -102,18 +112,38 @@ def _pieces(outputs: Sequence[SoundOutput]) -> Iterator[Iterator[Audio]]:
 
     joins = itertools.accumulate(output.reader.samples for output in outputs[:-1])
     scale = encoding.sample_rate / sample_rate
-    cuts = [0, *(round(float(first.time_map.to_output(join)) * scale) for join in joins), 2**62]
+    cuts = [0, *(round(float(time_map.to_output(join)) * scale) for join in joins), 2**62]
     return map(piece, outputs, cuts, cuts[1:])
 
 
-def _written(output: SoundOutput, piece: Iterator[Audio]) -> Outcome:
+def _in_a_row(outputs: Sequence[SoundOutput]) -> SampleMap:
+    """Each track's own map, from where the one before has ended."""
+    if outputs[0].spec.is_plain:
+        return outputs[0].time_map
+    anchors = [np.zeros((2, 1))]
+    for output in outputs:
+        own, end = output.time_map, output.reader.samples
+        places = np.r_[own.source[(own.source > 0) & (own.source < end - 1)], end]
+        anchors.append(anchors[-1][:, -1:] + [own.to_output(places), places])
+    return SampleMap(*np.concatenate(anchors, 1))
+
+
+def _written(track: AlbumTrack, output: SoundOutput, piece: Iterator[Audio]) -> Outcome:
     try:
         with ExitStack() as stack:
             for _ in output.write((block for block in piece), stack):
                 pass
         result = output.finish()
     except AudioError as error:
-        return AudioError(f"{output.reader.name}: {error}")
+        return AudioError(f"{track.name}: {error}")
+    if output.is_a_track:
+        folder = result.file.with_suffix(".tracks")
+        try:
+            return write_tracks(
+                output.model, track.path, track.name, track.output, folder, first=result
+            )
+        except (AudioError, UsageError) as error:
+            return error
     if output.encoding.codec == "aac":
         mark_gapless_aac(result.file, round(result.seconds * result.sample_rate))
     return result

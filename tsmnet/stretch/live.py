@@ -5,10 +5,11 @@ from typing import BinaryIO
 
 from tsmnet.arrays import Audio
 from tsmnet.audio.wav_stream import BLOCK, WavStream
-from tsmnet.audio.write.limiter import Limiter
+from tsmnet.dsp.limiter import Limiter
 from tsmnet.models.hybrid.live import LiveStream
 from tsmnet.models.hybrid.model import HybridModel
 from tsmnet.stretch.spec import StretchSpec
+from tsmnet.utils.streams import write_all
 
 
 def stretch_live(model: HybridModel, wav: WavStream, spec: StretchSpec, out: BinaryIO) -> list[str]:
@@ -16,9 +17,9 @@ def stretch_live(model: HybridModel, wav: WavStream, spec: StretchSpec, out: Bin
     is_plain = spec.speed == spec.pitch.ratio == 1
     blocks = wav.blocks() if is_plain else _stretched(model, wav, spec)
     limiter = Limiter(wav.sample_rate, BLOCK)
-    out.write(wav.header)
+    write_all(out, wav.header)
     for block in blocks if wav.is_float else limiter(blocks, wav.channels):
-        out.write(wav.encoded(block))
+        write_all(out, wav.encoded(block))
         out.flush()
     notes = ["the stream was cut off"] if wav.is_cut_off else []
     if limiter.reduction_db:

@@ -17,7 +17,7 @@ def paced_map(
         return plain
     from tsmnet.dsp.pacing import joined  # numba takes a while to import
 
-    return joined(_parts(spec, plain, blocks, channels, sample_rate))
+    return joined(_parts(spec, plain, blocks, channels, sample_rate), plain)
 
 
 def paced_stream(

@@ -70,9 +70,14 @@ class StretchSpec:
         return self.seconds is None and self.anchors is None and self.ramp is None
 
     @property
-    def can_join(self) -> bool:
-        """Whether tracks can be stretched as one sound, without knowing what comes later."""
+    def is_plain(self) -> bool:
+        """Whether it needs to know nothing of what comes later."""
         return self.is_constant and not self.loop and self.pace == "even"
+
+    @property
+    def can_join(self) -> bool:
+        """Whether tracks can be stretched as one sound: none plays round, or is padded."""
+        return not (self.loop or self.speed_range)
 
     def least_length(self, sample_rate: int) -> int:
         """To which silence fills an output that may not be slowed any further."""

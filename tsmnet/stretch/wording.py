@@ -10,6 +10,9 @@ class Wording(Enum):
     def option(self, argument: str) -> str:
         return f"--{argument.replace('_', '-')}" if self is Wording.COMMAND else argument
 
+    def switched_off(self, argument: str) -> str:
+        return f"--no-{argument}" if self is Wording.COMMAND else f"{argument}=False"
+
     def switch_on(self, argument: str) -> str:
         """Advice to use an option that takes no value."""
         return (

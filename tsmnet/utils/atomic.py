@@ -7,7 +7,7 @@ import sys
 import time
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 PARTIAL_PREFIX = ".tsmnet-partial-"
@@ -21,15 +21,12 @@ def partial_name(target: Path) -> Path:
 
 @contextmanager
 def atomic_path(target: Path) -> Iterator[Path]:
-    """A path at which to make a file or a folder; it replaces `target` if the block succeeds."""
+    """Where to make a file, or a new folder; it becomes `target` if the block succeeds."""
     target.parent.mkdir(parents=True, exist_ok=True)
     partial = partial_name(target)
     try:
         yield partial
-        if partial.is_dir() and target.is_dir():
-            _replace_folder(partial, target)
-        else:
-            replace_file(partial, target)
+        replace_file(partial, target)
     finally:
         if partial.is_dir():
             shutil.rmtree(partial, ignore_errors=True)
@@ -40,6 +37,7 @@ def atomic_path(target: Path) -> Iterator[Path]:
 def replace_file(new: Path, target: Path) -> None:
     """Windows refuses while either is open, as a virus scanner keeps each new file for a moment."""
     if sys.platform != "win32":
+        _take_over_access(new, target)
         os.replace(new, target)
         return
     for pause in PAUSES_FOR_AN_OPEN_FILE:
@@ -52,8 +50,15 @@ def replace_file(new: Path, target: Path) -> None:
     raise PermissionError(errno.EACCES, cause, str(target))
 
 
-def _replace_folder(new: Path, target: Path) -> None:
-    old = partial_name(target)
-    target.rename(old)
-    new.rename(target)
-    shutil.rmtree(old)
+def _take_over_access(new: Path, target: Path) -> None:
+    """Who may read a file stays as it was: its mode, its access list, and if allowed its owners."""
+    if not (target.is_file() and new.is_file()):
+        return
+    old, made = target.stat(), new.stat()
+    for owner in (old.st_uid, -1) if (old.st_uid, old.st_gid) != (made.st_uid, made.st_gid) else ():
+        with suppress(OSError):
+            os.chown(new, owner, old.st_gid)
+    with suppress(OSError):  # a disk that has no modes
+        shutil.copystat(target, new)
+    with suppress(OSError):
+        os.utime(new, ns=(made.st_atime_ns, made.st_mtime_ns))

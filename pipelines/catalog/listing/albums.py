@@ -1,42 +1,103 @@
-"""For --gapless: the tracks of each folder, in their order."""
+"""The tracks of each folder, in their order, and their places in albums."""
 
 import posixpath
 import re
 from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
 
 import mutagen
 
 from pipelines.catalog.items import AlbumPlace, CatalogItem
 from pipelines.storage import path_at
 from pipelines.storage.base import OutageError
+from pipelines.storage.tables import storable
 from pipelines.work.ledger import fingerprint
-from tsmnet.audio.names import is_named_as_audio
+from tsmnet.audio.names import is_named_as_audio, suffix
 
 PARALLEL_READS = 16
 HEARD_AHEAD_BYTES = 1 << 18  # of the following tracks: more than a stretch looks ahead
-NUMBER_KEYS = (("TPOS", "discnumber", "disk"), ("TRCK", "tracknumber", "trkn"))
+KEYS = (
+    ("TALB", "album", "\xa9alb"),
+    ("TPOS", "discnumber", "disk"),
+    ("TRCK", "tracknumber", "trkn"),
+)
 Order = list[tuple[int, str]]
 
 
+class TrackTags(NamedTuple):
+    album: str = ""
+    number: tuple[Order, ...] = ()  # by disc and track; empty without a track's number
+
+    def is_followed_by(self, other: "TrackTags") -> bool:
+        if not (self.album and self.album == other.album and self.number and other.number):
+            return False
+        (disc, track), (other_disc, other_track) = self.number, other.number
+        return disc == other_disc and track[-1][0] + 1 == other_track[-1][0]
+
+
 def in_albums(items: list[CatalogItem]) -> list[CatalogItem]:
-    """The same items. A track's sound depends on all before it, and on the start of the next."""
+    """The same items, with each folder as one album."""
     albums, others = defaultdict[str, list[CatalogItem]](list), list[CatalogItem]()
     for item in items:
         is_track = is_named_as_audio(item.source)
         (albums[posixpath.dirname(item.output)] if is_track else others).append(item)
     sources = [*dict.fromkeys(track.source for tracks in albums.values() for track in tracks)]
     with ThreadPoolExecutor(PARALLEL_READS) as threads:
-        numbers = dict(zip(sources, threads.map(_tagged_order, sources), strict=True))
+        tags = dict(zip(sources, threads.map(track_tags, sources), strict=True))
     for tracks in albums.values():
-        tracks.sort(key=lambda track: natural_order(track.source))
-        tagged = [track for track in tracks if numbers[track.source]]
-        # One file with lost tags, or a damaged one, does not upset the order of the rest.
-        in_order = iter(sorted(tagged, key=lambda track: numbers[track.source]))
-        if len({str(numbers[track.source]) for track in tagged}) == len(tagged):
-            tracks[:] = [next(in_order) if numbers[track.source] else track for track in tracks]
-        others += _placed(tracks)
+        by_source = {track.source: track for track in tracks}
+        others += _placed([by_source[source] for source in in_order([*by_source], tags)])
     return others
+
+
+def in_runs(items: list[CatalogItem], runs_into: Mapping[str, str]) -> list[CatalogItem]:
+    """The same items, with each run of tracks as an album. By output, the next source's name."""
+    if not runs_into:
+        return items
+    folders = set(map(posixpath.dirname, runs_into))
+    near = [
+        item
+        for item in items
+        if may_join(item) and storable(posixpath.dirname(item.output)) in folders
+    ]
+    known = {(*shelf(item), storable(posixpath.basename(item.source))): item for item in near}
+    following = {
+        item.output: found
+        for item in near
+        if (found := known.get((*shelf(item), runs_into.get(storable(item.output), ""))))
+    }
+    led_to, placed = {item.output for item in following.values()}, dict[str, CatalogItem]()
+    for first in (item for item in near if item.output not in led_to):
+        run = {first.output: (last := first)}
+        while (after := following.get(last.output)) and not (
+            after.output in run or after.output in placed
+        ):
+            run[after.output] = last = after
+        placed |= {track.output: track for track in _placed([*run.values()]) if len(run) > 1}
+    return [placed.get(item.output, item) for item in items]
+
+
+def may_join(item: CatalogItem) -> bool:
+    return item.spec.can_join and not item.is_sidecar and item.stamp is not None
+
+
+def shelf(item: CatalogItem) -> tuple[object, ...]:
+    """What tracks must have in common to be stretched as one."""
+    folders = (name.rpartition("/")[0] for name in (item.source, item.output))
+    return *folders, suffix(item.source), item.spec
+
+
+def in_order(sources: Sequence[str], tags: Mapping[str, TrackTags]) -> list[str]:
+    """By their numbers, unless some have the same; or else by their names."""
+    by_name = sorted(sources, key=natural_order)
+    tagged = [source for source in by_name if tags[source].number]
+    if len({str(tags[source].number) for source in tagged}) < len(tagged):
+        return by_name
+    # One file with lost tags, or a damaged one, does not upset the order of the rest.
+    by_number = iter(sorted(tagged, key=lambda source: tags[source].number))
+    return [next(by_number) if tags[source].number else source for source in by_name]
 
 
 def natural_order(text: str) -> Order:
@@ -46,6 +107,7 @@ def natural_order(text: str) -> Order:
 
 
 def _placed(tracks: list[CatalogItem]) -> list[CatalogItem]:
+    """A track's sound depends on all before it, and on the start of the next."""
     album, so_far = tuple(tracks), [""]
     for track in tracks:
         so_far.append(fingerprint(so_far[-1], posixpath.basename(track.source), track.stamp))
@@ -58,18 +120,18 @@ def _placed(tracks: list[CatalogItem]) -> list[CatalogItem]:
     return placed
 
 
-def _tagged_order(source: str) -> list[Order]:
-    """By disc and track; empty without a track's number."""
+def track_tags(source: str) -> TrackTags:
     try:
         with path_at(source).open() as file:
-            tags = mutagen.File(file).tags
-            found = [next((tags[k] for k in keys if k in tags), None) for keys in NUMBER_KEYS]
+            tags = dict(mutagen.File(file).tags.items())
+            found = [next((tags[k] for k in keys if k in tags), None) for keys in KEYS]
     except OutageError:
         raise
     except Exception:  # no tags, or damaged ones
-        return []
-    disc, track = (_text(value) for value in found)
-    return [natural_order(disc or "1"), natural_order(track)] if track else []
+        return TrackTags()
+    album, disc, track = (_text(value) for value in found)
+    number = (natural_order(disc or "1"), natural_order(track)) if track else ()
+    return TrackTags(album.casefold(), number)
 
 
 def _text(value: object) -> str:

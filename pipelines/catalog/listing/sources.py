@@ -6,7 +6,8 @@ import re
 import sys
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
+from typing import BinaryIO
 
 from pipelines.catalog.items import CatalogItem, collector_paused
 from pipelines.catalog.listing.conflicts import check_outputs
@@ -14,12 +15,12 @@ from pipelines.catalog.listing.destinations import without_our_outputs
 from pipelines.catalog.listing.lookup import look_up
 from pipelines.catalog.listing.manifest import Line, Problems, read_manifest
 from pipelines.console import count, note
-from pipelines.storage import StoragePath, is_local, storage_path
+from pipelines.storage import StoragePath, is_local, path_at, storage_path
 from pipelines.storage.base import STATE_FOLDER
 from tsmnet.audio.names import OTHER_SUFFIXES, is_litter, is_named_as_audio, suffix
-from tsmnet.audio.write.formats import BY_SUFFIX, format_named_by
+from tsmnet.audio.write.formats import BY_SUFFIX
 from tsmnet.errors import UsageError
-from tsmnet.stretch.files.naming import WriteOptions, speed_label
+from tsmnet.stretch.files.naming import MUXERS, WriteOptions, speed_label
 from tsmnet.stretch.options import parse_duration
 from tsmnet.stretch.spec import StretchSpec
 from tsmnet.stretch.wording import Wording
@@ -60,7 +61,7 @@ def list_folder(
     root = source.url.rstrip("/")
     taken = cache(lambda: set(map(key, entries)))
     for name, entry in entries.items():
-        output = options.output_name(name)
+        output = options.output_name(name, partial(_opened, f"{root}/{name}"))
         # A video beside its own sound track.
         if output != name and not options.format and key(output) in taken():
             output = name + suffix(output)
@@ -117,6 +118,10 @@ def list_manifest(
     return items
 
 
+def _opened(source: str) -> BinaryIO:
+    return path_at(source).open()
+
+
 def _located(path: str, folder: str) -> str:
     """Relative paths start at the manifest's folder; Windows writes them with backslashes."""
     if "\\" in path and (IS_WINDOWS or not os.path.exists(posixpath.join(folder, path))):
@@ -132,13 +137,14 @@ def _located(path: str, folder: str) -> str:
 
 
 def _output(line: Line, source: str, folder: str, root: str, options: WriteOptions) -> str:
+    opened = partial(_opened, source)
     if line.output is None:
         name = source.removeprefix(folder).removeprefix("s3://").lstrip("/")
         name = name.replace(":/", "/", 1) if IS_WINDOWS else name  # a drive becomes a folder
-        return options.output_name(name)
+        return options.output_name(name, opened)
     given = line.output.replace("\\", "/").removeprefix(root)
     if given.endswith("/"):
-        given += options.output_name(source.rpartition("/")[2])
+        given += options.output_name(source.rpartition("/")[2], opened)
     output = posixpath.normpath(given)
     if (
         "://" in given
@@ -148,8 +154,8 @@ def _output(line: Line, source: str, folder: str, root: str, options: WriteOptio
         raise UsageError(f"the output {line.output} is not inside {root}")
     if IS_WINDOWS and UNFIT_FOR_WINDOWS.search(output):
         raise UsageError(f"Windows cannot name a file {output}")
-    if options.format or options.muxer_for(output):
-        return options.output_name(output)
-    if not format_named_by(output) and is_named_as_audio(output):
-        raise UsageError(f"cannot write {suffix(output)}; use one of {' '.join(BY_SUFFIX)}")
+    if options.format:
+        return options.output_name(output, opened)
+    if suffix(output) not in (known := BY_SUFFIX | MUXERS) and is_named_as_audio(output):
+        raise UsageError(f"cannot write {suffix(output)}; use one of {' '.join(known)}")
     return output

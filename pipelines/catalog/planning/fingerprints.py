@@ -3,7 +3,7 @@
 A new option counts only when it is used, or every catalog would be redone.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property, lru_cache
 
 from pipelines.catalog.items import CatalogItem
@@ -26,14 +26,18 @@ class JobSettings:
 
     @cached_property
     def spelling(self) -> str:
-        later = _later_fields(self.options, FIRST_WRITE_OPTIONS)
+        # Which tracks were joined is in their places, however that was decided.
+        options = replace(self.options, gapless=self.options.gapless or None)
+        later = _later_fields(options, FIRST_WRITE_OPTIONS)
         return f"{self.model_digest} {self.options.format}{later}"
 
 
 def output_fingerprint(item: CatalogItem, settings: JobSettings) -> str:
     name = item.source.rpartition("/")[2]
     spelling = settings.spelling
-    spelling += " video" if settings.options.muxer_for(item.output) else ""
+    options = settings.options
+    is_video = options.muxer_for(item.output) and options.keeps_picture(item.output)
+    spelling += " video" if is_video else ""
     spelling += f" in album {item.place.digest}" if item.place else ""
     for audio in item.follows:
         spelling += f" follows {audio.output} {audio.stamp}"

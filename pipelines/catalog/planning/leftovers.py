@@ -12,7 +12,8 @@ from pipelines.storage.tables import iterate_rows, storable
 from pipelines.work.ledger import Ledger, Row
 from tsmnet.audio.names import suffix, without_suffix
 from tsmnet.stretch.files.neighbours import TIMED_SUFFIXES
-from tsmnet.stretch.files.overwriting import would_lose_picture
+from tsmnet.stretch.files.overwriting import picture_advice, would_lose_picture
+from tsmnet.stretch.wording import Wording
 
 COLUMNS = ["output", "source", "status", "speed", "model_digest", "source_stamp"]
 
@@ -24,7 +25,7 @@ def review(
     _spare_videos(plan, destination)
     if not plan.tasks or not len(rows := ledger.load(COLUMNS)):
         return
-    wanted = {storable(item.output) for item in items}
+    wanted = {storable(item.output) for item in items if item.output not in plan.passed_over}
     redone = {storable(task.item.output): task for task in plan.tasks if task.replaces}
     sounds = [task.item for task in plan.tasks if not task.item.is_sidecar]
     sources = {storable(item.source) for item in sounds}
@@ -47,8 +48,8 @@ def review(
 def describe_stale(stale: Sequence[str], destination: StoragePath, most: int) -> Iterator[str]:
     if stale:
         yield (
-            f"warning: this run does not redo {count(len(stale), 'file')} made with other options,"
-            " which may no longer fit. Give those options again, or delete:"
+            f"warning: this run leaves {count(len(stale), 'file')} of earlier runs as they are,"
+            " under other names or edited since. They may no longer fit:"
         )
     yield from (f"  {destination / name}" for name in sorted(stale)[:most])
     if len(stale) > most:
@@ -64,8 +65,7 @@ def _spare_videos(plan: Plan, destination: StoragePath) -> None:
             and not options.overwrite
             and would_lose_picture(destination / output, options)
         ):
-            cause = f"{output} has a picture; add --video to keep it, or --overwrite to lose it"
-            plan.contested.append(cause)
+            plan.contested.append(picture_advice(output, options, Wording.COMMAND))
         else:
             kept.append(task)
     plan.tasks = kept

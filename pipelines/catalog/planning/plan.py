@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from posixpath import basename
 from typing import Any, NamedTuple
 
 from pipelines.catalog.items import CatalogItem
@@ -23,6 +24,7 @@ class Task(NamedTuple):
         """Unless `fields` say otherwise, the row goes on vouching for the earlier output."""
         item = self.item
         old = self.replaces
+        after = item.place.tracks[item.place.at + 1 : item.place.at + 2] if item.place else ()
         return {
             "output": storable(item.output),
             "source": storable(item.source),
@@ -31,6 +33,7 @@ class Task(NamedTuple):
             "model_digest": self.settings.model_digest,
             "source_stamp": item.stamp,
             "source_inode_stamp": item.inode_stamp,
+            "runs_into": storable(basename(after[0].source)) if after else None,
             "speed": item.spec.speed if item.spec.is_constant else None,
             "status": status,
             "output_size": old and old.size,
@@ -52,6 +55,7 @@ class Plan:
     unproven: list[str] = field(default_factory=list)  # kept, though they may have been edited
     reasons: Counter[str] = field(default_factory=Counter)  # for which outputs are redone
     stale: list[str] = field(default_factory=list)  # made with other options, and not redone
+    passed_over: set[str] = field(default_factory=set)
     up_to_date: int = 0
     by_other_models: int = 0  # of those
     not_audio: int = 0
@@ -81,6 +85,9 @@ def make_plan(
     plan.not_audio = standings.count(Standing.NOT_AUDIO)
     for at, (item, standing) in enumerate(zip(items, standings, strict=True)):
         if standing in (Standing.UP_TO_DATE, Standing.NOT_AUDIO):
+            continue
+        if item.is_sidecar and not settings.options.sidecars and standing is not Standing.OUTDATED:
+            plan.passed_over.add(item.output)  # an earlier run's, which was deleted or edited since
             continue
         task = Task(item, settings, found.outdated[at] if standing is Standing.OUTDATED else None)
         obstacle = None

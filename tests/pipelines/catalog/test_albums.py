@@ -1,14 +1,17 @@
-"""--gapless, and what a rerun with other options leaves behind."""
+"""Tracks that run into each other, and what a rerun with other options leaves behind."""
 
 import itertools
+import shutil
 from pathlib import Path
 
 import mutagen
 import numpy as np
 import pytest
 
+from pipelines.catalog.joins import Neighbourhood, find_joins
 from pipelines.data.demo import tune
 from tests.support.audio import decibels, ffmpeg, noise, read_audio, write
+from tests.support.loops import FOLDER, sample
 
 RATE = 22050
 WHOLE = 0.5 * tune(np.random.default_rng(3), drums=False, voice=False)[None, : 4 * RATE]
@@ -75,12 +78,52 @@ def test_a_failed_track_leaves_its_neighbours_whole(tsmnet):
     np.testing.assert_allclose(lengths, np.delete(np.diff(CUTS), 2) / 0.8, atol=1)
 
 
-def test_without_the_flag_tracks_that_run_on_are_noticed_and_excerpts_are_not(tsmnet):
-    for number, start in enumerate([0, 20_000, 40_000]):
-        write(Path(f"live/{number + 9}.wav"), WHOLE[:, start:][:, :20_000])
-        write(Path(f"clips/{number}.wav"), WHOLE[:, 3000 + start :][:, :9_000])
-    assert "at 2 joins" in tsmnet("stretch", "live", "a", "--speed", 0.8).err
-    assert "--gapless" not in tsmnet("stretch", "clips", "b", "--speed", 0.8).err
+def test_by_default_tracks_that_run_on_are_joined_and_stay_so(tsmnet):
+    words = ["stretch", "in", "out", "--speed", 0.8]
+    Path("in/Chord.flac").unlink()  # it is too short to tell; the album now has a cut there
+    assert "at 2 joins" in tsmnet(*words).err
+    for names in (NAMES[:2], NAMES[3:]):
+        Path("one.flac").unlink(missing_ok=True)
+        whole = as_one_file(tsmnet, "--speed", 0.8, names=names)
+        np.testing.assert_allclose(played(names=names), whole, atol=2**-22)
+    assert "4 up to date" in tsmnet(*words).out
+    write(Path("in/Aria.flac"), noise(1), RATE, "PCM_24")
+    assert "2 up to date" in tsmnet(*words).out and "4 up to date" in tsmnet(*words).out
+    assert "2 up to date" in tsmnet(*words, "--no-gapless").out
+
+
+@pytest.mark.parametrize(
+    ("kind", "words"),
+    [
+        ("mp3", ["--speed", 1.3]),
+        ("mka", ["--speed", "0.7:1"]),
+        ("wav", ["--speed", 1.2, "--pace", "speech"]),
+    ],
+)
+def test_a_join_has_no_step_in_any_container_or_along_any_map(tsmnet, kind, words):
+    time = np.arange(3 * RATE) / RATE
+    chord = sum(0.2 * np.sin(2 * np.pi * hertz * time) for hertz in (110.3, 164.9, 277.7))
+    Path("live").mkdir()
+    for number, track in enumerate(np.array_split(chord, 3), 9):
+        codec = ["-b:a", "128k"] if kind == "mp3" else ["-c:a", "pcm_s16le"]
+        ffmpeg("-i", write(Path("track.wav"), track[None]), *codec, f"live/{number}.{kind}")
+    tsmnet("stretch", "live", "out", *words)
+    # Of pairs of samples: an MP3 rings at its own cut-off wherever it begins.
+    steps = np.abs(np.diff(np.convolve(played(kind, [9, 10, 11])[0], [0.5, 0.5])[2000:-2000]))
+    assert steps.max() < 2 * np.abs(np.diff(chord)).max()
+
+
+def test_loops_and_excerpts_stay_apart_and_a_cut_recording_joins():
+    def joins(folder, pattern="*"):
+        return find_joins(Neighbourhood(tuple(map(str, Path(folder).glob(pattern))))).pairs
+
+    recording, rate = sample("ambi_choir")
+    for number in range(3):
+        write(Path(f"cut/{number}.wav"), recording[:, 15_000 * number :][:, :15_000], rate)
+        write(Path(f"clips/{number}.wav"), recording[:, 15_000 * number :][:, :11_000], rate)
+        shutil.copy(FOLDER / "loop_drone_g_97.flac", f"clips/{number}.flac")
+    assert len(joins("cut")) == 2
+    assert not (joins(FOLDER, "loop_*") or joins("clips", "*.wav") or joins("clips", "*.flac"))
 
 
 @pytest.mark.parametrize("words", [["in/Aria.flac", "a.flac"], ["in", "out", "--loop"]])
@@ -94,16 +137,14 @@ def test_a_rerun_with_other_options_says_why_and_names_or_spares_what_stays(tsmn
         picture = ["-f", "lavfi", "-i", "color=s=32x32:d=1"] * (name != "song.flac")
         ffmpeg("-i", "in/Aria.flac", *picture, f"films/{name}")
     Path("films/song.lrc").write_text("[00:00.50]La\n")
-    tsmnet("stretch", "films", "out", "--speed", 0.8, "--video", "--sidecars")
+    tsmnet("stretch", "films", "out", "--speed", 0.8, "--sidecars")
+    tsmnet("stretch", "films", "out", "--speed", 0.5)
+    assert Path("out/song.lrc").read_text() == "[00:01.00]La\n"
     video = Path("out/talk.mp4").read_bytes()
-    told = tsmnet("stretch", "films", "out", "--speed", 1.5, status=1).err
-    for words in (
-        "1 for another speed",
-        "out/film.mkv\n",
-        "out/song.lrc\n",
-        "talk.mp4 has a picture",
-    ):
+    Path("out/song.lrc").write_text("[00:01.00]Lala\n")
+    told = tsmnet("stretch", "films", "out", "--speed", 1.5, "--format", "m4a", status=1).err
+    for words in ("out/film.mkv\n", "out/song.lrc\n", "talk.mp4 has a picture; leave out --format"):
         assert words in told
-    assert Path("out/talk.mp4").read_bytes() == video
-    told = tsmnet("stretch", "films", "out", "--speed", 1.5, "--overwrite", "--bitrate", "48k").err
+    assert Path("out/talk.mp4").read_bytes() == video and "Lala" in Path("out/song.lrc").read_text()
+    told = tsmnet("stretch", "films", "out", "--speed", 0.5, "--overwrite", "--no-video").err
     assert "2 for other options" in told and Path("out/talk.mp4").read_bytes() != video

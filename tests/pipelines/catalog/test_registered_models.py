@@ -2,12 +2,13 @@ import re
 
 import mlflow
 import numpy as np
+import pytest
 
 from pipelines.storage import storage_path
 from tests.pipelines.catalog.test_catalog import ledger
 from tests.support.archives import upload
 from tests.support.audio import AUTHORS, encoded, noise, tone
-from tsmnet import Stretcher
+from tsmnet import Stretcher, TsmnetError
 
 
 def test_a_model_is_registered_although_the_jobs_folder_is_gone(tsmnet, tmp_path, monkeypatch):
@@ -43,3 +44,14 @@ def test_the_registry_from_import_to_a_pinned_catalog(tsmnet, tmp_path, bucket):
     tsmnet("models", "promote", "models:/mine/2", "live")
     tsmnet(*words)
     assert {row["model_version"] for row in ledger(dest).values()} == {"models:/mine/2"}
+
+
+def test_an_export_is_not_named_as_another_format(tsmnet, tmp_path):
+    assert "folder" in tsmnet("models", "export", "hybrid", tmp_path / "x.onnx", status=2).err
+    assert not [*tmp_path.iterdir()]
+
+
+@pytest.mark.parametrize("name", ["models:/tiny/1", "s3://bucket/model"])
+def test_the_library_says_how_to_fetch_a_model(name):
+    with pytest.raises(TsmnetError, match=f"tsmnet models export {name} FOLDER"):
+        Stretcher(name)

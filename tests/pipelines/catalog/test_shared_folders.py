@@ -70,7 +70,7 @@ def test_our_own_outputs_inside_source_are_passed_over(tsmnet, anywhere):
 def test_one_file_says_when_it_replaces_an_earlier_output(tsmnet, tmp_path):
     upload(storage_path(tmp_path), {"a.wav": recording(1), "b.wav": recording(2)})
     assert "replacing" not in tsmnet("stretch", tmp_path / "a.wav", tmp_path / "o.wav", *FAST).out
-    assert "replacing" in tsmnet("stretch", tmp_path / "b.wav", tmp_path / "o.wav", *FAST).out
+    assert "replacing" in tsmnet("stretch", tmp_path / "a.wav", tmp_path / "o.wav", *FAST).out
 
 
 @pytest.mark.parametrize("differing", [0, 1_000_000, 4_999_999])

@@ -108,8 +108,10 @@ def test_they_are_written_beside_one_file_and_replace_nothing_unasked(tsmnet, al
         tsmnet("stretch", album, output, "--speed", 0.8, "--sidecars")
     planned = tsmnet("stretch", album, output, "--speed", 0.8, "--sidecars", "--dry-run").out
     assert planned.count("would write") == 1  # the sidecars are as they should be
+    output.with_suffix(".lrc").write_bytes(lyrics := output.with_suffix(".lrc").read_bytes() + b"!")
     for words, cause in (([output], "--overwrite"), ([album.with_suffix(".mp3")], "source itself")):
         assert cause in tsmnet("stretch", album, *words, "--speed", 2, "--sidecars", status=2).err
+    output.with_suffix(".lrc").write_bytes(lyrics[:-1])
     for kind, (text, _, values) in TEXTS.items():
         assert output.with_suffix(kind).read_bytes() == text.format(*values).encode("cp1252")
     assert output.with_name("cover.jpg").read_bytes() == b"picture"

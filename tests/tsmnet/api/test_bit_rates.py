@@ -3,6 +3,7 @@
 import base64
 import os
 
+import av
 import numpy as np
 import pytest
 from mutagen.flac import Picture
@@ -47,7 +48,7 @@ def bandwidth(path):
 
 
 def slowed(source, dest, **options):
-    return stretch_file(source, dest, 0.8, model="wsola", **options)
+    return stretch_file(source, dest, 0.8, model="wsola", overwrite=True, **options)
 
 
 @pytest.mark.parametrize("format", REACH)
@@ -83,7 +84,7 @@ def test_neither_a_cover_nor_a_second_link_counts_toward_the_rate(folder, tmp_pa
 
 
 def test_a_much_higher_rate_is_noted(folder, tmp_path):
-    assert "kb/s became about" in " ".join(slowed(folder / "a.webm", tmp_path / "a.m4a").notes)
+    assert "kb/s became" in " ".join(slowed(folder / "a.webm", tmp_path / "a.m4a").notes)
     assert not slowed(folder / "a.mp3", tmp_path / "a.mp3").notes
 
 
@@ -92,6 +93,25 @@ def test_a_rate_that_is_asked_for_is_used(folder, tmp_path, format):
     for given in ("64k", 64, 64000):
         result = slowed(folder / "a.flac", tmp_path / f"a.{format}", bitrate=given)
         assert 8 * result.path.stat().st_size / result.seconds == pytest.approx(64000, rel=0.2)
+
+
+@pytest.mark.parametrize(
+    ("format", "rate", "asked"),
+    [
+        ("mp3", 44100, 16),
+        ("mp3", 22050, 320),
+        ("ogg", 44100, 16),
+        ("m4a", 8000, 320),
+        ("mp3", 8000, 99),
+    ],
+)
+def test_a_rate_that_is_not_met_is_given_as_it_came_out(folder, tmp_path, format, rate, asked):
+    source = ffmpeg("-i", folder / "music.wav", "-ar", rate, tmp_path / "a.wav")
+    result = slowed(source, tmp_path / f"a.{format}", bitrate=asked)
+    with av.open(result.path) as container:
+        size = sum(packet.size for packet in container.demux())
+    (told,) = [int(note.split()[-1]) for note in result.notes if "written with" in note]
+    assert told == pytest.approx(8 * size / result.seconds / 1000, rel=0.08)
 
 
 def test_a_rate_that_cannot_be_used_is_named(folder, tmp_path):

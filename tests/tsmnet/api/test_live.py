@@ -15,6 +15,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.support.audio import decibels, noise, tone
+from tests.support.loops import sample
 from tsmnet import LiveStretcher, Stretcher, TsmnetError
 
 RATE = 44100
@@ -219,3 +220,14 @@ def test_the_docs_player_follows_its_control_on_a_simulated_clock(tmp_path, monk
     assert places == pytest.approx([1.1, 1.65, 2.5], abs=0.06)
     assert np.abs(heard[2:100]).max((1, 2)) == pytest.approx(0.5, rel=0.1)
     assert not heard[-1].any()
+
+
+@pytest.mark.parametrize("name", ["loop_amen", "loop_breakbeat"])
+def test_a_freeze_on_drums_peaks_no_higher_than_they_do(name):
+    audio, rate = sample(name)
+    for moment in range(5000, 60_000, 7001):
+        live = LiveStretcher(rate, 2)
+        live.play(moment, audio)
+        live.speed = 0
+        held = live.play(2 * rate, audio)
+        assert 0.01 < np.abs(held).max() <= 1.05 * np.abs(audio).max()

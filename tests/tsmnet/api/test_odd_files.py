@@ -168,19 +168,17 @@ def test_a_cue_before_zero_starts_at_zero_and_a_bad_sidecar_fails_alone(tmp_path
     assert any("sound.de.srt, line 2" in note for note in result.notes) and result.path.exists()
 
 
-def test_a_rerun_without_video_or_sidecars_spares_and_names_what_they_made(tmp_path):
+def test_a_video_is_not_replaced_by_its_sound_unasked():
     source = film("talk.mp4", "-i", "sound.wav")
-    (tmp_path / "talk.srt").write_text("1\n00:00:01,000 --> 00:00:02,000\nHello\n")
-    slowed(source, "out/", video=True, sidecars=True)
-    with pytest.raises(TsmnetError, match="has a picture"):
-        slowed(source, "out/")
-    notes = " ".join(slowed(source, "out/talk.m4a").notes)
-    assert "talk.mp4 was not redone" in notes and "talk.srt was not redone" in notes
-    slowed(source, "out/", overwrite=True)
+    slowed(source, "out/")
+    with pytest.raises(TsmnetError, match="has a picture; leave out video=False"):
+        slowed(source, "out/", video=False)
+    with av.open(slowed(source, "out/", video=False, overwrite=True).path) as container:
+        assert not container.streams.video
 
 
 @pytest.mark.parametrize("rate", [22050, 44100])
 def test_an_mp3_just_over_a_whole_number_of_frames_has_its_exact_length(tmp_path, rate):
     for samples in (4608, 4609, 4654, 4655):
         source = write(tmp_path / "short.wav", noise()[:, :samples], rate)
-        assert read_audio(stretch_file(source, "out.mp3", 1).path)[0].shape[1] == samples
+        assert read_audio(stretch_file(source, f"{samples}.mp3", 1).path)[0].shape[1] == samples

@@ -163,3 +163,11 @@ def test_a_shifted_vowel_keeps_its_resonances(formants, semitones):
         + 30
     )
     assert RATE / period == pytest.approx(115 * 2 ** (semitones / 12), rel=0.02)
+
+
+@pytest.mark.parametrize(("speed", "pitch"), [(0.7, 0), (0.95, 3), (2.2, 0)])
+def test_a_paced_stream_is_the_same_as_one_call(speed, pitch):
+    audio, options = talk(3).astype("f4"), {"pace": "speech", "pitch": pitch}
+    streamed = Stretcher().stream(np.array_split(audio, 7), speed, RATE, **options)
+    whole = Stretcher()(audio, speed, RATE, **options)
+    np.testing.assert_allclose(np.concatenate([*streamed]), whole, atol=1e-5)

@@ -15,7 +15,7 @@ from tests.support.beeps import RATE, beep_times, beeps
 from tests.support.installs import make_huge
 from tsmnet import TsmnetError, stretch_file
 from tsmnet.audio.read.clock import SourceClock, TrackClock
-from tsmnet.audio.read.joined_mp3s import mp3_parts
+from tsmnet.audio.read.mp3_frames import mp3_layout
 from tsmnet.audio.write.dither import Quantiser
 from tsmnet.stretch.spec import parse_speed
 
@@ -151,7 +151,7 @@ MP3_PIECES += [b"\xff\xfb\x10" + bytes(18) + b"Info\0\0\0\2\0\0\0\xd0" + bytes(7
 @given(st.lists(st.sampled_from(MP3_PIECES) | st.binary(max_size=5), max_size=12))
 def test_the_parts_of_any_bytes_are_in_order_and_reach_both_ends(pieces):
     content = b"".join(pieces)
-    ranges = [piece for part in mp3_parts(io.BytesIO(content)) for piece in part]
+    ranges = [piece for part in mp3_layout(io.BytesIO(content)).parts for piece in part]
     edges = [edge for piece in ranges for edge in (piece.start, piece.stop)] or [0, len(content)]
     assert edges == sorted(edges) and (edges[0], edges[-1]) == (0, len(content))
 

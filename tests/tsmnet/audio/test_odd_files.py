@@ -17,14 +17,20 @@ def in_latin_1(file):
     return file
 
 
-@pytest.mark.parametrize("name", ["out.wav", "out.flac", "out.m4a", "out.opus"])
-def test_a_latin_1_title_is_kept_and_the_guess_is_said(tmp_path, name):
-    plain = write(tmp_path / "plain.wav", tone())
+def bytes_of(tag):
+    """ID3 has them as Latin-1, which players show in their own code page."""
+    return tag.encode("latin-1", "surrogateescape")
+
+
+@pytest.mark.parametrize("name", ["out.wav", "out.flac", "out.m4a", "out.opus", "out.mp3"])
+def test_a_title_in_a_legacy_code_page_keeps_its_bytes(tmp_path, name):
+    plain = write(tmp_path / "plain.wav", tone(rate=24000), 24000)
     source = in_latin_1(ffmpeg("-i", plain, "-metadata", "title=CafQ noir", tmp_path / "in.wav"))
-    result = stretch_file(source, tmp_path / name, 2, model="wsola")
-    assert "tags that are not UTF-8 were read as Windows-1252: title" in result.notes
-    with AudioReader(result.path) as reader:
-        assert reader.metadata["title"] == "Café noir"
+    for folder in ("once", "twice"):
+        result = stretch_file(source, tmp_path / folder / name, 2, model="wsola")
+        with AudioReader(source := result.path) as reader:
+            assert bytes_of(reader.metadata["title"]) == b"Caf\xe9 noir"
+        assert not [note for note in result.notes if "tags" in note]
 
 
 @pytest.mark.parametrize("name", ["out.mkv", "out.mp4", "out.m4a", "out.mp3"])
@@ -38,7 +44,8 @@ def test_so_are_those_of_a_video_and_its_chapters(tmp_path, name):
     result = stretch_file(source, tmp_path / name, 2, model="wsola", video=is_video)
     with AudioReader(result.path) as reader:
         (chapter,) = reader.container.chapters()
-        assert reader.metadata["title"] == chapter["metadata"]["title"] == "Café noir"
+        titles = reader.metadata["title"], chapter["metadata"]["title"]
+        assert set(map(bytes_of, titles)) == {b"Caf\xe9 noir"}
 
 
 def test_a_caf_with_its_own_channel_order_is_read(tmp_path):

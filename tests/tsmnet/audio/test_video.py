@@ -1,3 +1,4 @@
+import io
 import json
 import re
 import subprocess
@@ -196,7 +197,15 @@ def test_a_video_that_was_cut_between_key_frames_starts_at_its_cut(tmp_path, nam
 
 def test_frames_without_their_order_are_refused(tmp_path):
     with pytest.raises(TsmnetError, match="AVI does not store the order"):
-        stretch_file(film(tmp_path, "a.avi", "-c:v", "libx264"), tmp_path / "b.mkv", 2, video=True)
+        stretch_file(film(tmp_path, "a.avi", "-c:v", "libx264"), tmp_path / "b.mp4", 2, video=True)
+
+
+@pytest.mark.parametrize(("name", "codec"), [("a.avi", "libx264"), ("a.flv", "flv")])
+def test_a_picture_that_our_own_choice_cannot_hold_is_encoded_again(tmp_path, name, codec):
+    source = film(tmp_path, name, "-c:v", codec, "-ar", 22050)
+    result = stretch_file(source, f"{tmp_path}/out/", 0.8)
+    assert flash_times(result.path)[1:] == pytest.approx(heard_times(result.path)[1:], abs=0.15)
+    assert result.path.name == "a.mkv" and "encoded again" in " ".join(result.notes)
 
 
 def test_sound_that_starts_late_stays_with_its_picture(tmp_path):
@@ -220,10 +229,45 @@ def test_rotation_is_kept(tmp_path):
     assert probe(output)["streams"][0]["side_data_list"][0]["rotation"] == -90
 
 
-def test_without_the_flag_a_note_says_that_the_picture_is_gone(tmp_path):
-    result = stretch_file(film(tmp_path, "a.mp4"), tmp_path / "b.mp4", 0.8)
-    assert "the picture was left out" in result.notes[0]
-    assert [stream["codec_type"] for stream in probe(result.path)["streams"]] == ["audio"]
+def kinds(file):
+    with av.open(file) as container:
+        return sorted(stream.type for stream in container.streams)
+
+
+@pytest.mark.parametrize(
+    ("name", "dest", "written"),
+    [("a.mp4", "b.mp4", "b.mp4"), ("a.mov", "out/", "a.mov"), ("a.avi", "out/", "a.mkv")],
+)
+def test_by_default_the_picture_is_kept(tmp_path, name, dest, written):
+    result = stretch_file(film(tmp_path, name), f"{tmp_path}/{dest}", 0.8)
+    assert result.path.name == written and kinds(result.path) == ["audio", "video"]
+
+
+def test_a_format_for_sound_says_that_the_picture_is_gone(tmp_path):
+    result = stretch_file(film(tmp_path, "a.mp4"), tmp_path / "b.m4a", 0.8)
+    assert "holds no picture" in result.notes[0] and kinds(result.path) == ["audio"]
+
+
+@pytest.mark.parametrize("video", [None, True])
+@pytest.mark.parametrize("name", ["a.mp4", "a.webm"])
+def test_a_video_goes_from_memory_to_memory(tmp_path, name, video):
+    source = io.BytesIO(film(tmp_path, name).read_bytes())
+    stretch_file(source, dest := io.BytesIO(), 2, video=video)
+    assert kinds(io.BytesIO(dest.getvalue())) == ["audio", "video"]
+
+
+def test_however_short_it_becomes_it_has_a_frame(tmp_path):
+    source = ffmpeg("-i", film(tmp_path, "a.mp4"), "-t", 1, tmp_path / "second.mp4")
+    with av.open(stretch_file(source, tmp_path / "b.mp4", 8, fps=1).path) as container:
+        assert len([*container.decode(video=0)]) == 1
+
+
+def test_the_advice_for_a_picture_that_does_not_fit_works(tmp_path):
+    source = film(tmp_path, "a.mp4")
+    with pytest.raises(TsmnetError, match=r"--fps.*--no-video"):
+        stretch_file(source, tmp_path / "b.webm", 4)
+    assert kinds(stretch_file(source, tmp_path / "b.webm", 4, fps=5).path) == ["audio", "video"]
+    assert kinds(stretch_file(source, tmp_path / "c.webm", 4, video=False).path) == ["audio"]
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """What a stretch did, for all that must follow it."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 from tsmnet.text.retiming import Retime
 
@@ -12,9 +13,13 @@ class Change:
     semitones: float
     source_rate: int
     sample_rate: int
+    codec: str = ""  # the output's
+    louder_db: float | None = 0  # than the source; None if it changed by an unknown amount
+    loop_points: Mapping[int, float] = field(default_factory=dict)  # in seconds of the output
 
     def sample(self, place: int) -> int:
-        return round(self.retime(place / self.source_rate) * self.sample_rate)
+        seconds = self.loop_points.get(place, self.retime(place / self.source_rate))
+        return round(seconds * self.sample_rate)
 
     @property
     def whole_semitones(self) -> int | None:

@@ -10,13 +10,15 @@ from tsmnet.audio.read.frames import SPEAKERS
 
 MOST_BYTES = 16 << 20  # of all chunks beside the audio
 MOST_CHUNKS = 1000
-BYTE_ORDERS = {b"RIFF": "<", b"FORM": ">"}
+BYTE_ORDERS = {b"RIFF": "<", b"RF64": "<", b"FORM": ">"}
+ID3_CHUNKS = (b"id3 ", b"ID3 ")
+LONG_SIZE = 20  # the offset of an RF64's own size, in its first chunk
 # Under FFmpeg's names: what libsndfile writes into a WAV's INFO chunk.
 INFO_FIELDS = ("title", "artist", "album", "date", "genre", "comment", "copyright", "track")
 EXTENSIBLE = b"\xfe\xff"
 # The encoder and the tag writer make these anew, or they are padding.
-STRUCTURE = {b"fmt ", b"data", b"fact", b"ds64", b"COMM", b"SSND", b"FVER", b"id3 ", b"ID3 "}
-STRUCTURE |= {b"JUNK", b"junk", b"PAD ", b"FLLR", b"PEAK"}
+STRUCTURE = {b"fmt ", b"data", b"fact", b"ds64", b"COMM", b"SSND", b"FVER", *ID3_CHUNKS}
+STRUCTURE |= {b"JUNK", b"junk", b"PAD ", b"FLLR", b"PEAK", b"CHAN"}
 
 
 class Chunk(NamedTuple):
@@ -48,18 +50,23 @@ def byte_order(path: Path) -> str | None:
         return BYTE_ORDERS.get(file.read(4))
 
 
+def is_rf64(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(4) == b"RF64"
+
+
 def packed(name: bytes, content: bytes, order: str = "<") -> bytes:
     return struct.pack(f"{order}4sI", name, len(content)) + content + bytes(len(content) % 2)
 
 
 def append_chunks(path: Path, chunks: Sequence[tuple[bytes, bytes]]) -> None:
     with path.open("r+b") as file:
-        order = BYTE_ORDERS[file.read(4)]
+        order = BYTE_ORDERS[kind := file.read(4)]
         file.write(bytes(file.seek(0, os.SEEK_END) % 2))
         file.writelines(packed(*chunk, order) for chunk in chunks)
         size = file.tell() - 8
-        file.seek(4)
-        file.write(struct.pack(f"{order}I", size))
+        file.seek(LONG_SIZE if kind == b"RF64" else 4)
+        file.write(struct.pack("<Q" if kind == b"RF64" else f"{order}I", size))
 
 
 def speaker_mask(names: Sequence[str]) -> int | None:
@@ -82,7 +89,7 @@ def write_speaker_mask(path: Path, mask: int) -> None:
 def _walk(file: BinaryIO) -> Iterator[tuple[bytes, int]]:
     """Each name and size, with the file at its content."""
     head = file.read(12)
-    order = BYTE_ORDERS.get(head[:4].replace(b"RF64", b"RIFF"))
+    order = BYTE_ORDERS.get(head[:4])
     if order is None or head[8:] not in (b"WAVE", b"AIFF", b"AIFC"):
         return
     long_size = None

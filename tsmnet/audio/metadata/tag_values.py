@@ -6,6 +6,9 @@ from typing import Any
 from mutagen import id3
 
 from tsmnet.audio.metadata.change import Change
+from tsmnet.audio.read.containers import as_text
+from tsmnet.errors import UsageError
+from tsmnet.text.cue_sheets import retime_cue_sheet, stated_files
 from tsmnet.text.keys import transposed
 from tsmnet.text.lyrics import retime_lyrics
 from tsmnet.text.numbers import parse_number
@@ -13,13 +16,14 @@ from tsmnet.text.numbers import parse_number
 # These describe the source's bytes, and would make a player cut or seek the output wrongly.
 ENCODING = re.compile(r"itunsmpb|^(tlen|tsiz|mllt|aspi|seek)$", re.IGNORECASE)
 MEASURED = re.compile(
-    r"^(etco|sytc)$|cuesheet$|_peak$|itunnorm|serato|traktor|beatgrid|cuepoints|mixedinkey"
+    r"^(etco|sytc)$|_peak$|itunnorm|serato|traktor|beatgrid|cuepoints|mixedinkey"
     r"|acoustid.fingerprint|accuraterip",
     re.IGNORECASE,
 )
 TEMPO = re.compile(r"(^|:)(t?bpm|fbpm|tmpo|tempo)$", re.IGNORECASE)
 KEY = re.compile(r"(^|:)(t|initial ?)?key$", re.IGNORECASE)
 LYRICS = re.compile(r"^uslt|(^|:|\xa9)(lyr|(un)?(synced ?)?lyrics)$", re.IGNORECASE)
+CUE_SHEET = re.compile(r"(^|:)cuesheet$", re.IGNORECASE)
 LOOP = re.compile(r"(?:^|:)loop_?(start|end|length)$", re.IGNORECASE)
 
 
@@ -29,7 +33,7 @@ def tagged_loop(tags: Any) -> range | None:
         part[1].lower(): text.strip()
         for key in tags.keys()  # noqa: SIM118 (iterating over Vorbis comments gives pairs)
         if (part := LOOP.search(key))
-        for text in _texts(tags, key)
+        for text in texts_of(tags, key)
     }
     if "start" not in found or not all(re.fullmatch(r"[0-9]{1,12}", t) for t in found.values()):
         return None
@@ -66,17 +70,22 @@ def _followed(tags: Any, key: str, change: Change, loop: range | None) -> bool:
         return loop is not None
     if KEY.search(key) and change.whole_semitones != 0:
         steps = change.whole_semitones
-        keys = [steps and transposed(text, steps) for text in _texts(tags, key)]
+        keys = [steps and transposed(text, steps) for text in texts_of(tags, key)]
         _set(tags, key, [key for key in keys if key])
         return all(keys)
-    if TEMPO.search(key):
-        _set(tags, key, [_faster(text, change.speed) for text in _texts(tags, key)])
+    if CUE_SHEET.search(key):
+        try:
+            _set(tags, key, [_retimed_sheet(text, change) for text in texts_of(tags, key)])
+        except UsageError:
+            return False
+    elif TEMPO.search(key):
+        _set(tags, key, [_faster(text, change.speed) for text in texts_of(tags, key)])
     elif LYRICS.search(key):
-        _set(tags, key, [retime_lyrics(text, change.retime) for text in _texts(tags, key)])
+        _set(tags, key, [retime_lyrics(text, change.retime) for text in texts_of(tags, key)])
     return True
 
 
-def _texts(tags: Any, key: str) -> list[str]:
+def texts_of(tags: Any, key: str) -> list[str]:
     values = getattr(tags[key], "text", []) if isinstance(tags, id3.ID3) else tags[key]
     values = [values] if isinstance(values, str) else values
     return [v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in values]
@@ -86,12 +95,20 @@ def _set(tags: Any, key: str, texts: list[str]) -> None:
     """In the form that the tag had."""
     if not texts:
         return
+    texts = [*map(as_text, texts)]
     if isinstance(tags, id3.ID3):
         tags[key].text = texts[0] if isinstance(tags[key].text, str) else texts
     elif isinstance(tags[key][0], bytes):
         tags[key] = [text.encode() for text in texts]
     else:
-        tags[key] = [*map(type(tags[key][0]), texts)]
+        tags[key] = [*map(int, texts)] if isinstance(tags[key][0], int) else texts
+
+
+def _retimed_sheet(text: str, change: Change) -> str:
+    """Players take its one FILE for the file that holds it, whatever the name."""
+    if len(files := stated_files(text)) != 1:
+        raise UsageError("it is not of one file")
+    return "".join(retime_cue_sheet(text, [(files[0], change.retime)]))
 
 
 def _faster(tempo: str, speed: float) -> str:

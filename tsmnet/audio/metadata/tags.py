@@ -6,8 +6,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import mutagen
-from mediafile import MediaFile, UnreadableFileError
+from mediafile import MediaFile
 from mutagen import id3, mp4
 from mutagen._vorbis import VComment
 from mutagen.flac import FLAC
@@ -15,17 +14,20 @@ from mutagen.flac import FLAC
 from tsmnet.audio.metadata.change import Change
 from tsmnet.audio.metadata.chapters import (
     Chapter,
-    sort_id3_chapters,
+    retimed_cue_sheet,
     write_id3_chapters,
     write_vorbis_chapters,
 )
 from tsmnet.audio.metadata.chunks import INFO_FIELDS
+from tsmnet.audio.metadata.gains import follow_gains
+from tsmnet.audio.metadata.tag_files import open_tags, save_tags
 from tsmnet.audio.metadata.tag_values import follow, tagged_loop
 from tsmnet.audio.metadata.translation import add_unseen, translate, unseen_tags
 from tsmnet.audio.signature import MARK
 from tsmnet.errors import first_line
 
 AAC_FRAME = AAC_DELAY = 1024  # samples, of FFmpeg's encoder
+FLAC_APPLICATION = 2  # the number of such a block
 
 
 class SourceTags:
@@ -34,10 +36,12 @@ class SourceTags:
     def __init__(self, path: Path) -> None:
         self.file: MediaFile | None = None
         self.loop: range | None = None
+        self.keys = list[str]()
         self.damage: Exception | None = None  # which `copy_tags` reports
         try:
-            self.file = _open(path)
+            self.file = open_tags(path)
             if self.file and self.file.mgfile.tags:
+                self.keys = list(self.file.mgfile.tags.keys())
                 self.loop = tagged_loop(self.file.mgfile.tags)
         except Exception as error:
             self.damage = error
@@ -73,9 +77,9 @@ def _copy(
     others = unseen_tags(old, metadata)
     if output.suffix == ".wav" and not (has_tags or chapters or others.keys() - set(INFO_FIELDS)):
         return []  # a bare WAV stays bare; its INFO fields are already written
-    new = _open(output)
+    new = open_tags(output)
     if new is None:
-        raise ValueError("a WAV over 4 GiB holds only the basic ones")
+        raise ValueError("the output takes none")
     dropped = []
     if old and _family(old.mgfile.tags) is _family(new.mgfile.tags):
         _copy_whole(old, new)
@@ -83,25 +87,26 @@ def _copy(
         dropped = translate(old, new)
     tags = new.mgfile.tags
     dropped += add_unseen(others, new)
-    dropped += follow(tags, change)
+    dropped += follow(tags, change) + follow_gains(tags, change)
     if source.loop and not tagged_loop(tags):
         dropped.append("loop tags")
-    version = {}
+    if old and isinstance(old.mgfile, FLAC):
+        blocks = old.mgfile.metadata_blocks
+        dropped += ["APPLICATION block" for block in blocks if block.code == FLAC_APPLICATION]
+        if old.mgfile.cuesheet and isinstance(new.mgfile, FLAC):
+            new.mgfile.metadata_blocks.append(retimed_cue_sheet(old.mgfile.cuesheet, change))
+            # FFmpeg reads a sheet's tracks as chapters, and they need not be there twice.
+            chapters = chapters if "chapter001" in tags or "chapter000" in tags else []
     if isinstance(tags, id3.ID3):
         write_id3_chapters(tags, chapters, change.retime)
         tags.setall("TSSE", [id3.TSSE(3, [MARK])])
-        # Version 2.3 is all that some players read.
-        if old and getattr(old.mgfile.tags, "version", None) == (2, 3, 0):
-            tags.update_to_v23()
-            version = {"v2_version": 3}
+        tags.delall(f"PRIV:{MARK}")  # the source's seal
     elif isinstance(tags, VComment):
         write_vorbis_chapters(tags, chapters)
         tags["ENCODER"] = MARK
     else:
         tags["\xa9too"] = [MARK]
-    new.mgfile.save(**version)
-    if isinstance(tags, id3.ID3) and tags.getall("CHAP"):
-        sort_id3_chapters(output)
+    save_tags(new, output, getattr(old.mgfile.tags, "version", None) if old else None)
     return dropped
 
 
@@ -112,13 +117,6 @@ def mark_gapless_aac(path: Path, samples: int) -> None:
     file = mp4.MP4(path)
     file["----:com.apple.iTunes:iTunSMPB"] = [mp4.MP4FreeForm(text.encode())]
     file.save()
-
-
-def _open(path: Path) -> MediaFile | None:
-    try:
-        return MediaFile(path)
-    except (UnreadableFileError, mutagen.MutagenError):
-        return None
 
 
 def _family(tags: Any) -> type | None:

@@ -13,6 +13,8 @@ from mediafile import MediaFile
 from mutagen import id3, mp4
 from mutagen._vorbis import VComment
 
+from tsmnet.audio.read.containers import PassedOn, as_text
+
 # mediafile's names for FFmpeg's, which finds tags where mutagen does not look.
 FIELDS = {
     **{name: name for name in ("title", "artist", "album", "genre", "composer", "copyright")},
@@ -33,9 +35,10 @@ ELSEWHERE = re.compile(
     r"apic.*|covr|metadata_block_picture|coverart(mime)?|(wm/picture|cover art).*|(chap|ctoc):.*"
     r"|chapter\d+(name)?|tsse|\xa9too|encod(er|ing_tool)|waveformatextensible_channel_mask"
     r"|major_brand|minor_version|compatible_brands|duration|time_reference|coding_history|umid"
-    r"|origination_(date|time)|originator_reference|creation_time|id3v2_priv.*",
+    r"|origination_(date|time)|originator_reference|creation_time|id3v2_priv.*|priv:tsmnet:.*",
     re.IGNORECASE | re.DOTALL,
 )
+GAIN = re.compile(r"(?:^|:)(replaygain|r128)_(track|album)_gain$", re.IGNORECASE)
 ISO_DATE = re.compile(r"(\d{4})(-\d\d){0,2}([T ]\d\d(:\d\d){0,2})?")
 NUMBERS = re.compile(r"\s*([-+]?\d+(?:\.\d+)?)(?: ?dB|/(\d+))?\s*")
 FREE_FORM = "----:com.apple.iTunes:"
@@ -47,6 +50,8 @@ def unseen_tags(old: MediaFile | None, metadata: Mapping[str, str]) -> dict[str,
     found = {key: text for key, text in metadata.items() if text and not ELSEWHERE.fullmatch(key)}
     if old and old.type not in ("wav", "aiff") and tags:
         is_misread = isinstance(tags, id3.ID3) and not ISO_DATE.fullmatch(found.get("date", "2000"))
+        if isinstance(tags, mp4.MP4Tags):  # mutagen passes over those that are not UTF-8
+            return {key: text for key, text in found.items() if isinstance(text, PassedOn)}
         return {"date": found["date"]} if is_misread else {}
     known = _atoms(text for _, texts in _items(tags) for text in texts or ())
     return {
@@ -60,9 +65,9 @@ def add_unseen(others: Mapping[str, str], new: MediaFile) -> list[str]:
     """Returns the names of those that have no place."""
     dropped = []
     for key, text in others.items():
-        if key in FIELDS and not getattr(new, FIELDS[key]):
+        if key in FIELDS and getattr(new, FIELDS[key]) in (None, "", text):
             setattr(new, FIELDS[key], text)
-        elif not _store(new.mgfile.tags, key, [text]):
+        elif not store(new.mgfile.tags, key, [text]):
             dropped.append(key)
     return dropped
 
@@ -71,7 +76,8 @@ def translate(old: MediaFile, new: MediaFile) -> list[str]:
     """Returns the names of those that have no place."""
     for field in MediaFile.sorted_fields():
         with contextlib.suppress(ValueError, OverflowError):  # as for a GIF cover in MP4
-            if field != "art" and (value := getattr(old, field)) not in (None, [], ""):
+            is_plain = field != "art" and not field.startswith(("rg_", "r128_"))  # see gains.py
+            if is_plain and (value := getattr(old, field)) not in (None, [], ""):
                 setattr(new, field, value)
     given, tags = [*_items(old.mgfile.tags)], new.mgfile.tags
     true = _atoms(text for _, texts in given for text in texts or ())
@@ -82,8 +88,8 @@ def translate(old: MediaFile, new: MediaFile) -> list[str]:
     kept = _atoms(text for _, texts in _items(tags) for text in texts or ())
     dropped = ["a cover"] * (len(new.images or ()) < len(old.images or ()))
     for key, texts in given:
-        is_kept = texts is not None and _atoms(texts) <= kept
-        if not (is_kept or (texts and _store(tags, _plain_name(key), texts))):
+        is_kept = texts is not None and _atoms(texts) <= kept and not GAIN.search(key)
+        if not (is_kept or (texts and store(tags, _plain_name(key), texts))):
             dropped.append(_plain_name(key))
     return dropped
 
@@ -111,7 +117,7 @@ def _texts(value: Any) -> list[str] | None:
         if one is None or isinstance(getattr(one, "value", one), bytes):
             return None
         texts.append(str(int(one) if isinstance(one, bool) else one))
-    return [text for piece in texts for text in piece.split("\0") if text]
+    return [as_text(text) for piece in texts for text in piece.split("\0") if text]
 
 
 def _atoms(texts: Iterable[str]) -> set[object]:
@@ -128,7 +134,7 @@ def _plain_name(key: str) -> str:
     return RAW_NAMES.get(name.lower(), name)
 
 
-def _store(tags: Any, name: str, texts: list[str]) -> bool:
+def store(tags: Any, name: str, texts: list[str]) -> bool:
     """In the usual field if that can hold the text, and otherwise in a free-form one."""
     frame, comment, atom = RAW_KEYS.get(name, (None, name, None))
     if isinstance(tags, id3.ID3):
@@ -136,7 +142,7 @@ def _store(tags: Any, name: str, texts: list[str]) -> bool:
             tags.delall(frame)
             frame = None
         tags.add(id3.Frames[frame](3, texts) if frame else id3.TXXX(3, name.upper(), texts))
-    elif isinstance(tags, VComment):
+    elif isinstance(tags, VComment | dict):
         if not re.fullmatch(r"[ -<>-}]+", comment):
             return False
         tags[comment] = texts
@@ -147,7 +153,8 @@ def _store(tags: Any, name: str, texts: list[str]) -> bool:
     elif name == "date":
         tags[atom] = texts
     elif name.isascii():
-        tags[FREE_FORM + name.upper()] = [mp4.MP4FreeForm(text.encode()) for text in texts]
+        name = name.lower() if GAIN.search(name) else name.upper()  # as players look for them
+        tags[FREE_FORM + name] = [mp4.MP4FreeForm(text.encode()) for text in texts]
     else:
         return False
     return True

@@ -2,26 +2,26 @@
 
 import io
 import itertools
-import os
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import cache, partial
 from operator import attrgetter
 from pathlib import Path
-from typing import BinaryIO, Self
+from typing import Any, BinaryIO, Self
 
 import av
-import numpy as np
 import soundfile
 
-from tsmnet.arrays import Audio
+from tsmnet.arrays import MAX_CHANNELS, MIN_SAMPLE_RATE, Audio, unusable_samples
+from tsmnet.audio.names import AUDIO_SUFFIXES, VIDEO_SUFFIXES, suffix
 from tsmnet.audio.read.clock import SourceClock
-from tsmnet.audio.read.containers import guessed_tags, open_input, text_tags
+from tsmnet.audio.read.containers import open_input, text_tags, track_name
 from tsmnet.audio.read.frames import BLOCK, as_blocks
 from tsmnet.audio.read.gaps import (
     LEAST_SECONDS,
+    ByteClock,
     FlacClock,
     GapFiller,
     Span,
@@ -32,7 +32,8 @@ from tsmnet.audio.read.gaps import (
 )
 from tsmnet.audio.read.headers import inspect_header
 from tsmnet.audio.read.info import describe
-from tsmnet.audio.read.joined_mp3s import FilePart, mp3_parts
+from tsmnet.audio.read.mp3_frames import FilePart, Mp3Layout, Part, mp3_layout
+from tsmnet.audio.read.padding import stated_trim
 from tsmnet.audio.resample import resample_blocks
 from tsmnet.errors import AudioError
 
@@ -42,14 +43,16 @@ CONTAINERS = (
     "aac,ac3,aiff,amr,ape,asf,au,avi,caf,dsf,dts,eac3,flac,flv,g722,matroska,mov,mp3,mpc,mpc8,"
     "mpeg,mpegts,nistsphere,ogg,tak,tta,voc,w64,wav,wv"
 )
-EXACT_LENGTH = {"aiff", "flac", "mov"}  # containers whose stated duration can be trusted
+EXACT_LENGTH = {"flac", "mov"}  # containers whose stated duration can be trusted
 # In any other, FFmpeg works the times out from the samples, so only damage can leave a gap.
 STAMPED = {"asf", "avi", "flac", "flv", "matroska", "mov", "mpeg", "mpegts", "ogg"}
+BARE_FRAMES = {"aac", "ac3", "eac3", "dts", "mp2"}  # codecs, in files of their own
+MOST_RATE = 1_536_000  # as DSD256 is decoded
 SHORTFALL_SECONDS = 0.1  # more than any codec's delay and padding
 
 
 class UndecodableError(AudioError):
-    """`reason` is one of empty, undecodable, unreadable and non-finite."""
+    """`reason` is one of empty, undecodable, unreadable, non-finite and too large."""
 
     def __init__(self, name: str, reason: str, detail: str) -> None:
         super().__init__(name, reason, detail)
@@ -66,7 +69,7 @@ class AudioReader:
 
     def __init__(
         self,
-        path: Path,
+        path: Path | Callable[[], BinaryIO],
         name: str | None = None,
         *,
         keeps_clock: bool = False,
@@ -81,20 +84,31 @@ class AudioReader:
         self.damage: str | None = None
         self.remixed: str | None = None  # if its channels change midway
         self.samples = 0
+        self._mp3 = Mp3Layout([], [])
+        self._described: tuple[Any, Any] | None = None  # FFmpeg's, also if libsndfile decodes it
+        self._opened = (lambda: path.open("rb")) if isinstance(path, Path) else path
         with ExitStack() as resources:
-            self._open(path, resources)
+            self._open(resources)
             self._resources = resources.pop_all()
         # Read now, so that they outlast the file.
-        self.chapters = self.container.chapters()
-        self.language = self.stream.language
-        on_stream = self.stream.metadata if self.info.container == "ogg" else {}
-        self._raw_tags = {k.lower(): v for k, v in (on_stream | self.container.metadata).items()}
+        container, stream = self._described or (self.container, self.stream)
+        self.chapters = container.chapters()
+        self.language = stream.language
+        self.track_tags = dict(stream.metadata)
+        is_ogg = self.info.container == "ogg"
+        self.track_name = None if is_ogg else track_name(stream)
+        self.other_tracks = [_label(s) for s in self.tracks if s is not stream]
+        on_stream = self.track_tags if is_ogg else {}
+        self._raw_tags = {k.lower(): v for k, v in (on_stream | container.metadata).items()}
         begins = float((self.stream.start_time or 0) * (self.stream.time_base or 0))
         start = start_of(self.container)
         late = begins - start if keeps_clock and begins - start >= LEAST_SECONDS else 0
         self.has_picture = any(map(is_picture, self.container.streams))
-        spans = cache(partial(_picture_spans, path))
+        spans = cache(partial(_picture_spans, self._opened))
         self._filler = GapFiller(late, start if self.has_picture else None, spans)
+        for hole in self._mp3.holes:
+            self._filler.tell_filled(*hole)
+        self._trim = stated_trim(self.info, self.stream, self._header, self._raw_tags, late)
 
     def __enter__(self) -> Self:
         return self
@@ -108,9 +122,25 @@ class AudioReader:
         return text_tags(self._raw_tags)
 
     @property
-    def guessed_tags(self) -> list[str]:
-        """The names of those that are not UTF-8."""
-        return guessed_tags(self._raw_tags)
+    def muxer(self) -> str | None:
+        """FFmpeg's name for the writer of its container, if that can hold several tracks."""
+        if self.info.container == "mov":
+            return "mov" if self.info.is_quicktime else "mp4"
+        if self.info.container == "matroska":
+            return "webm" if self._header.is_webm else "matroska"
+        return "ogg" if self.info.container == "ogg" else None
+
+    @property
+    def has_known_length(self) -> bool:
+        """Whether `info.seconds` is more than a guess."""
+        is_counted = self._has_exact_length or self.info.container == "wav"
+        return is_counted and not self._header.cut_off
+
+    @property
+    def _has_exact_length(self) -> bool:
+        if self.info.container == "aiff":  # writers count a compressed one in different units
+            return bool(self.info.bits)
+        return self.info.container in EXACT_LENGTH or self._header.counts_frames
 
     @property
     def gaps(self) -> str | None:
@@ -123,37 +153,36 @@ class AudioReader:
 
     def blocks(self) -> Iterator[Audio]:
         info = self.info
-        limit = None
-        if info.container == "mov" and info.seconds and info.codec == "aac":
-            # FFmpeg leaves AAC's padding on.
-            limit = round((self._filler.late + info.seconds) * info.sample_rate)
-        for block in self._conformed():
-            block = block if limit is None else block[:, : limit - self.samples]
-            if not np.isfinite(block).all():
-                raise UndecodableError(self.name, "non-finite", "it holds NaN or infinite samples")
+        for block in self._trim(self._conformed()):
+            if fault := unusable_samples(block, info.sample_rate, self.samples):
+                raise UndecodableError(self.name, "non-finite", f"it holds {fault}")
             self.samples += block.shape[1]
             yield block
         if not self.samples:
             reason = "undecodable" if self.damage else "empty"
             raise UndecodableError(self.name, reason, "it holds no audio that can be decoded")
         seconds = self.samples / info.sample_rate
-        exact = info.container in EXACT_LENGTH or self._header.counts_frames
+        exact = self._has_exact_length
         if self._header.cut_off or (exact and seconds < (info.seconds or 0) - SHORTFALL_SECONDS):
             self.damage = f"cut off after {seconds:.2f} s"
 
-    def _open(self, path: Path, resources: ExitStack) -> None:
+    def _open(self, resources: ExitStack) -> None:
         try:
-            descriptor = resources.enter_context(path.open("rb", buffering=0)).fileno()
-            # By its descriptor, so that FFmpeg sees no name and must go by the content.
-            file: BinaryIO = io.BufferedReader(io.FileIO(descriptor, closefd=False))
+            file = resources.enter_context(self._opened())
+            size = file.seek(0, io.SEEK_END)
             self._header = inspect_header(file)
-            parts = mp3_parts(file) if self._keeps_clock else []
-            if parts:
+            if self._keeps_clock:
+                self._mp3 = mp3_layout(file)
+            if at := self._header.understated:
+                # Or FFmpeg would search all that follows the stated end for chunks.
+                unknown: Part = [range(at), b"\xff" * 4, range(at + 4, size)]
+                file = io.BufferedReader(FilePart(file, unknown))
+            if parts := self._mp3.parts:
                 file, *self._later_parts = [io.BufferedReader(FilePart(file, p)) for p in parts]
         except OSError as error:
             detail = f"cannot read it: {error.strerror}"
             raise UndecodableError(self.name, "unreadable", detail) from None
-        if not (size := os.fstat(descriptor).st_size):
+        if not size:
             raise UndecodableError(self.name, "empty", "the file is empty")
         options = {"format_whitelist": CONTAINERS, "protocol_whitelist": "none"}
         options |= {"ignore_length": "1"} if self._header.understated else {}
@@ -167,25 +196,46 @@ class AudioReader:
             raise UndecodableError(self.name, "undecodable", detail) from None
         self.container = resources.enter_context(container)
         streams = [s for s in container.streams.audio if s.codec_context and s.rate and s.channels]
+        if (
+            not streams
+            and self._header.needs_libsndfile
+            and self._open_by_libsndfile(file, size, resources)
+        ):
+            return
         if not streams:
             raise UndecodableError(self.name, "undecodable", NO_AUDIO_STREAM)
+        for stream in streams:
+            self._check_shape(stream)
         self.tracks = streams
         streams = [stream for stream in streams if self.track in (None, stream.index)]
         self.stream = max(streams, key=lambda s: bool(s.disposition & s.disposition.default))
-        if self._keeps_clock and container.format.name == "flac":
+        if self._keeps_clock and container.format.name in ("flac", "ac3", "eac3"):
             # Or a frame that is half overwritten would play as noise. Threads would delay frames.
             self.stream.codec_context.options = {"err_detect": "crccheck+explode", "threads": "1"}
         self.info = describe(container, self.stream)
-        if self._header.is_big_endian:
+        self._described = container, self.stream
+        if self._header.needs_libsndfile:
             stated = self.info
-            if not self._open_by_libsndfile(file, size, resources):
-                raise UndecodableError(self.name, "undecodable", "its WAV header is damaged")
-            self.info = stated
+            if self._open_by_libsndfile(file, size, resources):
+                self.info = stated
+            elif stated.container != "ogg":
+                raise UndecodableError(self.name, "undecodable", "its header is damaged")
+
+    def _check_shape(self, stream: av.AudioStream) -> None:
+        """The work for a second of sound grows with both, however few bytes it has."""
+        if stream.channels > MAX_CHANNELS:
+            detail = f"it has {stream.channels} channels, and {MAX_CHANNELS} are the most"
+            raise UndecodableError(self.name, "too large", detail)
+        if not MIN_SAMPLE_RATE <= stream.rate <= MOST_RATE:
+            limits = f"{MIN_SAMPLE_RATE:,} to {MOST_RATE:,} Hz"
+            detail = f"its sample rate is {stream.rate:,} Hz, and must be from {limits}"
+            raise UndecodableError(self.name, "too large", detail)
 
     def _open_by_libsndfile(self, file: BinaryIO, size: int, resources: ExitStack) -> bool:
-        """FFmpeg refuses Ogg whose headers come twice, and misreads big-endian WAV."""
+        """FFmpeg refuses Ogg whose headers come twice, and misreads a few other files."""
         file.seek(0)
-        if file.read(4) not in (b"OggS", b"RIFX"):
+        is_ogg = file.read(4) == b"OggS"
+        if not (is_ogg or self._header.needs_libsndfile):
             return False
         file.seek(0)
         copy = resources.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
@@ -202,9 +252,13 @@ class AudioReader:
         copy.seek(0)
         self.container = resources.enter_context(open_input(copy, "w64"))
         self.stream = self.container.streams.audio[0]
+        self._check_shape(self.stream)
         info = describe(self.container, self.stream)
         bit_rate = round(8 * size / (info.seconds or 1))
-        self.info = replace(info, container="ogg", codec=codec, bits=None, bit_rate=bit_rate)
+        kind = "ogg" if is_ogg else "wav"
+        self.info = replace(
+            info, container=kind, codec=codec, bits=None, bit_rate=bit_rate, is_float=False
+        )
         return True
 
     def _conformed(self) -> Iterator[Audio]:
@@ -229,24 +283,48 @@ class AudioReader:
 
     def _decoded(self, stream: av.AudioStream) -> Iterator[Stamped]:
         skipped = 0
-        flac = FlacClock(stream) if self.info.container == "flac" else None
+        clock: FlacClock | ByteClock | None = None
+        is_bare = self.info.codec in BARE_FRAMES and self.info.container not in {*STAMPED, "wav"}
+        if self.info.container == "flac":
+            clock = FlacClock(stream)
+        elif self._keeps_clock and is_bare:
+            clock = ByteClock(stream, self._resources.enter_context(self._opened()))
         is_trusted = True  # the first frame's time is where all count from
         assert isinstance(stream.container, av.container.InputContainer)
         try:
             for packet in stream.container.demux(stream):
                 try:
                     for frame in stream.decode(packet):
-                        time = flac.time(packet, frame) if flac else frame.time
+                        time = clock.time(packet, frame) if clock else frame.time
                         yield frame, time if is_trusted or self.damage else None
-                        is_trusted = self.info.container in STAMPED
+                        is_trusted = bool(clock) or self.info.container in STAMPED
                 except av.FFmpegError:
+                    if self.info.codec.startswith("gsm") and packet.size == 1:
+                        continue  # libsndfile counts the byte that pads its chunk
+                    if isinstance(clock, ByteClock):
+                        clock.is_damaged = True
                     skipped += 1
                     self.damage = f"{skipped} damaged packet(s) left out"
         except av.FFmpegError as error:
             self.damage = f"cut off where it is damaged ({error.strerror})"
 
 
-def _picture_spans(path: Path) -> list[Span]:
+def is_not_audio(name: str, error: Exception) -> bool:
+    """Of a file that was only tried: neither its name nor its content says that it is."""
+    if suffix(name) in AUDIO_SUFFIXES or not isinstance(error, UndecodableError):
+        return False
+    if suffix(name) in VIDEO_SUFFIXES:
+        return error.detail == NO_AUDIO_STREAM
+    return error.reason in ("empty", "undecodable")
+
+
+def _label(stream: av.AudioStream) -> str:
+    language = None if stream.language == "und" else stream.language
+    names = ", ".join(filter(None, [track_name(stream), language]))
+    return f"track {stream.index} ({names})" if names else f"track {stream.index}"
+
+
+def _picture_spans(path: Callable[[], BinaryIO]) -> list[Span]:
     try:
         with AudioReader(path) as reader:
             return picture_spans(reader.container)

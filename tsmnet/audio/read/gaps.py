@@ -1,8 +1,9 @@
 """Keeps a source's clock: silence stands in for audio that its timestamps say is missing."""
 
 import itertools
+import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any
+from typing import Any, BinaryIO
 
 import av
 
@@ -68,7 +69,7 @@ class GapFiller:
         elif gap >= LEAST_SECONDS:
             samples = round(gap * like.sample_rate)
             self._silence += samples / like.sample_rate
-            self._tell(f"silence stands in from {now:.2f} to {now + gap:.2f} s")
+            self.tell_filled(now, now + gap)
             for start in range(0, samples, SILENT_FRAME):
                 yield _silent(like, min(SILENT_FRAME, samples - start))
 
@@ -78,6 +79,9 @@ class GapFiller:
             first - SKEW_SECONDS <= end - gap and end <= last + SKEW_SECONDS
             for first, last in self._pictures()
         )
+
+    def tell_filled(self, start: float, end: float) -> None:
+        self._tell(f"silence stands in from {start:.2f} to {end:.2f} s")
 
     def _tell(self, text: str) -> None:
         self._count += 1
@@ -143,6 +147,54 @@ class FlacClock:
         if self._counts_samples:
             return max(0, number - last - samples)
         return max(0, (number - last) * (self._block or block) - samples)
+
+
+class ByteClock:
+    """For bare frames, such as AC-3's, which have no times: lost bytes stand for lost frames."""
+
+    def __init__(self, stream: av.AudioStream, file: BinaryIO) -> None:
+        """It follows the packets through `file`, as FFmpeg's offsets leave out what it skips."""
+        self._file = file
+        self._longest = max(4096, 768 * stream.channels)  # that a frame can be
+        self._bytes = self._frames = 0  # of the undamaged ones
+        self._packet: av.Packet | None = None  # the last that was decoded
+        self._offset: int | None = None  # of that
+        self._seconds = 0.0
+        self.is_damaged = False  # since then
+
+    def time(self, packet: av.Packet, frame: av.AudioFrame) -> float | None:
+        each, last = frame.samples / frame.sample_rate, self._offset
+        if packet is not self._packet and packet.size:
+            start = 0 if last is None or not self._packet else last + self._packet.size
+            self._offset, self._packet = self._found(bytes(packet)[:64], start), packet
+            if last is not None:
+                self._seconds += each * self._lost_frames(last, self._offset - last)
+            self.is_damaged = False
+        time, self._seconds = self._seconds, self._seconds + each
+        return time
+
+    def _lost_frames(self, start: int, step: int) -> int:
+        if step <= self._longest and not self.is_damaged:
+            self._bytes, self._frames = self._bytes + step, self._frames + 1
+        elif self._bytes and not self._has_tag(start, min(step, self._longest)):
+            return max(0, round(step * self._frames / self._bytes) - 1)
+        return 0
+
+    def _found(self, head: bytes, start: int) -> int:
+        at, count = start, 0
+        while len(data := self._read(at, count + len(head))) >= len(head):
+            if (place := data.find(head)) >= 0:
+                return at + place
+            at, count = at + count + 1, 1 << 16
+        return start
+
+    def _has_tag(self, start: int, count: int) -> bool:
+        """As lies between files that were joined."""
+        return bool(re.search(rb"ID3[\2-\4]\0", self._read(start, count)))
+
+    def _read(self, start: int, count: int) -> bytes:
+        self._file.seek(start)
+        return self._file.read(count)
 
 
 def _frame_number(head: bytes) -> int:

@@ -68,3 +68,12 @@ def _spectrum(frames: list[av.AudioFrame], layout: str, channels: int) -> np.nda
                 pieces = np.nan_to_num(audio[:, : count * WINDOW]).reshape(-1, WINDOW) * window
                 power += np.square(np.abs(np.fft.rfft(pieces)) * 2 / window.sum()).mean(0)
     return power
+
+
+def packet_rate(path: Path) -> int:
+    """In bits a second, of the audio alone: without the container and its tags."""
+    size = ticks = 0
+    with AudioReader(path) as reader:
+        for packet in reader.container.demux(reader.stream):
+            size, ticks = size + packet.size, ticks + (packet.duration or 0)
+        return round(8 * size / (ticks * (reader.stream.time_base or 0) or 1))

@@ -50,7 +50,10 @@ class ConstantRate:
                 if frame.time is not None:
                     begins = frame.time - self._start - track.lead(frame.time - self._start)
                 end = begins + float((frame.duration or 0) * (frame.time_base or 0))
-            while shown is not None and (number + 0.5) / self._rate < to_output(begins):
+            least = 1 if frame is None else 0  # however short it has become, it has a picture
+            while shown is not None and (
+                number < least or (number + 0.5) / self._rate < to_output(begins)
+            ):
                 shown.pts, shown.time_base, shown.duration = number, 1 / self._rate, 1
                 shown.pict_type = PictureType.NONE  # or each repeat of a key frame would be one
                 yield from self.stream.encode(shown)

@@ -1,7 +1,8 @@
-"""Puts a video's own packets, at new times, together with its stretched sound."""
+"""Puts a file's other tracks, at new times, together with its stretched sounds."""
 
 import heapq
-from collections.abc import Callable, Iterator, Mapping
+import io
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from fractions import Fraction
 from pathlib import Path
@@ -10,11 +11,18 @@ from typing import Any, NamedTuple
 import av
 
 from tsmnet.audio.metadata.change import Change
-from tsmnet.audio.metadata.chapters import retimed_chapters, write_container_chapters
+from tsmnet.audio.metadata.chapters import (
+    Chapter,
+    mp4_chapter_flags,
+    retimed_chapters,
+    write_container_chapters,
+)
+from tsmnet.audio.metadata.gains import follow_gains
 from tsmnet.audio.metadata.tag_values import follow
 from tsmnet.audio.read.clock import SourceClock, TrackClock
-from tsmnet.audio.read.containers import open_input, text_tags
+from tsmnet.audio.read.containers import codec_name, open_input, open_output, text_tags, track_name
 from tsmnet.audio.read.decode import AudioReader
+from tsmnet.audio.read.frames import speaker_names
 from tsmnet.audio.read.gaps import is_picture, start_of
 from tsmnet.audio.signature import MARK
 from tsmnet.audio.video.constant_rate import ConstantRate
@@ -23,6 +31,8 @@ from tsmnet.errors import AudioError
 from tsmnet.text.retiming import Retime
 
 TICK = Fraction(1, 90_000)
+PICTURE_SUBTITLES = ("hdmv_pgs_subtitle", "dvd_subtitle", "dvb_subtitle")  # Matroska holds them
+COVERS = {"mjpeg": "jpeg", "png": "png", "webp": "webp", "gif": "gif", "bmp": "bmp"}
 KEPT_TAGS = ("hvc1", "apch", "apcn", "apcs", "apco", "ap4h", "ap4x")  # HEVC, and ProRes's profiles
 # Of the source's container, which the muxer writes anew or which would be untrue.
 STALE = (
@@ -35,6 +45,7 @@ STALE = (
     "major_brand",
     "minor_version",
     "compatible_brands",
+    "vendor_id",
 )
 
 
@@ -44,35 +55,55 @@ class Remuxed(NamedTuple):
     dropped: list[str]  # tags
 
 
+def check_pictures(reader: AudioReader, muxer: str) -> None:
+    """Before any work: refuses a picture that cannot be copied into such a container."""
+    for stream in filter(is_picture, reader.container.streams):
+        try:
+            with av.open(io.BytesIO(), "w", muxer) as target:
+                _picture_track(target, stream, muxer, 1)
+                target.start_encoding()
+        except (av.FFmpegError, ValueError) as error:
+            cause = getattr(error, "strerror", None) or error
+            again = "give --fps to encode it again, or " * bool(stream.codec_context)
+            raise AudioError(
+                f"{reader.name}: cannot put its picture into {muxer}: {cause}; {again}leave it out"
+                " with --no-video"
+            ) from None
+
+
 def remux(
     source: Any,
-    sounds: Mapping[int, Path],
+    sounds: Mapping[int, tuple[Path, Change]],
     output: Path,
     muxer: str,
     clock: SourceClock,
     to_output: Retime,
-    change: Change,
     *,
     fps: Fraction | None,
+    keeps_picture: bool,
     reopened: Callable[[], AudioReader],
 ) -> Remuxed:
-    """`sounds` has a file for each audio stream's index. `to_output` takes their own seconds.
+    """`sounds` go by their streams' indexes, the default first. `to_output` takes its seconds.
 
     With `fps`, each picture is read from the file `reopened`, and encoded again.
     """
-    options = {"movflags": "use_metadata_tags"} if muxer == "mov" else {}  # or it drops our mark
+    change = next(iter(sounds.values()))[1]
     left_out, copies, texts, packets = [], {}, {}, []
     dropped = list[str]()
+    chapters = retimed_chapters(source.chapters(), change.retime)
+    options = _options(muxer, change, chapters)
     try:
         with ExitStack() as stack:
-            target: Any = stack.enter_context(av.open(str(output.absolute()), "w", muxer, options))
+            target: Any = stack.enter_context(open_output(output, muxer, options))
             for stream in source.streams:
+                own = change
                 if stream.index in sounds:
-                    sound: Any = stack.enter_context(
-                        open_input(str(sounds[stream.index].absolute()))
-                    )
-                    copy = target.add_stream_from_template(sound.streams.audio[0], opaque=True)
+                    file, own = sounds[stream.index]
+                    sound: Any = stack.enter_context(open_input(str(file.absolute())))
+                    copy = _sound_track(target, sound.streams.audio[0])
                     packets.append(_as_they_are(sound, copy))
+                elif is_picture(stream) and not keeps_picture:
+                    continue
                 elif is_picture(stream) and fps:
                     again = stack.enter_context(reopened()).container.streams[stream.index]
                     picture = ConstantRate(again, target, muxer, fps, start_of(source))
@@ -81,21 +112,32 @@ def remux(
                 elif is_picture(stream):
                     copy = _picture_track(target, stream, muxer, change.speed)
                     copies[stream.index] = copy
-                elif is_text(stream):
+                elif is_text(stream) and muxer != "ogg":
                     texts[stream.index] = SubtitleTrack(stream, target, muxer)
                     copy = copies[stream.index] = texts[stream.index].stream
-                elif stream.type == "attachment" and muxer == "matroska":
+                elif muxer == "matroska" and codec_name(stream) in PICTURE_SUBTITLES:
+                    copy = target.add_stream_from_template(stream, opaque=True)
+                    copies[stream.index] = copy
+                elif muxer == "matroska" and stream.type == "attachment":
                     copy = target.add_stream_from_template(stream)
-                else:
-                    if stream.type != "data" or not source.chapters():  # MP4's chapters are such
-                        left_out.append(f"{stream.type} track {stream.index}")
+                elif muxer == "matroska" and codec_name(stream) in COVERS:
+                    _attach_cover(target, stack.enter_context(reopened()).container, stream.index)
                     continue
-                copy.metadata.update(_true(stream.metadata, change, dropped))
+                else:
+                    is_chapters = stream.type == "data" and source.chapters()  # as MP4 has them
+                    if not is_chapters and (stream.type != "video" or muxer not in ("mp4", "ogg")):
+                        kind = "cover in" if stream.type == "video" else stream.type
+                        left_out.append(f"{kind} track {stream.index}")
+                    continue
+                copy.metadata.update(_true(stream.metadata, own, dropped))
+                if title := track_name(stream):
+                    copy.metadata.pop("name", None)
+                    copy.metadata["title"] = title
                 copy.disposition = stream.disposition.value
             target.metadata.update(
                 _true(source.metadata, change, dropped) | {"encoding_tool": MARK}
             )
-            write_container_chapters(target, retimed_chapters(source.chapters(), change.retime))
+            write_container_chapters(target, chapters)
             packets.append(_retimed(source, copies, texts, clock, to_output, muxer))
             for packet in heapq.merge(*packets, key=lambda p: (p.dts or 0) * float(p.time_base)):
                 target.mux(packet)
@@ -103,15 +145,31 @@ def remux(
         if isinstance(error, OSError):
             raise
         cause = getattr(error, "strerror", None) or error
-        raise AudioError(f"cannot put its picture into {muxer}: {cause}") from None
+        raise AudioError(f"cannot put its tracks into {muxer}: {cause}") from None
     converted = [f"track {index}" for index, text in texts.items() if text.is_converted]
     return Remuxed(left_out, converted, dropped)
 
 
-def is_our_matroska(path: Path) -> bool:
-    """FFmpeg writes the element that names the program, and does not read it."""
-    with path.open("rb") as file:
-        return b"WA" + bytes([0x80 + len(MARK)]) + MARK.encode() in file.read(4096)
+def _options(muxer: str, change: Change, chapters: Sequence[Chapter]) -> dict[str, str]:
+    if muxer not in ("mp4", "mov"):
+        return {}
+    # Without the first, MOV drops every tag that it has no field for.
+    flags = "+use_metadata_tags" * (muxer == "mov") + mp4_chapter_flags(chapters)
+    return {"movie_timescale": str(change.sample_rate), "movflags": flags or "0"}
+
+
+def _sound_track(target: Any, sound: Any) -> Any:
+    copy = target.add_stream_from_template(sound, opaque=True)
+    if not speaker_names(sound.layout.name) and sound.channels <= 2:  # or MP4 refuses it
+        copy.codec_context.layout = ("mono", "stereo")[sound.channels - 1]
+    return copy
+
+
+def _attach_cover(target: Any, source: Any, index: int) -> None:
+    stream = source.streams[index]
+    kind = COVERS[codec_name(stream)]
+    name = stream.metadata.get("filename", f"cover.{kind.replace('jpeg', 'jpg')}")
+    target.add_attachment(name, f"image/{kind}", bytes(next(source.demux(stream))))
 
 
 def _picture_track(target: Any, source: Any, muxer: str, speed: float) -> Any:
@@ -133,7 +191,7 @@ def _picture_track(target: Any, source: Any, muxer: str, speed: float) -> Any:
 def _true(metadata: Mapping[str, str], change: Change, dropped: list[str]) -> dict[str, str]:
     texts = text_tags(metadata)
     tags = {key: [value] for key, value in texts.items() if not key.lower().startswith(STALE)}
-    dropped += follow(tags, change)
+    dropped += follow(tags, change) + follow_gains(tags, change)
     return {key: value for key, (value,) in tags.items()}
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import av
 
+from tsmnet.audio.read.containers import codec_name
 from tsmnet.text.retiming import Retime
 from tsmnet.text.subtitles import retime_overrides
 
@@ -19,18 +20,16 @@ MILLISECOND = Fraction(1, 1000)
 
 
 def is_text(stream: Any) -> bool:
-    return (
-        stream.type == "subtitle"
-        and bool(stream.codec_context)
-        and any(_codec(stream) in codecs for codecs in CODECS.values())
+    return stream.type == "subtitle" and any(
+        codec_name(stream) in codecs for codecs in CODECS.values()
     )
 
 
 class SubtitleTrack:
     def __init__(self, source: Any, target: Any, muxer: str) -> None:
         self._decoder = source.codec_context
-        self._is_ass = _codec(source) == "ass"
-        self.is_converted = _codec(source) not in CODECS[muxer]
+        self._is_ass = codec_name(source) == "ass"
+        self.is_converted = codec_name(source) not in CODECS[muxer]
         if self.is_converted:
             self._decoder.open(strict=False)
             self.stream = target.add_stream(CODECS[muxer][0], time_base=MILLISECOND)
@@ -50,7 +49,3 @@ class SubtitleTrack:
             text = retime_overrides(bytes(packet).decode("latin-1"), start, end, retime)
             return av.Packet(text.encode("latin-1"))
         return packet
-
-
-def _codec(stream: Any) -> str:
-    return str(stream.codec_context.codec.canonical_name)

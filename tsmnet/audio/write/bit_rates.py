@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tsmnet.audio.read.info import AudioInfo
+from tsmnet.audio.read.mp3_frames import MPEG1_KILOBITS, MPEG2_KILOBITS
 from tsmnet.audio.read.survey import Survey
 from tsmnet.errors import UsageError
 
@@ -48,6 +49,7 @@ WORTH_BITS_HZ = 16_000  # an encoder is told to keep what lies above, but is giv
 HIGHEST_CUTOFF_HZ = 20_000
 SAME_CODEC_GROWTH = 1.3  # at most; the source has shown that its rate will do
 NOTABLE_CHANGE = 1.35
+MET_WITHIN = 0.1
 
 
 class Rate(NamedTuple):
@@ -67,13 +69,20 @@ def parse_bit_rate(given: float | str, flag: str) -> int:
     return bits
 
 
-def asked_rate(name: str, channels: int, asked: int) -> tuple[Rate, list[str]]:
-    """With any note."""
+def asked_rate(name: str, channels: int, sample_rate: int, asked: int) -> Rate:
+    """The nearest that the encoder takes."""
+    if name == "mp3":
+        kilobits = MPEG1_KILOBITS if sample_rate >= 32000 else MPEG2_KILOBITS
+        return Rate(1000 * min(filter(None, kilobits), key=lambda k: abs(1000 * k - asked)))
     codec = CODECS[name]
-    most = codec.most * (1 if name == "mp3" else channels)
-    bit_rate = min(max(asked, codec.least * (1 if name == "mp3" else channels)), most)
-    note = f"{name} cannot have {asked // 1000} kb/s here: written with {bit_rate // 1000}"
-    return Rate(bit_rate), [note] * (bit_rate != asked)
+    return Rate(min(max(asked, codec.least * channels), codec.most * channels))
+
+
+def missed_rate(name: str, asked: int, written: int) -> list[str]:
+    """A note, if the output's measured rate is not the one that was asked for."""
+    is_met = abs(written - asked) <= MET_WITHIN * asked
+    note = f"{name} did not come to {asked / 1000:g} kb/s: written with {written / 1000:.0f}"
+    return [] if is_met else [note]
 
 
 def keeping_rate(
@@ -83,12 +92,12 @@ def keeping_rate(
     source: AudioInfo,
     found: Survey | None,
     pitch_ratio: float,
-) -> tuple[Rate, list[str]]:
-    """With any note. `found` is None for a lossless source."""
+) -> Rate:
+    """`found` is None for a lossless source."""
     codec = CODECS[name]
     usual = codec.usual * min(1, sample_rate / 44100)
     if found is None:
-        return Rate(round(max(usual, codec.least) * channels)), []
+        return Rate(round(max(usual, codec.least) * channels))
     own = found.bit_rate / source.channels
     is_same = source.codec == name and not found.is_high_efficiency
     if is_same and name == "vorbis" and source.bit_rate:
@@ -107,8 +116,12 @@ def keeping_rate(
         each = min(max(own * codec.appetite / appetite, needed), usual)
     each = min(max(each, codec.least), codec.most)
     is_cut = codec.takes_cutoff and np.interp(each, rates, hertz) < bandwidth
-    rate = Rate(round(each * channels), round(bandwidth) if is_cut else None)
-    if 1 / NOTABLE_CHANGE < each / own < NOTABLE_CHANGE:
-        return rate, []
-    change = f"{found.bit_rate / 1000:.0f} kb/s became about {rate.bit_rate / 1000:.0f}"
-    return rate, [f"{name} takes another bit rate for the same sound: {change}"]
+    return Rate(round(each * channels), round(bandwidth) if is_cut else None)
+
+
+def changed_rate(name: str, source: int, written: int) -> list[str]:
+    """A note, if a lossy output's measured rate is far from its source's."""
+    if 1 / NOTABLE_CHANGE < written / source < NOTABLE_CHANGE:
+        return []
+    change = f"{source / 1000:.0f} kb/s became {written / 1000:.0f}"
+    return [f"{name} takes another bit rate for the same sound: {change}"]

@@ -13,8 +13,9 @@ import numpy as np
 import soundfile
 
 from tsmnet.arrays import Audio
-from tsmnet.audio.metadata.chapters import Chapter, write_container_chapters
+from tsmnet.audio.metadata.chapters import Chapter, mp4_chapter_flags, write_container_chapters
 from tsmnet.audio.metadata.chunks import INFO_FIELDS
+from tsmnet.audio.read.containers import open_output
 from tsmnet.audio.signature import MARK
 from tsmnet.audio.write.dither import Quantiser
 from tsmnet.audio.write.formats import Encoding
@@ -47,7 +48,7 @@ def open_writer(
     metadata: Mapping[str, str] = {},
     chapters: Callable[[], Sequence[Chapter]] = tuple,
     *,
-    language: str | None = None,
+    track_tags: Mapping[str, str] = {},
     is_audiobook: bool = False,
 ) -> Iterator[Writer]:
     """`seconds` is an estimate of the length. The audio must be within full scale unless float.
@@ -56,8 +57,9 @@ def open_writer(
     """
     writer: Writer
     try:
-        if encoding.codec in ("mp3", "aac", "alac", "opus"):
-            writer = _FfmpegWriter(path, encoding, chapters, language, is_audiobook=is_audiobook)
+        is_ogg_flac = (encoding.format, encoding.codec) == ("ogg", "flac")
+        if encoding.codec in ("mp3", "aac", "alac", "opus") or is_ogg_flac:
+            writer = _FfmpegWriter(path, encoding, chapters, track_tags, is_audiobook=is_audiobook)
         else:
             writer = _SndfileWriter(path, encoding, seconds, metadata)
         try:
@@ -150,7 +152,7 @@ class _FfmpegWriter:
         path: Path,
         encoding: Encoding,
         chapters: Callable[[], Sequence[Chapter]],
-        language: str | None,
+        track_tags: Mapping[str, str],
         *,
         is_audiobook: bool,
     ) -> None:
@@ -164,11 +166,12 @@ class _FfmpegWriter:
         options = {}
         if muxer == "ipod":
             options["movie_timescale"] = str(sample_rate)  # so that the edit list is exact
-            options["movflags"] = "faststart"  # it can then be played while it downloads
+            # With faststart, it can be played while it downloads.
+            options["movflags"] = "faststart" + mp4_chapter_flags(chapters())
             options |= {"brand": "M4B "} if is_audiobook else {}
-        self._container = av.open(str(path.absolute()), "w", muxer, options)
+        self._container = open_output(path, muxer, options)
         codec = {"mp3": "libmp3lame", "opus": "libopus"}.get(encoding.codec, encoding.codec)
-        self._layout = LAYOUTS[encoding.channels]
+        self._layout = LAYOUTS.get(encoding.channels, f"{encoding.channels} channels")
         if codec == "alac":
             self._layout = {4: "4.0", 7: "6.1(back)", 8: "7.1(wide)"}.get(
                 encoding.channels, self._layout
@@ -176,14 +179,19 @@ class _FfmpegWriter:
         self._stream = cast(
             av.AudioStream, self._container.add_stream(codec, sample_rate, layout=self._layout)
         )
-        if language and muxer == "ipod":
-            self._stream.metadata["language"] = language
-        if encoding.cutoff:
-            self._stream.codec_context.options = {"cutoff": str(encoding.cutoff)}
+        if muxer == "ipod":
+            self._stream.metadata.update(track_tags)
+        options = {"cutoff": str(encoding.cutoff)} if encoding.cutoff else {}
+        if codec == "libopus" and encoding.channels not in LAYOUTS:
+            options["mapping_family"] = "255"  # each is coded by itself
+        if codec == "libopus" and encoding.is_rate_asked:
+            options["vbr"] = "constrained"
+        self._stream.codec_context.options = options
         if encoding.bit_rate:
             self._stream.bit_rate = encoding.bit_rate
         else:
-            self._stream.format = "s16p" if encoding.bits == 16 else "s32p"
+            planar = "p" * (codec == "alac")
+            self._stream.format = f"s{16 if (encoding.bits or 16) <= 16 else 32}{planar}"
 
     def write(self, audio: Audio) -> None:
         bits = self._encoding.bits

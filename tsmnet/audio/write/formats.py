@@ -33,7 +33,7 @@ SAMPLE_RATES = {
     "vorbis": range(8000, 192_001),
     "flac": range(1, 655_351),
 }
-MAX_CHANNELS = {"mp3": 2, "aac": 8, "alac": 8, "opus": 8, "flac": 8, "vorbis": 8}
+MAX_CHANNELS = {"mp3": 2, "aac": 8, "alac": 8, "opus": 255, "flac": 8, "vorbis": 255}
 BITS = {"pcm": (8, 16, 24, 32), "flac": (8, 16, 24), "alac": (16, 24)}
 
 
@@ -46,6 +46,7 @@ class Encoding:
     bits: int | None
     bit_rate: int | None
     cutoff: int | None = None  # in hertz
+    is_rate_asked: bool = False  # and so to be kept to, at some cost to the sound
 
 
 def format_named_by(name: str) -> str | None:
@@ -56,7 +57,43 @@ def format_of(source: AudioInfo) -> str:
     """The source's own format, or one that suits it if that cannot be written."""
     if source.container == "mov" or source.container in BY_CONTAINER:
         return BY_CONTAINER.get(source.container, "m4a")
-    return "flac" if source.bits else "m4a"
+    is_wide = source.channels > MAX_CHANNELS["aac"]
+    return lossless_format(source) if source.bits or is_wide else "m4a"
+
+
+def lossless_format(source: AudioInfo) -> str:
+    return "flac" if _holds("flac", source) else "wav"
+
+
+def track_format(muxer: str, source: AudioInfo, *, has_bit_rate: bool = False) -> str:
+    """Of the sound file whose packets go into such a container."""
+    stays_lossless = source.bits and not has_bit_rate
+    is_wide = source.channels > MAX_CHANNELS["aac"]
+    if muxer == "ogg" or (muxer == "webm" and source.codec == "vorbis"):
+        return "ogg"
+    if muxer == "webm":
+        return "opus"
+    if muxer == "matroska" and stays_lossless:
+        return lossless_format(source)
+    if muxer == "matroska":  # not AAC, whose delay many players of Matroska would play
+        return "opus" if source.sample_rate == 48000 else "ogg"
+    if muxer == "mov":
+        return "wav" if is_wide or (stays_lossless and source.codec != "alac") else "m4a"
+    is_too_much = is_wide or (stays_lossless and not _holds("alac", source))
+    return "wav" if _is_mp4(source) and is_too_much else "m4a"
+
+
+def _holds(codec: str, source: AudioInfo) -> bool:
+    return (
+        not source.is_float
+        and (source.bits or 16) <= BITS[codec][-1]
+        and source.channels <= MAX_CHANNELS[codec]
+        and source.sample_rate in SAMPLE_RATES["flac"]
+    )
+
+
+def _is_mp4(source: AudioInfo) -> bool:
+    return source.container == "mov" and not source.is_quicktime
 
 
 def choose_encoding(
@@ -71,7 +108,9 @@ def choose_encoding(
 
     `survey` is called only between lossy formats, and if no `bit_rate` is asked for.
     """
-    codec = "aac" if format == "m4a" and bit_rate else _codec(format, source)
+    codec = _codec(format, source)
+    if bit_rate and format in ("m4a", "ogg"):
+        codec = {"alac": "aac", "flac": "vorbis"}.get(codec, codec)
     notes = []
     sample_rates = SAMPLE_RATES.get(codec, (source.sample_rate,))
     sample_rate = source.sample_rate
@@ -96,11 +135,11 @@ def choose_encoding(
         notes += [f"{codec} is lossless, and takes no bit rate"] * bool(bit_rate)
         return Encoding(format, codec, sample_rate, channels, bits, None), notes
     if bit_rate:
-        rate, more = asked_rate(codec, channels, bit_rate)
+        rate = asked_rate(codec, channels, sample_rate, bit_rate)
     else:
         found = None if source.bits else survey()
-        rate, more = keeping_rate(codec, channels, sample_rate, source, found, pitch_ratio)
-    return Encoding(format, codec, sample_rate, channels, None, *rate), notes + more
+        rate = keeping_rate(codec, channels, sample_rate, source, found, pitch_ratio)
+    return Encoding(format, codec, sample_rate, channels, None, *rate, bool(bit_rate)), notes
 
 
 def _codec(format: str, source: AudioInfo) -> str:
@@ -108,7 +147,8 @@ def _codec(format: str, source: AudioInfo) -> str:
         companded = {"pcm_mulaw": "mulaw", "pcm_alaw": "alaw"}
         return "float" if source.is_float else companded.get(source.codec, "pcm")
     if format == "m4a":
-        return "alac" if source.codec == "alac" else "aac"
+        return "alac" if source.codec == "alac" or (source.bits and _is_mp4(source)) else "aac"
     if format == "ogg":
-        return "opus" if (source.container, source.codec) == ("ogg", "opus") else "vorbis"
+        is_kept = source.container == "ogg" and source.codec in ("opus", "flac")
+        return source.codec if is_kept else "vorbis"
     return format

@@ -29,6 +29,7 @@ class SampleMap:
 
     output: NDArray[np.float64]
     source: NDArray[np.float64]
+    speed_bound: float | None = None  # all that a stream would know of its top speed
 
     @classmethod
     def constant(cls, speed: float) -> "SampleMap":
@@ -59,7 +60,7 @@ class SampleMap:
 
     @cached_property
     def top_speed(self) -> float:
-        return float(self.speeds.max())
+        return self.speed_bound or float(self.speeds.max())
 
     @property
     def is_identity(self) -> bool:
@@ -82,11 +83,12 @@ class SampleMap:
 
     def with_plain_lead_in(self) -> "SampleMap":
         """The same, but at speed 1 before 0: the output then starts in the source's own phase."""
-        return SampleMap(np.concatenate(([-1], self.output)), np.concatenate(([-1], self.source)))
+        return SampleMap(np.r_[-1, self.output], np.r_[-1, self.source], self.speed_bound)
 
     def scaled(self, output: float, source: float) -> "SampleMap":
         """The same map with each side counted in other samples."""
-        return SampleMap(self.output * output, self.source * source)
+        bound = self.speed_bound and self.speed_bound * (source / output)
+        return SampleMap(self.output * output, self.source * source, bound)
 
 
 class UnfoldingMap:

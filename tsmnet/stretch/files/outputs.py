@@ -8,7 +8,6 @@ from tsmnet.audio.metadata.change import Change
 from tsmnet.audio.read.clock import SourceClock
 from tsmnet.audio.write.formats import format_named_by
 from tsmnet.dsp.timing.time_map import SampleMap
-from tsmnet.stretch.edges import Edges
 from tsmnet.stretch.files.naming import WriteOptions
 from tsmnet.stretch.spec import StretchSpec
 
@@ -24,16 +23,12 @@ class OutputSpec:
     options: WriteOptions = field(default_factory=WriteOptions)
     name: str = ""  # that it will have; a pipe has none
     time_map: SampleMap | None = None  # in seconds, if another track has settled it
+    muxer: str | None = None  # of the container that this is to be a track of
 
     @property
     def format(self) -> str | None:
         """None keeps the source's."""
         return self.options.format or format_named_by(self.name)
-
-    @property
-    def muxer(self) -> str | None:
-        """Of the video that this is to be the sound of."""
-        return self.options.muxer_for(self.name)
 
 
 @dataclass(frozen=True)
@@ -54,6 +49,9 @@ class Note:
         return self.subject + self.detail
 
 
+NO_PICTURE = Note("the format holds no picture; MP4, MOV, MKV and WebM do")
+
+
 def dropping_notes(names: Sequence[str]) -> list[Note]:
     listed = ", ".join([*dict.fromkeys(names)][:20])
     return [Note("dropped what would be untrue or has no place", f": {listed}")] if names else []
@@ -70,11 +68,7 @@ class Stretched:
     sample_rate: int = 0
     notes: list[Note] = field(default_factory=list)
     clock: SourceClock = field(default_factory=SourceClock)
-    edges: Edges | None = None  # of a source that was stretched by itself
-
-    def change(self, semitones: float, source_rate: int) -> Change:
-        speed = self.source_seconds / self.to_output(self.source_seconds)
-        return Change(self.retime, speed, semitones, source_rate, self.sample_rate)
+    change: Change | None = None  # once it is known
 
     def retime(self, seconds: float) -> float:
         """Of a time as the source's file stamps it."""

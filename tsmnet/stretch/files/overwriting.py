@@ -7,67 +7,77 @@ from pathlib import Path
 
 from tsmnet.audio.names import suffix
 from tsmnet.audio.read.decode import AudioReader
-from tsmnet.audio.signature import MARK
-from tsmnet.audio.video.remux import is_our_matroska
+from tsmnet.audio.seal import bears_our_name, read_seal
 from tsmnet.errors import AudioError, UsageError
 from tsmnet.paths.base import FilePath
-from tsmnet.stretch.files.naming import MUXERS, WriteOptions
+from tsmnet.stretch.files.naming import VIDEO_MUXERS, WriteOptions
+from tsmnet.stretch.files.source import Source
 from tsmnet.stretch.wording import Wording
+
+NOT_OURS = "tsmnet did not write it"
 
 
 @dataclass(frozen=True)
 class OverwriteRule:
-    """Never the source; another file only if tsmnet wrote it, or the user has said so."""
+    """Never the source; an unedited output of the same source; others if the user has said so."""
 
+    source: Source
     is_allowed: bool
     wording: Wording
 
-    def check(
-        self, target: FilePath, source: FilePath | None, is_ours: Callable[[Path], bool] | None
-    ) -> None:
-        """Without `is_ours`, files of this kind bear no mark of who wrote them."""
-        if not target.stat():
-            self._check_that_it_is_free(target)
-        elif source and target.is_same_file(source):
-            raise UsageError(f"{target} is the source itself, which is never overwritten")
-        elif not self.is_allowed and not (is_ours and _passes(target, is_ours)):
-            advice = self.wording.switch_on("overwrite")
-            raise UsageError(f"{target} exists and tsmnet did not write it; {advice}")
+    def check_sealed(self, target: FilePath) -> frozenset[str]:
+        """Returns the digests of the sidecars that were written with the file that is there."""
+        if not self._is_taken(target, self.source.lies_at):
+            return frozenset()
+        with target.local_copy() as path:
+            seal = read_seal(path)
+            if self.is_allowed:
+                pass
+            elif not seal:
+                self._refuse(target, _why_unsealed(path))
+            elif not seal.is_intact:
+                self._refuse(target, "was changed after tsmnet wrote it")
+            elif seal.source != self.source.digest:
+                self._refuse(target, "was made from another source, or another version of this one")
+        return seal.sidecars if seal else frozenset()
+
+    def check_sidecar(self, target: FilePath, original: FilePath, *, is_ours: bool) -> None:
+        if self._is_taken(target, original.is_same_file) and not (self.is_allowed or is_ours):
+            self._refuse(target, f"{NOT_OURS}, or it was changed since")
 
     def check_picture(self, target: FilePath, options: WriteOptions) -> None:
         if not self.is_allowed and would_lose_picture(target, options):
-            keep, lose = map(self.wording.option, ("video", "overwrite"))
-            raise UsageError(
-                f"{target} has a picture; give {keep} to keep it, or {lose} to lose it"
-            )
+            raise UsageError(picture_advice(str(target), options, self.wording))
 
-    def _check_that_it_is_free(self, target: FilePath) -> None:
-        if target.exists():
+    def _is_taken(self, target: FilePath, is_source: Callable[[FilePath], bool]) -> bool:
+        is_file = bool(target.stat())
+        if is_file and is_source(target):
+            raise UsageError(f"{target} is the source itself, which is never overwritten")
+        if not is_file and target.exists():
             advice = "; to write to a pipe, use - as DEST" * (self.wording is Wording.COMMAND)
             raise UsageError(f"{target} is not a regular file{advice}")
+        return is_file
+
+    def _refuse(self, target: FilePath, why: str) -> None:
+        raise UsageError(f"{target} exists and {why}; {self.wording.switch_on('overwrite')}")
 
 
-def _passes(file: FilePath, check: Callable[[Path], bool]) -> bool:
-    with file.local_copy() as path:
-        return check(path)
+def _why_unsealed(path: Path) -> str:
+    return "may be an edit, or another source's output" if bears_our_name(path) else NOT_OURS
 
 
 def would_lose_picture(target: FilePath, options: WriteOptions) -> bool:
     """Whether a video lies there, and only sound would take its place."""
-    if options.video or suffix(target.name) not in MUXERS or not target.stat():
+    if options.keeps_picture(target.name) or suffix(target.name) not in VIDEO_MUXERS:
         return False
-    with suppress(AudioError), target.local_copy() as path, AudioReader(path) as reader:
+    if not target.stat():
+        return False
+    with suppress(AudioError), AudioReader(target.open, target.name) as reader:
         return reader.has_picture
     return False
 
 
-def was_written_by_us(path: Path) -> bool:
-    try:
-        with AudioReader(path) as reader:
-            if reader.info.container == "matroska":
-                return is_our_matroska(path)
-            # MOV's muxer puts its own name in the first.
-            names = (reader.metadata.get(key, "") for key in ("encoder", "encoding_tool"))
-            return any(name.startswith(MARK) for name in ";".join(names).split(";"))
-    except AudioError:
-        return False
+def picture_advice(name: str, options: WriteOptions, wording: Wording) -> str:
+    cause = wording.option("format") if options.format else wording.switched_off("video")
+    lose = wording.switch_on("overwrite")
+    return f"{name} has a picture; leave out {cause} to keep it, or {lose} to lose it"

@@ -3,27 +3,21 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cache
-from pathlib import Path
 from typing import NamedTuple
 
 from tsmnet.audio.names import suffix, without_suffix
+from tsmnet.audio.seal import content_digest
 from tsmnet.errors import UsageError
 from tsmnet.paths.base import FilePath
-from tsmnet.stretch.files.naming import MUXERS, WriteOptions, speed_label
+from tsmnet.stretch.files.naming import WriteOptions, speed_label
 from tsmnet.stretch.files.neighbours import TIMED_SUFFIXES
 from tsmnet.stretch.files.outputs import OutputSpec
-from tsmnet.stretch.files.overwriting import OverwriteRule, was_written_by_us
-from tsmnet.stretch.files.sidecars import Sidecar, read_sidecars
+from tsmnet.stretch.files.overwriting import OverwriteRule
+from tsmnet.stretch.files.sidecars import MOST_BYTES, Sidecar, read_sidecars
+from tsmnet.stretch.files.source import Source
 from tsmnet.stretch.files.timing import SourceTiming, read_blocks
 from tsmnet.stretch.spec import StretchSpec
-from tsmnet.stretch.time_map_file import is_our_time_map
 from tsmnet.stretch.wording import Wording
-
-
-class Source(NamedTuple):
-    name: str  # for messages
-    path: FilePath | None  # None for a pipe
-    local: Callable[[], Path]  # fetches it at the first call, so that a dry run need not
 
 
 class Destination(NamedTuple):
@@ -34,7 +28,8 @@ class Destination(NamedTuple):
 class Target(NamedTuple):
     path: FilePath  # as it is named
     place: FilePath  # where it is written
-    sidecars: dict[FilePath, Sidecar]  # those that are not there yet as they should be
+    sidecars: dict[FilePath, Sidecar]
+    in_place: set[FilePath]  # those of them that are there already, as they should be
 
 
 @dataclass
@@ -56,25 +51,24 @@ def plan_file(
     wording: Wording,
 ) -> FilePlan:
     """Writes nothing. Without a destination, the caller takes the outputs from scratch."""
-    rule = OverwriteRule(options.overwrite, wording)
+    rule = OverwriteRule(source, options.overwrite, wording)
     paths = _named(source, destination, specs, options, wording) if destination else []
+    sealed = [rule.check_sealed(path) for path in paths]
     for path in paths:
-        rule.check(path, source.path, was_written_by_us)
         rule.check_picture(path, options)
     if map_file and any(map(map_file.is_same_file, paths)):
         raise UsageError(f"{wording.option('save_time_map')} names the output itself")
     if map_file:
-        rule.check(map_file, source.path, is_our_time_map)
+        rule.check_sealed(map_file)
     names = [path.name for path in paths] or [""] * len(specs)
     outputs = [OutputSpec(spec, options, name) for spec, name in zip(specs, names, strict=True)]
     plan = FilePlan(source, outputs, [], map_file)
     timing = cache(lambda: SourceTiming.of(source.local(), source.name))
-    for path, spec in zip(paths, specs, strict=False):
-        sidecars = _sidecars(plan, path, spec, rule, timing) if options.sidecars else {}
-        plan.notes += _left_behind(source, path, options)
+    for path, output, digests in zip(paths, outputs, sealed, strict=False):
         # A link that DEST itself names is written through, as a copy would be.
         is_given = destination and path == destination.path
-        plan.targets.append(Target(path, path.followed() if is_given else path, sidecars))
+        plan.targets.append(Target(path, path.followed() if is_given else path, {}, set()))
+        _add_sidecars(plan, output, digests, rule, timing)
     return plan
 
 
@@ -94,7 +88,7 @@ def _named(
     if destination.ends_in_a_slash or path.is_folder():
         if source.path is None:
             raise UsageError(f"{path} is a folder; name the file to write")
-        path /= options.output_name(source.path.name)
+        path /= options.output_name(source.path.name, source.path.open)
     ending = options.writable_suffix(path.url, wording)
     if len(specs) == 1:
         return [path]
@@ -102,42 +96,53 @@ def _named(
     return [path.parent / f"{stem}_{speed_label(spec)}{path.name[len(stem) :]}" for spec in specs]
 
 
-def _left_behind(source: Source, output: FilePath, options: WriteOptions) -> list[str]:
-    """Names what an earlier run, with other options, may have written beside this output."""
-    stem, folder = without_suffix(output.name), output.parent
-    if source.path and source.path.parent == folder and source.path.name.startswith(f"{stem}."):
-        return []  # they are the source's own
-    videos = (f"{stem}{ending}" for ending in MUXERS if ending != suffix(output.name))
-    stale = [name for name in videos if (folder / name).stat() and _is_ours(folder / name)]
-    if not options.sidecars and (stale or output.stat()):  # only then, as a listing is slow
-        names = (entry.name for entry in folder.files() if entry.name.startswith(f"{stem}."))
-        stale += [name for name in names if suffix(name) in TIMED_SUFFIXES]
-    return [f"{folder / name} was not redone, and may no longer fit" for name in stale]
-
-
-def _is_ours(file: FilePath) -> bool:
-    with file.local_copy() as path:
-        return was_written_by_us(path)
-
-
-def _sidecars(
+def _add_sidecars(
     plan: FilePlan,
-    output: FilePath,
-    spec: StretchSpec,
+    output: OutputSpec,
+    sealed: frozenset[str],
     rule: OverwriteRule,
     timing: Callable[[], SourceTiming],
-) -> dict[FilePath, Sidecar]:
-    source = plan.source
-    assert source.path
-    folder = source.path.parent
-    sidecars, notes, failures = read_sidecars(folder, source.path.name, output.name)
-    plan.notes += notes
-    plan.failures += [failure for failure in failures if failure not in plan.failures]
-    retime = cache(lambda: timing().retime(spec, read_blocks(source.local(), source.name)))
-    wanted = {}
-    for sidecar in sidecars:
-        file = output.parent / sidecar.new_name
-        if not file.stat() or not holds(file, sidecar.retimed(lambda at: retime()(at))):
-            rule.check(file, folder / sidecar.name, None)
-            wanted[file] = sidecar
-    return wanted
+) -> None:
+    """To the last target: those that were asked for, and those that its earlier output had."""
+    source, target, is_asked = plan.source, plan.targets[-1], output.options.sidecars
+    retime = cache(lambda: timing().retime(output.spec, read_blocks(source.local(), source.name)))
+    if source.path and (is_asked or sealed):
+        folder = source.path.parent
+        sidecars, notes, failures = read_sidecars(folder, source.path.name, output.name)
+        if is_asked:
+            plan.notes += notes
+            plan.failures += [failure for failure in failures if failure not in plan.failures]
+        for sidecar in sidecars:
+            file = target.path.parent / sidecar.new_name
+            is_ours = _is_among(file, sealed)
+            if not (is_asked or is_ours):
+                continue
+            target.sidecars[file] = sidecar
+            if file.stat() and holds(file, sidecar.retimed(lambda at: retime()(at))):
+                target.in_place.add(file)
+            else:
+                rule.check_sidecar(file, folder / sidecar.name, is_ours=is_ours)
+    for file in _left_behind(source, target):
+        if _is_among(file, sealed) and not rule.is_allowed:
+            raise UsageError(
+                f"{file} would fall out of step, as what it was made from cannot be read any more;"
+                f" move it away, or {rule.wording.switch_on('overwrite')} to leave it as it is"
+            )
+        plan.notes.append(f"{file} was left as it is, and may no longer fit")
+
+
+def _is_among(file: FilePath, digests: frozenset[str]) -> bool:
+    there = file.stat() if digests else None
+    return bool(there and there.size <= 2 * MOST_BYTES and content_digest(file.read()) in digests)
+
+
+def _left_behind(source: Source, target: Target) -> list[FilePath]:
+    """The timed files beside an output that is replaced, which are not redone with it."""
+    stem, folder = without_suffix(target.path.name), target.path.parent
+    if source.path and source.path.parent == folder and source.path.name.startswith(f"{stem}."):
+        return []  # they are the source's own
+    names = [entry.name for entry in folder.files()] if target.path.stat() else []
+    timed = (
+        name for name in names if name.startswith(f"{stem}.") and suffix(name) in TIMED_SUFFIXES
+    )
+    return [folder / name for name in timed if folder / name not in target.sidecars]

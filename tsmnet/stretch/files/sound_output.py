@@ -1,5 +1,6 @@
 """One sound file on its way out: mixed, stretched, limited, encoded and tagged."""
 
+import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from functools import cache, partial
@@ -8,29 +9,32 @@ from pathlib import Path
 import numpy as np
 
 from tsmnet.arrays import Audio
+from tsmnet.audio.loudness import LoudnessMeter
+from tsmnet.audio.metadata.change import Change
 from tsmnet.audio.metadata.chapters import Chapter, retimed_chapters
 from tsmnet.audio.metadata.chunks import read_chunks
+from tsmnet.audio.metadata.gains import tells_gain
 from tsmnet.audio.metadata.markers import copy_chunks, marked_loops
 from tsmnet.audio.metadata.tags import SourceTags, copy_tags
 from tsmnet.audio.names import suffix
 from tsmnet.audio.read.decode import AudioReader
-from tsmnet.audio.read.survey import survey
+from tsmnet.audio.read.survey import packet_rate, survey
 from tsmnet.audio.resample import resample_blocks, resample_loop
+from tsmnet.audio.write.bit_rates import changed_rate, missed_rate
 from tsmnet.audio.write.downmix import stereo_matrix
-from tsmnet.audio.write.encode import open_writer
+from tsmnet.audio.write.encode import RIFF_LIMIT, open_writer
 from tsmnet.audio.write.formats import choose_encoding, format_of
-from tsmnet.audio.write.limiter import BLOCK, Limiter
 from tsmnet.audio.write.speakers import label_speakers
 from tsmnet.dsp.buffers.stream_buffer import StreamBuffer
+from tsmnet.dsp.limiter import BLOCK, Limiter
 from tsmnet.dsp.timing.time_map import SampleMap
 from tsmnet.errors import AudioError
 from tsmnet.models.base import StretchModel
-from tsmnet.stretch.edges import Edges
-from tsmnet.stretch.files.marked_loops import patched, stretched_loops
 from tsmnet.stretch.files.outputs import (
     DAMAGED,
     HAS_GAPS,
     LIMITED,
+    NO_PICTURE,
     SILENT,
     Note,
     OutputSpec,
@@ -39,6 +43,7 @@ from tsmnet.stretch.files.outputs import (
 )
 from tsmnet.stretch.files.timing import read_blocks
 from tsmnet.stretch.loops import stretch_loop
+from tsmnet.stretch.marked_loops import patched, stretched_loops
 from tsmnet.stretch.streaming import bandwidth_warning, stretch_blocks
 
 SILENCE = 1e-4  # -80 dBFS, a little over 16 bits' dither
@@ -73,7 +78,9 @@ class SoundOutput:
         self.tags = source.tags
         self.is_audiobook = suffix(output_spec.name or reader.name) == ".m4b"
         self.spec = output_spec.spec
-        self.is_for_video = bool(output_spec.muxer)
+        self.is_a_track = bool(output_spec.muxer)
+        self._output_spec = output_spec
+        self._survey = source.survey
         info = reader.info
         self.time_map = time_map
         self.encoding, notes = choose_encoding(
@@ -92,12 +99,27 @@ class SoundOutput:
         )
         self.limiter = Limiter(self.encoding.sample_rate)
         self._is_silent = True
+        self._loop_points = dict[int, float]()
+        self._meters = list[LoudnessMeter]()  # of the source and the output, if a tag tells either
+        if any(map(tells_gain, [*reader.metadata, *reader.track_tags, *source.tags.keys])):
+            is_mixed = self.encoding.channels != info.channels
+            self._meters = [
+                LoudnessMeter(info.sample_rate, info.channels, info.layout),
+                LoudnessMeter(
+                    self.encoding.sample_rate,
+                    self.encoding.channels,
+                    "stereo" if is_mixed else info.layout,
+                ),
+            ]
 
     def stretched(self, blocks: Iterable[Audio]) -> Iterator[Audio]:
         """From the source's blocks to those that `write` takes."""
-        self.result.edges = Edges()
-        blocks = self.result.edges.watching(self.mixed(blocks))
+        blocks = self.heard(blocks)
         return self._looped(blocks) if self.spec.loop else self._streamed(blocks)
+
+    def heard(self, blocks: Iterable[Audio]) -> Iterable[Audio]:
+        """The source's blocks, measured and in the output's channels."""
+        return self._mixed(self._meters[0].watching(blocks) if self._meters else blocks)
 
     def write(self, blocks: Iterable[Audio], stack: ExitStack) -> Iterator[bool]:
         """Takes one step for each block that it writes."""
@@ -105,6 +127,8 @@ class SoundOutput:
         encoding = self.encoding
         result = self.result
         estimate = result.retime(info.seconds or 0)
+        self._check_room(estimate)
+        names = {"language": self.reader.language, "handler_name": self.reader.track_name}
         writer = stack.enter_context(
             open_writer(
                 result.file,
@@ -112,12 +136,12 @@ class SoundOutput:
                 estimate,
                 self.reader.metadata,
                 self._chapters,
-                language=self.reader.language,
+                track_tags={key: text for key, text in names.items() if text},
                 is_audiobook=self.is_audiobook,
             )
         )
         written = 0
-        for block in blocks:
+        for block in self._meters[1].watching(blocks) if self._meters else blocks:
             writer.write(block)
             self._is_silent = self._is_silent and np.abs(block).max(initial=0) < SILENCE
             written += block.shape[1]
@@ -128,7 +152,22 @@ class SoundOutput:
         if not written:
             raise AudioError("it is so short that nothing is left at this speed")
 
-    def mixed(self, blocks: Iterable[Audio]) -> Iterable[Audio]:
+    def _check_room(self, seconds: float) -> None:
+        """Before the work. Only plain samples have a size that is known so early."""
+        encoding = self.encoding
+        seconds = seconds if self.reader.has_known_length else 0
+        seconds = max(seconds, self.spec.least_length(1))
+        if encoding.format not in ("wav", "aiff"):
+            return
+        size = seconds * encoding.sample_rate * encoding.channels * (encoding.bits or 0) / 8
+        if encoding.format == "aiff" and size > RIFF_LIMIT:
+            raise AudioError("the output would pass AIFF's 4 GiB; use WAV or FLAC")
+        disk = shutil.disk_usage(self.result.file.parent)
+        if disk.total and size > disk.free:  # some network drives give no figures
+            needed, free = f"{size / 1e6:,.0f} MB", f"{disk.free / 1e6:,.0f} MB"
+            raise AudioError(f"No space left: the output takes {needed}, and its disk has {free}")
+
+    def _mixed(self, blocks: Iterable[Audio]) -> Iterable[Audio]:
         info = self.reader.info
         if self.encoding.channels == info.channels:
             return blocks
@@ -141,13 +180,16 @@ class SoundOutput:
             return blocks
         rate = self.reader.info.sample_rate
         again = read_blocks(self.source, self.reader.name, self.reader.track)
-        source = StreamBuffer(self.mixed(again), self.encoding.channels)
+        source = StreamBuffer(self._mixed(again), self.encoding.channels)
         patches = [
             *stretched_loops(self.model, source, loops, self.time_map, rate, self.spec.pitch)
         ]
         if not all(patches):
             self.result.notes.append(Note("a marked loop may click: it overlaps, or is too long"))
-        return patched(blocks, [*filter(None, patches)], rate)
+        for patch in filter(None, patches):
+            self._loop_points[patch.marked.start] = patch.start / rate
+            self._loop_points[patch.marked.stop] = patch.stop / rate
+        return patched(blocks, [*filter(None, patches)], rate, self.encoding.channels)
 
     def _streamed(self, blocks: Iterable[Audio]) -> Iterator[Audio]:
         sample_rate = self.reader.info.sample_rate
@@ -185,9 +227,7 @@ class SoundOutput:
         result.notes += self._misfit()
         if reader.remixed:
             result.notes.append(Note("its channels change midway", f": {reader.remixed}"))
-        if guessed := ", ".join(reader.guessed_tags):
-            subject = "tags that are not UTF-8 were read as Windows-1252"
-            result.notes.append(Note(subject, f": {guessed}"))
+        result.notes += map(Note.parse, self._rate_notes())
         if lost_band := bandwidth_warning(self.model, reader.info.sample_rate):
             result.notes.append(Note(lost_band))
         if reduction := self.limiter.reduction_db:
@@ -195,9 +235,42 @@ class SoundOutput:
             result.notes.append(Note(LIMITED, most))
         if self._is_silent:
             result.notes.append(Note(SILENT))
-        if not self.is_for_video:
-            result.notes += self._describe()
+        result.change = self._change()
+        if not self.is_a_track:
+            result.notes += self._describe(result.change)
         return result
+
+    def _change(self) -> Change:
+        result, louder = self.result, None
+        before, after = [meter.decibels for meter in self._meters] or [None, None]
+        if before is not None and after is not None:
+            louder = after - before
+        elif self.encoding.channels == self.reader.info.channels:  # silent, or too short to tell
+            louder = 0
+        return Change(
+            result.retime,
+            result.source_seconds / result.to_output(result.source_seconds),
+            self.spec.semitones,
+            self.reader.info.sample_rate,
+            result.sample_rate,
+            self.encoding.codec,
+            louder,
+            self._loop_points,
+        )
+
+    def _rate_notes(self) -> list[str]:
+        """By the packets that were written, as encoders take a bit rate only as a wish."""
+        encoding, asked, info = self.encoding, self._output_spec.options.bit_rate, self.reader.info
+        if not encoding.bit_rate:
+            return []
+        own = None if asked or info.bits else self._survey()
+        source = own and round(own.bit_rate * encoding.channels / info.channels)
+        if not (asked or (source and changed_rate(encoding.codec, source, encoding.bit_rate))):
+            return []
+        written = packet_rate(self.result.file)
+        if asked:
+            return missed_rate(encoding.codec, asked, written)
+        return changed_rate(encoding.codec, own.bit_rate, written) if own else []
 
     def _misfit(self) -> Iterator[Note]:
         if not (self.spec.seconds and self.spec.speed_range):
@@ -210,26 +283,29 @@ class SoundOutput:
         elif over < -FIT_SECONDS:
             yield Note("it was padded with silence at the slowest speed", f": {-over:.3f} s")
 
-    def _describe(self) -> Iterator[Note]:
+    def _describe(self, change: Change) -> Iterator[Note]:
         """Gives the output what the source says about its sound."""
         info, file = self.reader.info, self.result.file
-        change = self.result.change(self.spec.semitones, info.sample_rate)
+        if self.encoding.channels == info.channels and (other := label_speakers(file, info.layout)):
+            yield Note("the format cannot name these speakers", f": {info.layout} is now {other}")
         dropped = copy_chunks(self.source, self.chunks, file, change)
         # FFmpeg reads a WAV's cues as chapters, and an output that has the cues needs no others.
         has_cues = b"cue " in dict(self.chunks) and "cue chunk" not in dropped
         chapters = [] if has_cues else self._chapters()
         tags, warning = copy_tags(self.tags, file, self.reader.metadata, chapters, change)
         dropped = [name for name in dropped if warning or name not in AIFF_TEXT]
-        if self.reader.has_picture:
-            yield Note("the picture was left out; --video keeps it in MP4, MOV, MKV and WebM")
+        if self.reader.has_picture and self._output_spec.options.video is not False:
+            yield NO_PICTURE
+        if others := ", ".join(self.reader.other_tracks):
+            yield Note(
+                "the format holds one track, and M4A and MKA hold all; left out", f": {others}"
+            )
         if warning:
             yield Note(warning)
         yield from dropping_notes(dropped + tags)
-        if self.encoding.channels == info.channels and (other := label_speakers(file, info.layout)):
-            yield Note("the format cannot name these speakers", f": {info.layout} is now {other}")
 
     def _chapters(self) -> list[Chapter]:
-        if self.is_for_video:  # the video itself gets them
+        if self.is_a_track:  # the whole gets them
             return []
         return retimed_chapters(self.reader.chapters, self.result.retime)
 

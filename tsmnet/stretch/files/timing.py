@@ -9,11 +9,13 @@ from tsmnet.audio.read.clock import SourceClock
 from tsmnet.audio.read.decode import AudioReader
 from tsmnet.dsp.timing.time_map import SampleMap
 from tsmnet.errors import UsageError
-from tsmnet.stretch.files.marked_loops import MAX_LOOP_SECONDS
 from tsmnet.stretch.files.outputs import OutputSpec
+from tsmnet.stretch.marked_loops import MAX_LOOP_SECONDS
 from tsmnet.stretch.pace import paced_map
 from tsmnet.stretch.spec import StretchSpec
 from tsmnet.text.retiming import Retime
+
+MOST_PADDING_SECONDS = 3600  # or as much as there is sound
 
 
 class SourceTiming(NamedTuple):
@@ -52,6 +54,8 @@ def time_maps(outputs: Sequence[OutputSpec], source: Path, reader: AudioReader) 
         samples = sum(block.shape[1] for block in read_blocks(source, reader.name, reader.track))
     if any(spec.loop for spec in specs) and samples > MAX_LOOP_SECONDS * rate:
         raise UsageError(f"a loop is held in memory, and may last {MAX_LOOP_SECONDS} s at most")
+    for spec in specs:
+        _refuse_endless_padding(spec, samples / rate)
     return [
         output.time_map.scaled(rate, rate)
         if output.time_map
@@ -64,3 +68,13 @@ def time_maps(outputs: Sequence[OutputSpec], source: Path, reader: AudioReader) 
         )
         for output in outputs
     ]
+
+
+def _refuse_endless_padding(spec: StretchSpec, seconds: float) -> None:
+    if spec.seconds and spec.speed_range:
+        sound = seconds / spec.speed_range[0]
+        if (silence := spec.seconds - sound) > max(MOST_PADDING_SECONDS, sound):
+            raise UsageError(
+                f"a duration of {spec.seconds:,.0f} s would add {silence:,.0f} s of silence to"
+                f" {sound:,.1f} s of sound; is it in seconds?"
+            )

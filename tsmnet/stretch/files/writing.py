@@ -1,12 +1,13 @@
-"""Writes a source's outputs into a scratch folder: sounds from one decode, and videos in turn."""
+"""Writes a source's outputs into a scratch folder: sounds from one decode, and the rest in turn."""
 
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
+from tsmnet.audio.read.decode import AudioReader
 from tsmnet.models.base import StretchModel
+from tsmnet.stretch.files.muxing import muxer_of, write_tracks
 from tsmnet.stretch.files.outputs import OutputSpec, Stretched
 from tsmnet.stretch.files.sound import write_sounds
-from tsmnet.stretch.files.video import write_video
 
 
 def write_outputs(
@@ -19,11 +20,13 @@ def write_outputs(
     report: Callable[[float], None] = lambda _: None,
 ) -> list[Stretched]:
     """`name` stands for the source in messages, and `report` gets the share that is done."""
-    plain = [wanted for wanted in output_specs if not wanted.muxer]
+    with AudioReader(source, name) as reader:
+        muxers = [muxer_of(wanted, reader) for wanted in output_specs]
+    plain = [wanted for wanted, muxer in zip(output_specs, muxers, strict=True) if not muxer]
     sounds = iter(write_sounds(model, source, name, plain, folder, report=report) if plain else ())
     return [
-        write_video(model, source, name, wanted, folder / f"video{number}", report)
-        if wanted.muxer
+        write_tracks(model, source, name, wanted, folder / f"tracks{number}", report=report)
+        if muxers[number]
         else next(sounds)
         for number, wanted in enumerate(output_specs)
     ]
