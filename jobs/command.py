@@ -7,7 +7,7 @@ import re
 import shlex
 import signal
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextvars import ContextVar
 from typing import Annotated, Any
 
@@ -93,7 +93,11 @@ def run_app(app: typer.Typer, *subcommand: str) -> None:
     try:
         app(windows_expand_args=False)  # or `take [1].wav` would be a pattern for `take 1.wav`
     except TsmnetError as error:
-        _fail(f"error: {error}{_upload_advice(error)}", error.exit_status)
+        _fail(
+            f"error: {error}{_upload_advice(error)}",
+            error.exit_status,
+            getattr(error, "__notes__", ()),
+        )
     except ModuleNotFoundError as missing:
         if not is_light_install():
             raise
@@ -120,8 +124,8 @@ def _upload_advice(error: Exception) -> str:
     )
 
 
-def _fail(message: str, status: int) -> None:
+def _fail(message: str, status: int, more: Iterable[str] = ()) -> None:
     from pipelines.console import note
 
-    note(message)
+    note(message, *more)
     sys.exit(status)

@@ -66,9 +66,9 @@ def _run_jobs(out: Path, recipe: str) -> None:
     for name, kind in zip(CORPORA[recipe], ("played", "sung"), strict=True):
         prepare("folder", str(out / "audio" / kind), str(out / "shards" / kind))
         data.append(f"{name}={out / 'shards' / kind}")
-    say(f"\n2/3 Training the recipe {recipe}")
+    say("", f"2/3 Training the recipe {recipe}")
     train(recipe, str(out / f"run-{recipe}"), data, overrides=SHORTENED[recipe])
-    say("\n3/3 Stretching a folder with the model from the registry")
+    say("", "3/3 Stretching a folder with the model from the registry")
     stretch(
         str(out / "original"), str(out / recipe), list(SPEEDS), model=f"models:/{recipe}/latest"
     )
@@ -89,10 +89,10 @@ def _show(out: Path, recipe: str) -> None:
     picture.write_bytes(
         spectrograms({k: soundfile.read(v)[0] for k, v in files.items()}, SAMPLE_RATE)
     )
-    say("\nPlay")
+    say("", "Play")
     for file in files.values():
         say(f"  {file}")
-    say(f"Look at\n  {picture}\n{CAVEATS[recipe]}")
+    say("Look at", f"  {picture}", *CAVEATS[recipe].splitlines())
 
 
 if __name__ == "__main__":

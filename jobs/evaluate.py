@@ -84,12 +84,12 @@ def evaluate(
         for key, m in MEASURES.items()
         if rated or key != "rating_loss"
     ]
-    say(table(["Lower is better", *results.models], rows))
+    say(*table(["Lower is better", *results.models], rows))
     say(f"Report          {report / 'index.html'}")
     say(f"Listening test  {report / 'listening/index.html'}")
     say(f"MLflow          {tracked}")
     if lines := verdicts(results):
-        say("\n".join(["", *lines]))
+        say("", *lines)
     if failed := sum(bool(row["error"]) for row in results.rows):
         raise TsmnetError(f"{failed:,} of {len(results.rows):,} trials failed; see the report")
 

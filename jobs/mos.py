@@ -25,7 +25,7 @@ def mos(
     results = Results.read(folder)
     opinions = merge_ratings(results, map(storage_path, ratings))
     raters = count(len({row["rater"] for row in opinions.rows}), "rater")
-    say(f"MOS with 95% intervals, from {count(len(opinions.rows), 'rating')} by {raters}\n")
+    say(f"MOS with 95% intervals, from {count(len(opinions.rows), 'rating')} by {raters}", "")
     lines = []
     stored = []
     for column in (None, "dataset", "speed"):
@@ -39,7 +39,7 @@ def mos(
             where = {"dataset": None, "speed": None} | ({column: value} if column else {})
             figures = {"mos": score.mean, "margin": score.margin, "ratings": score.count}
             stored.append({"model": model, **where, **figures})
-    say(table(["", *results.models], lines))
+    say(*table(["", *results.models], lines))
     replacing = ", in place of the earlier scores" if (folder / "mos.parquet").stat() else ""
     write_table(folder / "mos.parquet", pa.Table.from_pylist(stored), Format.REPORT)
     say(f"Saved to {folder / 'mos.parquet'}{replacing}")

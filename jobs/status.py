@@ -28,7 +28,7 @@ def status(
             say(json.dumps(row) if as_json else describe_listed(row))
         return
     facts = read_status(storage_path(path))
-    say(json.dumps(facts, indent=2) if as_json else describe_status(facts))
+    say(*(json.dumps(facts, indent=2).splitlines() if as_json else describe_status(facts)))
 
 
 if __name__ == "__main__":

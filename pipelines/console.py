@@ -2,34 +2,43 @@
 
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import timedelta
+from unicodedata import category
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeRemainingColumn
+
+from tsmnet.text.secrets import without_secrets
 
 LOG_INTERVAL_SECONDS = 10
 Report = Callable[[float, str], None]  # how much is done, and a few words about it
 
 
-def say(text: str) -> None:
+def say(*lines: str) -> None:
     """A result, on standard output."""
     encoding = sys.stdout.encoding or "utf-8"
-    print(printable(text).encode(encoding, "backslashreplace").decode(encoding), flush=True)
+    print(_shown(lines).encode(encoding, "backslashreplace").decode(encoding), flush=True)
 
 
-def note(text: str) -> None:
+def note(*lines: str) -> None:
     """A remark or a warning, on standard error."""
-    print(printable(text), file=sys.stderr, flush=True)
+    print(_shown(lines), file=sys.stderr, flush=True)
+
+
+def _shown(lines: Iterable[str]) -> str:
+    return without_secrets("\n".join(map(printable, lines)))
 
 
 def printable(text: str) -> str:
-    """File names may hold escape sequences, and bytes that are not UTF-8."""
-    if text.replace("\n", "").isprintable():
+    """File names may hold line breaks, escape sequences, and bytes that are not UTF-8."""
+    if text.isprintable():
         return text
-    return "".join(c if c.isprintable() or c.isspace() else ascii(c)[1:-1] for c in text)
+    return "".join(
+        c if c.isprintable() or c == "\t" or category(c) == "Zs" else ascii(c)[1:-1] for c in text
+    )
 
 
 def count(number: int, noun: str) -> str:
@@ -42,12 +51,12 @@ def duration(seconds: float) -> str:
     return f"{seconds / 60:.1f} min" if seconds < 3600 else f"{seconds / 3600:,.2f} h"
 
 
-def table(header: list[str], rows: list[list[str]]) -> str:
+def table(header: list[str], rows: list[list[str]]) -> list[str]:
     widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
     lines = (
         [row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in (header, *rows)
     )
-    return "".join("  ".join(cells) + "\n" for cells in lines)
+    return [*map("  ".join, lines), ""]
 
 
 @dataclass

@@ -2,7 +2,6 @@
 
 import gc
 import os
-import re
 import sys
 from pathlib import Path
 from typing import Literal
@@ -69,9 +68,3 @@ def _keep_clients_quiet() -> None:
     embedded = not (cluster_address() or is_worker)
     for name, value in (QUIET_CLIENTS | (THIS_MACHINE_ONLY if embedded else {})).items():
         os.environ.setdefault(name, value)
-
-
-def without_secrets(text: str) -> str:
-    """`text` without the passwords and tokens of any URLs in it."""
-    text = re.sub(r"(?i)([?&;][\w-]*(?:password|pwd|secret|token)=)[^&;\s)]+", r"\1***", text)
-    return re.sub(r"(?<=://)[^/\s]*@", "", text)

@@ -41,7 +41,7 @@ def replay() -> None:
                 f"{alarm.kind} at {alarm.step}" if alarm else "none",
             ]
         )
-    say(table(["Run", "Final loss of D", "Final error", "Label", "Alarm"], rows))
+    say(*table(["Run", "Final loss of D", "Final error", "Label", "Alarm"], rows))
 
 
 @app.command()

@@ -1,6 +1,7 @@
 """The runs of the set, and the real training loop without Ray around it."""
 
-from dataclasses import dataclass
+import shutil
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import torch
@@ -14,7 +15,8 @@ from pipelines.train.recipe.reading import load_recipe
 from pipelines.train.recipe.schema import Recipe
 from pipelines.train.worker.loop import Plan, Trainer
 from pipelines.train.worker.process_group import ProcessGroup
-from tsmnet.training.learner import ComputeConfig
+from tsmnet.training.gan import DISCRIMINATOR
+from tsmnet.training.learner import MODEL, ComputeConfig
 
 RECIPE = Path(__file__).with_name("recipe.yaml")
 UNGUARDED = "guard.warmup=1000000"
@@ -31,6 +33,8 @@ class Run:
     discriminator_learning_rate: float
     settings: tuple[str, ...] = ()
     is_finetune: bool = False
+    start: str | None = None  # the healthy run that it goes on from, for as long again
+    scales: tuple[float, float] = (1, 1)  # of the two rates, from there on
 
     def recipe(self, *more: str) -> Recipe:
         own = [
@@ -41,7 +45,7 @@ class Run:
         return load_recipe(str(RECIPE), [*own, *self.settings, *more], RECIPES)
 
 
-# The thresholds were chosen on the a runs alone.
+# The thresholds were chosen on these.
 RUNS = {
     "a1": Run("orchestra", 1, 5e-4, 2e-4),
     "a2": Run("music", 2, 1e-6, 2e-2),
@@ -68,12 +72,41 @@ RUNS = {
     "b11": Run("music", 31, 2e-4, 2e-3, ("loss.mel=15",)),
     "b12": Run("speech", 32, 1e-6, 1e-2, is_finetune=True),
 }
+STARTS = {
+    "music": Run("music", 41, 3e-4, 3e-4),
+    "speech": Run("speech", 42, 3e-4, 1e-3),
+    "orchestra": Run("orchestra", 43, 5e-4, 2e-4),
+}
+
+
+def later(start: str, model: float, discriminator: float, *settings: str) -> Run:
+    settings = ("stages.0.steps=2400", *settings)
+    return replace(STARTS[start], start=start, scales=(model, discriminator), settings=settings)
+
+
+# Meant to level off, or to fail late. They were recorded after the rules were fixed.
+RUNS |= {
+    "c1": later("music", 0.003, 1),
+    "c2": later("music", 1, 100),
+    "c3": later("music", 1, 10, NO_MATCHING),
+    "c4": later("speech", 0.003, 3),
+    "c5": later("speech", 10, 1),
+    "d1": later("orchestra", 0.003, 5),
+    "d2": later("orchestra", 1, 200),
+    "d3": later("orchestra", 1, 0.01, NO_MATCHING),
+    "d4": later("speech", 0.3, 30, "loss.feature_matching=0.1"),
+    "d5": later("speech", 0, 1),
+}
+
+
+def _run(name: str) -> Run:
+    return (RUNS | STARTS)[name]
 
 
 def plan_of(name: str, corpora: StoragePath, work: StoragePath, *settings: str) -> Plan:
-    corpus = Corpus.open(corpora / RUNS[name].corpus)
+    corpus = Corpus.open(corpora / _run(name).corpus)
     training, validation = ({"audio": Split.of(corpus, s)} for s in ("train", "validation"))
-    return Plan(RUNS[name].recipe(*settings), work / name, training, validation)
+    return Plan(_run(name).recipe(*settings), work / name, training, validation)
 
 
 def train(name: str, corpora: StoragePath, work: StoragePath, *, guarded: bool) -> Plan:
@@ -81,9 +114,15 @@ def train(name: str, corpora: StoragePath, work: StoragePath, *, guarded: bool) 
     torch.set_num_threads(1)
     folder = work / "guarded" if guarded else work
     plan = plan_of(name, corpora, folder, *([] if guarded else [UNGUARDED]))
+    if (start := _run(name).start) and not plan.checkpoints.listing():
+        shutil.copytree(train(start, corpora, work, guarded=guarded).out.url, plan.out.url)
+        last = plan.checkpoints.latest(print)
+        scales = dict(zip((MODEL, DISCRIMINATOR), _run(name).scales, strict=True))
+        progress = last.progress.model_copy(update={"rate_scales": scales})
+        plan.checkpoints.save(plan.checkpoints.next_serial(), progress, last.tensors)
     if not plan.checkpoints.listing():
         learner = plan.new_learner(ComputeConfig(), 0)
-        if RUNS[name].is_finetune:
+        if _run(name).is_finetune:
             pretrained = train(PRETRAINED, corpora, work, guarded=False)
             learner.load_weights(pretrained.checkpoints.latest(print).model_weights)
         plan.checkpoints.save(1, Progress(), learner.state())

@@ -9,14 +9,12 @@ import numpy as np
 from pipelines.train.journal import Event, read_events
 from pipelines.train.recipe.schema import Recipe
 from pipelines.train.worker.loop import Plan
-from pipelines.train.worker.validation import Validator, held_out
 from tsmnet.training.guard import WATCHED, Alarm, GuardState, observe
-from tsmnet.training.guard_slide import observe_validation
-from tsmnet.training.learner import ComputeConfig
+from tsmnet.training.guard_slide import observe_start, observe_validation
 
 FOLDER = Path(__file__).parents[2] / "tests/fixtures/guard"
 VALIDATED = ("mel_distance", "ar", "stretch_distance")
-LEAST_GAIN = 0.05
+LEAST_GAIN, MOST_LOSS = 0.05, 0.15  # over the start, and from the best
 
 
 @dataclass(frozen=True)
@@ -28,11 +26,8 @@ class Trace:
     def of(cls, plan: Plan) -> "Trace":
         values = [event["values"] for event in events_of(plan) if event["kind"] == "metrics"]
         steps = [[v.get(f"train/{k}", math.nan) for k in WATCHED] for v in values if "stage" in v]
-        later = [[v[f"validation/{k}"] for k in VALIDATED] for v in values if "stage" not in v]
-        learner = plan.new_learner(ComputeConfig(), 0)
-        learner.load_state(plan.checkpoints.first_intact(plan.checkpoints.listing(), print).tensors)
-        first = Validator(plan.recipe, held_out(list(plan.validation.values()))).measure(learner)
-        return cls(np.float16(steps), np.float32([[first[k] for k in VALIDATED], *later]))
+        measured = [[v[f"validation/{k}"] for k in VALIDATED] for v in values if "stage" not in v]
+        return cls(np.float16(steps), np.float32(measured))
 
     @classmethod
     def load(cls, name: str) -> "Trace":
@@ -54,18 +49,20 @@ class Trace:
     @property
     def has_failed(self) -> bool:
         """The label. It knows nothing of the discriminator, or of the guard."""
-        return self.final_error > 1 - LEAST_GAIN
+        best = np.convolve(self.errors, np.ones(3) / 3, "valid").min()
+        return bool(self.final_error > min(1 - LEAST_GAIN, (1 + MOST_LOSS) * best))
+
+    def _measures(self, number: int) -> dict[str, float]:
+        return dict(zip(VALIDATED, self.validations[number].tolist(), strict=True))
 
     def first_alarm(self, recipe: Recipe) -> Alarm | None:
         every = len(self.steps) // (len(self.validations) - 1)
-        state = GuardState()
+        state = observe_start(GuardState(), self._measures(0))
         for step, row in enumerate(self.steps.tolist(), 1):
             metrics = {k: v for k, v in zip(WATCHED, row, strict=True) if not math.isnan(v)}
             state, alarm = observe(state, metrics, recipe.guard)
             if not alarm and step % every == 0:
-                measures = dict(
-                    zip(VALIDATED, self.validations[step // every].tolist(), strict=True)
-                )
+                measures = self._measures(step // every)
                 state, alarm = observe_validation(
                     state, measures, recipe.guard, recipe.undecided_loss
                 )

@@ -8,6 +8,7 @@ import numpy as np
 import soundfile
 
 from tsmnet.arrays import Audio
+from tsmnet.audio.mono import as_mono
 from tsmnet.audio.read.decode import AudioReader
 from tsmnet.audio.resample import resample_blocks
 
@@ -24,7 +25,7 @@ class Segmenter:
 
     def segments(self, reader: AudioReader) -> Iterator[Audio]:
         """Mono. An end too short to train on stays with the segment before it."""
-        mono = (block.mean(0, keepdims=True) for block in reader.blocks())
+        mono = as_mono(reader.blocks())
         size = round(self.segment_seconds * self.sample_rate)
         enough = size + MIN_SECONDS * self.sample_rate
         held = [np.zeros(0, np.float32)]

@@ -12,7 +12,7 @@ from pipelines.doctor.findings import Findings
 from pipelines.doctor.nodes import check_versions
 from pipelines.doctor.store import check_store
 from pipelines.doctor.tracking import check_tracking
-from pipelines.environment import cluster_address, without_secrets
+from pipelines.environment import cluster_address
 from pipelines.runtime.cluster import ray_session
 from pipelines.runtime.resources import present, wait_for
 from pipelines.storage import StoragePath
@@ -20,6 +20,7 @@ from pipelines.train.driver.scale import choose_scale, demand_for
 from pipelines.train.driver.start import with_starting_model
 from pipelines.train.recipe.schema import Recipe, Runtime
 from tsmnet.errors import TsmnetError
+from tsmnet.text.secrets import without_secrets
 
 RAY_FIX = (
     "start the cluster, or correct RAY_ADDRESS and RAY_AUTH_TOKEN; unset, it means this machine"

@@ -3,9 +3,9 @@
 import os
 
 from pipelines.doctor.findings import Findings
-from pipelines.environment import without_secrets
 from pipelines.tracking import registry, runs
 from tsmnet.errors import TsmnetError
+from tsmnet.text.secrets import without_secrets
 
 FIX = (
     "start the server, or correct MLFLOW_TRACKING_URI and its credentials; unset, it means a store"

@@ -55,7 +55,7 @@ def promote(
         grounds = f"passed the evaluation at {report}"
         if not rivals:
             grounds = f"evaluated at {report}, with no earlier @{alias} to compare it with"
-            grounds += _warning(results, digest) if not verdict.objections else ""
+            verdict = replace(verdict, objections=verdict.objections or _losses(results, digest))
     else:
         is_gated = registry.is_gated(version.name, alias)
         verdict = Verdict([f"@{alias} requires --evaluation REPORT"] if is_gated else [])
@@ -100,14 +100,11 @@ def _judge(results: Results, candidate: dict[str, str], rivals: dict[str, str]) 
     return replace(first, objections=objections, left_out=left_out)
 
 
-def _warning(results: Results, digest: str) -> str:
-    """For an alias's first version, if it is worse than the first other model of the report."""
+def _losses(results: Results, digest: str) -> list[str]:
+    """An alias's first version is held against the report's first other model."""
     others = [(name, one) for name, one in results.facts["models"].items() if one != digest]
     objections = _judge(results, {"it": digest}, dict(others[:1])).objections
-    if not (losses := [text for text in objections if " is worse than " in text]):
-        return ""
-    name = others[0][0]
-    return f". It is worse than {name}, and `--baseline` would refuse it: {'; '.join(losses)}"
+    return [text for text in objections if " is worse than " in text or "it failed on" in text]
 
 
 def _is_stretch(speed: float) -> bool:

@@ -1,6 +1,5 @@
 """Merges the listening test's saved ratings into mean opinion scores."""
 
-import json
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -14,6 +13,7 @@ from pipelines.storage.formats import Format, check_version
 from pipelines.work.ledger import Row
 from tsmnet.errors import UsageError, describe_invalid
 from tsmnet.quality.intervals import Estimate, estimate
+from tsmnet.text.documents import parse_json
 from tsmnet.text.encodings import decode_text
 
 
@@ -72,7 +72,7 @@ def _files(locations: Iterable[StoragePath]) -> Iterator[StoragePath]:
 def _read(file: StoragePath, test: str) -> RatingsFile:
     text = decode_text(file.read(), str(file))
     try:
-        found = RatingsFile.model_validate(json.loads(text))
+        found = RatingsFile.model_validate(parse_json(text))
     except ValidationError as error:
         raise UsageError(
             f"{file} is not a file of ratings: {describe_invalid(error)[:300]}"

@@ -1,5 +1,6 @@
 """Writes the report's page and the listening test's, both of which work from disk."""
 
+import re
 from collections import defaultdict
 from typing import Any
 
@@ -12,6 +13,7 @@ from pipelines.storage import StoragePath
 from pipelines.storage.formats import Format
 from tsmnet.quality.measures import MEASURES
 
+PLOT_NAME = re.compile(rf"({'|'.join(MEASURES)}|pitch)-by-(speed|dataset|frequency)\.png")
 WORST_CASES = 3  # for each model
 PAGES = Environment(
     loader=PackageLoader("pipelines.evaluate", "pages"), autoescape=True, undefined=StrictUndefined
@@ -20,7 +22,8 @@ PAGES = Environment(
 
 def write_report(results: Results, out: StoragePath) -> None:
     plots = list(draw_plots(results))
-    (out / "plots").clear()
+    earlier = (file.name for file in (out / "plots").walk() if PLOT_NAME.fullmatch(file.name))
+    (out / "plots").delete([*earlier])
     for plot in plots:
         (out / "plots" / f"{plot.name}.png").write(plot.image)
     rows = [row for row in results.rows if not row["error"]]

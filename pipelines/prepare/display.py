@@ -1,11 +1,12 @@
 """What a prepare job tells its user."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import islice
 
 from pipelines.console import count, duration, note, say
-from pipelines.data.corpus import REJECTS_FILE
+from pipelines.data.corpus import REJECTS_FILE, SPLITS
 from pipelines.prepare.corpus.changes import Changes
 from pipelines.prepare.corpus.commit import REMOVALS_FILE, Retired
 from pipelines.prepare.request import Request
@@ -34,8 +35,19 @@ class Summary:
     hours: dict[str, float] = field(default_factory=dict)
     rejects: Counter[str] = field(default_factory=Counter)
     skipped: dict[Skip, Skipped] = field(default_factory=dict)
+    folders: Counter[tuple[str, str, str]] = field(default_factory=Counter)  # see `Collected`
     warnings: list[str] = field(default_factory=list)
     run: runs.Run | None = None
+
+    @property
+    def held_out_in_training(self) -> Counter[str]:
+        return Counter(
+            {
+                folder: number
+                for (folder, named, split), number in self.folders.items()
+                if split == "train" and named in SPLITS[1:]
+            }
+        )
 
     def metrics(self) -> dict[str, float]:
         return {
@@ -73,6 +85,7 @@ def show_summary(summary: Summary, request: Request) -> None:
     say(f"Prepared {accepted} into {count(summary.shards, 'shard')} at {request.destination}")
     say(f"  decoded  {summary.encoded:,} now, {summary.inputs - summary.encoded:,} already done")
     say("  audio    " + ", ".join(f"{s} {duration(h * 3600)}" for s, h in summary.hours.items()))
+    _show_folders(summary.folders)
     if not summary.is_new:
         _show_changes(summary, request)
     _show_shards(summary)
@@ -89,6 +102,19 @@ def show_summary(summary: Summary, request: Request) -> None:
     say(f"  MLflow   {summary.run}")
     for warning in summary.warnings:
         note(f"warning: {warning}")
+
+
+def _show_folders(folders: Counter[tuple[str, str, str]]) -> None:
+    by_folder = defaultdict[str, list[str]](list)
+    # The held-out ones first, as a list of many shards is cut short.
+    for (folder, _, split), number in sorted(
+        folders.items(), key=lambda one: (one[0][1] == "train", one)
+    ):
+        by_folder[folder].append(f"{number:,} to {split}")
+    for folder, parts in islice(by_folder.items(), NAMES_IN_A_LIST):
+        say(f"  folder   {folder}: {', '.join(parts)}")
+    if len(by_folder) > NAMES_IN_A_LIST:
+        say(f"           and {len(by_folder) - NAMES_IN_A_LIST:,} more")
 
 
 def _show_changes(summary: Summary, request: Request) -> None:

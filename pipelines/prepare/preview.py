@@ -18,7 +18,7 @@ from pipelines.prepare.source.records import Source
 from pipelines.prepare.source.skips import describe_skipped
 from pipelines.storage import LocalPath, StoragePath
 from pipelines.storage.tables import iterate_rows
-from tsmnet.errors import TsmnetError
+from tsmnet.audio.names import is_named_as_audio
 
 
 def preview(request: Request) -> None:
@@ -31,7 +31,7 @@ def preview(request: Request) -> None:
         held = _samples_by_name(space, source)
         todo, unread = _survey(planner, held, LocalPath(folder))
     if not (planner.labels or unread or held):
-        raise TsmnetError(f"{request.source}: {request.layout.mismatch(planner.example)}")
+        raise planner.nothing_found()
 
     rows = dict(space.rows(source))
     waiting = (name for name in planner.labels if name in todo or not rows[name]["reason"])
@@ -46,7 +46,8 @@ def preview(request: Request) -> None:
         lost += 0 if arrived[digest] > 0 else held[name]
         arrived[digest] -= 1
 
-    _list("would add", added)
+    _list("would add", filter(is_named_as_audio, added))
+    _list("would add, if it is audio:", (name for name in added if not is_named_as_audio(name)))
     _list("would add the audio in", unread)
     _list("would decode again, and replace if it differs:", changed)
     _list("would remove", missing)
@@ -106,5 +107,5 @@ def _show_other_sources(request: Request, space: Workspace, source: Source) -> i
 
 
 def _list(verb: str, names: Iterable[str]) -> None:
-    if lines := "\n".join(f"{verb} {name}" for name in names):
-        say(lines)
+    if lines := [f"{verb} {name}" for name in names]:
+        say(*lines)

@@ -91,7 +91,7 @@ class _Preparation:
             summary.fingerprint, summary.retired = self.commit.finish(manifest)
             space.ledger.amend(self.planner.amendments)
             summary.hours = hours_by_split(manifest, request.sample_rate)
-            summary.warnings = [*split_warnings(manifest, space.rules)]
+            summary.warnings = [*split_warnings(manifest, summary.held_out_in_training)]
             summary.run.log_summary(summary.metrics(), {"fingerprint": summary.fingerprint})
         return summary
 
@@ -100,16 +100,18 @@ class _Preparation:
         planner = self.planner
         summary = self.summary
         damaged_archives = planner.admit_archives()
+        planner.drop_other_files()
         found = Collector(request, self.space, self.source, self.base).collect(planner.labels)
         rejects = Rejects([*found.rejects, *damaged_archives], self.source.origin)
         summary.rejects = rejects.reasons
         summary.inputs = len(planner.labels) + len(damaged_archives)
         summary.skipped = planner.skipped
-        summary.kept = found.kept
+        summary.kept, summary.folders = found.kept, found.folders
+        planner.amendments["sketch"] |= found.sketches
         summary.silent_segments = found.silent_segments
         summary.silent_seconds = found.silent_samples / request.sample_rate
         if not summary.inputs and not (request.prune and len(found.segments)):
-            raise TsmnetError(f"{request.source}: {request.layout.mismatch(planner.example)}")
+            raise planner.nothing_found()
         self.commit.begin_work()
         rejects.check(self.space, summary.inputs, request.max_reject_share)
         segments = self._without_lost_audio(found.segments)

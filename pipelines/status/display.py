@@ -10,11 +10,11 @@ from pipelines.status.facts import Facts
 Line = tuple[str, str]
 
 
-def describe_status(facts: Facts) -> str:
+def describe_status(facts: Facts) -> list[str]:
     details = {"run": _run, "corpus": _corpus, "catalog": _catalog}.get(facts["kind"])
     lines = [*_job(facts), *(details(facts) if details else ())]
     title = f"{facts['kind'].capitalize()} {facts['path']}: {facts['state']}"
-    return "\n".join([title, *(f"  {label:12}{text}" for label, text in lines)])
+    return [title, *(f"  {label:12}{text}" for label, text in lines)]
 
 
 def describe_listed(row: Facts) -> str:

@@ -3,12 +3,13 @@
 import re
 from pathlib import Path
 
-from pipelines.environment import is_submitted_job, without_secrets
+from pipelines.environment import is_submitted_job
 from pipelines.storage.base import StoragePath
 from pipelines.storage.local import LocalPath
 from tsmnet.errors import UsageError
 from tsmnet.paths.base import Entry, StorageError
 from tsmnet.paths.spelling import as_named
+from tsmnet.text.secrets import without_secrets
 
 __all__ = [
     "Entry",

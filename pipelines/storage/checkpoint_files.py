@@ -13,6 +13,7 @@ from safetensors import SafetensorError
 from pipelines.storage.base import StoragePath
 from pipelines.storage.formats import Format, check_version
 from tsmnet.models.migrations import LAST_OLD_VERSION
+from tsmnet.text.documents import parse_json
 
 RUN_FILE = "run.json"
 CHECKPOINT_FOLDER = "checkpoints"
@@ -91,8 +92,8 @@ def _header_end(content: bytes) -> int:
 
 def _parse_header(file: StoragePath, text: bytes) -> Header | None:
     try:
-        names = json.loads(text)
-        document = json.loads(names["__metadata__"]["tsmnet"])
+        names = parse_json(text)
+        document = parse_json(names["__metadata__"]["tsmnet"])
         version = int(document.pop("format_version"))
     except (ValueError, KeyError, TypeError, AttributeError):
         return None

@@ -8,10 +8,10 @@ import aiohttp
 import botocore.exceptions
 from botocore.parsers import ResponseParserError
 
-from pipelines.environment import without_secrets
 from pipelines.storage.base import OutageError, StoragePath
 from tsmnet.errors import UsageError, first_line
 from tsmnet.paths.base import RefusedError, StorageError
+from tsmnet.text.secrets import without_secrets
 
 CONNECTION_ERRORS = (
     ConnectionError,

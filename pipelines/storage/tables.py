@@ -10,6 +10,7 @@ import pyarrow.parquet as pq
 from pipelines.storage import StoragePath
 from pipelines.storage.formats import Format, check_version
 from tsmnet.errors import TsmnetError, first_line
+from tsmnet.text.documents import parse_json
 
 ROWS_AT_A_TIME, ROWS_A_GROUP = 1024, 65536
 FORMAT_KEY = b"tsmnet.format"
@@ -78,7 +79,7 @@ def read_versioned_document(file: StoragePath) -> tuple[dict[str, Any], int] | N
     if content is None:
         return None
     try:
-        document: dict[str, Any] = json.loads(content)
+        document: dict[str, Any] = parse_json(content)
         version = int(document.pop("format_version"))
     except (ValueError, KeyError, TypeError, AttributeError):
         raise DamagedError(f"{file} is damaged, or was not written by tsmnet") from None

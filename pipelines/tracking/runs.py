@@ -18,10 +18,11 @@ from mlflow.entities import Metric, Param
 from sqlalchemy import URL, make_url
 
 from pipelines.console import note
-from pipelines.environment import is_submitted_job, tsmnet_home, without_secrets
+from pipelines.environment import is_submitted_job, tsmnet_home
 from pipelines.tracking import relocation
 from pipelines.tracking.sentinel import watched
 from tsmnet.errors import TsmnetError, UsageError, first_line
+from tsmnet.text.secrets import without_secrets
 
 PARAMS_PER_CALL, PARAM_LENGTH = 100, 6000  # MLflow's limits
 

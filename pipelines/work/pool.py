@@ -12,12 +12,12 @@ from pipelines.environment import (
     cluster_address,
     is_light_install,
     is_ray_configured,
-    without_secrets,
 )
 from pipelines.storage import StoragePath
 from pipelines.work.batches import BatchPool, Item, Limits, Lost, Result, Worker
 from pipelines.work.thread_pool import ThreadPool
 from tsmnet.errors import UsageError
+from tsmnet.text.secrets import without_secrets
 
 # Ray takes some 7 s to start, and threads lose a tenth or more of their time to Python's lock.
 WORTH_RAY_SECONDS = 60

@@ -215,7 +215,7 @@ def test_a_catalogs_fingerprint_is_the_stored_one(stored):
 def test_video_is_in_the_fingerprints_of_videos_alone():
     def with_and_without(name):
         item = CatalogItem(name, name, StretchSpec(0.8), stamp="1")
-        options = WriteOptions(video=True), WriteOptions()
+        options = WriteOptions(video=True), WriteOptions(), WriteOptions(video=False, gapless=False)
         return [output_fingerprint(item, JobSettings("digest", one)) for one in options]
 
     assert len(set(with_and_without("song.flac"))) == 1

@@ -34,3 +34,8 @@ def held(corpus):
     """The segments, their splits and the fingerprint, whatever the shards."""
     segments = sorted((r["source"], r["start"], r["split"], r["digest"]) for r in rows(corpus))
     return segments, fingerprint(corpus)
+
+
+def audio_of(corpus):
+    """Without the splits, which depend on what was stored first."""
+    return sorted((row["source"], row["start"], row["digest"]) for row in rows(corpus))

@@ -13,6 +13,7 @@ from safetensors import SafetensorError
 from tsmnet.errors import ModelError, first_line
 from tsmnet.models.base import Settings, Weights
 from tsmnet.models.migrations import migrated_settings, migrated_tensor, needs_migration
+from tsmnet.text.documents import parse_json
 from tsmnet.utils.atomic import atomic_path
 
 FORMAT_VERSION = 4  # the newest; a model is stored in the oldest that can hold it
@@ -44,7 +45,12 @@ def files_digest(files: Mapping[str, bytes]) -> str:
 
 
 def save_model(files: Mapping[str, bytes], folder: Path) -> None:
-    """Write the folder whole, in place of any that is there."""
+    """A new folder appears whole. In one that is there, only these files are replaced."""
+    if folder.is_dir():
+        for name in sorted(files, key=CONFIG_FILE.__eq__):  # it is last, and holds the checksum
+            with atomic_path(folder / name) as partial:
+                partial.write_bytes(files[name])
+        return
     with atomic_path(folder) as partial:
         partial.mkdir()
         for name, content in files.items():
@@ -54,7 +60,7 @@ def save_model(files: Mapping[str, bytes], folder: Path) -> None:
 def parse_model_files(files: dict[str, bytes]) -> tuple[dict[str, Any], Weights]:
     """The architecture's settings and its weights, in today's format."""
     try:
-        settings = json.loads(files[CONFIG_FILE])
+        settings = parse_json(files[CONFIG_FILE])
     except ValueError as error:
         raise ModelError(f"{CONFIG_FILE} is damaged: {first_line(error)}") from None
     version = settings.pop("format_version", None) if isinstance(settings, dict) else None

@@ -21,17 +21,12 @@ SIGNATURE = "# Written by tsmnet; times are in seconds"
 Pairs = Iterator[tuple[int, list[str]]]
 
 
-def time_map_text(time_map: SampleMap, seconds: float) -> str:
+def time_map_text(time_map: SampleMap, seconds: float, seal: str) -> str:
     """A map in seconds, up to the end of a source of this length."""
     inside = time_map.source[(time_map.source > 0) & (time_map.source < seconds - 1e-4)]
     source = np.r_[0, inside, seconds]
     rows = np.c_[source, time_map.to_output(source)].tolist()
-    return f"{SIGNATURE}\nsource,output\n" + "".join(f"{a:.9f},{b:.9f}\n" for a, b in rows)
-
-
-def is_our_time_map(file: Path) -> bool:
-    with file.open("rb") as opened:
-        return opened.readline(len(SIGNATURE) + 1) == f"{SIGNATURE}\n".encode()
+    return f"{SIGNATURE}; {seal}\nsource,output\n" + "".join(f"{a:.9f},{b:.9f}\n" for a, b in rows)
 
 
 def check_time_map_size(size: int, name: str) -> None:

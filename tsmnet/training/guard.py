@@ -12,6 +12,7 @@ from pydantic import Field
 from tsmnet.models.base import Settings
 
 DOMINANCE, SLIDE, COLLAPSE, NON_FINITE = "dominance", "slide", "collapse", "non-finite"
+REGRESSION = "regression"
 WATCHED = ("discriminator", "ar", "nr", "spread")
 UNSUPPORTED_WAIT = 3  # times the patience, for a drop that AR and NR do not confirm
 CLEAN_STEPS_A_SKIP = 4  # how many finite steps make up for a skipped one
@@ -29,6 +30,8 @@ class GuardSettings(Settings):
     slide_ratio: float = Field(0.8, ge=0, lt=1)
     slide_gain: float = Field(0.005, ge=0, lt=1)
     slide_patience: int = Field(3, ge=1)  # validations
+    least_gain: float = Field(0.015, ge=0, lt=1)  # over the start; a plateau is then no trouble
+    regression_ratio: float = Field(1.1, gt=1)
     nr_floor: float = Field(1e-6, ge=0)
     spread_floor: float = Field(0.02, ge=0)
     max_skipped: int = Field(5, ge=2)
@@ -43,7 +46,12 @@ class GuardState(Settings):
     error: float | None = None  # what the next validation has to beat
     validated_at: int = 0
     is_improving: bool = False  # at the latest validation
-    stalls: int = 0  # validations in a row that did not improve while the discriminator led
+    stalls: int = 0  # validations in a row that did not improve, in a slide or a regression
+    start: float | None = None  # the stage's first error
+    recent: tuple[float, ...] = ()  # its latest
+    best: float | None = None  # the lowest mean of such
+    rises: int = 0  # in a row
+    has_gained: bool = False  # over the start, at any time
 
     @property
     def onset(self) -> int | None:
@@ -74,7 +82,7 @@ def observe(
     troubles = _troubles(present, level, settings, warm=step > settings.warmup)
     if DOMINANCE not in troubles:
         level = _averaged(level, present, min(step, settings.memory))
-    elif state.is_improving and not _is_confirmed(present, level, settings):
+    elif (state.is_improving or state.has_gained) and not _is_confirmed(present, level, settings):
         del troubles[DOMINANCE]
     if skipped:
         troubles[NON_FINITE] = "the loss or its gradient keeps being NaN or infinite"

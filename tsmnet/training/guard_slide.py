@@ -6,42 +6,76 @@ The steps' AR varies with the batch by more than a slide moves it; held-out crop
 import math
 from collections.abc import Mapping
 
-from tsmnet.training.guard import SLIDE, Alarm, GuardSettings, GuardState
+from tsmnet.training.guard import REGRESSION, SLIDE, Alarm, GuardSettings, GuardState
+
+AVERAGED = 3  # validations, for the best level; the lowest single one is partly luck
+STEADY_RISES = 7  # in a row, which chance gives once in 40,000 validations
+
+
+def observe_start(state: GuardState, measures: Mapping[str, float]) -> GuardState:
+    """Of the weights that a stage begins with."""
+    if "ar" not in measures or not math.isfinite(error := _error(measures)):
+        return state
+    return state.model_copy(update={"start": error, "best": error})
 
 
 def observe_validation(
     state: GuardState, measures: Mapping[str, float], settings: GuardSettings, undecided: float
 ) -> tuple[GuardState, Alarm | None]:
-    """A slide is a discriminator that keeps the upper hand while validation stands still.
+    """A slide is a discriminator with the upper hand over a model that has never gained.
 
-    `undecided` is its loss when it cannot tell real audio from the model's.
+    A regression is a model that gets worse. `undecided` is the discriminator's loss when it
+    cannot tell real audio from the model's.
     """
     # The hybrid has no AR, and its discriminator is not meant to lower its validation error.
     if "discriminator" not in state.present or "ar" not in measures:
         return state, None
-    # Both, because a healthy run often gives up some of one for more of the other.
-    error = math.sqrt(measures["mel_distance"] * measures["ar"])
-    loss = state.present["discriminator"]
-    has_gained = math.isfinite(error) and error < (1 - settings.slide_gain) * (state.error or 0)
-    is_behind = loss < settings.slide_ratio * undecided and state.steps > settings.warmup
-    is_stalled = is_behind and not has_gained and state.error is not None
+    error, loss, before = _error(measures), state.present["discriminator"], state
+    if math.isfinite(error):
+        state = _with_error(state, error, settings)
+    is_behind = loss < settings.slide_ratio * undecided
+    is_worse = not error <= settings.regression_ratio * (before.best or error)
+    is_worse |= state.rises >= STEADY_RISES
+    is_stalled = (
+        (is_worse or (is_behind and not state.has_gained))
+        and state.steps > settings.warmup
+        and state.error is not None
+        and not error < state.error
+    )
     suspected = {kind: onset for kind, onset in state.suspected.items() if kind != SLIDE}
     if is_stalled:
         suspected[SLIDE] = state.suspected.get(SLIDE, max(1, state.validated_at))
-    before = state
     state = state.model_copy(
         update={
             "error": state.error if is_stalled or not math.isfinite(error) else error,
             "validated_at": state.steps,
-            "is_improving": has_gained,
+            "is_improving": error < (1 - settings.slide_gain) * (state.error or 0),
             "stalls": state.stalls + 1 if is_stalled else 0,
             "suspected": suspected,
         }
     )
     if state.stalls < settings.slide_patience:
         return state, None
-    reason = (
-        f"the discriminator's loss is down to {loss:.2f} from {undecided:g}, and {state.stalls}"
-        f" validations brought no gain ({before.error:.3g} to {error:.3g})"
-    )
-    return state, Alarm(SLIDE, suspected[SLIDE], state.steps, reason)
+    reason = f"{state.stalls} validations brought no gain ({before.error:.3g} to {error:.3g})"
+    if is_worse:
+        reason = f"the validation error has risen from {before.best or 0:.3g} to {error:.3g}"
+    if is_behind:
+        reason = f"the discriminator's loss is down to {loss:.2f} from {undecided:g}, and {reason}"
+    return state, Alarm(SLIDE if is_behind else REGRESSION, suspected[SLIDE], state.steps, reason)
+
+
+def _error(measures: Mapping[str, float]) -> float:
+    """Of both, because a healthy run often gives up some of one for more of the other."""
+    return math.sqrt(measures["mel_distance"] * measures["ar"])
+
+
+def _with_error(state: GuardState, error: float, settings: GuardSettings) -> GuardState:
+    recent = (*state.recent, error)[-AVERAGED:]
+    start = state.start or error
+    best = min(state.best or error, sum(recent) / len(recent))
+    # An earlier release kept no start. Its run is under way, and has passed its own guard.
+    is_inherited = state.start is None and state.error is not None
+    has_gained = state.has_gained or is_inherited or best < (1 - settings.least_gain) * start
+    rises = state.rises + 1 if state.recent and error > state.recent[-1] else 0
+    changes = {"start": start, "best": best, "recent": recent, "rises": rises}
+    return state.model_copy(update=changes | {"has_gained": has_gained})

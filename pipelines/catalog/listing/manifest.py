@@ -1,7 +1,6 @@
 """Reads a catalog's manifest: CSV, TSV, JSON Lines or Parquet."""
 
 import difflib
-import json
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from functools import lru_cache
@@ -15,6 +14,7 @@ from tsmnet.audio.names import suffix
 from tsmnet.errors import UsageError, first_line
 from tsmnet.stretch.spec import Ramp, parse_speeds
 from tsmnet.text.delimited import column_name, find_delimiter, read_rows
+from tsmnet.text.documents import parse_json
 from tsmnet.text.encodings import decode_text, iterate_lines
 
 COLUMNS = {
@@ -52,7 +52,10 @@ class Problems:
     def raise_any(self) -> None:
         if self._shown:
             more = self._count - len(self._shown)
-            raise UsageError("\n".join(self._shown) + (f"\nand {more:,} more" if more else ""))
+            error = UsageError(self._shown[0])
+            for line in self._shown[1:] + [f"and {more:,} more"] * bool(more):
+                error.add_note(line)
+            raise error
 
 
 def read_manifest(file: StoragePath, problems: Problems) -> Iterator[Line]:
@@ -139,7 +142,7 @@ def _json_lines(text: str, name: str) -> Cells:
     for number, line in enumerate(iterate_lines(text), 1):
         try:
             if line.strip():
-                row = json.loads(line)
+                row = parse_json(line)
                 positions = _positions(tuple(row.keys()))
                 if positions[0] is None:
                     raise UsageError("the row has no path")

@@ -1,19 +1,22 @@
 """The segments that the corpus should hold: SOURCE's as they are now, and those that stay."""
 
+import bisect
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 from itertools import chain
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from pipelines.data.corpus import MANIFEST
+from pipelines.prepare.corpus.placing import Placer
 from pipelines.prepare.corpus.workspace import Workspace
 from pipelines.prepare.passes.shards import key_stem, segment_key
 from pipelines.prepare.request import Request
 from pipelines.prepare.source.layouts import Labels
 from pipelines.prepare.source.records import Source
-from pipelines.prepare.source.splits import assign_splits, find_copies, split_named_in
 from pipelines.storage.tables import ROWS_AT_A_TIME, iterate_rows
 from pipelines.work.batches import batched
 from pipelines.work.ledger import Row
@@ -28,6 +31,8 @@ class Collected:
     silent_segments: int
     silent_samples: int
     kept: int  # recordings that stay although SOURCE lacks them
+    folders: Counter[tuple[str, str, str]]  # by folder, the split that it names, and the one given
+    sketches: dict[str, bytes]  # by key, for the ledger
 
 
 class Collector:
@@ -42,7 +47,6 @@ class Collector:
         self._taken_stems = _stems(self._others)
         self._own_stems = _stems(self._own) if source.origin or len(self._others) else set()
         self._silent: list[int] = []  # the samples of each segment that is left out
-        self._stored_pairs: set[tuple[str, str]] | None = None
 
     def collect(self, inputs: Mapping[str, Labels]) -> Collected:
         self._space.locate()
@@ -56,34 +60,33 @@ class Collector:
         accepted |= self._remembered_labels(accepted)
         missing = self._missing(accepted)
         staying = pa.concat_tables([self._others, missing])
-        recordings = _distinct(staying, LABEL_COLUMNS)
-        splits = assign_splits(
-            [*map(self._stored_labels, recordings), *accepted.values()],
-            find_copies(self._sounds(accepted, staying)) if self._space.rules.guards_splits else (),
-            fill=self._request.layout.group_by == "folder",
-        )
+        placer = Placer(self._space, self._source, self._own, staying)
+        splits = placer.splits(accepted)
+        folders = Counter[tuple[str, str, str]]()
+        for name, labels in accepted.items():
+            if not (split := splits[name]):
+                detail = "it has audio of recordings in different splits"
+                rejects.append({"source": name, "reason": "in two splits", "detail": detail})
+            elif labels.folder and labels.split:
+                folders[labels.folder, labels.split, split] += 1
         rows = (
             segment
             for name, row in self._space.rows(self._source)
-            if name in accepted
-            for segment in self._describe(name, row, accepted[name], splits)
+            if (split := splits.get(name))
+            for segment in self._describe(name, row, accepted[name], split)
         )
-        segments = _table(chain(rows, self._carry(staying, splits)))
+        segments = _table(chain(rows, self._carry(staying)))
         self._space.forget_locations()
         kept = len(pc.unique(missing["source"]))
-        return Collected(segments, rejects, len(self._silent), sum(self._silent), kept)
-
-    def _sounds(
-        self, accepted: Mapping[str, Labels], staying: pa.Table
-    ) -> Iterator[tuple[str, str]]:
-        """The digest and the group of each segment that is not silent."""
-        for row in iterate_rows(staying.select(["digest", "group"])):
-            yield row["digest"], row["group"]
-        for name, row in self._space.rows(self._source):
-            silent = set(row["silent"] or ())
-            for index, segment in enumerate(row["segments"] if name in accepted else ()):
-                if index not in silent:
-                    yield segment["digest"], accepted[name].group
+        return Collected(
+            segments,
+            rejects,
+            len(self._silent),
+            sum(self._silent),
+            kept,
+            folders,
+            placer.new_sketches,
+        )
 
     def _missing(self, accepted: Mapping[str, Labels]) -> pa.Table:
         if not self._request.keeps_missing:
@@ -92,7 +95,7 @@ class Collector:
         return self._own.filter(pc.invert(pc.is_in(self._own["source"], names)))
 
     def _remembered_labels(self, accepted: Mapping[str, Labels]) -> dict[str, Labels]:
-        """FMA's official splits outlast a rerun that is not given the metadata."""
+        """FMA's labels outlast a rerun that is not given the metadata."""
         if self._request.layout.corpus != "fma" or self._request.layout.tracks:
             return {}
         labelled = self._own.filter(pc.field("licence").is_valid() | pc.field("genre").is_valid())
@@ -102,39 +105,29 @@ class Collector:
         }
 
     def _stored_labels(self, row: Row) -> Labels:
-        layout = self._request.layout
-        labels = layout.labels(row["source"]) or Labels(row["source"])
-        official = labels.split or split_named_in(row["group"] or "")
-        return replace(
-            labels,
-            group=labels.group if row["group"] is None else row["group"],
-            split=row["split"] if layout.corpus == "fma" else official,
-            licence=row["licence"],
-            genre=row["genre"],
-            speaker=row["speaker"],
-        )
+        labels = self._request.layout.labels(row["source"]) or Labels(row["source"])
+        group = labels.group if row["group"] is None else row["group"]
+        return Labels(group, licence=row["licence"], genre=row["genre"], speaker=row["speaker"])
 
-    def _carry(self, staying: pa.Table, splits: Mapping[str, str]) -> Iterator[Row]:
+    def _carry(self, staying: pa.Table) -> Iterator[Row]:
         for row in iterate_rows(staying):
             group = self._stored_labels(row).group if row["group"] is None else row["group"]
             file, offset = self._space.find(row["digest"])
-            yield row | {"group": group, "split": splits[group], "shard": file, "offset": offset}
+            yield row | {"group": group, "shard": file, "offset": offset}
 
-    def _describe(
-        self, name: str, row: Row, labels: Labels, splits: Mapping[str, str]
-    ) -> Iterator[Row]:
+    def _describe(self, name: str, row: Row, labels: Labels, split: str) -> Iterator[Row]:
         stem = self._stem(name)
         silent = set(row["silent"] or ())
         for index, segment in enumerate(row["segments"]):
             key = segment_key(stem, index)
-            if index in silent and not self._keeps_silent(key, segment["digest"]):
+            if index in silent and not self._is_stored(segment["digest"]):
                 self._silent.append(segment["samples"])
                 continue
             file, offset = self._space.find(segment["digest"])
             yield segment | {
                 "key": key,
                 "source": name,
-                "split": splits[labels.group],
+                "split": split,
                 "sample_rate": self._request.sample_rate,
                 "truncated": row["detail"] is not None,
                 "licence": labels.licence,
@@ -154,13 +147,15 @@ class Collector:
         salted = key_stem(name, salt=f"{self._source.origin}//")
         return salted if plain in self._taken_stems or salted in self._own_stems else plain
 
-    def _keeps_silent(self, key: str, digest: str) -> bool:
-        if not self._space.rules.keeps_stored_silence:
-            return False
-        if self._stored_pairs is None:
-            pairs = iterate_rows(self._own.select(["key", "digest"]))
-            self._stored_pairs = {(pair["key"], pair["digest"]) for pair in pairs}
-        return (key, digest) in self._stored_pairs
+    @cached_property
+    def _stored_digests(self) -> pa.Array:
+        return self._own["digest"].sort().combine_chunks()
+
+    def _is_stored(self, digest: str) -> bool:
+        """Version 1 stored silent segments, and its shards are not rewritten to drop them."""
+        digests = self._stored_digests
+        at = bisect.bisect_left(digests, digest, key=lambda one: one.as_py())
+        return at < len(digests) and digests[at].as_py() == digest
 
 
 def _stems(manifest: pa.Table) -> set[str]:

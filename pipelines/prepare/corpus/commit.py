@@ -70,7 +70,6 @@ class Commit:
         self._facts: dict[str, Any] = {
             "settings": request.settings,
             "shard_megabytes": space.shard_megabytes_after(request),
-            **space.rules.facts,
         }
 
     def begin_work(self) -> None:
@@ -140,8 +139,9 @@ class Commit:
             return False
         if self._space.upgrade and not self._request.overwrite:
             return self._space.upgrade.is_needless(self._space.manifest, manifest)
-        stored = {key: state[key] for key in state.keys() - {"finished", "fingerprint", "hours"}}
-        return stored == self._facts and bool(manifest.equals(self._space.manifest))
+        # An earlier release may have named the groups otherwise, which is no reason to write.
+        old, new = (table.drop_columns(["group"]) for table in (self._space.manifest, manifest))
+        return {key: state.get(key) for key in self._facts} == self._facts and bool(old.equals(new))
 
     def _record_sources(self) -> None:
         if read_sources(self._root, self._request.audio_settings) != self._sources:

@@ -3,20 +3,30 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
+
+import pyarrow.compute as pc
 
 from pipelines.data.corpus import MANIFEST_FILE, REJECTS_FILE, SPLITS, STATE_FILE
 from pipelines.prepare.corpus.workspace import Workspace
 from pipelines.prepare.passes.archives import Archive, unpacked_path
-from pipelines.prepare.passes.segments import Recording
+from pipelines.prepare.passes.segments import NOT_AUDIO, Recording
 from pipelines.prepare.passes.shards import SHARD_NAME
 from pipelines.prepare.request import Request
-from pipelines.prepare.source.inputs import Input, Listing, is_named_as_archive
+from pipelines.prepare.source.inputs import (
+    UNREAD_ARCHIVES,
+    Input,
+    Listing,
+    is_named_as_archive,
+    is_worth_trying,
+)
 from pipelines.prepare.source.layouts import Labels
+from pipelines.prepare.source.parts import PART, is_last_zip_part, is_named_as_part
 from pipelines.prepare.source.records import Source
-from pipelines.prepare.source.skips import Skip, Skipped
-from pipelines.prepare.source.splits import in_named_split
+from pipelines.prepare.source.skips import Skip, Skipped, describe_skipped
+from pipelines.prepare.source.split_names import in_named_split, named_split
 from pipelines.storage import StoragePath
 from pipelines.storage.base import BROKEN_LINK
 from pipelines.storage.digests import Recorded, replaced, sampled_digest
@@ -24,13 +34,13 @@ from pipelines.storage.tables import storable
 from pipelines.work.ledger import Row
 from tsmnet.audio.names import is_named_as_audio, suffix
 from tsmnet.errors import TsmnetError
+from tsmnet.paths.base import RefusedError
 
 STRANGERS_BEFORE_GIVING_UP = 20  # in a stream, whose remainder may take an hour to read
 CORPUS_FILE = re.compile(
     rf"(?P<folder>.*/)?(({'|'.join(SPLITS)})/{SHARD_NAME.pattern}|{MANIFEST_FILE}|{REJECTS_FILE})",
     re.DOTALL,
 )
-UNREAD_ARCHIVES = (".7z", ".rar", ".zst", ".arrow", ".gz", ".bz2", ".xz")
 
 
 @dataclass
@@ -70,7 +80,7 @@ class Planner:
             if name not in self.archives:
                 yield self._recording(name, seemingly_done[name])
         self._drop_finished_archives(finished)
-        if not self.listing.folder and not self.space.rules.splits_count_top_folder:
+        if not self.listing.folder:
             self._ignore_top_folder(tops.pop() if len(tops) == 1 else None)
 
     def admit_members(self, archive: str, members: list[Row]) -> None:
@@ -86,6 +96,8 @@ class Planner:
         rejects = []
         for name, row in self.space.archive_rows(self.source, self.archives).items():
             self.admit_members(name, row["members"])
+            if others := row["other_members"]:
+                self._skip(Skip.OTHER_KIND, f"those in {name}", others)
             if row["reason"]:
                 rejects.append({"source": name, "reason": row["reason"], "detail": row["detail"]})
             elif not row["members"]:
@@ -123,7 +135,10 @@ class Planner:
         is_audio = is_named_as_audio(name)
         if self.example is None or (is_audio and not is_named_as_audio(self.example)):
             self.example = name
-        if not is_audio:
+        is_tried = (
+            layout.corpus == "folder" and is_worth_trying(name) and found.stamp != BROKEN_LINK
+        )
+        if not (is_audio or is_tried):
             self._consider_other(name, found)
         elif (labels := layout.labels(name)) is None:
             self._skip(Skip.STRANGER, name)
@@ -138,9 +153,12 @@ class Planner:
         folder = self.listing.folder
         if found.stamp == BROKEN_LINK:
             self._skip(Skip.BROKEN_LINK, name)
+        elif is_named_as_part(name) or (folder and self._is_last_part(folder / found.name, found)):
+            self._skip(Skip.PART if PART.fullmatch(name) else Skip.ZIP_PART, name)
         elif not is_named_as_archive(name):
-            if suffix(name) in UNREAD_ARCHIVES:
-                self._skip(Skip.UNKNOWN_ARCHIVE, name)
+            is_archive = suffix(name) in UNREAD_ARCHIVES
+            if not (folder and self.request.destination / STATE_FILE == folder / found.name):
+                self._skip(Skip.UNKNOWN_ARCHIVE if is_archive else Skip.OTHER_KIND, name)
         elif folder is None:
             self._skip(Skip.NESTED_ARCHIVE, name)
         elif corpus := self._corpus_of(folder / found.name):
@@ -153,6 +171,11 @@ class Planner:
             self.archives.add(name)
             file, inode_stamp = folder / found.name, found.inode_stamp
             self.pending.append(Archive(name, file, found.size, digest, self.source, inode_stamp))
+
+    def _is_last_part(self, file: StoragePath, found: Input) -> bool:
+        with suppress(OSError, RefusedError):  # reading it will say why
+            return is_last_zip_part(file, found.size)
+        return False
 
     def _corpus_of(self, file: StoragePath) -> StoragePath | None:
         """The prepared corpus inside SOURCE, or DEST, that this file is a part of."""
@@ -199,8 +222,25 @@ class Planner:
         self.labels[name] = self._in_own_split(labels, name)
 
     def _in_own_split(self, labels: Labels, path: str) -> Labels:
-        is_read = self.space.rules.guards_splits and self.request.layout.corpus == "folder"
-        return in_named_split(labels, path) if is_read else labels
+        if self.request.layout.corpus != "folder":
+            return labels
+        # A SOURCE's own name counts where it is one of several, as when test-clean is added.
+        is_added = self.source.origin and not named_split(path)
+        return in_named_split(labels, f"{self.request.source.name}/{path}" if is_added else path)
 
-    def _skip(self, why: Skip, name: str) -> None:
-        self.skipped.setdefault(why, Skipped(0, name)).number += 1
+    def nothing_found(self) -> TsmnetError:
+        error = TsmnetError(f"{self.request.source}: {self.request.layout.mismatch(self.example)}")
+        for line in describe_skipped(self.skipped):
+            error.add_note(f"It has {line}")
+        return error
+
+    def drop_other_files(self) -> None:
+        """Once all have been tried: those that turned out to be no audio."""
+        rows = self.space.ledger.load(["source", "reason"]).filter(pc.field("reason") == NOT_AUDIO)
+        for key in sorted(rows["source"].to_pylist()):
+            name = self.source.name(key)
+            if self.source.key(name) == key and self.labels.pop(name, None):
+                self._skip(Skip.NOT_AUDIO, name)
+
+    def _skip(self, why: Skip, name: str, number: int = 1) -> None:
+        self.skipped.setdefault(why, Skipped(0, name)).number += number

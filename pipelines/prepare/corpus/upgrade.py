@@ -12,29 +12,7 @@ from pipelines.data.corpus import Corpus
 from pipelines.data.snapshots import PINS, TRAINING_SPLITS, Snapshot
 from pipelines.storage import StoragePath
 
-INHERITED = "began_as_version_1"  # a key of `corpus.json`, for good
-GUARDED = "guards_splits"  # another, from version 3 on
-
 State = dict[str, Any]
-
-
-@dataclass(frozen=True)
-class Rules:
-    """How a corpus's segments are chosen. It keeps the rules that it began with."""
-
-    splits_count_top_folder: bool = False  # of an archive that has only one
-    keeps_stored_silence: bool = False  # its shards are not rewritten to drop silent segments
-    guards_splits: bool = True  # copies stay together, and a data set's own splits are kept
-
-    @classmethod
-    def of(cls, state: State) -> "Rules":
-        return cls(INHERITED in state, INHERITED in state, not state or GUARDED in state)
-
-    @property
-    def facts(self) -> State:
-        """What `corpus.json` must say for `of` to find them again."""
-        facts = {INHERITED: self.splits_count_top_folder, GUARDED: self.guards_splits}
-        return {key: True for key, holds in facts.items() if holds}
 
 
 @dataclass(frozen=True)
@@ -60,4 +38,4 @@ def upgraded(root: StoragePath, state: State) -> tuple[State, Upgrade | None]:
     if not state or "group_by" in state["settings"]:
         return state, None
     settings = {"group_by": "file", **state["settings"]}
-    return state | {"settings": settings, INHERITED: True}, Upgrade(root)
+    return state | {"settings": settings}, Upgrade(root)

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pipelines.data.corpus import MANIFEST, MANIFEST_FILE, SPLITS, STATE_FILE, read_manifest
-from pipelines.prepare.corpus.upgrade import Rules, upgraded
+from pipelines.prepare.corpus.upgrade import upgraded
 from pipelines.prepare.passes.segments import LEDGER
 from pipelines.prepare.passes.shards import SHARD_NAME, Damage
 from pipelines.prepare.request import SHARD_MEGABYTES, Request
@@ -34,7 +34,6 @@ class Workspace:
         self.ledger = Ledger(self.root / STATE_FOLDER, LEDGER, Format.CORPUS)
         self._overwrite = request.overwrite
         self.state, self.upgrade = upgraded(self.root, read_document(self.root / STATE_FILE) or {})
-        self.rules = Rules() if request.overwrite else Rules.of(self.state)
         self.shard_sizes = self._list_shards()
         self.manifest = self._read_manifest()
         self.changed_settings = self._compare(request.settings)

@@ -10,6 +10,7 @@ from pipelines.prepare.source.inputs import (
     DamagedArchiveError,
     Input,
     is_named_as_archive,
+    is_worth_trying,
     list_archive,
 )
 from pipelines.prepare.source.parquet_audio import NO_CONTENT, list_parquet
@@ -21,6 +22,8 @@ from pipelines.work.ledger import Row
 from tsmnet.audio.names import is_named_as_audio, suffix
 from tsmnet.errors import TsmnetError
 from tsmnet.paths.base import RefusedError
+
+LARGEST_LABEL = 256  # bytes; too few for a sound, and WebDataset has such a file for each
 
 
 def list_members(file: StoragePath, spool: StoragePath) -> Iterator[Input]:
@@ -81,12 +84,16 @@ class Archive:
                     members[name] = {"name": name, "skipped": why.name}
                 elif name in members:
                     raise TsmnetError(f"{self.file} holds {found.name} twice")
-                elif is_named_as_audio(name):
+                elif is_named_as_audio(name) or (
+                    is_worth_trying(name) and found.size > LARGEST_LABEL
+                ):
                     digest = self.source.fingerprint(found.stamp)
                     members[name] = {"name": name, "fingerprint": digest}
                     if self.finished.get(name) != digest:
                         key = self.source.key(name)
                         yield Recording(key, name, digest, found.size, found.take())
+                else:  # too many to list
+                    row["other_members"] = row.get("other_members", 0) + 1
         except DamagedArchiveError as error:
             row |= {"reason": "undecodable", "detail": storable(str(error))}
         except (FileNotFoundError, RefusedError) as error:

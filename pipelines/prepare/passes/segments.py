@@ -10,13 +10,16 @@ import pyarrow as pa
 
 from pipelines.data.corpus import SILENCE, content_digest
 from pipelines.data.segmenter import MIN_SECONDS, Segmenter, gain_for
+from pipelines.data.sketches import sketch
 from pipelines.prepare.source.content import Content
 from pipelines.storage import StoragePath
 from pipelines.storage.digests import sampled_digest
 from pipelines.work.ledger import Ledger, Receipt, Row
 from tsmnet.arrays import Audio
-from tsmnet.audio.read.decode import AudioReader, UndecodableError
+from tsmnet.audio.names import is_named_as_audio
+from tsmnet.audio.read.decode import AudioReader, UndecodableError, is_not_audio
 
+NOT_AUDIO = "not audio"  # a reason that is no reject
 SEGMENT = pa.struct(
     {
         "start": pa.int64(),
@@ -41,6 +44,9 @@ LEDGER = pa.schema(
         # Only for a local file, and null from releases before 0.4:
         "inode_stamp": pa.int64(),
         "source_digest": pa.string(),
+        # Also null from those releases:
+        "other_members": pa.int64(),  # of an archive, that are named as something other than audio
+        "sketch": pa.binary(),  # of its first segment that is not silent
     }
 )
 
@@ -94,22 +100,31 @@ class SegmentEncoder:
         segments: list[Row] = []
         silent: list[int] = []
         name = recording.name
-        samples = 0
+        samples, sketched = 0, b""
         try:
             with recording.content.as_file(name) as path, AudioReader(path, name) as reader:
                 for index, audio in enumerate(self.segmenter.segments(reader)):
                     peak = float(np.abs(audio).max(initial=0))
                     if peak < SILENCE:
                         silent.append(index)
+                    elif not sketched:
+                        sketched = sketch(audio, self.segmenter.sample_rate)
                     segments.append({"start": samples, **self._append(audio, peak, pack)})
                     samples += len(audio)
         except UndecodableError as error:
-            return recording.row(reason=error.reason, detail=error.detail)
+            reason = (
+                NOT_AUDIO
+                if not is_named_as_audio(name) and is_not_audio(name, error)
+                else error.reason
+            )
+            return recording.row(reason=reason, detail=error.detail)
         if (seconds := samples / self.segmenter.sample_rate) < MIN_SECONDS:
             return recording.row(reason="too short", detail=f"{seconds:.3f} s")
         if len(silent) == len(segments):
             return recording.row(reason="silent", detail="below -80 dBFS as mono")
-        return recording.row(segments=segments, silent=silent, detail=reader.damage)
+        return recording.row(
+            segments=segments, silent=silent, detail=reader.damage, sketch=sketched
+        )
 
     def _append(self, audio: Audio, peak: float, pack: BinaryIO) -> Row:
         gain = gain_for(peak)

@@ -13,12 +13,14 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import cast
 
+import pyarrow as pa
+
+from pipelines.prepare.source.zips import CHUNK, ExpansionError, open_member
 from pipelines.storage import StoragePath
 from tsmnet.audio.read.decode import UndecodableError
 from tsmnet.errors import first_line
 from tsmnet.paths.base import RefusedError
 
-CHUNK = 1 << 20
 ARCHIVE_ERRORS = (
     zipfile.BadZipFile,
     tarfile.TarError,
@@ -27,6 +29,7 @@ ARCHIVE_ERRORS = (
     EOFError,
     OSError,
     RuntimeError,
+    pa.ArrowException,
 )
 _this_thread = threading.local()
 
@@ -39,9 +42,12 @@ class Content:
     member: str | None = None
     data: bytes = b""
     is_spooled: bool = False
+    refusal: str | None = None  # why it was not unpacked
 
     @contextmanager
     def as_file(self, name: str) -> Iterator[Path]:
+        if self.refusal:
+            raise UndecodableError(name, "too large", self.refusal)
         try:
             if self.file and not self.member:
                 with self.file.local_copy() as path:
@@ -78,8 +84,13 @@ def _extract(archive: StoragePath, member: str, path: Path) -> None:
 
 def _member_chunks(archive: StoragePath, member: str) -> Iterator[bytes]:
     try:
-        with _open_zip(archive).open(member) as source:
+        opened = _open_zip(archive)
+        with open_member(opened, opened.getinfo(member)) as source:
             yield from iter(partial(source.read, CHUNK), b"")
+    except ExpansionError as error:
+        raise UndecodableError(member, "too large", str(error)) from None
+    except RuntimeError as error:  # it is encrypted, or packed by an unknown method
+        raise UndecodableError(member, "undecodable", first_line(error)) from None
     except ARCHIVE_ERRORS as error:
         detail = f"damaged in the archive: {first_line(error)}"
         raise UndecodableError(member, "undecodable", detail) from None

@@ -1,7 +1,9 @@
 """Lists the files of a folder or an archive, without unpacking it."""
 
+import bz2
 import gzip
 import io
+import lzma
 import re
 import shutil
 import tarfile
@@ -14,7 +16,17 @@ from dataclasses import dataclass
 from functools import partial
 from typing import IO, Any
 
-from pipelines.prepare.source.content import ARCHIVE_ERRORS, CHUNK, Content
+import pyarrow as pa
+
+from pipelines.prepare.source.content import ARCHIVE_ERRORS, Content
+from pipelines.prepare.source.parts import is_last_zip_part, is_named_as_part, joining_command
+from pipelines.prepare.source.zips import (
+    CHUNK,
+    ExpansionError,
+    check_expansion,
+    member_path,
+    open_member,
+)
 from pipelines.storage import Entry, StoragePath
 from tsmnet.audio.names import OTHER_SUFFIXES, is_litter, is_named_as_audio, suffix, without_suffix
 from tsmnet.audio.read.magic_numbers import HEAD, suffix_by_content
@@ -23,8 +35,19 @@ from tsmnet.errors import TsmnetError, first_line
 LARGEST_IN_MEMORY = 128 << 20
 LARGEST_ZIP_INDEX = 64 << 20
 ARCHIVE_NAME = re.compile(
-    r"\.(zip|parquet|t(gz|bz2?|xz)|tar(\.(gz|bz2|xz))?)(?=/|$)", re.IGNORECASE
+    r"\.(zip|parquet|t(gz|bz2?|xz|zst)|tar(\.(gz|bz2|xz|zstd?))?)(?=/|$)", re.IGNORECASE
 )
+UNREAD_ARCHIVES = (".7z", ".rar", ".zst", ".arrow", ".gz", ".bz2", ".xz")
+# By their first bytes. tarfile's own readers take a cut-off stream for a whole one.
+UNPACKERS: dict[bytes, Callable[[Any], Any]] = {
+    b"\x1f\x8b": lambda file: gzip.GzipFile(fileobj=file),
+    b"BZh": bz2.BZ2File,
+    b"\xfd7zXZ": lzma.LZMAFile,
+    # The second is how pzstd begins.
+    **dict.fromkeys(
+        (b"(\xb5/\xfd", b"P*M\x18"), lambda file: pa.CompressedInputStream(file, "zstd")
+    ),
+}
 
 
 class DamagedArchiveError(TsmnetError):
@@ -53,6 +76,14 @@ class Listing:
     folder: StoragePath | None = None  # where they lie; None for the members of an archive
 
 
+def is_worth_trying(name: str) -> bool:
+    """As audio. A catalog goes by the same rule: only a name of another kind rules a file out."""
+    is_other = suffix(name) in OTHER_SUFFIXES or suffix(name) in UNREAD_ARCHIVES
+    return is_named_as_audio(name) or not (
+        is_other or is_named_as_archive(name) or is_named_as_part(name)
+    )
+
+
 def is_named_as_archive(name: str) -> bool:
     return any(match.end() == len(name) for match in ARCHIVE_NAME.finditer(name))
 
@@ -60,9 +91,12 @@ def is_named_as_archive(name: str) -> bool:
 def list_inputs(source: StoragePath, spool: StoragePath, *, only_here: bool = False) -> Listing:
     """`only_here` says that workers cannot reach the source; large members then go to `spool`."""
     if entry := source.stat():
+        if is_named_as_part(source.name) or is_last_zip_part(source, entry.size):
+            command = joining_command(source.name)
+            raise TsmnetError(f"{source} is one part of an archive; join them there: {command}")
         if listing := list_archive(source, spool, only_here=only_here):
             return listing
-        if not is_named_as_audio(source.name) and suffix(source.name) != ".parquet":
+        if not is_worth_trying(source.name) and suffix(source.name) != ".parquet":
             raise TsmnetError(
                 f"{source} is not a folder, a zip or tar archive, a Parquet file or an audio file"
             )
@@ -82,7 +116,7 @@ def list_archive(
     if head.startswith(b"PK"):
         with _explained(file):
             return Listing(*_zip_inputs(file, spool, only_here=only_here))
-    if head.startswith((b"\x1f\x8b", b"BZh", b"\xfd7zXZ")) or head[257:262] == b"ustar":
+    if head.startswith(tuple(UNPACKERS)) or head[257:262] == b"ustar":
         return Listing(_tar_inputs(file, head, spool), is_stream=True)
     return None
 
@@ -91,13 +125,16 @@ def list_archive(
 def _explained(archive: StoragePath) -> Iterator[None]:
     try:
         yield
+    except ExpansionError as error:
+        raise DamagedArchiveError(f"{archive}: {error}") from None
     except ARCHIVE_ERRORS as error:
         raise DamagedArchiveError(f"{archive} is damaged or cut off: {first_line(error)}") from None
 
 
 def _members(archive: zipfile.ZipFile) -> list[zipfile.ZipInfo]:
-    by_name = {m.filename: m for m in archive.infolist() if not m.is_dir()}
-    members = (m for name, m in by_name.items() if not is_litter(name.removeprefix("./")))
+    by_name = {member_path(member): member for member in archive.infolist()}
+    files = ((name, member) for name, member in by_name.items() if not name.endswith("/"))
+    members = (member for name, member in files if not is_litter(name.removeprefix("./")))
     return sorted(members, key=lambda member: member.header_offset)
 
 
@@ -107,10 +144,10 @@ def _is_telling(name: str) -> bool:
 
 def _zip_name(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> str:
     """Audio under a name that does not say so gets its format's suffix."""
-    if not _is_telling(member.filename):
-        with suppress(*ARCHIVE_ERRORS), archive.open(member) as stream:
-            return member.filename + suffix_by_content(stream.read(HEAD))
-    return member.filename
+    if not _is_telling(name := member_path(member)):
+        with suppress(*ARCHIVE_ERRORS), open_member(archive, member) as stream:
+            return name + suffix_by_content(stream.read(HEAD))
+    return name
 
 
 def _zip_input(name: str, member: zipfile.ZipInfo, take: Callable[[], Content]) -> Input:
@@ -136,16 +173,20 @@ def _streamed_zip(
     source: StoragePath, inner: zipfile.ZipInfo | None, spool: StoragePath
 ) -> Iterator[Input]:
     def take(member: zipfile.ZipInfo) -> Content:
-        with _explained(source), archive.open(member) as stream:
-            return _taken(stream, member.file_size, spool)
+        with _explained(source):
+            try:
+                with open_member(archive, member) as stream:
+                    return _taken(stream, member.file_size, spool)
+            except ExpansionError as error:
+                return Content(refusal=str(error))
 
     with _explained(source), source.open() as file:
         archive = zipfile.ZipFile(file)
         if inner:
-            archive = zipfile.ZipFile(_InnerZip(archive.open(inner), inner.file_size))
+            archive = zipfile.ZipFile(_InnerZip(open_member(archive, inner), inner.file_size))
         for member in _members(archive):
             # In an inner zip, a look at each member would mean starting over.
-            name = member.filename if inner else _zip_name(archive, member)
+            name = member_path(member) if inner else _zip_name(archive, member)
             yield _zip_input(name, member, partial(take, member))
 
 
@@ -153,10 +194,12 @@ def _tar_inputs(source: StoragePath, head: bytes, spool: StoragePath) -> Iterato
     """A tar may hold a name several times. Each other content is kept, under a numbered name."""
     seen = dict[str, list[str]]()
     with _explained(source), source.open() as file:
-        # tarfile's own gzip reader takes a cut-off stream for a complete one.
-        stream: Any = gzip.GzipFile(fileobj=file) if head.startswith(b"\x1f\x8b") else file
-        with tarfile.open(fileobj=stream, mode="r|*", bufsize=1 << 16) as archive:
+        packed, _ = file.seek(0, io.SEEK_END), file.seek(0)
+        unpackers = (one for start, one in UNPACKERS.items() if head.startswith(start))
+        stream: Any = next(unpackers, lambda plain: plain)(file)
+        with tarfile.open(fileobj=stream, mode="r|", bufsize=1 << 16) as archive:
             for member in archive:
+                check_expansion(member.name, member.offset_data + member.size, packed)
                 name = member.name.removeprefix("./")
                 if not member.isfile() or is_litter(name):
                     continue

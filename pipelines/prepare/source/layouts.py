@@ -25,6 +25,7 @@ EXAMPLES = {
 class Labels:
     group: str  # recordings of one group share a split
     split: str | None = None  # the official one
+    folder: str | None = field(default=None, kw_only=True)  # whose name gave that
     may_be_test: bool = True  # False where the official test set is complete
     licence: str | None = None
     genre: str | None = None
@@ -40,11 +41,9 @@ class Layout:
 
     def labels(self, name: str) -> Labels | None:
         """None for a file that is no part of the corpus."""
-        if not is_named_as_audio(name):
-            return None
         if self.corpus == "folder":
             return self.labels_by_path(name)
-        if not (match := PATTERNS[self.corpus].search(name)):
+        if not is_named_as_audio(name) or not (match := PATTERNS[self.corpus].search(name)):
             return None
         if self.corpus == "fma":
             return self.tracks.get(int(match[1]), Labels(match[1]))

@@ -1,7 +1,6 @@
 """The audio in a Parquet file, in the forms in which Hugging Face's `datasets` stores it."""
 
 import io
-import json
 import zlib
 from collections.abc import Iterator
 from contextlib import suppress
@@ -14,12 +13,14 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import soundfile
 
-from pipelines.prepare.source.content import CHUNK, Content
+from pipelines.prepare.source.content import Content
 from pipelines.prepare.source.inputs import DamagedArchiveError, Input
+from pipelines.prepare.source.zips import CHUNK
 from pipelines.storage import StoragePath
 from tsmnet.audio.names import OTHER_SUFFIXES, is_named_as_audio, suffix, without_suffix
 from tsmnet.audio.read.magic_numbers import suffix_by_content
 from tsmnet.errors import first_line
+from tsmnet.text.documents import parse_json
 
 ROWS_AT_A_TIME = 16  # each may be a long recording
 NO_CONTENT = "no content"  # the stamp of a row that only names a file
@@ -43,7 +44,7 @@ def list_parquet(file: StoragePath) -> Iterator[Input]:
 def _audio_columns(schema: pa.Schema) -> list[str]:
     declared: dict[str, Any] = {}
     with suppress(KeyError, TypeError, ValueError, AttributeError):
-        features = json.loads(schema.metadata[b"huggingface"])["info"]["features"]
+        features = parse_json(schema.metadata[b"huggingface"])["info"]["features"]
         declared = {name: kind.get("_type") for name, kind in features.items() if "_type" in kind}
     # Pictures and videos are stored in the same struct.
     return [
@@ -112,10 +113,14 @@ def _as_wav(array: list[Any], sample_rate: int | None) -> bytes:
     buffer = io.BytesIO()
     try:
         # Not as floats, whose header holds the time of writing. 32 bits leave room for peaks.
-        audio = np.asarray(array, np.float64).T
+        audio = np.asarray(array, np.float64)
+        if audio.ndim == 2 and audio.shape[0] <= audio.shape[1]:  # channels are the fewer
+            audio = audio.T
         peak = np.abs(audio).max(initial=1)
         if not np.isfinite(peak):
             return b""
+        if peak > 1 and not (audio % 1).any():  # whole numbers, of the fewest bits that hold them
+            peak = next((2.0**bits for bits in (15, 23, 31) if peak <= 2**bits), peak)
         soundfile.write(buffer, audio / peak, sample_rate, "PCM_32", format="WAV")
     except (ValueError, TypeError, soundfile.SoundFileError):
         return b""

@@ -1,9 +1,10 @@
-"""Why something in SOURCE that may hold audio is passed over."""
+"""Why something in SOURCE is passed over."""
 
 from dataclasses import dataclass
 from enum import Enum
 
 from pipelines.console import count
+from pipelines.prepare.source.parts import joining_command
 
 
 class Skip(Enum):
@@ -17,6 +18,10 @@ class Skip(Enum):
     UNOPENED_ARCHIVE = "archive", "that only `prepare folder` would open"
     EMPTY_ARCHIVE = "archive", "without audio"
     OTHER_CORPUS = "file", "of another prepared corpus"
+    PART = "part", "of a split archive"
+    ZIP_PART = "part", "of a split zip"
+    NOT_AUDIO = "file", "that cannot be read as audio"
+    OTHER_KIND = "file", "named as something other than audio"
     EMPTY_ROW = "Parquet row", "without audio"
 
 
@@ -31,4 +36,6 @@ def describe_skipped(skipped: dict[Skip, Skipped]) -> list[str]:
     for skip, found in skipped.items():
         noun, why = skip.value
         lines.append(f"{count(found.number, noun)} {why}, such as {found.example}")
+        if skip in (Skip.PART, Skip.ZIP_PART):
+            lines[-1] += f"; to join them, run in SOURCE: {joining_command(found.example)}"
     return lines

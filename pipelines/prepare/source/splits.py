@@ -1,98 +1,145 @@
-"""Which split each recording goes to: its data set's own, or else one by a stable hash."""
+"""Which split each recording goes to: where it is stored, its data set's own, or one by a hash."""
 
-import re
-from collections import Counter
-from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from collections import Counter, defaultdict
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 from pipelines.data.corpus import SPLITS
 from pipelines.data.hashing import stable_fraction
 from pipelines.prepare.source.layouts import Labels
+from pipelines.prepare.source.split_names import DEVELOPMENT
 
 HELD_OUT_SHARE = 0.05  # for validation, and again for test
-FEWEST_GROUPS_TO_FILL = 20  # from here on, one group is no more than that share
-# Such as train, test_data, dev-clean, train-000.tar and test-00000-of-00001.parquet.
-SPLIT_NAME = re.compile(
-    r"(?:(?P<train>train(?:ing)?)|(?P<validation>val|valid|validation|dev)|(?P<test>test(?:ing)?))"
-    r"(?:[-_. ](?:clean|other|data|set|\d).*|\.(?:zip|parquet|tar.*|t[gbx]z2?))?",
-    re.IGNORECASE,
-)
-NAMED = "//"  # between a split's name and the rest of a group; no path has it
+FEWEST_LEFT = 2  # groups, in a split that gives one up
+Pair = tuple[int, int]  # of positions among the recordings
 
 
-def named_split(path: str) -> str | None:
-    """By the outermost folder or archive that is named like one."""
-    matches = filter(None, map(SPLIT_NAME.fullmatch, path.split("/")[:-1]))
-    return next((match.lastgroup for match in matches), None)
+class Candidate(NamedTuple):
+    labels: Labels
+    stored: str | None = None  # the split that the corpus has it in
 
 
-def in_named_split(labels: Labels, path: str) -> Labels:
-    split = named_split(path)
-    return replace(labels, group=f"{split}{NAMED}{labels.group}", split=split) if split else labels
+def pairs_sharing(keys: Iterable[tuple[Hashable, int]]) -> Iterator[Pair]:
+    """From keys with their recordings' positions."""
+    first = dict[Hashable, int]()
+    for key, at in keys:
+        if first.setdefault(key, at) != at:
+            yield first[key], at
 
 
-def split_named_in(group: str) -> str | None:
-    split, found, _ = group.partition(NAMED)
-    return split if found and split in SPLITS else None
+def assign_splits(recordings: Sequence[Candidate], copies: Iterable[Pair] = ()) -> list[str | None]:
+    """What is stored keeps its split. The rest follow their copies and their groups.
 
-
-def find_copies(segments: Iterable[tuple[str, str]]) -> Iterator[tuple[str, str]]:
-    """From each segment's digest and group: pairs of groups that share some audio."""
-    first = dict[str, str]()
-    for digest, group in segments:
-        if first.setdefault(digest, group) != group:
-            yield first[digest], group
-
-
-def assign_splits(
-    recordings: Iterable[Labels], copies: Iterable[tuple[str, str]] = (), *, fill: bool = False
-) -> dict[str, str]:
-    """The split of each group, which depends only on which groups there are.
-
-    A hash decides, so adding recordings moves none, with two exceptions. Groups that share audio
-    take the first of their splits, so a new copy never moves training audio into a test. And a
-    group is lent to a split that the hash left empty: always to training, and with `fill` to the
-    other two as well.
+    None is for a new recording that has audio of two splits, and so can be in neither.
     """
-    leaders = _leaders(copies)
-    splits = dict[str, str]()  # by leader
-    groups, fixed = set[str](), set[str]()
-    for labels in recordings:
-        groups.add(labels.group)
-        leader, split = leaders.get(labels.group, labels.group), labels.split or _by_hash(labels)
-        if labels.group in leaders:
-            split = min(split, splits.get(leader, split), key=SPLITS.index)
-        splits[leader] = split
-        if labels.split:
-            fixed.add(leader)
-    movable = splits.keys() - fixed
-    if movable and "train" not in splits.values():
-        splits[max(movable, key=stable_fraction)] = "train"
-    if fill and len(movable) >= FEWEST_GROUPS_TO_FILL:
-        for empty in [name for name in ("validation", "test") if name not in splits.values()]:
-            largest = Counter(splits[group] for group in movable).most_common(1)[0][0]
-            lent = min((g for g in movable if splits[g] == largest), key=stable_fraction)
-            splits[lent] = empty
-    return {group: splits[leaders.get(group, group)] for group in groups}
+    copies = list(copies)
+    splits = [one.stored for one in recordings]
+    groups = pairs_sharing((one.labels.group, at) for at, one in enumerate(recordings))
+    families = _Sets([*copies, *groups])
+    sounds = _Sets(copies)
+    of_family = _first_splits(recordings, families)
+    of_family |= _drawn(recordings, families, of_family)
+    # A corpus of an earlier release may have one sound in two splits. Its copies go to training.
+    stored_sounds = _Sets(pair for pair in copies if splits[pair[0]] and splits[pair[1]])
+    of_sound, of_group = defaultdict[int, set[str]](set), dict[str, str]()
+    for at, split in _first_splits(recordings, stored_sounds).items():
+        if at in sounds:
+            of_sound[sounds.leader(at)].add(split)
+    for labels, stored in recordings:
+        if stored:
+            of_group[labels.group] = _first(stored, of_group.get(labels.group))
+    by_group = dict[int, str]()  # by sound, where a family is in several splits
+    for at, (labels, stored) in enumerate(recordings):
+        if not stored and labels.group in of_group:
+            leader = sounds.leader(at)
+            by_group[leader] = _first(of_group[labels.group], by_group.get(leader))
+    for at in (at for at, one in enumerate(recordings) if not one.stored):
+        leader = sounds.leader(at)
+        found = of_sound.get(leader) or {by_group.get(leader) or of_family[families.leader(at)]}
+        splits[at] = min(found) if len(found) == 1 else None
+    return splits
 
 
-def _leaders(copies: Iterable[tuple[str, str]]) -> dict[str, str]:
-    """For each group that shares audio: the least of all that it is linked to."""
-    leaders = dict[str, str]()
+class _Sets:
+    """Of the positions that these pairs link."""
 
-    def leader(group: str) -> str:
-        while (above := leaders.setdefault(group, group)) != group:
-            leaders[group] = group = leaders[above]
-        return group
+    def __init__(self, pairs: Iterable[Pair]) -> None:
+        self._above = dict[int, int]()
+        for pair in pairs:
+            least, other = sorted(map(self.leader, pair))
+            self._above[least] = self._above[other] = least
 
-    for pair in copies:
-        least, other = sorted(map(leader, pair))
-        leaders[other] = least
-    return {group: leader(group) for group in [*leaders]}
+    def __contains__(self, at: int) -> bool:
+        return at in self._above
+
+    def leader(self, at: int) -> int:
+        while (above := self._above.get(at, at)) != at:
+            self._above[at] = at = self._above[above]
+        return at
 
 
-def _by_hash(labels: Labels) -> str:
-    fraction = stable_fraction(labels.group)
+def _first(split: str, other: str | None) -> str:
+    return min(split, other or split, key=SPLITS.index)
+
+
+def _first_splits(recordings: Sequence[Candidate], sets: _Sets) -> dict[int, str]:
+    """By leader, of the sets that have stored recordings."""
+    found = dict[int, str]()
+    for at, (_, stored) in enumerate(recordings):
+        if stored:
+            leader = sets.leader(at)
+            found[leader] = _first(stored, found.get(leader))
+    return found
+
+
+def _drawn(
+    recordings: Sequence[Candidate], families: _Sets, stored: dict[int, str]
+) -> dict[int, str]:
+    """By leader, for the families that are wholly new."""
+    named, groups, untestable = dict[int, str](), dict[int, str](), set[int]()
+    has_training = "train" in stored.values() or any(
+        labels.split in (None, "train") for labels, was in recordings if not was
+    )
+    for at, (labels, _) in enumerate(recordings):
+        if (leader := families.leader(at)) in stored:
+            continue
+        groups[leader] = min(labels.group, groups.get(leader, labels.group))
+        untestable |= set() if labels.may_be_test else {leader}
+        if split := labels.split:
+            split = split if split != DEVELOPMENT else "validation" if has_training else "train"
+            # What a data set holds out stays so, and takes its copies along.
+            named[leader] = max(split, named.get(leader, split), key=SPLITS.index)
+    fractions = {leader: stable_fraction(group) for leader, group in groups.items()}
+    present = {*stored.values(), *named.values()}
+    splits = {}
+    for leader, fraction in fractions.items():
+        split = _by_hash(fraction, may_be_test=leader not in untestable)
+        own = named.get(leader)
+        # A data set's training audio is drawn from only for a split that the data set lacks.
+        splits[leader] = split if not own or (own == "train" and split not in present) else own
+    movable = [leader for leader in splits if named.get(leader, "train") == "train"]
+    _fill(splits, sorted(movable, key=fractions.__getitem__), untestable, Counter(stored.values()))
+    return splits
+
+
+def _by_hash(fraction: float, *, may_be_test: bool) -> str:
     if fraction < HELD_OUT_SHARE:
         return "validation"
-    return "test" if fraction < 2 * HELD_OUT_SHARE and labels.may_be_test else "train"
+    return "test" if fraction < 2 * HELD_OUT_SHARE and may_be_test else "train"
+
+
+def _fill(
+    splits: dict[int, str], movable: list[int], untestable: set[int], sizes: Counter[str]
+) -> None:
+    """An empty split gets a family from one that can spare it."""
+    sizes = sizes + Counter(splits.values())
+    for empty in (split for split in SPLITS if not sizes[split]):
+        able = (
+            leader
+            for leader in movable
+            if (sizes[splits[leader]] > FEWEST_LEFT or empty == "train")
+            and not (empty == "test" and leader in untestable)
+        )
+        if (leader := max(able, key=lambda one: sizes[splits[one]], default=None)) is not None:
+            sizes.update({splits[leader]: -1, empty: 1})
+            splits[leader] = empty

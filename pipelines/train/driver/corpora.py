@@ -99,7 +99,7 @@ class RunCorpora:
 
     @property
     def validation(self) -> dict[str, Split]:
-        return {name: _validation(snapshot) for name, snapshot in self.snapshots.items()}
+        return {name: snapshot.splits["validation"] for name, snapshot in self.snapshots.items()}
 
     def _is_to_be_refreshed(self, snapshot: Snapshot) -> bool:
         return self.refresh and Corpus.open(snapshot.corpus).fingerprint != snapshot.fingerprint
@@ -141,7 +141,7 @@ class RunCorpora:
         if earlier and earlier.token != snapshot.token:
             earlier.release(self.out)
         if not snapshot.splits["validation"].spans:
-            note(f"{name} has no validation split; validating on fixed crops of its train split")
+            note(f"{name} has no validation split. A stage that has none chooses no best model")
         self.snapshots[name] = snapshot
 
     def _note_if_changed(self, name: str, snapshot: Snapshot) -> None:
@@ -158,6 +158,7 @@ def heard_file(run: StoragePath) -> StoragePath:
 
 
 def _validation(snapshot: Snapshot) -> Split:
+    """What is measured; see `Trainer._measure`."""
     split = snapshot.splits["validation"]
     return split if split.spans else snapshot.splits["train"]
 

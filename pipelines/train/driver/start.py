@@ -132,7 +132,8 @@ def _resumed(plan: Plan, stored: dict[str, Any], corpora: RunCorpora) -> tuple[P
     if changed and reached.stage in reached.best and not reached.has_ended(recipe):
         note(f"The {changed} has changed, so the best checkpoint is chosen anew from here on")
         best = {stage: found for stage, found in reached.best.items() if stage != reached.stage}
-        guard = reached.guard.model_copy(update={"error": None})
+        forgotten = dict.fromkeys(("error", "start", "best")) | {"recent": (), "rises": 0}
+        guard = reached.guard.model_copy(update=forgotten)
         reached = reached.model_copy(update={"best": best, "guard": guard, "start": None})
         plan.checkpoints.save(plan.checkpoints.next_serial(), reached, dict(last.tensors))
     if not reached.has_ended(recipe) and any((plan.out / "model").walk()):

@@ -14,6 +14,7 @@ from pipelines.train.migrations import BEGAN_IN, read_run
 from pipelines.train.recipe.schema import RECIPE_TYPES, Recipe
 from tsmnet.errors import UsageError, describe_invalid
 from tsmnet.models.migrations import migrated_settings
+from tsmnet.text.documents import MOST_LEVELS, parse_yaml
 from tsmnet.text.encodings import decode_text
 
 SWITCHES = re.compile(
@@ -95,7 +96,9 @@ def _read(
         raise UsageError(f"recipe {name}{origin}: no such file, and not one of {', '.join(names)}")
     text = decode_text(file.read(), name).replace("\N{NO-BREAK SPACE}", " ")  # from web pages
     try:
-        document = yaml.load(text, _StrictLoader)
+        document = parse_yaml(text, _StrictLoader)
+    except UsageError as error:
+        raise UsageError(f"recipe {name}: {error}") from None
     except yaml.YAMLError as error:
         mark = getattr(error, "problem_mark", None)
         line = f", line {mark.line + 1}" if mark else ""
@@ -123,10 +126,10 @@ def _apply(document: dict[str, Any], override: str) -> None:
     if not equals or not key.strip():
         raise UsageError(f"--set {override}: write KEY=VALUE, such as stages.0.steps=1000")
     try:
-        value = yaml.safe_load(text)
+        value = parse_yaml(text, yaml.SafeLoader)
     except yaml.YAMLError:
         raise UsageError(f"--set {override}: the value is not valid YAML") from None
-    *path, last = key.strip().split(".")
+    *path, last = key.strip().split(".", MOST_LEVELS)
     node: Any = document
     for part in path:
         node = (

@@ -33,7 +33,7 @@ from pipelines.train.worker.recovery import recovered, rollback_choices
 from pipelines.train.worker.validation import Validator, change_from_start, held_out
 from tsmnet.errors import TsmnetError
 from tsmnet.training.guard import Alarm, is_undecided, observe
-from tsmnet.training.guard_slide import observe_validation
+from tsmnet.training.guard_slide import observe_start, observe_validation
 from tsmnet.training.learner import ComputeConfig, Learner, Metrics, StepContext
 from tsmnet.utils.prefetch import prefetch
 
@@ -213,9 +213,12 @@ class Trainer:
         listing = self.plan.checkpoints.listing() if is_rank_zero else []
         firsts = [c.serial for c in listing if (c.stage, c.step) == (progress.stage, 0)]
         serial = self.process_group.broadcast(max(firsts, default=0))
-        self._advance(start=Start(serial=serial, distances=tuple(distances)))
+        self._advance(
+            start=Start(serial=serial, distances=tuple(distances)),
+            guard=observe_start(progress.guard, measures),
+        )
         score = measures.get(progress.best_by, math.nan)
-        if progress.stage not in progress.best and math.isfinite(score):
+        if self._held_out and progress.stage not in progress.best and math.isfinite(score):
             self._advance(best=progress.best | {progress.stage: Best(serial=serial, score=score)})
 
     def _measure(self) -> tuple[Metrics, list[float]]:
@@ -224,9 +227,11 @@ class Trainer:
         measures, distances = self.process_group.broadcast(found) or ({}, [])
         if start := self.progress.start:
             measures |= change_from_start(distances, start.distances)
-        self._report("metrics", values={f"validation/{k}": v for k, v in measures.items()})
+        kind = "validation" if self._held_out else "training_crops"  # which serve the guard alone
+        self._report("metrics", values={f"{kind}/{k}": v for k, v in measures.items()})
         finite = {name: value for name, value in measures.items() if math.isfinite(value)}
-        self._advance(validated=Validated(step=self.progress.total_step, measures=finite))
+        validated = Validated(step=self.progress.total_step, measures=finite)
+        self._advance(validated=validated if self._held_out else None)
         return measures, distances
 
     def _rank_and_sample(self, serial: int) -> None:
@@ -235,9 +240,10 @@ class Trainer:
         measures = progress.validated.measures if progress.validated else {}
         score = measures.get(progress.best_by)
         best = progress.best.get(progress.stage)
-        if score is None:
+        if score is None and self._held_out:
             return
-        if not is_undecided(progress.guard, recipe.guard) and (not best or score < best.score):
+        is_sound = not is_undecided(progress.guard, recipe.guard)
+        if score is not None and is_sound and (not best or score < best.score):
             best = Best(serial=serial, score=score, measures=measures)
             self._advance(best=progress.best | {progress.stage: best})
         every = recipe.checkpoint_interval(progress.stage) * recipe.validation.samples_every
@@ -245,10 +251,16 @@ class Trainer:
             self._report("samples", clips=self._validator.samples(self.learner))
 
     @property
+    def _held_out(self) -> list[Split]:
+        """Of those of the stage's corpora that have any."""
+        names = self.recipe.stages[self.progress.stage].data
+        return [split for name in names if (split := self.plan.validation[name]).spans]
+
+    @property
     def _validator(self) -> Validator:
         names = self.recipe.stages[self.progress.stage].data
         if names not in self._validators:
-            splits = [self.plan.validation[name] for name in names]
+            splits = self._held_out or [self.plan.training[name] for name in names]
             self._validators = {
                 names: Validator(self.recipe, held_out(splits, self.recipe.model.sample_rate))
             }

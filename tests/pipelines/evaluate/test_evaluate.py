@@ -183,14 +183,16 @@ def test_a_first_version_that_is_worse_is_called_so_and_a_baseline_refuses_it(ts
     words = ["models", "promote", "models:/first/1", "live", "--evaluation", report]
     assert "is worse than hybrid's" in tsmnet(*words, "--baseline", "hybrid", status=1).err
     assert "does not include live" in tsmnet(*words, "--baseline", "live", status=1).err
-    told = tsmnet(*words).out
-    assert "It is worse than hybrid" in told and "passed" not in told
+    assert "is worse than hybrid's" in tsmnet(*words, status=1).err
+    assert "forced, although" in tsmnet(*words, "--force").out
 
 
 def test_timings_of_an_earlier_job_are_not_shown_nor_plots_of_one_point(tsmnet, clips, tmp_path):
     words = ["evaluate", clips / "sung", "--max-clips", 1, "--speed", 2, "--out", tmp_path]
     tsmnet(*words, "--model", "wsola")
+    (mine := tmp_path / "plots/mine.png").write_bytes(b"mine")
     tsmnet(*words, "--model", "wsola", "--model", "phase-vocoder")
+    mine.unlink()  # it must still be there
     results = Results.read(storage_path(tmp_path))
     assert [results.mean(model, "ms_per_second").count for model in results.models] == [0, 1]
     assert [file.stem for file in (tmp_path / "plots").iterdir()] == ["pitch-by-frequency"]

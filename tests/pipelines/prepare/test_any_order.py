@@ -15,7 +15,7 @@ from hypothesis.stateful import run_state_machine_as_test as run_machine
 from pipelines.data.corpus import SPLITS, Corpus
 from pipelines.data.snapshots import Snapshot
 from pipelines.storage import storage_path
-from tests.support.corpora import held, recording, rows, shards
+from tests.support.corpora import audio_of, recording, rows, shards
 from tests.support.interruptions import InlinePool, run_command
 
 SOURCES, CHOICES = st.sampled_from("AB"), st.integers(0, 99)
@@ -102,6 +102,7 @@ class Preparing(RuleBasedStateMachine):
     def prepare_once(self, source, flags, interrupt):
         before, old_shards = self.stored(), shards(self.corpus)
         listed = {row["shard"] for row in rows(self.corpus)}
+        splits = {row["digest"]: row["split"] for row in rows(self.corpus)}
         status, said = self.command(source, *flags, interrupt=interrupt)
         after = self.stored()
         assert status in (0, 2, 130), said
@@ -113,6 +114,7 @@ class Preparing(RuleBasedStateMachine):
             assert name in said
         if "--overwrite" not in flags:
             self.check_little_went(source, flags, before, after)
+            assert all(splits.get(r["digest"]) in (None, r["split"]) for r in rows(self.corpus))
             if not gone:
                 assert all(shards(self.corpus)[name] == old_shards[name] for name in listed)
         if status == 0:
@@ -139,7 +141,7 @@ class Preparing(RuleBasedStateMachine):
             fresh = self.root / f"fresh-{next(self.serials)}"
             for one in source if after == present[source] else "AB":
                 assert self.command(one, "--append", corpus=fresh)[0] == 0
-            assert held(self.corpus) == held(fresh)
+            assert audio_of(self.corpus) == audio_of(fresh)
 
     @invariant()
     def readers_lose_nothing(self):

@@ -89,7 +89,7 @@ def test_unpacked_vctk_with_both_microphones_and_unpacked_musicnet(tsmnet, tmp_p
         ),
         ("vctk", lambda: zipped(archives.vctk_files())[:9000], "damaged or cut off"),
         ("musicnet", lambda: tar_gz(archives.musicnet_files())[:90_000], "damaged or cut off"),
-        ("fma", lambda: b"<html>Not found</html>", "not a folder, a zip or tar archive"),
+        ("fma", lambda: b"<html>Not found</html>", "holds no audio"),
     ],
 )
 def test_the_wrong_archive_is_described(tsmnet, tmp_path, corpus, content, message):

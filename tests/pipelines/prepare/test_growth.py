@@ -13,7 +13,7 @@ from pipelines.storage import storage_path
 from tests.support import archives
 from tests.support.archives import upload, zipped
 from tests.support.audio import encoded, noise
-from tests.support.corpora import fingerprint, held, recording, recordings, rows, shards
+from tests.support.corpora import audio_of, fingerprint, recording, recordings, rows, shards
 from tests.support.processes import contents
 from tsmnet.errors import TsmnetError
 
@@ -132,7 +132,7 @@ def test_new_audio_goes_to_new_shards_and_the_corpus_is_as_a_fresh_one(tsmnet, p
     assert {file: file.stat().st_mtime_ns for file in times} == times
     assert len(times) > 5 and 1 <= len(shards(corpus)) - len(times) <= 3
     tsmnet("prepare", "folder", source, tmp_path / "fresh")
-    assert held(corpus) == held(tmp_path / "fresh")
+    assert audio_of(corpus) == audio_of(tmp_path / "fresh")
 
 
 def test_another_shard_size_keeps_the_fingerprint(tsmnet, prepared):

@@ -13,12 +13,12 @@ from hypothesis import strategies as st
 from pipelines.data.corpus import Corpus
 from pipelines.prepare.passes.shards import key_stem, segment_key
 from pipelines.prepare.source.layouts import Labels
-from pipelines.prepare.source.splits import assign_splits
+from pipelines.prepare.source.splits import Candidate, assign_splits
 from pipelines.storage import storage_path
 from pipelines.storage.tables import read_table
 from pipelines.tracking import runs
 from tests.support.audio import noise, tone, write
-from tests.support.corpora import held
+from tests.support.corpora import audio_of
 from tests.support.processes import contents, kill_job, started, wait_for
 from tsmnet.errors import TsmnetError
 
@@ -90,7 +90,7 @@ def test_a_rerun_follows_the_source_and_mends_the_corpus(tsmnet, tmp_path):
     tsmnet("prepare", "folder", source, dest, *options)
     tsmnet("prepare", "folder", source, tmp_path / "fresh", *options)
     assert contents(storage_path(dest)) == whole
-    assert held(dest) == held(tmp_path / "fresh")
+    assert audio_of(dest) == audio_of(tmp_path / "fresh")
     tsmnet("prepare", "folder", source, dest, *options, "--overwrite")
     assert contents(storage_path(dest)) == contents(storage_path(tmp_path / "fresh"))
 
@@ -118,22 +118,25 @@ def test_a_killed_job_repeats_only_unfinished_work(tsmnet, tmp_path, ray_cluster
     assert contents(dest) == contents(storage_path(tmp_path / "clean"))
 
 
+def drawn(names):
+    names = [*map(str, names)]
+    return dict(zip(names, assign_splits([Candidate(Labels(name)) for name in names]), strict=True))
+
+
 @given(st.lists(st.text(min_size=1), min_size=1, max_size=9, unique=True))
 def test_any_names_give_distinct_plain_keys_and_some_training_data(names):
     keys = {segment_key(key_stem(name), 0) for name in names}
     assert len(keys) == len(names) and all(re.fullmatch(r"[\w-]{1,90}", k, re.ASCII) for k in keys)
-    assert "train" in assign_splits(map(Labels, names)).values()
+    assert "train" in drawn(names).values()
 
 
-@given(st.lists(st.text(), min_size=20, max_size=60, unique=True))
-def test_twenty_groups_leave_no_split_empty_in_any_order(names):
-    splits = assign_splits(map(Labels, names), fill=True)
-    assert set(splits.values()) == {"train", "validation", "test"}
-    assert assign_splits(map(Labels, reversed(names)), fill=True) == splits
-    assert len(splits.items() - assign_splits(map(Labels, names)).items()) <= 2
+@given(st.lists(st.text(), min_size=6, max_size=60, unique=True))
+def test_six_groups_leave_no_split_empty_in_any_order(names):
+    assert set(drawn(names).values()) == {"train", "validation", "test"}
+    assert drawn(reversed(names)) == drawn(names)
 
 
 def test_splits_are_stable_and_hold_out_a_tenth():
-    few, many = (assign_splits(Labels(str(n)) for n in range(count)) for count in (100, 5000))
+    few, many = (drawn(range(count)) for count in (100, 5000))
     assert few.items() <= many.items()
     assert np.mean([split != "train" for split in many.values()]) == pytest.approx(0.1, abs=0.02)

@@ -197,7 +197,14 @@ def test_a_job_whose_credentials_expire_stops_and_resumes(tsmnet, proxy, bucket,
     monkeypatch.setattr(s3, "RENEWAL_PAUSES", (0,))
     for name in "abc":
         (bucket / f"in/{name}.wav").write(encoded(tone()))
-    proxy.refusal = lambda _, path: "/in/c.wav" in path and (400, "ExpiredToken")
+    paths = []
+
+    def refusal(_, path):
+        paths.append(path)
+        has_begun = any("/out/b.wav" in one for one in paths)
+        return has_begun and "/in/c.wav" in path and (400, "ExpiredToken")
+
+    proxy.refusal = refusal
     words = ["stretch", bucket / "in", bucket / "out", "--speed", 2, "--workers", 1]
     error = tsmnet(*words, status=1).err.splitlines()[-1]
     assert "expired" in error and "the same command continues" in error

@@ -145,9 +145,10 @@ def test_trouble_that_comes_straight_back_is_met_with_larger_cuts(corpus, tmp_pa
 
 
 def test_a_slide_at_a_stages_end_is_settled_and_rolled_back(corpus, tmp_path, monkeypatch):
-    monkeypatch.setattr(GanRecipe, "undecided_loss", 99)  # any loss is low, and no gain is enough
-    guard = "guard={warmup: 0, slide_gain: 0.99, slide_patience: 2}"
+    monkeypatch.setattr(GanRecipe, "undecided_loss", 99)  # any loss is low
+    guard = "guard={warmup: 0, slide_patience: 2}"
     settings = [ONE_STAGE % 20, guard, "recovery={max_tries: 0, lookback: 0}"]
+    settings.append("optimiser.learning_rate=1.0e-30")
     last, [event] = run_loop(make_plan(corpus, storage_path(tmp_path), *settings))
     assert [event["alarm"][key] for key in ("kind", "onset", "step")] == ["slide", 10, 30]
     assert last.progress.step == 0

@@ -106,6 +106,26 @@ def test_a_plateau_is_no_alarm_while_the_discriminator_is_undecided():
     assert not first_slide(lambda step: 3.9, lambda step: 1, 5000, undecided=4)
 
 
+def test_a_run_that_gains_however_slowly_or_has_levelled_off_finishes():
+    assert not first_slide(lambda step: 4.5, lambda step: 0.9999 ** (step / 500))
+    jitter = np.random.default_rng(0).normal(1, 0.02, 41)
+    for loss in (4.5, 2.0):
+        assert not first_slide(
+            lambda step, loss=loss: 6 if step < 3000 else loss,
+            lambda step: max(0.7, 0.9 ** (step / 500)) * jitter[step // 500],
+        )
+
+
+@pytest.mark.parametrize(("loss", "kind"), [(6, "regression"), (4, "slide")])
+@pytest.mark.parametrize(("rise", "within"), [(1.001, 4500), (1.2, 2000)])
+def test_a_run_that_gets_steadily_worse_is_caught_at_any_loss(loss, kind, rise, within):
+    def error(step):
+        return 0.9 ** (min(step, 5000) / 500) * rise ** (max(0, step - 5000) / 500)
+
+    alarm = first_slide(lambda step: loss, error)
+    assert alarm.kind == kind and 5000 <= alarm.onset < alarm.step <= 5000 + within
+
+
 def test_a_validation_that_is_not_finite_is_no_gain():
     assert (
         first_slide(lambda step: 4.5, lambda step: 1 if step < 3000 else math.nan).kind == "slide"

@@ -9,6 +9,7 @@ import yaml
 
 from tsmnet.errors import ModelError, first_line
 from tsmnet.models.base import Weights
+from tsmnet.text.documents import parse_yaml
 
 ARGS_FILE = "args.yml"
 DEFAULT_WEIGHTS = "best_netA.pt"
@@ -23,7 +24,7 @@ def read_checkpoint(path: Path) -> tuple[dict[str, Any], Weights]:
 def _read_settings(path: Path) -> dict[str, Any]:
     try:
         # The base loader builds only strings, lists and dicts, whatever the tags ask for.
-        args = yaml.load(path.read_bytes(), yaml.BaseLoader)
+        args = parse_yaml(path.read_bytes(), yaml.BaseLoader)
         ratios = args["compress_ratios"]
         return {
             "architecture": "neuralgram",

@@ -1,16 +1,21 @@
 """The paper's autoencoder. Tensor names are those of the authors' checkpoints."""
 
 import math
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
 import torch
-from pydantic import Field
+from pydantic import Field, model_validator
 from torch import Tensor, nn
 
 from tsmnet.models.base import Settings
 from tsmnet.models.neuralgram.layers import NormedConv, NormedConvTranspose, WeightNormed
 
 Interpolation = Literal["cubic", "linear", "nearest"]
+
+
+MOST_HOP, MOST_FEATURES = 16_384, 8192  # the paper's are 1,024 each
+MOST_PARAMETERS = 500_000_000
+MOST_REACH = 1 << 24  # values of the first layer that one frame depends on
 
 
 class NeuralgramConfig(Settings):
@@ -22,6 +27,24 @@ class NeuralgramConfig(Settings):
     width: int = Field(32, ge=1, le=1024)
     residual_blocks: int = Field(1, ge=0, le=6)
     interpolation: Interpolation = "cubic"
+
+    @model_validator(mode="after")
+    def _fits_in_memory(self) -> Self:
+        if self.hop > MOST_HOP or self.features > MOST_FEATURES:
+            raise ValueError(
+                f"the strides may multiply to {MOST_HOP:,}, and double the width to"
+                f" {MOST_FEATURES:,}, at most; these give {self.hop:,} and {self.features:,}"
+            )
+        if self.hop * self.margin * self.width > MOST_REACH or self.parameters > MOST_PARAMETERS:
+            raise ValueError("the strides, width and residual blocks together need too much memory")
+        return self
+
+    @property
+    def parameters(self) -> int:
+        """Roughly, of the encoder and the decoder."""
+        widths = (self.width * 2**layer for layer in range(len(self.strides)))
+        layers = zip(widths, self.strides, strict=True)
+        return int(2 * sum(w * w * (4 * stride + 5 * self.residual_blocks) for w, stride in layers))
 
     @property
     def hop(self) -> int:
