@@ -27,6 +27,10 @@ class WrongTypeError(UsageError, TypeError):
     """An argument of the library is of another kind than it takes."""
 
 
+class DeviceError(UsageError):
+    """A network cannot compute on the device that it was given."""
+
+
 class AudioError(TsmnetError):
     """A file cannot be decoded or encoded."""
 

@@ -4,7 +4,6 @@ import socket
 import time
 from functools import partial
 
-import ray
 import torch
 
 from pipelines.console import duration
@@ -12,7 +11,7 @@ from pipelines.doctor.findings import Findings
 from pipelines.doctor.store import seconds_to_write
 from pipelines.doctor.timing import time_recipe
 from pipelines.runtime.gpus import gpu_problems
-from pipelines.runtime.resources import Demand, present
+from pipelines.runtime.resources import Demand, free, present
 from pipelines.storage import StoragePath
 from pipelines.train.driver.workers import run_on_workers
 from pipelines.train.recipe.schema import Recipe
@@ -30,24 +29,24 @@ RECIPE_FIX = "if memory ran out, lower batch.size or add workers; the recipe mus
 
 def check_gpus(findings: Findings, timeout: float | None) -> int:
     """Tries each GPU that no job holds. Returns their number if all of them work, or else 0."""
-    free = Demand(_free("GPU"), cpus=0, gpus=1)
-    if not free.workers:
+    idle = Demand(int(free("GPU")), cpus=0, gpus=1)
+    if not idle.workers:
         held = present("GPU")
         findings.skip("GPUs", f"jobs hold all {held}" if held else "the cluster has none")
         return 0
     with findings.checking("GPUs", "run this again when no other job is starting"):
-        for problem in gpu_problems(free, timeout):
+        for problem in gpu_problems(idle, timeout):
             cause, _, fix = problem.rpartition("; ")
             findings.fail("GPUs", cause, fix)
     if "GPUs" in findings.failed:
         return 0
-    findings.ok("GPUs", f"a convolution and its gradient ran on {free.workers} of {present('GPU')}")
-    return free.workers
+    findings.ok("GPUs", f"a convolution and its gradient ran on {idle.workers} of {present('GPU')}")
+    return idle.workers
 
 
 def check_all_reduce(findings: Findings, gpus: int) -> None:
     """Among all free GPUs, or else between two CPU workers, on different nodes if there are any."""
-    cpus = _free("CPU")
+    cpus = int(free("CPU"))
     scale = Demand(gpus, gpus=1) if 2 <= gpus <= cpus else Demand(2, cpus=min(1, cpus / 2))
     if not scale.cpus:
         findings.skip("All-reduce", "jobs hold every CPU")
@@ -78,16 +77,6 @@ def check_recipe(
             findings.ok("Gradients", f"all-reduce takes {timing.all_reduce_share:.0%} of a step")
         findings.ok("Memory", f"{memory} at the peak, and up to 0.4 GB more for each corpus")
         findings.ok("Estimate", f"{whole} for {steps:,} steps, with validation and checkpoints")
-
-
-def _free(resource: str) -> int:
-    """Ray takes a moment to count what an earlier check has given back."""
-    deadline = time.monotonic() + 2
-    while (free := int(ray.available_resources().get(resource, 0))) < present(resource):
-        if time.monotonic() > deadline:
-            break
-        time.sleep(0.1)
-    return free
 
 
 def _all_reduce(process_group: ProcessGroup, device: torch.device) -> str:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from pipelines.environment import configure_process
+from pipelines.runtime.places import Place
 from pipelines.runtime.visibility import SharedPaths
 from pipelines.work.batches import job_ending
 from tsmnet.errors import TsmnetError
@@ -16,6 +17,9 @@ class PoolHost:
 
     def __init__(self) -> None:
         configure_process()  # before `start` brings the worker and its imports
+
+    def place(self) -> Place:
+        return Place.here()
 
     def start(
         self, make_worker: Callable[[], Callable[[Iterable[Any]], Any]], shared: SharedPaths

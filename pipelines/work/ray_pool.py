@@ -4,8 +4,8 @@ import sys
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, closing, contextmanager
-from dataclasses import dataclass
+from contextlib import ExitStack, closing, contextmanager, suppress
+from dataclasses import dataclass, replace
 from typing import Any, Generic, Self
 
 import ray
@@ -13,15 +13,18 @@ import ray
 from pipelines.console import note
 from pipelines.environment import Device, cluster_address
 from pipelines.runtime.cluster import ray_session
-from pipelines.runtime.gpus import obtain_gpus, wants_gpus
-from pipelines.runtime.resources import NOTE_SECONDS, Demand, wait_for
+from pipelines.runtime.gpus import obtain_any_gpu, wants_gpus
+from pipelines.runtime.places import Place
+from pipelines.runtime.resources import NOTE_SECONDS, Demand, requested, wait_for
 from pipelines.storage import StoragePath
 from pipelines.work.batches import Attempt, Item, Limits, Lost, Result, Worker
+from pipelines.work.faulty_gpus import FaultyGpus, is_of_the_card
 from pipelines.work.host import PoolHost
 from tsmnet.errors import TsmnetError, first_line
 from tsmnet.utils.prefetch import prefetch
 
 FAILED_STARTS = 10
+SURVEY_SECONDS = 1
 CPU_ACTOR = Demand()
 # An actor spends most of its time on its CPU, decoding and encoding, so four share a GPU.
 GPU_ACTOR = Demand(gpus=1 / 4)
@@ -31,13 +34,15 @@ GPU_ACTOR = Demand(gpus=1 / 4)
 def gpus_in_cluster(device: Device, timeout: float | None) -> Iterator[bool]:
     """Whether actors get GPUs. Ray runs for the block."""
     with ray_session():
-        yield wants_gpus(device, CPU_ACTOR, timeout) and obtain_gpus(device, GPU_ACTOR, timeout)
+        yield wants_gpus(device, CPU_ACTOR, timeout) and obtain_any_gpu(device, GPU_ACTOR, timeout)
 
 
-@dataclass
-class _Call:
-    actor: Any
-    attempt: Attempt[Any] | None  # None while the actor starts
+@dataclass(eq=False)
+class _Actor:
+    handle: Any
+    answer: Any  # to the question where it runs
+    place: Place | None = None
+    attempt: Attempt[Any] | None = None  # None while it starts or is idle
     sent: float = 0.0
 
 
@@ -55,24 +60,29 @@ class RayPool(Generic[Item, Result]):
         self._demand = GPU_ACTOR if limits.on_gpus else CPU_ACTOR
         self._shared = shared
         self._session = ExitStack()
-        self._idle: list[Any] = []
-        self._calls: dict[Any, _Call] = {}
+        self._request = ExitStack()  # for a node without GPUs, while there is none
+        self._idle: list[_Actor] = []
+        self._calls: dict[Any, _Actor] = {}
         self._waiting: deque[Attempt[Item]] = deque()
+        self._faulty = FaultyGpus()
         self._failed_starts = 0
         self._size = 0
-        self._sized = -1e9
+        self._nodes: set[str] = set()  # that may be given work
+        self._selector: dict[str, str] | None = None
+        self._next_survey = 0.0
 
     def run(self, batches: Iterable[list[Item]]) -> Iterator[Result | Lost[Item]]:
         with closing(prefetch(batches, 2)) as source:
             stalled_since = time.monotonic()
             while True:
-                size = self._target_size()
-                while len(self._waiting) < max(1, size - self._working()):
+                if time.monotonic() > self._next_survey:
+                    self._survey()
+                while len(self._waiting) < max(1, self._size - self._working()):
                     if (batch := next(source, None)) is None:
                         break
                     self._waiting.append(Attempt(batch))
-                    self._dispatch(size)
-                self._dispatch(size)
+                    self._dispatch()
+                self._dispatch()
                 if self._working():
                     stalled_since = time.monotonic()
                 elif not self._waiting:
@@ -87,64 +97,119 @@ class RayPool(Generic[Item, Result]):
         return self
 
     def __exit__(self, *_: object) -> None:
-        with self._session:
-            for actor in [*self._idle, *(call.actor for call in self._calls.values())]:
-                ray.kill(actor)
+        with self._session, self._request:
+            self._dismiss(lambda _: True)
+            self._faulty.release()
 
     def connect(self) -> None:
         self._paths = self._session.enter_context(ray_session(self._shared))
         demand = self._demand
-        wait_for(demand, self._limits.start_timeout)
+        wait_for(demand.sparing_gpu_nodes(), self._limits.start_timeout)
         self._actor_type = ray.remote(num_cpus=demand.cpus, num_gpus=demand.gpus)(PoolHost)
         self._stored_maker = ray.put(self._make_worker)  # may hold a model: send it once a node
 
     def _working(self) -> int:
-        return sum(call.attempt is not None for call in self._calls.values())
+        return sum(actor.attempt is not None for actor in self._calls.values())
 
-    def _target_size(self) -> int:
-        if time.monotonic() - self._sized > 5:
-            slots = self._demand.room()
-            # Actors that do not fit yet are what tells an autoscaler to add nodes.
-            spare = 1 + slots // 4 if cluster_address() else 0
-            self._size = max(1, min(slots + spare, self._limits.workers or sys.maxsize))
-            self._sized = time.monotonic()
-        return self._size
+    def _survey(self) -> None:
+        """Nodes come, go and are drained. An actor on an unwanted one gets no further batch."""
+        began = time.monotonic()
+        self._demand = demand = self._demand.sparing_gpu_nodes()
+        if (selector := demand.label_selector()) != self._selector:
+            self._selector = selector
+            self._dismiss_starting()  # they have asked for other nodes
+            self._request.close()
+            if cluster_address() and not (demand.gpus or demand.avoids_gpu_nodes):
+                note("Using the CPUs of GPU nodes, until the cluster has others")
+                self._request.enter_context(requested(replace(demand, avoids_gpu_nodes=True)))
+        self._nodes = set(demand.nodes())
+        slots = demand.room()
+        # Actors that do not fit yet are what tells an autoscaler to add nodes.
+        spare = 1 + slots // 4 if cluster_address() else 0
+        self._size = max(1, min(slots + spare, self._limits.workers or sys.maxsize))
+        # On a cluster of hundreds of nodes, it must not take the driver's time.
+        self._next_survey = began + max(SURVEY_SECONDS, 20 * (time.monotonic() - began))
 
-    def _dispatch(self, size: int) -> None:
+    def _dispatch(self) -> None:
+        for actor in [one for one in self._idle if not self._is_well_placed(one)]:
+            self._idle.remove(actor)
+            ray.kill(actor.handle)
         while self._idle and self._waiting:
             actor = self._idle.pop()
-            attempt = self._waiting.popleft()
-            call = _Call(actor, attempt, time.monotonic())
-            self._calls[actor.run.remote(attempt.batch, self._limits.item_seconds)] = call
-        wanted = min(size, self._working() + len(self._waiting))
+            actor.attempt, actor.sent = self._waiting.popleft(), time.monotonic()
+            call = actor.handle.run.remote(actor.attempt.batch, self._limits.item_seconds)
+            self._calls[call] = actor
+        wanted = min(self._size, self._working() + len(self._waiting))
         for _ in range(wanted - len(self._calls) - len(self._idle)):
-            actor = self._actor_type.remote()
-            self._calls[actor.start.remote(self._stored_maker, self._paths)] = _Call(actor, None)
+            handle = self._actor_type.options(label_selector=self._selector).remote()
+            actor = _Actor(handle, handle.place.remote())
+            self._calls[handle.start.remote(self._stored_maker, self._paths)] = actor
+
+    def _is_well_placed(self, actor: _Actor) -> bool:
+        return bool(actor.place and actor.place.node in self._nodes)
+
+    def _dismiss(self, is_meant: Callable[[_Actor], bool]) -> None:
+        """Their batches are done again, at no cost to the items' tries."""
+        for actor in filter(is_meant, [*self._idle, *self._calls.values()]):
+            ray.kill(actor.handle)
+            self._waiting.extend(filter(None, [actor.attempt]))
+        self._idle = [actor for actor in self._idle if not is_meant(actor)]
+        self._calls = {call: actor for call, actor in self._calls.items() if not is_meant(actor)}
+
+    def _dismiss_starting(self) -> None:
+        self._dismiss(lambda actor: actor.place is None)
 
     def _collect(self, finished: Any) -> Iterator[Result | Lost[Item]]:
-        call = self._calls.pop(finished)
+        actor = self._calls.pop(finished)
+        attempt, actor.attempt = actor.attempt, None
+        result: Any = None
+        failure = None
+        with suppress(ray.exceptions.RayError):  # it died before it could say
+            actor.place = actor.place or ray.get(actor.answer)
         try:
             result = ray.get(finished)
         except ray.exceptions.RayError as error:
-            ray.kill(call.actor)
-            yield from self._recover(call, error)
-            return
-        self._idle.append(call.actor)
-        if isinstance(result, TsmnetError):
-            raise result
-        if call.attempt is None:
-            self._failed_starts = 0
+            failure = error
+        raised = result if isinstance(result, TsmnetError) else getattr(failure, "cause", None)
+        card = actor.place if self._limits.on_gpus else None
+        if card and (card in self._faulty or (raised and is_of_the_card(raised))):
+            ray.kill(actor.handle)
+            self._waiting.extend(filter(None, [attempt]))
+            self._avoid(card, raised)
+        elif failure:
+            ray.kill(actor.handle)
+            yield from self._recover(actor, attempt, failure)
         else:
-            yield result
+            self._idle.append(actor)
+            if isinstance(result, TsmnetError):
+                raise result
+            if attempt:
+                yield result
+            else:
+                self._failed_starts = 0
+                if not self._is_well_placed(actor):
+                    self._survey()  # its node may be new
 
-    def _recover(self, call: _Call, error: Exception) -> Iterator[Lost[Item]]:
+    def _avoid(self, card: Place, raised: BaseException | None) -> None:
+        if raised:
+            self._faulty.blame(card, raised)
+        if card in self._faulty:
+            self._dismiss(lambda actor: actor.place in (None, card))
+            self._faulty.fence_off(card)
+
+    def _recover(
+        self, actor: _Actor, attempt: Attempt[Item] | None, error: Exception
+    ) -> Iterator[Lost[Item]]:
         raised = getattr(error, "cause", None)
         limit = self._limits.item_seconds
-        if call.attempt is None:
+        if getattr(error, "preempted", False):
+            self._waiting.extend(filter(None, [attempt]))
+        elif attempt is None:
             self._failed_starts += 1
             if self._failed_starts >= FAILED_STARTS + self._size:
-                raise TsmnetError(f"workers cannot start: {first_line(raised or error)}")
-        elif len(call.attempt.batch) == 1 and not raised and time.monotonic() - call.sent >= limit:
-            yield Lost.overrun(call.attempt.batch[0], limit)
+                where = f" on {actor.place}" if actor.place else ""
+                raise TsmnetError(f"workers cannot start{where}: {first_line(raised or error)}")
+        elif len(attempt.batch) == 1 and not raised and time.monotonic() - actor.sent >= limit:
+            yield Lost.overrun(attempt.batch[0], limit)
         else:
-            yield from call.attempt.failed(raised, self._waiting)
+            yield from attempt.failed(raised, self._waiting)

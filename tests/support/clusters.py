@@ -8,8 +8,18 @@ import sys
 import tempfile
 from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 
 from tests.support.processes import COMMAND, output_of, started
+
+RAY = Path(sys.executable).with_name("ray")
+
+
+def drain(node, variables, seconds=40):
+    """The notice that a spot node gets."""
+    words = ["drain-node", "--node-id", node, "--reason", "DRAIN_NODE_REASON_PREEMPTION"]
+    words += ["--reason-message", "spot", "--deadline-remaining-seconds", str(seconds)]
+    subprocess.run([RAY, *words], env=os.environ | variables, check=True, capture_output=True)
 
 
 @dataclass
@@ -20,7 +30,10 @@ class GrowingCluster:
     def add_node(self, **resources):
         """Ray takes a number of GPUs on trust, as it does with a card that torch cannot use."""
         print(json.dumps(resources), file=self.process.stdin, flush=True)
-        assert self.process.stdout.readline() == "added\n"
+        return self.process.stdout.readline().strip()
+
+    def drain(self, node, seconds=40):
+        drain(node, self.variables, seconds)
 
     def start(self, *words, command=COMMAND, **environment):
         return started(*words, command=command, **self.variables | environment)
@@ -60,8 +73,7 @@ def serve():
             cluster.add_node(num_cpus=0, include_dashboard=False)
         print(cluster.address, flush=True)
         for line in sys.stdin:
-            cluster.add_node(**json.loads(line))
-            print("added", flush=True)
+            print(cluster.add_node(**json.loads(line)).node_id, flush=True)
     finally:
         cluster.shutdown()
 

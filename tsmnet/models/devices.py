@@ -5,7 +5,7 @@ import warnings
 import torch
 from torch.nn.functional import conv1d
 
-from tsmnet.errors import UsageError, first_line
+from tsmnet.errors import DeviceError, first_line
 
 
 def choose_device(name: str | None) -> torch.device:
@@ -17,11 +17,11 @@ def choose_device(name: str | None) -> torch.device:
             warnings.warn(f"using the CPU, because {problem}", stacklevel=2)
         return torch.device("cpu" if problem else "cuda")
     if name.startswith("cuda") and (problem := gpu_problem(name)):
-        raise UsageError(f"cannot use device {name!r}: {problem}")
+        raise DeviceError(f"cannot use device {name!r}: {problem}")
     try:
         return torch.empty(0, device=name).device
     except (RuntimeError, AssertionError, ImportError) as error:
-        raise UsageError(f"cannot use device {name!r}: {first_line(error)}") from None
+        raise DeviceError(f"cannot use device {name!r}: {first_line(error)}") from None
 
 
 def gpu_problem(name: str = "cuda") -> str | None:
@@ -46,7 +46,7 @@ def gpu_problem(name: str = "cuda") -> str | None:
 
 def _compute_on(name: str) -> None:
     """A card that torch has no kernels for is available, and allocates, but fails here."""
-    with torch.enable_grad():
+    with torch.inference_mode(False), torch.enable_grad():  # whatever mode the caller is in
         weight = torch.ones(4, 4, 3, device=name, requires_grad=True)
         output = conv1d(torch.ones(1, 4, 16, device=name), weight)[0]
         total = (output @ output.T).sum()

@@ -26,7 +26,7 @@ from jobs.cli import main
 from pipelines.runtime import gpus
 from pipelines.work.pool import Limits
 
-gpus.gpu_problems = lambda *_: []
+gpus._problems_in = lambda *_: []
 Limits.torch_device = "cpu"
 main()
 """
