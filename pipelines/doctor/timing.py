@@ -1,8 +1,6 @@
 """Times real steps of a recipe on a worker, and adds up what the whole run would take."""
 
 import math
-import resource
-import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -14,6 +12,7 @@ import torch
 from pipelines.data.demo import tune
 from pipelines.train.recipe.schema import Recipe
 from pipelines.train.worker.compute import set_up_compute
+from pipelines.train.worker.meter import peak_gpu_memory, peak_memory
 from pipelines.train.worker.process_group import ProcessGroup
 from pipelines.train.worker.validation import Validator
 from tsmnet.training.learner import StepContext
@@ -103,8 +102,8 @@ def time_recipe(recipe: Recipe, process_group: ProcessGroup, device: torch.devic
         first_checkpoint=first_checkpoint,
         samples=_timed(lambda: validator.samples(learner)),
         checkpoint_size=size,
-        memory=_peak_memory(),
-        gpu_memory=torch.cuda.max_memory_reserved(device) if device.type == "cuda" else None,
+        memory=peak_memory(),
+        gpu_memory=peak_gpu_memory(device),
         elapsed=time.monotonic() - began,
     )
 
@@ -126,8 +125,3 @@ def _timed(work: Callable[[], object]) -> float:
     started = time.monotonic()
     work()
     return time.monotonic() - started
-
-
-def _peak_memory() -> int:
-    unit = 1 if sys.platform == "darwin" else 1024
-    return unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

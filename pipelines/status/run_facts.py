@@ -1,15 +1,13 @@
 """What a run's files say of it."""
 
 import time
-from contextlib import suppress
 from typing import Any
 
 from pipelines.storage import StoragePath
 from pipelines.storage.checkpoint_files import RUN_FILE, Listed, read_header
-from pipelines.storage.tables import DamagedError, read_document
 from pipelines.train.checkpoints import CheckpointFolder, Progress
 from pipelines.train.driver.display import describe_result
-from pipelines.train.journal import state_file
+from pipelines.train.journal import read_state
 from pipelines.train.recipe.reading import parse_recipe
 from pipelines.train.recipe.schema import Recipe
 from pipelines.train.worker.loop import Plan
@@ -21,7 +19,7 @@ LOOKS_AT_A_BUSY_RUN = 5
 def run_facts(root: StoragePath, stored: dict[str, Any], *, is_alive: bool) -> dict[str, Any]:
     recipe = parse_recipe(stored["recipe"], str(root / RUN_FILE))
     plan = Plan(recipe, root, {}, {})
-    live = _live_state(plan)
+    live = read_state(plan.journal)
     listing, newest, saved = _newest(plan.checkpoints)
     # Without its job, a run is where it would resume.
     progress = (
@@ -61,12 +59,6 @@ def run_facts(root: StoragePath, stored: dict[str, Any], *, is_alive: bool) -> d
         "guard": _guard(progress, recipe),
         "rollbacks": list(progress.rollbacks or filter(None, [progress.last_trouble])),
     }
-
-
-def _live_state(plan: Plan) -> dict[str, Any]:
-    with suppress(DamagedError):  # a power cut can leave an empty file
-        return read_document(state_file(plan.journal)) or {}
-    return {}
 
 
 def _newest(folder: CheckpointFolder) -> tuple[list[Listed], Listed | None, Progress]:

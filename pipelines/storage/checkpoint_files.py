@@ -18,7 +18,7 @@ from tsmnet.text.documents import parse_json
 RUN_FILE = "run.json"
 CHECKPOINT_FOLDER = "checkpoints"
 SUFFIX = ".safetensors"
-NAME = re.compile(r"(\d+)-stage(\d+)-step(\d+)-([0-9a-f]{16})\.safetensors")
+NAME = re.compile(r"(\d+)-stage(\d+)-step(\d+)-(interim-)?[0-9a-f]{16}\.safetensors")
 MODEL_PREFIX = "model/"  # of the tensors that are exported
 SIZE_BYTES = 8  # safetensors starts with its header's size
 Tensors = dict[str, np.ndarray]
@@ -30,6 +30,11 @@ class Listed:
     stage: int
     step: int
     name: str
+
+    @property
+    def is_interim(self) -> bool:
+        """Saved by the clock or at a stop, and so at a step that differs from run to run."""
+        return "-interim-" in self.name
 
 
 @dataclass(frozen=True)
@@ -45,12 +50,14 @@ def list_checkpoints(folder: StoragePath) -> list[Listed]:
     return sorted(Listed(int(m[1]), int(m[2]), int(m[3]), m[0]) for m in matches if m)
 
 
-def write_checkpoint(folder: StoragePath, serial: int, header: Header, tensors: Tensors) -> str:
+def write_checkpoint(
+    folder: StoragePath, serial: int, header: Header, tensors: Tensors, *, is_interim: bool = False
+) -> str:
     """Returns the file's name."""
     progress = header.progress
     document = {"format_version": Format.RUN.version, **progress, "model": header.model}
     content = safetensors.numpy.save(tensors, {"tsmnet": json.dumps(document)})
-    place = f"stage{progress['stage']}-step{progress['step']}"
+    place = f"stage{progress['stage']}-step{progress['step']}{'-interim' * is_interim}"
     name = f"{serial:06d}-{place}-{_digest(content)}{SUFFIX}"
     (folder / name).write(content)
     return name

@@ -137,6 +137,10 @@ class Run:
         for start in range(0, len(rows), PARAMS_PER_CALL):
             client().log_batch(self.id, params=rows[start : start + PARAMS_PER_CALL])
 
+    def end(self, status: str) -> None:
+        with _best_effort("end the run"):
+            client().set_terminated(self.id, status)
+
     def log_summary(self, metrics: Mapping[str, float], params: Mapping[str, object] = {}) -> None:
         """An outage at this point must not turn finished work into a failure."""
         now = int(time.time() * 1000)
@@ -176,8 +180,7 @@ def ending(run: Run) -> Iterator[Run]:
             status = "KILLED"
             raise
         finally:
-            with _best_effort("end the run"):
-                client().set_terminated(run.id, status)
+            run.end(status)
 
 
 def _experiment(job: str) -> str:

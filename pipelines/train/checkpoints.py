@@ -101,10 +101,14 @@ class CheckpointFolder:
     def next_serial(self) -> int:
         return max((listed.serial for listed in self.listing()), default=0) + 1
 
-    def save(self, serial: int, progress: Progress, tensors: Tensors) -> StoragePath:
+    def save(
+        self, serial: int, progress: Progress, tensors: Tensors, *, is_interim: bool = False
+    ) -> StoragePath:
         model = self.model.model_dump(mode="json") if self.model else None
         header = Header(progress.model_dump(mode="json"), model)
-        return self.root / write_checkpoint(self.root, serial, header, tensors)
+        return self.root / write_checkpoint(
+            self.root, serial, header, tensors, is_interim=is_interim
+        )
 
     def load(self, listed: Listed) -> Checkpoint | None:
         """None if it is damaged or gone."""
@@ -126,11 +130,12 @@ class CheckpointFolder:
     def prune(self, progress: Progress, recipe: Recipe) -> None:
         """Keeps the newest, each stage's best, and all that a rollback could still ask for."""
         everything = self.listing()
-        past = [c for c in everything if c.stage < progress.stage]
-        line = [c for c in everything if c.stage == progress.stage and c.step <= progress.step]
+        regular = [c for c in everything if not c.is_interim]
+        past = [c for c in regular if c.stage < progress.stage]
+        line = [c for c in regular if c.stage == progress.stage and c.step <= progress.step]
         horizon = (progress.guard.onset or progress.step) - recipe.recovery.lookback
         anchor = max((c.step for c in line if c.step < horizon), default=0)
         kept = {c for c in line if c.step == 0 or c.step >= anchor}
-        kept.update([*past, *line][-recipe.checkpoints.keep :])
+        kept.update([*past, *line][-recipe.checkpoints.keep :], everything[-1:])
         best = {best.serial for best in progress.best.values()}
         self.root.delete(c.name for c in everything if c not in kept and c.serial not in best)

@@ -8,6 +8,7 @@ import io
 import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -61,6 +62,12 @@ class JournalWriter:
 
 def state_file(journal: StoragePath) -> StoragePath:
     return journal / ".state.json"  # hidden from the listing of events
+
+
+def read_state(journal: StoragePath) -> dict[str, Any]:
+    with suppress(DamagedError):  # a power cut can leave an empty file
+        return read_document(state_file(journal)) or {}
+    return {}
 
 
 def read_events(file: StoragePath) -> list[Event]:

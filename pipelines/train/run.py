@@ -9,14 +9,13 @@ from pipelines.console import count, note, progress
 from pipelines.data.heard import HEARD_FILE
 from pipelines.runtime.cluster import ray_session
 from pipelines.runtime.resources import Demand
-from pipelines.runtime.visibility import SharedPaths
 from pipelines.storage import StorageError, StoragePath
 from pipelines.tracking import registry, runs
 from pipelines.tracking.model_source import write_model_folder
 from pipelines.train.checkpoints import Checkpoint
 from pipelines.train.driver.corpora import RunCorpora, heard_file
 from pipelines.train.driver.display import describe_result, show_events
-from pipelines.train.driver.launch import fit
+from pipelines.train.driver.launch import Launcher
 from pipelines.train.driver.scale import check_scale, choose_scale
 from pipelines.train.driver.start import checked_start, start_or_resume
 from pipelines.train.driver.uploader import MetricsUploader
@@ -25,6 +24,8 @@ from pipelines.train.worker.loop import Plan
 from pipelines.work.lease import lease
 from tsmnet.errors import DivergedError, TsmnetError
 from tsmnet.models.folder import model_files
+
+WATCHER_SECONDS = 5  # with the store down it would take minutes
 
 
 @dataclass(frozen=True)
@@ -49,23 +50,33 @@ def train(
     corpora = RunCorpora(out, data, refresh_data)
     corpora.check(recipe)
     registry.check_usable(recipe.name)
-    with lease(out), ray_session([out, *data.values()]) as shared:
+    with lease(out) as is_taken_over, ray_session([out, *data.values()]) as shared:
         check_scale(workers, recipe.runtime)
         plan, run, reached = start_or_resume(Plan(recipe, out, {}, {}), corpora, first)
+
+        def on_interrupt() -> bool:
+            if not is_taken_over.is_set():
+                run.end("KILLED")  # now, because SIGKILL may come before the checkpoint is written
+            return not is_taken_over.is_set()
+
         with runs.ending(run), closing(MetricsUploader(plan.journal, run)) as uploader:
             note(f"Tracking in MLflow {run}")
             if not reached.has_ended(plan.recipe):
-                _follow(plan, choose_scale(workers, recipe.runtime), shared, uploader)
+                launcher = Launcher(plan, shared, on_interrupt)
+                _follow(launcher, choose_scale(workers, recipe.runtime), uploader)
             summary = _conclude(plan, run, uploader)
         corpora.release()
         return summary
 
 
-def _follow(plan: Plan, scale: Demand, shared: SharedPaths, uploader: MetricsUploader) -> None:
+def _follow(launcher: Launcher, scale: Demand, uploader: MetricsUploader) -> None:
+    plan = launcher.plan
     is_over = threading.Event()
 
     def watch() -> None:
-        while not is_over.wait(1):
+        is_last = False
+        while not is_last:
+            is_last = is_over.wait(1)
             with suppress(StorageError):  # the workers report it, if it lasts
                 show_events(uploader.poll(), plan.recipe, report)
 
@@ -74,11 +85,11 @@ def _follow(plan: Plan, scale: Demand, shared: SharedPaths, uploader: MetricsUpl
         watcher = threading.Thread(target=watch, name="progress", daemon=True)
         watcher.start()
         try:
-            fit(plan, scale, shared)
+            launcher.fit(scale)
         finally:
             is_over.set()
+            watcher.join(WATCHER_SECONDS)  # it shows what the workers wrote last
         watcher.join()
-        show_events(uploader.poll(), plan.recipe, report)
 
 
 def _conclude(plan: Plan, run: runs.Run, uploader: MetricsUploader) -> Summary:

@@ -23,10 +23,14 @@ STALE_SECONDS = 20.0
 
 
 @contextmanager
-def lease(destination: StoragePath) -> Iterator[None]:
-    """Hold `destination`. The holder rewrites a file every few seconds to show that it lives."""
+def lease(destination: StoragePath) -> Iterator[threading.Event]:
+    """Hold `destination`. The holder rewrites a file every few seconds to show that it lives.
+
+    If another job takes over, the event that it yields is set, and the main thread interrupted.
+    """
     file = lease_file(destination)
     me = {"token": uuid.uuid4().hex, "host": socket.gethostname(), "pid": os.getpid()}
+    me["began"] = time.time()
     if not file.create(json.dumps(me).encode()):
         _take_over(destination, file, me)
     released = threading.Event()
@@ -46,7 +50,7 @@ def lease(destination: StoragePath) -> Iterator[None]:
     heart = threading.Thread(target=beat, name="lease", daemon=True)
     heart.start()
     try:
-        yield
+        yield lost
     except KeyboardInterrupt:
         if lost.is_set():
             raise TsmnetError(f"another job took over {destination}; this one stopped") from None

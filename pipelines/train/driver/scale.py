@@ -22,13 +22,14 @@ def choose_scale(workers: int | None, runtime: Runtime) -> Demand:
             return on_gpus
     elif runtime.device == "auto" and cluster_address():
         note("The cluster has no GPU at present; `--set runtime.device=gpu` would ask for some")
-    wait_for(on_cpus, timeout)
-    return on_cpus
+    return regain(on_cpus, runtime)
 
 
-def regain(scale: Demand, runtime: Runtime) -> None:
-    """For a restart. A run on GPUs never drops to CPUs, where a week would become years."""
+def regain(scale: Demand, runtime: Runtime) -> Demand:
+    """Also for a restart. A run on GPUs never drops to CPUs, where a week would be years."""
+    scale = scale.sparing_gpu_nodes()
     (require_gpus if scale.gpus else wait_for)(scale, runtime.start_timeout)
+    return scale
 
 
 def demand_for(workers: int | None, runtime: Runtime, *, on_gpus: bool) -> Demand:

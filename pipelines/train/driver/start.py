@@ -8,7 +8,7 @@ import yaml
 from pipelines.console import note
 from pipelines.data.heard import read_heard
 from pipelines.storage import StoragePath
-from pipelines.storage.checkpoint_files import RUN_FILE
+from pipelines.storage.checkpoint_files import RUN_FILE, Listed
 from pipelines.storage.formats import Format
 from pipelines.storage.tables import write_document
 from pipelines.tracking import runs
@@ -35,7 +35,7 @@ def checked_start(recipe: Recipe, out: StoragePath) -> tuple[Recipe, PinnedModel
     old = parse_recipe(stored["recipe"], str(out / RUN_FILE))
     if recipe.start_from and type(old) is type(recipe):  # an alias may have moved since
         recipe = recipe.model_copy(update={"model": old.model})
-    _refuse_harmful_changes(old, recipe, out, listing[-1].stage)
+    _refuse_harmful_changes(old, recipe, out, listing[-1])
     return recipe, None
 
 
@@ -122,7 +122,7 @@ def _resumed(plan: Plan, stored: dict[str, Any], corpora: RunCorpora) -> tuple[P
     recipe = plan.recipe
     last = plan.checkpoints.latest(lambda text: note(f"warning: {text}"))
     reached = last.progress
-    _refuse_harmful_changes(old, recipe, plan.out, reached.stage)
+    _refuse_harmful_changes(old, recipe, plan.out, last.listed)
     is_validation_new = corpora.resume(recipe, stored["corpora"], reached.stage)
     corpora.record_heard({}, stored["corpora"])
     if reached.best_by != "mel_distance":  # which the clips play no part in
@@ -135,7 +135,8 @@ def _resumed(plan: Plan, stored: dict[str, Any], corpora: RunCorpora) -> tuple[P
         forgotten = dict.fromkeys(("error", "start", "best")) | {"recent": (), "rises": 0}
         guard = reached.guard.model_copy(update=forgotten)
         reached = reached.model_copy(update={"best": best, "guard": guard, "start": None})
-        plan.checkpoints.save(plan.checkpoints.next_serial(), reached, dict(last.tensors))
+        serial, tensors = plan.checkpoints.next_serial(), dict(last.tensors)
+        plan.checkpoints.save(serial, reached, tensors, is_interim=last.listed.is_interim)
     if not reached.has_ended(recipe) and any((plan.out / "model").walk()):
         note(f"{plan.out / 'model'} and {plan.out / 'best'} will be replaced when the run ends")
     folder = plan.checkpoints.root
@@ -144,8 +145,8 @@ def _resumed(plan: Plan, stored: dict[str, Any], corpora: RunCorpora) -> tuple[P
     return plan, reached
 
 
-def _refuse_harmful_changes(old: Recipe, new: Recipe, out: StoragePath, stage: int) -> None:
-    if changes := harmful_changes(old, new, stage):
+def _refuse_harmful_changes(old: Recipe, new: Recipe, out: StoragePath, last: Listed) -> None:
+    if changes := harmful_changes(old, new, last.stage, has_stepped=last.step > 0):
         raise UsageError(
             f"{out} holds a run with other settings ({'; '.join(changes)}). Undo the change,"
             " or use another --out; `--set start_from=MODEL` carries weights over"

@@ -50,6 +50,7 @@ class Recovery(Settings):
 class Checkpoints(Settings):
     every: int = Field(2000, ge=1)
     keep: int = Field(3, ge=2)
+    minutes: float | None = Field(10, gt=0)  # the longest time without one
 
 
 class Validation(Settings):

@@ -24,10 +24,11 @@ from pipelines.train.checkpoints import (
     Start,
     Validated,
 )
-from pipelines.train.journal import JournalWriter, describe_alarm
+from pipelines.train.journal import JournalWriter, describe_alarm, read_state
 from pipelines.train.recipe.schema import Recipe
 from pipelines.train.worker.compute import set_up_compute
 from pipelines.train.worker.crops import CropSource, batches
+from pipelines.train.worker.meter import Meter, peak_gpu_memory, peak_memory
 from pipelines.train.worker.process_group import ProcessGroup
 from pipelines.train.worker.recovery import recovered, rollback_choices
 from pipelines.train.worker.validation import Validator, change_from_start, held_out
@@ -38,7 +39,6 @@ from tsmnet.training.learner import ComputeConfig, Learner, Metrics, StepContext
 from tsmnet.utils.prefetch import prefetch
 
 CURVE_POINTS = 1000
-PACE_WINDOWS = 200  # of `log_every` steps: enough to take in several checkpoints
 
 
 @dataclass(frozen=True)
@@ -47,6 +47,7 @@ class Plan:
     out: StoragePath
     training: Mapping[str, Split]
     validation: Mapping[str, Split]
+    restarts: int = 0  # of its workers, so far
 
     @property
     def checkpoints(self) -> CheckpointFolder:
@@ -66,32 +67,48 @@ class Trainer:
     progress: Progress
     learner: Learner
 
-    def __init__(self, plan: Plan, process_group: ProcessGroup, device: torch.device) -> None:
+    def __init__(
+        self,
+        plan: Plan,
+        process_group: ProcessGroup,
+        device: torch.device,
+        *,
+        must_leave: Callable[[], bool] = bool,
+        on_first_step: Callable[[], object] = bool,
+    ) -> None:
         self.plan = plan
         self.recipe = plan.recipe
         self.process_group = process_group
         self.compute = set_up_compute(plan.recipe.runtime, process_group, device)
         self.journal = JournalWriter(plan.journal, self._state)
-        self._windows: deque[tuple[int, float]] = deque(maxlen=PACE_WINDOWS)  # steps, seconds
+        self._must_leave = must_leave
+        self._on_first_step = on_first_step
+        self._is_leaving = False
+        self._saved_at = time.monotonic()
+        self._hardware = f"{process_group.size} {device.type}"
+        earlier = read_state(plan.journal)
+        self._meter = Meter(earlier["pace"] if earlier.get("hardware") == self._hardware else ())
         self._curve: deque[dict[str, float]] = deque(maxlen=CURVE_POINTS)
         self._validators: dict[tuple[str, ...], Validator] = {}  # the stage's, by its corpora
 
-    def run(self) -> None:
+    def run(self) -> bool:
+        """False if it had to leave before the end. It has then saved its very last step."""
         self._restore(self._shared(lambda: self.plan.checkpoints.latest(lambda _: None)))
-        while not self.progress.has_ended(self.recipe):
+        while not (self.progress.has_ended(self.recipe) or self._is_leaving):
             if self.progress.has_ended_stage(self.recipe):
                 self._begin_next_stage()
             elif self.progress.step == 0 and self.progress.start is None:
                 self._validate_start()
             elif alarm := self._train():
                 self._roll_back(alarm)
+        return self.progress.has_ended(self.recipe)
 
     def _train(self) -> Alarm | None:
-        """Until the stage ends or the guard objects."""
+        """Until the stage ends, the guard objects or the workers must leave."""
         recipe = self.recipe
         interval = recipe.checkpoint_interval(self.progress.stage)
+        first = self.progress.step
         window = []
-        started = time.monotonic()
         with closing(prefetch(self._batches(), 4)) as stream:
             while True:
                 before = self.progress
@@ -99,22 +116,38 @@ class Trainer:
                 context = StepContext(
                     before.step, steps, (*self._seed(), self.process_group.rank), before.rate_scales
                 )
-                audio = next(stream).to(self.compute.device, non_blocking=True)
+                asked = time.monotonic()
+                batch = next(stream)
+                waited = time.monotonic() - asked
+                audio = batch.to(self.compute.device, non_blocking=True)
                 window.append(self.learner.step(audio, context))
+                is_overdue = self._confer(waited)
+                if before.step == first:
+                    self._meter.restart()
+                    self._on_first_step()
                 guard, alarm = observe(before.guard, window[-1], recipe.guard)
                 self._advance(step=before.step + 1, guard=guard)
                 is_over = self.progress.has_ended_stage(recipe)
                 is_due = is_over or self.progress.step % interval == 0
                 if alarm or is_due or self.progress.step % recipe.runtime.log_every == 0:
-                    self._log(window, time.monotonic() - started)
+                    self._log(window)
                     window = []
-                    started = time.monotonic()
                 if is_due and not alarm:
                     alarm = self._validate()
-                if is_due and not alarm:
-                    self._save(is_validated=True)
-                if alarm or self.progress.has_ended_stage(recipe):
+                if not alarm and (is_due or is_overdue or self._is_leaving):
+                    self._save(is_validated=is_due, is_interim=not is_due)
+                if alarm or self._is_leaving or self.progress.has_ended_stage(recipe):
                     return alarm
+
+    def _confer(self, waited: float) -> bool:
+        """What one worker has heard holds for all. Returns whether the clock asks for a save."""
+        minutes = self.recipe.checkpoints.minutes or math.inf
+        is_overdue = time.monotonic() - self._saved_at > 60 * minutes
+        own = [self._must_leave(), is_overdue, waited]
+        leaving, overdue, longest = self.process_group.all_reduce_max(own, self.compute.device)
+        self._is_leaving = bool(leaving)
+        self._meter.count(longest)
+        return bool(overdue)
 
     def _seed(self) -> tuple[int, ...]:
         return self.recipe.seed, self.progress.stage, self.progress.tries
@@ -146,6 +179,7 @@ class Trainer:
         self.progress = old.in_next_stage()
         self.learner = self.plan.new_learner(self.compute, self.progress.stage)
         self.learner.load_weights(weights)
+        self.process_group.broadcast_weights(self.learner.networks.values())
         self._curve.clear()
         self._save()
 
@@ -159,6 +193,7 @@ class Trainer:
 
         self._restore(self._shared(choose))
         self.progress, action = recovered(self.learner, self.progress, failed, alarm, self.recipe)
+        self.process_group.broadcast_weights(self.learner.networks.values())
         details = {
             "alarm": asdict(alarm),
             "action": action,
@@ -181,7 +216,7 @@ class Trainer:
         self.learner = self.plan.new_learner(self.compute, self.progress.stage)
         self.learner.load_state(checkpoint.tensors)
 
-    def _save(self, *, is_validated: bool = False) -> None:
+    def _save(self, *, is_validated: bool = False, is_interim: bool = False) -> None:
         state = self.learner.state()
         folder = self.plan.checkpoints
         if self.process_group.size > 1 and not self.process_group.all_agree(_digest(state)):
@@ -191,11 +226,12 @@ class Trainer:
             if is_validated:
                 self._rank_and_sample(serial)
             self.journal.flush()
-            file = folder.save(serial, self.progress, state)
+            file = folder.save(serial, self.progress, state, is_interim=is_interim)
             is_best = any(best.serial == serial for best in self.progress.best.values())
             self._report("checkpoint", file=file.url, is_best=is_best)
             self.journal.flush()
             folder.prune(self.progress, self.recipe)
+        self._saved_at = time.monotonic()
 
     def _validate(self) -> Alarm | None:
         measures, _ = self._measure()
@@ -266,22 +302,28 @@ class Trainer:
             }
         return self._validators[names]
 
-    def _log(self, window: list[Metrics], seconds: float) -> None:
-        values = {"steps_per_second": len(window) / seconds}
+    def _log(self, window: list[Metrics]) -> None:
+        values = self._meter.close_window()
         for key in {key for metrics in window for key in metrics}:
             if finite := [m[key] for m in window if math.isfinite(m.get(key, math.nan))]:
                 values[key] = float(np.mean(finite))
-        self._windows.append((len(window), seconds))
         self._curve.append({"step": self.progress.step, **values})
+        own = [peak_memory() / 1e9, (peak_gpu_memory(self.compute.device) or 0) / 1e9]
+        memory, gpu_memory = self.process_group.all_reduce_max(own, self.compute.device)
+        values |= {"restarts": self.plan.restarts, "peak_memory_gb": memory}
+        values |= {"peak_gpu_memory_gb": gpu_memory} if gpu_memory else {}
         named = {f"train/{key}": value for key, value in values.items()}
-        self._report("metrics", values={"stage": self.progress.stage, **named})
+        pace = self._meter.steps_per_second
+        self._report("metrics", values={"stage": self.progress.stage, **named}, pace=pace)
 
     def _state(self) -> dict[str, Any]:
-        """What `tsmnet status` reads."""
-        seconds = sum(seconds for _, seconds in self._windows)
+        """What `tsmnet status` reads, and the next start goes on from."""
         return {
             "time": time.time(),
-            "steps_per_second": sum(n for n, _ in self._windows) / seconds if seconds else None,
+            "steps_per_second": self._meter.steps_per_second,
+            "pace": [*self._meter.windows],
+            "hardware": self._hardware,
+            "restarts": self.plan.restarts,
             "progress": self.progress.model_dump(mode="json"),
         }
 

@@ -1,5 +1,6 @@
 """The workers of one run, and the little they say to each other."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -27,6 +28,19 @@ class ProcessGroup:
         if self.size > 1:
             distributed.broadcast_object_list(box)
         return box[0]
+
+    def all_reduce_max(self, numbers: list[float], device: torch.device) -> list[float]:
+        if self.size == 1:
+            return numbers
+        values = torch.tensor(numbers, dtype=torch.float32, device=device)
+        distributed.all_reduce(values, distributed.ReduceOp.MAX)
+        return values.tolist()
+
+    def broadcast_weights(self, networks: Iterable[torch.nn.Module]) -> None:
+        """For new networks: unlike processors draw unlike weights from one seed."""
+        for network in networks if self.size > 1 else ():
+            for tensor in network.state_dict().values():
+                distributed.broadcast(tensor, 0)
 
     def all_agree(self, value: object) -> bool:
         values = [value] * self.size

@@ -11,9 +11,12 @@ from tsmnet.training.learner import MODEL, Learner
 def rollback_choices(
     listing: list[Listed], failed: Progress, alarm: Alarm, recipe: Recipe
 ) -> list[Listed]:
-    """The stage's checkpoints from before the trouble, the best choice first."""
+    """The stage's checkpoints from before the trouble, the best choice first.
+
+    Interim ones are left out, or the run's weights would depend on the clock.
+    """
     horizon = max(1, alarm.onset - recipe.recovery.lookback)
-    safe = (c for c in listing if c.stage == failed.stage and c.step < horizon)
+    safe = (c for c in listing if c.stage == failed.stage and c.step < horizon and not c.is_interim)
     return sorted(safe, key=lambda c: (c.step, c.serial), reverse=True)
 
 

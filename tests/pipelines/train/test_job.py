@@ -1,6 +1,8 @@
 """The whole job, on Ray Train and MLflow."""
 
 import json
+import os
+import re
 import signal
 
 import mlflow
@@ -16,7 +18,7 @@ from pipelines.train.checkpoints import CheckpointFolder
 from tests.pipelines.train.support import make_plan, run_loop, train_words
 from tests.support.archives import upload
 from tests.support.audio import AUTHORS, noise
-from tests.support.processes import contents, kill_job, output_of, started, wait_for
+from tests.support.processes import COMMAND, contents, kill_job, output_of, started, wait_for
 from tsmnet import Stretcher
 from tsmnet.models.loading import load_model
 
@@ -47,6 +49,7 @@ def test_a_killed_run_resumes_exactly_and_is_tracked_and_registered(
         job.send_signal(signal.SIGTERM)
         assert job.wait(60) == 130
         assert "Traceback" not in output_of(job)
+        assert "Checkpoint at step" in output_of(job).partition("Saving a checkpoint")[2]
         kill_job(job)
     first_run = run_id(out)
     assert runs.client().get_run(first_run).info.status == "KILLED"
@@ -179,3 +182,18 @@ def test_training_goes_on_through_an_mlflow_outage_and_no_metric_is_lost(
         assert sorted(metric.step for metric in history) == list(range(1, 161))
     finally:
         server.stop()
+
+
+@pytest.mark.full
+@pytest.mark.parametrize("when", ["Training with", "Training: pretrain"])
+def test_ctrl_c_in_a_terminal_saves_the_last_step_if_there_is_one(tsmnet, corpus, tmp_path, when):
+    words = train_words(corpus, tmp_path, "stages.0.steps=99999", "checkpoints.every=99999")
+    with started(*words, command=["setsid", *COMMAND]) as job:
+        wait_for(lambda: when in output_of(job), "its line", alive=job)
+        os.killpg(job.pid, signal.SIGINT)  # the embedded Ray gets it too
+        assert job.wait(60) == 130, output_of(job)
+        output = output_of(job)
+    assert "Traceback" not in output and output.endswith("the same command continues the job\n")
+    shown = [int(step.replace(",", "")) for step in re.findall(r"pretrain, step ([\d,]+)", output)]
+    facts = json.loads(tsmnet("status", tmp_path, "--json").out)
+    assert facts["state"] == "stopped" and facts["step"] >= max(shown, default=0)
