@@ -85,7 +85,7 @@ services:
       retries: 30
 
   s3:
-    image: chrislusf/seaweedfs:4.00
+    image: chrislusf/seaweedfs:4.18
     restart: unless-stopped
     # With preallocation, a bucket takes gigabytes of disk before it holds anything.
     command: >-

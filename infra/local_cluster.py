@@ -27,6 +27,7 @@ def serve(folder: Path, nodes: int, cpus: int) -> None:
     for name in [name for name in os.environ if name.startswith(("RAY_", "AWS_", "MLFLOW_"))]:
         del os.environ[name]
     os.environ.update(QUIET_CLIENTS | THIS_MACHINE_ONLY)
+    os.environ["RAY_JOB_STOP_WAIT_TIME_S"] = "20"  # for a last checkpoint
     os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     with ExitStack() as stack:
         s3 = services.s3_server(folder)

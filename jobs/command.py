@@ -8,7 +8,6 @@ import shlex
 import signal
 import sys
 from collections.abc import Callable, Iterable, Mapping
-from contextvars import ContextVar
 from typing import Annotated, Any
 
 import typer
@@ -21,12 +20,13 @@ from pipelines.environment import (
     is_light_install,
     is_submitted_job,
 )
+from pipelines.provenance import COMMAND_LINE
 from tsmnet.errors import TsmnetError, full_install_advice
+from tsmnet.text.secrets import without_secrets
 
 INTERRUPTED = 130
 MISSING = re.compile(r"(?i)no such f|no audio files|holds no files|not a prepared corpus")
 ELSEWHERE = re.compile(r"(^|[\s'])/|://")
-COMMAND_LINE = ContextVar("command_line", default="the same command")  # as a user would repeat it
 
 Workers = Annotated[
     int | None, typer.Option(min=1, show_default="one for each core", help="Workers to use.")
@@ -76,7 +76,7 @@ def grouping(groups: Mapping[str, str]) -> type[TyperCommand]:
     return Grouped
 
 
-def run_job(job: Callable[..., None], kind: type[TyperCommand] | None = None) -> None:
+def run_job(job: Callable[..., object], kind: type[TyperCommand] | None = None) -> None:
     """For `python -m jobs.NAME`, which is `tsmnet NAME`."""
     app = new_app()
     app.command(cls=kind)(job)
@@ -87,7 +87,7 @@ def run_app(app: typer.Typer, *subcommand: str) -> None:
     """The entry point. `subcommand` is what `python -m jobs.NAME` leaves out of the arguments."""
     configure_process()
     atexit.register(gc.freeze)  # Python's last search for garbage takes a fifth of a short command
-    COMMAND_LINE.set(shlex.join(["tsmnet", *subcommand, *sys.argv[1:]]))
+    COMMAND_LINE.set(shlex.join(["tsmnet", *subcommand, *map(without_secrets, sys.argv[1:])]))
     # `ray job stop` and schedulers send SIGTERM, which gets the same clean-up as Ctrl-C.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:

@@ -1,11 +1,17 @@
 """`tsmnet evaluate`"""
 
-from typing import Annotated
+from functools import partial
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
 from jobs.command import DeviceChoice, ExecutorChoice, StartTimeout, TimeLimit, Workers, run_job
-from tsmnet.errors import TsmnetError, UsageError
+from jobs.results import Json, Result, Tags, from_status, reporting
+from tsmnet.errors import UsageError
+
+if TYPE_CHECKING:
+    from pipelines.evaluate.results import Results
+    from pipelines.storage import StoragePath
 
 SPEEDS = [0.5, 0.8, 1.5, 2.0]
 PAPER_SPEEDS = [n / 100 for n in (*range(50, 100, 5), *range(110, 210, 10))]
@@ -36,53 +42,61 @@ def evaluate(
         bool, Option("--rated", help="Add a listener model's rating. This downloads the model.")
     ] = False,
     executor: ExecutorChoice = "auto",
-) -> None:
+    as_json: Json = False,
+    tags: Tags = None,
+) -> Result:
     """Compare models on your clips. It writes a report, and a blind listening test."""
-    from pipelines.console import say, table
     from pipelines.evaluate.clips import choose_clips, held_still
     from pipelines.evaluate.systems import folder_system, named_system
     from pipelines.storage import output_path, storage_path
     from tsmnet.stretch.spec import parse_speed
 
-    given = [PAPER_SPEEDS if text == "paper" else [parse_speed(text)] for text in speed or ()]
-    speeds = sorted({number for numbers in given for number in numbers}) or SPEEDS
-    pairs = [text.partition("=")[::2] for text in outputs or ()]
-    if not all(name and folder for name, folder in pairs):
-        raise UsageError("write --outputs NAME=FOLDER")
-    names = [*(model or ()), *(name for name, _ in pairs)]
-    if not names or len(set(names)) < len(names):
-        raise UsageError("name what to compare with --model or --outputs, each only once")
-    source = storage_path(clips)
-    report = output_path(out)
-    with held_still(source, report):
-        chosen = choose_clips(
-            source, max_clips, [report, *(storage_path(folder) for _, folder in pairs)]
-        )
-        systems = [named_system(name) for name in model or ()]
-        systems += [folder_system(name, storage_path(folder), speeds) for name, folder in pairs]
+    with reporting(as_json, tags) as result, from_status(result, out):
+        given = [PAPER_SPEEDS if text == "paper" else [parse_speed(text)] for text in speed or ()]
+        speeds = sorted({number for numbers in given for number in numbers}) or SPEEDS
+        pairs = [text.partition("=")[::2] for text in outputs or ()]
+        if not all(name and folder for name, folder in pairs):
+            raise UsageError("write --outputs NAME=FOLDER")
+        names = [*(model or ()), *(name for name, _ in pairs)]
+        if not names or len(set(names)) < len(names):
+            raise UsageError("name what to compare with --model or --outputs, each only once")
+        source = storage_path(clips)
+        report = output_path(out)
+        with held_still(source, report):
+            chosen = choose_clips(
+                source, max_clips, [report, *(storage_path(folder) for _, folder in pairs)]
+            )
+            systems = [named_system(name) for name in model or ()]
+            systems += [folder_system(name, storage_path(folder), speeds) for name, folder in pairs]
 
-        from pipelines.evaluate import run
-        from pipelines.evaluate.verdicts import verdicts
-        from pipelines.work.batches import Limits
-        from tsmnet.quality.measures import MEASURES
+            from pipelines.evaluate import run
+            from pipelines.work.batches import Limits
 
-        limits = Limits(workers, time_limit, start_timeout, executor)
-        request = run.Request(
-            source,
-            report,
-            chosen,
-            systems,
-            speeds,
-            seconds=seconds,
-            is_rated=rated,
-            device=device,
-            limits=limits,
-        )
-        results, tracked = run.evaluate(request)
+            limits = Limits(workers, time_limit, start_timeout, executor)
+            request = run.Request(
+                source,
+                report,
+                chosen,
+                systems,
+                speeds,
+                seconds=seconds,
+                is_rated=rated,
+                device=device,
+                limits=limits,
+            )
+            run.evaluate(request, partial(_show, report, rated))
+    return result
+
+
+def _show(report: "StoragePath", is_rated: bool, results: "Results", tracked: object) -> None:
+    from pipelines.console import say, table
+    from pipelines.evaluate.verdicts import verdicts
+    from tsmnet.quality.measures import MEASURES
+
     rows = [
         [f"{m.title}, {m.unit}", *(results.mean(name, key).text() for name in results.models)]
         for key, m in MEASURES.items()
-        if rated or key != "rating_loss"
+        if is_rated or key != "rating_loss"
     ]
     say(*table(["Lower is better", *results.models], rows))
     say(f"Report          {report / 'index.html'}")
@@ -90,8 +104,6 @@ def evaluate(
     say(f"MLflow          {tracked}")
     if lines := verdicts(results):
         say("", *lines)
-    if failed := sum(bool(row["error"]) for row in results.rows):
-        raise TsmnetError(f"{failed:,} of {len(results.rows):,} trials failed; see the report")
 
 
 if __name__ == "__main__":

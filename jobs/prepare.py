@@ -4,7 +4,8 @@ from typing import Annotated, Any, Literal
 
 from typer import Argument, CallbackParam, Context, Option
 
-from jobs.command import COMMAND_LINE, ExecutorChoice, StartTimeout, TimeLimit, Workers, run_job
+from jobs.command import ExecutorChoice, StartTimeout, TimeLimit, Workers, run_job
+from jobs.results import Json, Result, Tags, from_status, reporting
 
 
 def _if_given(context: Context, option: CallbackParam, value: Any) -> Any:
@@ -72,7 +73,9 @@ def prepare(
     ] = False,
     executor: ExecutorChoice = "auto",
     start_timeout: StartTimeout = None,
-) -> None:
+    as_json: Json = False,
+    tags: Tags = None,
+) -> Result:
     """Resample a corpus into WebDataset shards. A rerun does only what is missing or changed."""
     from pipelines.console import note
     from pipelines.environment import tsmnet_home
@@ -84,64 +87,71 @@ def prepare(
     from pipelines.prepare.source.download import OFFICIAL, fetch
     from pipelines.prepare.source.fma_metadata import find_metadata, read_tracks
     from pipelines.prepare.source.layouts import Layout
+    from pipelines.provenance import COMMAND_LINE
     from pipelines.storage import output_path, storage_path
     from pipelines.work.batches import Limits
     from tsmnet.errors import UsageError
 
-    if metadata and corpus != "fma":
-        raise UsageError("--metadata is for fma only")
-    if group_by == "folder" and corpus != "folder":
-        raise UsageError(f"--group-by is for `prepare folder`; {corpus} has its own groups")
-    if append and overwrite:
-        raise UsageError(
-            "give --append to add to the corpus or --overwrite to replace it, not both"
+    with reporting(as_json, tags) as result:
+        if metadata and corpus != "fma":
+            raise UsageError("--metadata is for fma only")
+        if group_by == "folder" and corpus != "folder":
+            raise UsageError(f"--group-by is for `prepare folder`; {corpus} has its own groups")
+        if append and overwrite:
+            raise UsageError(
+                "give --append to add to the corpus or --overwrite to replace it, not both"
+            )
+        if dry_run and verify:
+            raise UsageError("--verify repairs what it finds, so it cannot be a --dry-run")
+        destination = output_path(dest)
+        origin = storage_path(source)
+        if source == "download":
+            if corpus == "folder":
+                raise UsageError("only fma, musicnet and vctk can be downloaded")
+            if dry_run:
+                raise UsageError("--dry-run downloads nothing; give it the archive as SOURCE")
+            downloads = tsmnet_home() / "downloads"
+            if corpus == "fma" and not metadata:
+                fetch(OFFICIAL["fma-metadata"], downloads)
+            origin = storage_path(
+                fetch(OFFICIAL[f"fma-{subset}" if corpus == "fma" else corpus], downloads)
+            )
+        origin.check()
+        tracks = {}
+        if corpus == "fma":
+            near = origin, origin.parent, origin.followed().parent
+            if found := storage_path(metadata) if metadata else find_metadata(*near):
+                tracks = read_tracks(found)
+            else:
+                note(
+                    "No FMA metadata beside SOURCE: new tracks are split by hash,"
+                    " and have no labels."
+                )
+        own = {} if overwrite else stored_settings(destination)
+        request = Request(
+            Layout(corpus, microphone, tracks, group_by or own.get("group_by", "file")),
+            origin,
+            destination,
+            sample_rate=sample_rate or own.get("sample_rate", Request.sample_rate),
+            segment_seconds=float(
+                segment_seconds or own.get("segment_seconds", Request.segment_seconds)
+            ),
+            shard_megabytes=shard_size,
+            max_reject_share=max_rejects,
+            append=append,
+            overwrite=overwrite,
+            prune=prune,
+            verify=verify,
+            source_is_only_here=source == "download",
+            limits=Limits(workers, time_limit, start_timeout, executor),
+            command=COMMAND_LINE.get() or "the same command",
         )
-    if dry_run and verify:
-        raise UsageError("--verify repairs what it finds, so it cannot be a --dry-run")
-    destination = output_path(dest)
-    origin = storage_path(source)
-    if source == "download":
-        if corpus == "folder":
-            raise UsageError("only fma, musicnet and vctk can be downloaded")
         if dry_run:
-            raise UsageError("--dry-run downloads nothing; give it the archive as SOURCE")
-        downloads = tsmnet_home() / "downloads"
-        if corpus == "fma" and not metadata:
-            fetch(OFFICIAL["fma-metadata"], downloads)
-        origin = storage_path(
-            fetch(OFFICIAL[f"fma-{subset}" if corpus == "fma" else corpus], downloads)
-        )
-    origin.check()
-    tracks = {}
-    if corpus == "fma":
-        near = origin, origin.parent, origin.followed().parent
-        if found := storage_path(metadata) if metadata else find_metadata(*near):
-            tracks = read_tracks(found)
+            result |= {"state": "planned", **preview(request)}
         else:
-            note("No FMA metadata beside SOURCE: new tracks are split by hash, and have no labels.")
-    own = {} if overwrite else stored_settings(destination)
-    request = Request(
-        Layout(corpus, microphone, tracks, group_by or own.get("group_by", "file")),
-        origin,
-        destination,
-        sample_rate=sample_rate or own.get("sample_rate", Request.sample_rate),
-        segment_seconds=float(
-            segment_seconds or own.get("segment_seconds", Request.segment_seconds)
-        ),
-        shard_megabytes=shard_size,
-        max_reject_share=max_rejects,
-        append=append,
-        overwrite=overwrite,
-        prune=prune,
-        verify=verify,
-        source_is_only_here=source == "download",
-        limits=Limits(workers, time_limit, start_timeout, executor),
-        command=COMMAND_LINE.get(),
-    )
-    if dry_run:
-        preview(request)
-    else:
-        show_summary(run.prepare(request), request)
+            with from_status(result, dest):
+                show_summary(run.prepare(request), request)
+    return result
 
 
 if __name__ == "__main__":

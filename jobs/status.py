@@ -16,19 +16,17 @@ def status(
     ] = None,
 ) -> None:
     """Show how far a job has got, and whether it is alive. Only reads, and needs no Ray."""
-    import json
-
-    from pipelines.console import say
+    from pipelines.console import say, say_json
     from pipelines.status.display import describe_listed, describe_status
     from pipelines.status.facts import read_list, read_status
     from pipelines.storage import storage_path
 
     if listed:
         for row in read_list(storage_path(path), listed):
-            say(json.dumps(row) if as_json else describe_listed(row))
+            say_json(row) if as_json else say(describe_listed(row))
         return
     facts = read_status(storage_path(path))
-    say(*(json.dumps(facts, indent=2).splitlines() if as_json else describe_status(facts)))
+    say_json(facts, indent=2) if as_json else say(*describe_status(facts))
 
 
 if __name__ == "__main__":

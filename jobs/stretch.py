@@ -15,6 +15,7 @@ from jobs.command import (
     grouping,
     run_job,
 )
+from jobs.results import Json, Result, Tags, from_status, reporting
 from tsmnet.errors import TsmnetError, UsageError
 
 if TYPE_CHECKING:
@@ -28,7 +29,7 @@ StretchCommand = grouping(
         "How fast (give one)": "speed duration bpm time_map",
         "The sound": "pitch formants pace speed_range loop model",
         "The output": "format bitrate video fps sidecars save_time_map overwrite dry_run",
-        "Folders and manifests": "gapless executor workers time_limit start_timeout",
+        "Folders and manifests": "gapless max_rejects executor workers time_limit start_timeout",
     }
 )
 
@@ -111,7 +112,12 @@ def stretch(
         Option(metavar="MIN:MAX", help="With a duration: the slowest and fastest speed allowed."),
     ] = None,
     executor: ExecutorChoice = "auto",
-) -> None:
+    max_rejects: Annotated[
+        float, Option(min=0, max=1, metavar="SHARE", help="Fail above this share of bad outputs.")
+    ] = 0,
+    as_json: Json = False,
+    tags: Tags = None,
+) -> Result:
     """Make audio slower or faster, and keep its pitch.
 
     A speed below 1 is slower, and one above 1 is faster: 0.5 takes twice as long.
@@ -130,97 +136,123 @@ def stretch(
     from tsmnet.stretch.spec import StretchSpec
     from tsmnet.stretch.wording import Wording
 
-    base = with_pitch(StretchSpec(loop=loop, pace=pace, formants=formants), pitch, Wording.COMMAND)
-    base = with_speed_range(base, speed_range, Wording.COMMAND)
-    options = WriteOptions(format, video, sidecars, overwrite, gapless=gapless)
-    options = options.with_rates(bitrate, fps, Wording.COMMAND)
-    anchors = None if time_map is None else _anchors(time_map)
-    specs = timed_specs(
-        base, Wording.COMMAND, speeds=speed or (), duration=duration, bpm=bpm, anchors=anchors
-    )
-    specs = specs if specs or pitch is None else [replace(base, speed_range=None)]
-    if video and format:
-        raise UsageError("--video keeps the container that DEST names, and takes no --format")
-    if sidecars and "-" in (source, dest):
-        raise UsageError("--sidecars needs files, not pipes")
-    if gapless and not all(spec.can_join for spec in specs):
-        raise UsageError("--gapless takes no --loop and no --speed-range")
-    if live and (bitrate or gapless or speed_range):
-        raise UsageError("--live writes WAV, and takes no --bitrate, --gapless or --speed-range")
-    if live and (video or fps):
-        raise UsageError("--live writes WAV, which holds no picture")
-    if live:
-        if (source, dest) != ("-", "-") or format not in (None, "wav") or dry_run or save_time_map:
-            raise UsageError("--live takes WAV from - to -, without --dry-run or --save-time-map")
-        from pipelines.single.live import stretch_pipe
-
-        stretch_pipe(specs, model)
-        return
-    origin = None if source == "-" else storage_path(source)
-    if origin:
-        origin.check()
-    is_file = origin is None or bool(origin.stat())
-    if origin and not is_file and not origin.is_folder():
-        raise TsmnetError(f"{source}: no such file or folder")
-    is_manifest = is_file and suffix(source.replace(os.sep, "/")) in MANIFEST_SUFFIXES
-    if not specs and not is_manifest:
-        raise UsageError("say how to stretch: --speed, --duration, --bpm, --time-map or --pitch")
-    if not is_manifest:
-        refuse_idle_range(specs, base, Wording.COMMAND)
-    is_single = is_file and not is_manifest
-    if gapless and is_file:
-        raise UsageError("--gapless takes a folder of tracks")
-    if save_time_map is not None and not (is_single and len(specs) == 1):
-        raise UsageError("--save-time-map takes one file at one speed")
-    if origin is None or is_single:
-        from pipelines.single.file import stretch_one
-
-        stretch_one(
-            origin,
-            dest,
-            specs,
-            options,
-            model=model,
-            device=device,
-            dry_run=dry_run,
-            map_file=None if save_time_map is None else output_path(save_time_map),
+    with reporting(as_json, tags) as result:
+        base = with_pitch(
+            StretchSpec(loop=loop, pace=pace, formants=formants), pitch, Wording.COMMAND
         )
-        return
+        base = with_speed_range(base, speed_range, Wording.COMMAND)
+        options = WriteOptions(format, video, sidecars, overwrite, gapless=gapless)
+        options = options.with_rates(bitrate, fps, Wording.COMMAND)
+        anchors = None if time_map is None else _anchors(time_map)
+        specs = timed_specs(
+            base, Wording.COMMAND, speeds=speed or (), duration=duration, bpm=bpm, anchors=anchors
+        )
+        specs = specs if specs or pitch is None else [replace(base, speed_range=None)]
+        if video and format:
+            raise UsageError("--video keeps the container that DEST names, and takes no --format")
+        if as_json and dest == "-":
+            raise UsageError("--json needs standard output for itself; name a file as DEST")
+        if sidecars and "-" in (source, dest):
+            raise UsageError("--sidecars needs files, not pipes")
+        if gapless and not all(spec.can_join for spec in specs):
+            raise UsageError("--gapless takes no --loop and no --speed-range")
+        if live and (bitrate or gapless or speed_range):
+            raise UsageError(
+                "--live writes WAV, and takes no --bitrate, --gapless or --speed-range"
+            )
+        if live and (video or fps):
+            raise UsageError("--live writes WAV, which holds no picture")
+        if live:
+            if (
+                (source, dest) != ("-", "-")
+                or format not in (None, "wav")
+                or dry_run
+                or save_time_map
+            ):
+                raise UsageError(
+                    "--live takes WAV from - to -, without --dry-run or --save-time-map"
+                )
+            from pipelines.single.live import stretch_pipe
 
-    from pipelines.catalog.listing.albums import in_albums
-    from pipelines.catalog.listing.sidecars import add_sidecars
-    from pipelines.catalog.listing.sources import list_folder, list_manifest
-    from pipelines.tracking.model_source import resolve_model
+            stretch_pipe(specs, model)
+            return result
+        origin = None if source == "-" else storage_path(source)
+        if origin:
+            origin.check()
+        is_file = origin is None or bool(origin.stat())
+        if origin and not is_file and not origin.is_folder():
+            raise TsmnetError(f"{source}: no such file or folder")
+        is_manifest = is_file and suffix(source.replace(os.sep, "/")) in MANIFEST_SUFFIXES
+        if not specs and not is_manifest:
+            raise UsageError(
+                "say how to stretch: --speed, --duration, --bpm, --time-map or --pitch"
+            )
+        if not is_manifest:
+            refuse_idle_range(specs, base, Wording.COMMAND)
+        is_single = is_file and not is_manifest
+        if gapless and is_file:
+            raise UsageError("--gapless takes a folder of tracks")
+        if save_time_map is not None and not (is_single and len(specs) == 1):
+            raise UsageError("--save-time-map takes one file at one speed")
+        if origin is None or is_single:
+            from pipelines.single.file import stretch_one
 
-    destination = output_path(dest)
-    if dest == "-" or destination.stat():
-        raise UsageError(f"{dest}: the DEST of a catalog must be a folder")
-    if is_manifest:
-        items = list_manifest(origin, destination, specs, base, options)
-    else:
-        items = list_folder(origin, destination, specs, options)
-    if not items:
-        raise TsmnetError(f"{source} has no audio files to stretch")
-    if gapless:
-        items = in_albums(items)
-    if sidecars:
-        add_sidecars(items, origin, destination)
-    pinned = resolve_model(model)
+            result |= stretch_one(
+                origin,
+                dest,
+                specs,
+                options,
+                model=model,
+                device=device,
+                dry_run=dry_run,
+                map_file=None if save_time_map is None else output_path(save_time_map),
+            )
+            return result
 
-    from pipelines.catalog.run import Request
-    from pipelines.work.batches import Limits
+        from pipelines.catalog.listing.albums import in_albums
+        from pipelines.catalog.listing.sidecars import add_sidecars
+        from pipelines.catalog.listing.sources import list_folder, list_manifest
+        from pipelines.tracking.model_source import resolve_model
 
-    request = Request(
-        origin,
-        destination,
-        items,
-        pinned,
-        keeps_earlier_defaults=model is None,
-        options=options,
-        device=device,
-        limits=Limits(workers, time_limit, start_timeout, executor),
-    )
-    _run_catalog(request, dry_run=dry_run)
+        destination = output_path(dest)
+        if dest == "-" or destination.stat():
+            raise UsageError(f"{dest}: the DEST of a catalog must be a folder")
+        if is_manifest:
+            items = list_manifest(origin, destination, specs, base, options)
+        else:
+            items = list_folder(origin, destination, specs, options)
+        if not items:
+            raise TsmnetError(f"{source} has no audio files to stretch")
+        if gapless:
+            items = in_albums(items)
+        if sidecars:
+            add_sidecars(items, origin, destination)
+        pinned = resolve_model(model)
+
+        from pipelines.catalog.display import show_plan
+        from pipelines.catalog.run import Request, plan_catalog
+        from pipelines.work.batches import Limits
+
+        request = Request(
+            origin,
+            destination,
+            items,
+            pinned,
+            keeps_earlier_defaults=model is None,
+            options=options,
+            device=device,
+            limits=Limits(workers, time_limit, start_timeout, executor),
+            max_reject_share=max_rejects,
+        )
+        if dry_run:
+            result |= {
+                "state": "planned",
+                **show_plan(plan_catalog(request, request.ledger()), request),
+            }
+        else:
+            with from_status(result, dest):
+                _run_catalog(request)
+    return result
 
 
 def _anchors(time_map: str) -> "Anchors":
@@ -234,13 +266,10 @@ def _anchors(time_map: str) -> "Anchors":
     return parse_time_map(file.read(), time_map)
 
 
-def _run_catalog(request: "Request", *, dry_run: bool) -> None:
-    from pipelines.catalog.display import show_plan, show_summary
-    from pipelines.catalog.run import FilesFailedError, plan_catalog, stretch_catalog
+def _run_catalog(request: "Request") -> None:
+    from pipelines.catalog.display import show_summary
+    from pipelines.catalog.run import FilesFailedError, stretch_catalog
 
-    if dry_run:
-        show_plan(plan_catalog(request, request.ledger()), request)
-        return
     try:
         show_summary(stretch_catalog(request), request)
     except FilesFailedError as error:

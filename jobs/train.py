@@ -7,6 +7,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from jobs.command import Overrides, run_job
+from jobs.results import Json, Result, Tags, from_status, reporting
 from tsmnet.errors import UsageError
 
 RECIPES = Path(__file__).with_name("recipes")
@@ -30,27 +31,31 @@ def train(
     refresh_data: Annotated[
         bool, Option("--refresh-data", help="Go on with the corpora as they are now.")
     ] = False,
-) -> None:
+    as_json: Json = False,
+    tags: Tags = None,
+) -> Result:
     """Train a model and register it in MLflow. The same command resumes a run."""
     from pipelines.console import say
     from pipelines.storage import output_path, storage_path
     from pipelines.train.recipe.reading import load_recipe
 
-    settings = load_recipe(recipe, overrides or (), RECIPES, output_path(out))
-    needed = [name for stage in settings.stages for name in stage.data]
-    corpora = {name: storage_path(place) for name, place in _named(data or [], needed).items()}
+    with reporting(as_json, tags) as result, from_status(result, out):
+        settings = load_recipe(recipe, overrides or (), RECIPES, output_path(out))
+        needed = [name for stage in settings.stages for name in stage.data]
+        corpora = {name: storage_path(place) for name, place in _named(data or [], needed).items()}
 
-    from pipelines.train import run
+        from pipelines.train import run
 
-    summary = run.train(settings, corpora, output_path(out), workers, refresh_data=refresh_data)
-    say(f"Trained {settings.name} for {summary.steps:,} steps")
-    say(f"  model       {summary.model}")
-    if summary.best:
-        say(f"  best        {summary.best} (by validation)")
-    if summary.verdict:
-        say(f"  result      {summary.verdict}")
-    say(f"  registered  {summary.version}")
-    say(f"  MLflow      {summary.run}")
+        summary = run.train(settings, corpora, output_path(out), workers, refresh_data=refresh_data)
+        say(f"Trained {settings.name} for {summary.steps:,} steps")
+        say(f"  model       {summary.model}")
+        if summary.best:
+            say(f"  best        {summary.best} (by validation)")
+        if summary.verdict:
+            say(f"  result      {summary.verdict}")
+        say(f"  registered  {summary.version}")
+        say(f"  MLflow      {summary.run}")
+    return result
 
 
 def _named(data: list[str], needed: list[str]) -> dict[str, str]:

@@ -1,5 +1,7 @@
 """Messages and progress. Text from users is never read as markup."""
 
+import json
+import math
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -9,7 +11,7 @@ from datetime import timedelta
 from unicodedata import category
 
 from rich.console import Console
-from rich.progress import BarColumn, Progress, TextColumn, TimeRemainingColumn
+from rich.progress import BarColumn, Progress, TextColumn
 
 from tsmnet.text.secrets import without_secrets
 
@@ -21,6 +23,21 @@ def say(*lines: str) -> None:
     """A result, on standard output."""
     encoding = sys.stdout.encoding or "utf-8"
     print(_shown(lines).encode(encoding, "backslashreplace").decode(encoding), flush=True)
+
+
+def say_json(document: object, indent: int | None = None) -> None:
+    """For a program: valid whatever the names in it hold."""
+    print(json.dumps(_plain(document), indent=indent), flush=True)
+
+
+def _plain(value: object) -> object:
+    if isinstance(value, dict):
+        return {without_secrets(str(key)): _plain(inner) for key, inner in value.items()}
+    if isinstance(value, list | tuple):
+        return [*map(_plain, value)]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return without_secrets(value) if isinstance(value, str) else value
 
 
 def note(*lines: str) -> None:
@@ -68,6 +85,8 @@ class Activity:
     done: float = 0
     words: str = ""
     first: tuple[float, float] | None = None  # when the first report came, and its `done`
+    pace: float | None = None  # a second, if the workers measure it; restarts would distort ours
+    failures: int = 0
 
     def update(self, done: float, words: str) -> None:
         self.first = self.first or (time.monotonic(), done)
@@ -75,18 +94,29 @@ class Activity:
         self.words = words
 
     @property
+    def per_second(self) -> float | None:
+        if self.pace or not self.first or self.done <= self.first[1]:
+            return self.pace
+        return (self.done - self.first[1]) / max(1e-3, time.monotonic() - self.first[0])
+
+    @property
     def seconds_left(self) -> float | None:
-        if not self.total or not self.first or self.done <= self.first[1]:
-            return None
-        pace = (time.monotonic() - self.first[0]) / (self.done - self.first[1])
-        return max(0, self.total - self.done) * pace
+        speed = self.per_second
+        return max(0, self.total - self.done) / speed if self.total and speed else None
+
+    @property
+    def described(self) -> str:
+        left = self.seconds_left
+        return ", ".join(
+            filter(None, [self.words, "" if left is None else f"{time_span(left)} left"])
+        )
 
 
 _activities: list[Activity] = []
 
 
 def current_activity() -> Activity | None:
-    """For the lease, through which `tsmnet status` sees it."""
+    """The innermost. `tsmnet status` sees it through the lease, and Prometheus through Ray."""
     return next(reversed(_activities), None)
 
 
@@ -110,11 +140,11 @@ def progress(title: str, total: float | None) -> Iterator[Report]:
 def _bar(activity: Activity) -> Iterator[Report]:
     def report(done: float, words: str) -> None:
         activity.update(done, words)
-        bar.update(task, completed=done, detail=words)
+        bar.update(task, completed=done, detail=activity.described)
 
     text = TextColumn("{task.description}", markup=False)
     detail = TextColumn("{task.fields[detail]}", markup=False)
-    columns = (text, BarColumn(20), detail, TimeRemainingColumn())
+    columns = (text, BarColumn(20), detail)
     with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
         task = bar.add_task(printable(activity.title), total=activity.total, detail="")
         yield report
@@ -129,7 +159,6 @@ def _lines(activity: Activity) -> Iterator[Report]:
         activity.update(done, words)
         if time.monotonic() - printed >= LOG_INTERVAL_SECONDS:
             printed = time.monotonic()
-            left = activity.seconds_left
-            note(f"{activity.title}: {words}{'' if left is None else f', {time_span(left)} left'}")
+            note(f"{activity.title}: {activity.described}")
 
     yield report

@@ -67,3 +67,9 @@ def first_line(error: BaseException) -> str:
     """The gist of a library's error, for use inside one of ours."""
     lines = str(error).strip().splitlines()
     return lines[0][:300] if lines else type(error).__name__
+
+
+def describe_error(error: BaseException) -> str:
+    """One line for a job's record."""
+    is_ours = isinstance(error, TsmnetError)
+    return str(error) if is_ours else f"{type(error).__name__}: {first_line(error)}"

@@ -49,6 +49,8 @@ spec:
       minReplicas: 0
       # One pod with four GPUs: between pods, a step's 168 MB of gradients would cross the network.
       maxReplicas: 1
+      labels:
+        tsmnet/gpu: "true"  # so that CPU work never asks the autoscaler for this pod
       rayStartParams: {}
       template:
         spec:

@@ -1,5 +1,7 @@
-# TSM-Net as published. Keys that are left out have the paper's values; see docs/recipes.md.
+# TSM-Net as published. Keys that are left out have the authors' values; see docs/recipes.md.
 # The paper gives no step counts, only a week on one P100 for each dataset.
+# Nor does it give a batch size: 16 is the default of the authors' training script, while the
+# settings released with their checkpoints say 2.
 name: paper
 model:
   architecture: neuralgram

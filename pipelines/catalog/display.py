@@ -13,7 +13,8 @@ from pipelines.console import count, duration, say
 LINES_AT_ONCE = 1000
 
 
-def show_plan(plan: Plan, request: Request) -> None:
+def show_plan(plan: Plan, request: Request) -> dict[str, int]:
+    """Returns the counts of its last line."""
     folder = request.destination.url.rstrip("/")
 
     def describe(task: Task) -> str:
@@ -38,6 +39,8 @@ def show_plan(plan: Plan, request: Request) -> None:
         f" {plan.up_to_date:,} up to date, {len(causes):,} would fail"
         + (f"; would replace {count(replaced, 'file')}" if replaced else "")
     )
+    counts = {"write": len(plan.tasks), "fail": len(causes), "replace": replaced}
+    return {f"would_{verb}": n for verb, n in counts.items()} | {"up_to_date": plan.up_to_date}
 
 
 def show_summary(summary: Summary, request: Request) -> None:

@@ -32,6 +32,8 @@ LEDGER = pa.schema(
         "output_inode_stamp": pa.int64(),
         "source_inode_stamp": pa.int64(),
         "runs_into": pa.string(),  # the name of the next track, if they were stretched as one
+        "code_version": pa.string(),
+        "code_digest": pa.string(),
     }
 )
 

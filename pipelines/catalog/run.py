@@ -13,7 +13,7 @@ from pipelines.catalog.listing.albums import in_runs
 from pipelines.catalog.listing.conflicts import lies_under
 from pipelines.catalog.listing.sidecars import earlier_sidecars
 from pipelines.catalog.planning.fingerprints import EARLIER_DEFAULTS, JobSettings
-from pipelines.catalog.planning.leftovers import review
+from pipelines.catalog.planning.leftovers import forget_vanished_failures, review
 from pipelines.catalog.planning.plan import Plan, Task, make_plan
 from pipelines.catalog.records import Status, catalog_ledger
 from pipelines.catalog.remarks import count_remarks
@@ -29,9 +29,9 @@ from pipelines.work.batches import BatchPool, Limits, Lost, batched
 from pipelines.work.compiling import compile_in_advance
 from pipelines.work.lease import lease
 from pipelines.work.ledger import Ledger
+from pipelines.work.outcome import ItemsFailedError, recording_outcome
 from pipelines.work.pool import Pool, check_executor, placed
 from pipelines.work.runner import run_and_record
-from tsmnet.errors import TsmnetError
 from tsmnet.models.base import StretchModel
 from tsmnet.stretch.files.naming import WriteOptions
 
@@ -57,12 +57,13 @@ class Request:
     options: WriteOptions = field(default_factory=WriteOptions)
     device: Device = "auto"
     limits: Limits = field(default_factory=Limits)
+    max_reject_share: float = 0
 
     def ledger(self) -> Ledger:
         return catalog_ledger(self.destination)
 
 
-class FilesFailedError(TsmnetError):
+class FilesFailedError(ItemsFailedError):
     """Everything else was done; `summary` says how much that was."""
 
     def __init__(self, message: str, summary: Summary) -> None:
@@ -147,7 +148,10 @@ def stretch_catalog(request: Request) -> Summary:
         speeds = [f"{speed:g}" for speed in sorted({item.spec.speed for item in request.items})]
         params = {"source": request.source, "destination": destination, "model": version}
         params["speeds"] = " ".join(speeds[:50])
-        with _tracked(destination.name, params) as run:
+        with (
+            _tracked(destination, params) as run,
+            recording_outcome(destination, run.id if run else None) as outcome,
+        ):
             summary = Summary(tracked_as=str(run) if run else None)
             job = Job(request.model, destination, scratch, ledger.for_workers())
             work = _core_seconds(plan.tasks, model)
@@ -160,6 +164,7 @@ def stretch_catalog(request: Request) -> Summary:
                     plan = _with_joins(plan, request, ledger, pool)
                     _work(plan, job, pool, ledger, summary)
             scratch.clear()
+            forget_vanished_failures(request.items, ledger)
             summary.remarks = count_remarks(ledger)
             figures = summary.remarks | {
                 "up_to_date": plan.up_to_date,
@@ -168,20 +173,28 @@ def stretch_catalog(request: Request) -> Summary:
             outcomes = (Status.DONE, Status.FAILED, Status.SKIPPED)
             if run:
                 run.log_summary({s.value: summary.statuses[s] for s in outcomes} | figures)
-            if failed := summary.statuses[Status.FAILED]:
+            written, failed = summary.statuses[Status.DONE], summary.statuses[Status.FAILED]
+            outcome |= {"written": written, "up_to_date": plan.up_to_date, "rejected": failed}
+            wanted = written + plan.up_to_date + failed
+            if failed and failed / wanted > request.max_reject_share:
                 where = "above" if plan.contested else f"above and in {ledger.file}"
-                message = f"{count(failed, 'output')} failed; the causes are {where}"
+                excess = f" of {wanted:,}, more than --max-rejects allows" * bool(
+                    request.max_reject_share
+                )
+                message = f"{count(failed, 'output')} failed{excess}; the causes are {where}"
                 raise FilesFailedError(message, summary)
     return summary
 
 
-def _tracked(name: str, params: Mapping[str, object]) -> AbstractContextManager["Run | None"]:
+def _tracked(
+    destination: StoragePath, params: Mapping[str, object]
+) -> AbstractContextManager["Run | None"]:
     """The job's MLflow run. The light install has none."""
     if is_light_install():
         return nullcontext()
     from pipelines.tracking import runs
 
-    return runs.ending(runs.start_run("stretch", name, params))
+    return runs.ending(runs.start_run("stretch", destination.name, params, destination))
 
 
 def _check_tracking() -> None:

@@ -43,6 +43,7 @@ class StretchTally:
         self._overwritten = set(map(storable, plan.overwritten))
         self._bytes = 0
         self._files = 0
+        self.failures = 0
         self.total: float | None = sum(self._sizes.values())
 
     def announce(self, destination: StoragePath) -> None:
@@ -70,6 +71,7 @@ class StretchTally:
             summary.source_seconds += row.get("source_seconds", 0)
             if row["status"] is Status.FAILED:
                 note(f"failed: {row['error']}")
+                self.failures += 1
             elif row["status"] is Status.DONE:
                 summary.replaced += row["output"] in self._outdated
                 summary.overwritten += row["output"] in self._overwritten

@@ -2,7 +2,6 @@
 
 import platform
 from collections.abc import Callable, Iterator
-from importlib import metadata
 from typing import Any
 
 import ray
@@ -11,21 +10,9 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 from pipelines.console import count
 from pipelines.doctor.findings import Findings
 from pipelines.environment import configure_process
+from pipelines.provenance import library_versions
 from tsmnet.errors import TsmnetError, first_line
 
-# Those whose objects travel between nodes, or that decide the bytes of a result.
-LIBRARIES = (
-    "ray",
-    "torch",
-    "numpy",
-    "pydantic",
-    "pyarrow",
-    "numba",
-    "av",
-    "soundfile",
-    "soxr",
-    "s3fs",
-)
 ANSWER_SECONDS = 120  # longer than a node waits for S3
 
 
@@ -62,14 +49,9 @@ def check_versions(findings: Findings) -> None:
 
 
 def _versions() -> dict[str, str]:
-    found = {"Python": ".".join(platform.python_version_tuple()[:2])}
-    for name in LIBRARIES:
-        try:
-            # Without the build, because a head on CPUs goes well with workers on GPUs.
-            found[name] = metadata.version(name).partition("+")[0]
-        except metadata.PackageNotFoundError:
-            found[name] = "missing"
-    return found
+    # Without the build, because a head on CPUs goes well with workers on GPUs.
+    found = {name: number.partition("+")[0] for name, number in library_versions().items()}
+    return found | {"Python": ".".join(platform.python_version_tuple()[:2])}
 
 
 def _answer(task: Callable[[], Any]) -> Any:

@@ -67,7 +67,10 @@ def promote(
     grounds += verdict.evidence()
     grounds += "".join(f"; in place of {held.uri}" for held in holders if held.uri != version.uri)
     judged = {"speeds": verdict.speeds, "clips": verdict.clips} if report else None
-    registry.set_alias(version, alias, grounds, judged)
+    evaluation = (
+        {"report": report.url, "mlflow_run": results.facts.get("mlflow_run")} if report else None
+    )
+    registry.set_alias(version, alias, grounds, judged, evaluation)
     return grounds
 
 

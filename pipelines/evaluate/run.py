@@ -8,6 +8,7 @@ from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import partial
 
 from pipelines.console import count, note
+from pipelines.data.corpus import STATE_FILE
 from pipelines.environment import Device
 from pipelines.evaluate.clips import Clip
 from pipelines.evaluate.leaks import trained_on
@@ -35,6 +36,7 @@ from pipelines.tracking.model_source import device_for
 from pipelines.work.batches import Limits, Lost
 from pipelines.work.lease import lease
 from pipelines.work.ledger import Ledger, Receipt, Row, fingerprint
+from pipelines.work.outcome import ItemsFailedError, recording_outcome
 from pipelines.work.pool import Pool, placed
 from pipelines.work.runner import run_and_record
 from tsmnet.errors import TsmnetError, UsageError
@@ -63,7 +65,8 @@ class Request:
     started: float = field(default_factory=time.time)
 
 
-def evaluate(request: Request) -> tuple[Results, runs.Run]:
+def evaluate(request: Request, show: Callable[[Results, runs.Run], None]) -> None:
+    """The results are shown even if some trials have failed."""
     out = request.out
     names = [system.name for system in request.systems]
     if not (out / STATE_FOLDER / "salt.json").stat() and (out.stat() or any(out.walk())):
@@ -84,7 +87,9 @@ def evaluate(request: Request) -> tuple[Results, runs.Run]:
         salt = _salt(out)
         tasks = list(_tasks(request, salt))
         params = {"clips": request.source, "report": out, "models": names, "speeds": request.speeds}
-        with runs.ending(runs.start_run("evaluate", out.name, params)) as run:
+        run = runs.start_run("evaluate", out.name, params, out)
+        with runs.ending(run), recording_outcome(out, run.id):
+            _log_corpus(request, run)
             if (out / SUMMARY_FILE).stat():
                 note(f"Replacing the report at {out}; trials that it shares with this one are kept")
             out.delete([SUMMARY_FILE])
@@ -105,7 +110,19 @@ def evaluate(request: Request) -> tuple[Results, runs.Run]:
             _delete_unused_media(out, tasks)
             results.mark_finished(out)
             _log(results, run)
-    return results, run
+            show(results, run)
+            if failed := sum(bool(row["error"]) for row in results.rows):
+                trials = f"{failed:,} of {len(results.rows):,} trials"
+                raise ItemsFailedError(f"{trials} failed; see the report")
+
+
+def _log_corpus(request: Request, run: runs.Run) -> None:
+    source = request.source
+    if request.clips[0].span and (found := read_document(source / STATE_FILE) or {}).get(
+        "finished"
+    ):
+        with runs.explained("log the corpus"):
+            run.log_corpus(source.name, source, found["fingerprint"], "evaluation")
 
 
 def _salt(out: StoragePath) -> str:
@@ -198,6 +215,7 @@ class _Trials:
     title: str
     total: float | None
     finished: int = 0
+    failures: int = 0
     staged: set[str] = field(default_factory=set)
 
     def rows_for(self, lost: Lost[Task]) -> list[Row]:
@@ -209,6 +227,7 @@ class _Trials:
         for error in dict.fromkeys(row.get("error") for row in receipt.rows):
             if error and error != STAGED:
                 note(f"failed: {error}")
+        self.failures += sum(row.get("error") not in (None, STAGED) for row in receipt.rows)
         self.finished += len(receipt.rows)
 
     def progress(self) -> tuple[float, str]:

@@ -1,5 +1,7 @@
 """Says of each model whether it is better or worse than the baseline, and in which measures."""
 
+from typing import Any
+
 from pipelines.console import count
 from pipelines.evaluate.results import FEWEST_CLIPS, Results
 from tsmnet.quality.measures import MEASURES
@@ -25,16 +27,31 @@ def direction(results: Results, model: str, baseline: str, measure: str) -> str:
     return "worse" if gap.is_above_zero else "better" if gap.is_below_zero else ""
 
 
-def _verdict(results: Results, model: str, baseline: str) -> str:
+def judgements(results: Results) -> dict[str, dict[str, Any]]:
+    """The same for a program, by model."""
+    baseline, *others = results.models
+    return {model: _judgement(results, model, baseline) for model in others}
+
+
+def _judgement(results: Results, model: str, baseline: str) -> dict[str, Any]:
     unseen = results.unseen_by(model, baseline)
-    if (clips := unseen.difference(model, baseline, "spectral_db").count) < FEWEST_CLIPS:
-        return f"no verdict against {baseline} from {count(clips, 'clip')}."
-    found = {MEASURES[n].title.lower(): direction(unseen, model, baseline, n) for n in JUDGED}
-    better, worse = ([t for t in found if found[t] == word] for word in ("better", "worse"))
+    clips = unseen.difference(model, baseline, "spectral_db").count
+    found = {n: direction(unseen, model, baseline, n) for n in JUDGED if clips >= FEWEST_CLIPS}
+    better, worse = ([name for name in found if found[name] == way] for way in ("better", "worse"))
+    word = ("mixed" if worse else "better") if better else ("worse" if worse else "same")
+    lists = {"better": better, "worse": worse}
+    return {"verdict": word if found else None, "baseline": baseline, "clips": clips, **lists}
+
+
+def _verdict(results: Results, model: str, baseline: str) -> str:
+    found = _judgement(results, model, baseline)
+    if not found["verdict"]:
+        return f"no verdict against {baseline} from {count(found['clips'], 'clip')}."
+    better, worse = ([MEASURES[n].title.lower() for n in found[way]] for way in ("better", "worse"))
     if better and worse:
         return f"better than {baseline} in {_listed(better)}, but worse in {_listed(worse)}."
     if better or worse:
-        return f"{'better' if better else 'worse'} than {baseline} in {_listed(better or worse)}."
+        return f"{found['verdict']} than {baseline} in {_listed(better or worse)}."
     return f"no clear difference from {baseline}."
 
 

@@ -70,6 +70,7 @@ class _Tally:
     total: float | None = None
     files: int = 0
     samples: int = 0
+    failures: int = 0
     lost_archives: list[Archive] = field(default_factory=list)  # that no worker got through
     title: str = "Encoding"
 
@@ -82,6 +83,7 @@ class _Tally:
 
     def add(self, receipt: Receipt) -> None:
         self.files += sum("members" not in row for row in receipt.rows)
+        self.failures += sum(bool(row.get("reason")) for row in receipt.rows)
         self.samples += sum(part["samples"] for row in receipt.rows for part in row["segments"])
 
     def progress(self) -> tuple[float, str]:

@@ -21,7 +21,8 @@ from pipelines.storage.tables import iterate_rows
 from tsmnet.audio.names import is_named_as_audio
 
 
-def preview(request: Request) -> None:
+def preview(request: Request) -> dict[str, int]:
+    """Returns the counts of its last line."""
     request.source.check()
     space = Workspace(request)
     with TemporaryDirectory(prefix="tsmnet-") as folder:
@@ -64,6 +65,11 @@ def preview(request: Request) -> None:
         share = lost / total_samples(space.manifest)
         audio = duration(lost / request.sample_rate)
         say(f"That takes away {audio}, or {share:.0%} of the corpus, and needs --prune")
+    return {
+        "would_add": len(added) + len(unread),
+        "would_decode": len(changed),
+        "would_remove": removed,
+    }
 
 
 def _samples_by_name(space: Workspace, source: Source) -> dict[str, int]:

@@ -35,6 +35,7 @@ from pipelines.prepare.source.skips import Skip
 from pipelines.tracking import runs
 from pipelines.work.batches import Lost
 from pipelines.work.lease import lease
+from pipelines.work.outcome import recording_outcome
 from pipelines.work.pool import Pool
 from tsmnet.errors import TsmnetError, UsageError
 
@@ -74,13 +75,17 @@ class _Preparation:
         space.scratch.clear()
         space.ledger.load(["source"])  # so that the workers' rows outrank the stored ones
         params = {"source": request.source, "destination": request.destination, **request.settings}
-        summary.run = runs.start_run("prepare", request.destination.name, params)
+        summary.run = runs.start_run("prepare", request.destination.name, params, space.root)
         encoder = SegmentEncoder(space.packs, space.ledger.for_workers(), request.segmenter)
         writer = ShardWriter(space.root, space.scratch)
         checker = ShardChecker(space.root)
         make_worker = partial(PrepareWorker, encoder, writer, checker)
         shared = [space.root] if self.listing.is_stream else [space.root, request.source]
-        with runs.ending(summary.run), Pool(make_worker, request.limits, shared) as pool:
+        with (
+            runs.ending(summary.run),
+            recording_outcome(space.root, summary.run.id),
+            Pool(make_worker, request.limits, shared) as pool,
+        ):
             if request.verify:
                 summary.verified = verify_shards(pool, space)
             summary.encoded = encode_inputs(pool, self.planner, self.commit)

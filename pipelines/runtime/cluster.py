@@ -15,14 +15,13 @@ from urllib.parse import urlsplit
 import ray
 
 from pipelines.environment import cluster_address
+from pipelines.provenance import CODE_FOLDER
 from pipelines.runtime.signals import restoring_handler
 from pipelines.runtime.visibility import SharedPaths
 from pipelines.storage import LocalPath, StoragePath
 from tsmnet.errors import TsmnetError, UsageError, first_line
 from tsmnet.text.secrets import without_secrets
 from tsmnet.utils.threads import usable_cores
-
-CODE_FOLDER = Path(__file__).parents[2]  # holds the packages
 
 
 @contextmanager

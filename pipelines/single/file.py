@@ -36,8 +36,8 @@ def stretch_one(
     device: Device,
     dry_run: bool,
     map_file: StoragePath | None,
-) -> None:
-    """An origin of None is standard input."""
+) -> dict[str, object]:
+    """An origin of None is standard input. Returns the keys of `--json`."""
     destination = None
     if dest != PIPE:
         destination = Destination(output_path(dest), dest.endswith(("/", os.sep)))
@@ -54,7 +54,7 @@ def stretch_one(
             note(f"note: {text}")
         if dry_run:
             _show(plan)
-            return
+            return {"state": "planned", "would_write": len(plan.targets)}
         stretcher = loaded_model(model, device)
         compile_on_all_cores(stretcher, meanwhile=lambda: _check(source))
         source.local()  # a pipe is read before the bar starts
@@ -63,8 +63,10 @@ def stretch_one(
             results = stack.enter_context(work)
         for remark in dict.fromkeys(remark for result in results for remark in result.notes):
             note(f"note: {remark}")
+        outputs = []
         for file in publish(plan, results):
             _tell(file)
+            outputs.append(str(file.path))
         if not destination:
             with results[0].file.open("rb") as written:
                 copy_stream(written, sys.stdout.buffer)
@@ -72,6 +74,7 @@ def stretch_one(
         raise TsmnetError(
             f"the sound was written, but not every sidecar: {'; '.join(plan.failures)}"
         )
+    return {"kind": "file", "done": len(results), "failed": 0, "outputs": outputs}
 
 
 def _check(source: Source) -> None:

@@ -26,6 +26,8 @@ def _job(facts: Facts) -> Iterator[Line]:
     if not (job := facts["job"]):
         advice = "; the same command continues it" if facts["state"] == "stopped" else ""
         yield "job", f"none is alive{advice}"
+        if facts["error"]:
+            yield "error", facts["error"]
         return
     yield "job", f"alive, process {job['pid']} on {job['host']}"
     if not (activity := job["activity"]):
@@ -44,7 +46,7 @@ def _run(facts: Facts) -> Iterator[Line]:
     yield "step", f"{facts['step']:,} of {facts['steps']:,}; {in_stage}"
     if speed := facts["steps_per_second"]:
         yield "speed", f"{speed:.3g} steps a second, {duration(facts['seconds_since_report'])} ago"
-        if facts["state"] in ("running", "stopped"):
+        if facts["state"] in ("running", "stopped", "failed"):
             yield "time left", time_span(facts["seconds_left"])
     if last := facts["validation"]:
         yield "validation", f"step {last['step']:,}: {describe_validation(last['measures'])}"
@@ -59,6 +61,10 @@ def _run(facts: Facts) -> Iterator[Line]:
     tries = f"{min(guard['tries'], guard['max_tries'])} of {guard['max_tries']} tries used"
     yield "guard", ", ".join([guard["state"], *suspicions, tries])
     yield from (("rollback", text) for text in facts["rollbacks"])
+    if facts["restarts"]:
+        yield "restarts", f"{facts['restarts']:,}"
+    if facts["registered"]:
+        yield "registered", facts["registered"]
     if facts["mlflow_run"]:
         yield "MLflow", f"run {facts['mlflow_run']}"
 

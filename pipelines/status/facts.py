@@ -14,6 +14,7 @@ from pipelines.storage.base import STATE_FOLDER, lease_file
 from pipelines.storage.tables import iterate_rows, read_document, read_table
 from pipelines.train.migrations import read_run
 from pipelines.work.lease import living_holder
+from pipelines.work.outcome import read_outcome
 from tsmnet.errors import TsmnetError, UsageError
 
 Facts = dict[str, Any]
@@ -26,9 +27,19 @@ def read_status(root: StoragePath) -> Facts:
     # First: a job that ends in between then looks alive, and never as if it had been stopped.
     holder = living_holder(root)
     job = holder and {key: holder.get(key) for key in ("host", "pid", "activity")}
-    facts = _facts(root, is_alive=bool(job))
-    state = "running" if job else facts["state"]
-    return {"path": root.url, **facts, "state": state, "alive": bool(job), "job": job}
+    outcome = read_outcome(root)
+    facts = {"mlflow_run": outcome.get("mlflow_run")} | _facts(root, holder, outcome)
+    has_failed = outcome.get("has_failed") and facts["state"] != "diverged"
+    state = "running" if job else "failed" if has_failed else facts["state"]
+    error = None if job else outcome.get("error") or facts.get("error")
+    return {
+        "path": root.url,
+        **facts,
+        "state": state,
+        "error": error,
+        "alive": bool(job),
+        "job": job,
+    }
 
 
 def read_list(root: StoragePath, kind: str) -> Iterator[Facts]:
@@ -38,27 +49,45 @@ def read_list(root: StoragePath, kind: str) -> Iterator[Facts]:
     return iterate_rows(list_remarks(catalog_ledger(root), kind))
 
 
-def _facts(root: StoragePath, *, is_alive: bool) -> Facts:
+def _facts(root: StoragePath, holder: Facts | None, outcome: Facts) -> Facts:
     if stored := read_run(root):
         from pipelines.status.run_facts import run_facts  # only a run needs torch
 
-        return run_facts(root, stored, is_alive=is_alive)
+        return run_facts(root, stored, holder) | {"registered": outcome.get("registered")}
     if stored := read_document(root / STATE_FILE):
         return _corpus(root, stored)
     if (root / REPORT_MARKER).stat():
-        from pipelines.evaluate.results import SUMMARY_FILE
-
-        return {
-            "kind": "report",
-            "state": "finished" if (root / SUMMARY_FILE).stat() else "stopped",
-        }
+        return _report(root)
     if facts := _catalog(root):
-        return facts
-    if is_alive or lease_file(root).stat():  # it has written nothing else yet
+        return facts | {key: outcome.get(key) for key in ("written", "up_to_date", "rejected")}
+    if holder or outcome or lease_file(root).stat():  # it has written nothing else yet
         return {"kind": "job", "state": "stopped"}
     if not root.is_folder() and not root.stat():
         raise TsmnetError(f"{root}: no such folder")
     raise TsmnetError(f"{root} is not a run, a corpus, a report or the DEST of a catalog")
+
+
+def _report(root: StoragePath) -> Facts:
+    from pipelines.evaluate.results import SUMMARY_FILE, Results
+    from pipelines.evaluate.verdicts import judgements
+    from tsmnet.quality.measures import MEASURES
+
+    if not (root / SUMMARY_FILE).stat():
+        unknown = dict.fromkeys(("verdicts", "means", "trials", "failed"))
+        return {"kind": "report", "state": "stopped", **unknown}
+    results = Results.read(root)
+    means = {
+        model: {name: m.mean for name in MEASURES if (m := results.mean(model, name)).count}
+        for model in results.models
+    }
+    return {
+        "kind": "report",
+        "state": "finished",
+        "verdicts": judgements(results),
+        "means": means,
+        "trials": len(results.rows),
+        "failed": sum(bool(row["error"]) for row in results.rows),
+    }
 
 
 def _corpus(root: StoragePath, stored: Facts) -> Facts:

@@ -16,24 +16,32 @@ from tsmnet.models.folder import CONFIG_FILE
 LOOKS_AT_A_BUSY_RUN = 5
 
 
-def run_facts(root: StoragePath, stored: dict[str, Any], *, is_alive: bool) -> dict[str, Any]:
+def run_facts(
+    root: StoragePath, stored: dict[str, Any], job: dict[str, Any] | None
+) -> dict[str, Any]:
+    """`job` is the lease of the one that is alive."""
     recipe = parse_recipe(stored["recipe"], str(root / RUN_FILE))
     plan = Plan(recipe, root, {}, {})
     live = read_state(plan.journal)
     listing, newest, saved = _newest(plan.checkpoints)
     # Without its job, a run is where it would resume.
-    progress = (
-        Progress.model_validate(live["progress"]) if live and (is_alive or not newest) else saved
-    )
+    progress = Progress.model_validate(live["progress"]) if live and (job or not newest) else saved
     stage = recipe.stages[progress.stage]
     speed = live.get("steps_per_second")
     steps_left = max(0, stage.steps - progress.step)
     steps_left += sum(later.steps for later in recipe.stages[progress.stage + 1 :])
     best = saved.best.get(max(saved.best, default=0))
     best_file = next((c.name for c in listing if best and c.serial == best.serial), None)
+    reported = max(live.get("time", 0), job.get("began", 0) if job else 0)
+    state = _state(root, progress, recipe)
+    exported = {name: root / name for name in ("model", "best") if state != "stopped"}
+    found = {name: folder.url for name, folder in exported.items() if (folder / CONFIG_FILE).stat()}
     return {
         "kind": "run",
-        "state": _state(root, progress, recipe),
+        "state": state,
+        "error": f"training diverged ({progress.last_trouble})" if state == "diverged" else None,
+        "model": found.get("model"),
+        "best_model": found.get("best"),
         "name": recipe.name,
         "mlflow_run": stored["mlflow_run"],
         "stage": stage.name,
@@ -45,7 +53,8 @@ def run_facts(root: StoragePath, stored: dict[str, Any], *, is_alive: bool) -> d
         "steps": progress.total_step + steps_left,
         "steps_per_second": speed,
         "seconds_left": steps_left / speed if speed else None,
-        "seconds_since_report": max(0, time.time() - live["time"]) if live else None,
+        "seconds_since_report": max(0, time.time() - reported) if reported else None,
+        "restarts": live.get("restarts", 0),
         "validation": progress.validated and progress.validated.model_dump(),
         "result": describe_result(saved, recipe),
         "checkpoint": newest and (plan.checkpoints.root / newest.name).url,

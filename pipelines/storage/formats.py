@@ -12,6 +12,7 @@ class Format(StrEnum):
     RUN = "run"
     CATALOG_LEDGER = "catalog ledger"
     REPORT = "report"
+    OUTCOME = "outcome"
 
     @property
     def version(self) -> int:
@@ -25,6 +26,7 @@ _VERSIONS: dict[str, int] = {
     Format.RUN: 4,
     Format.CATALOG_LEDGER: 2,
     Format.REPORT: 1,
+    Format.OUTCOME: 1,
 }
 
 

@@ -13,10 +13,11 @@ from pathlib import Path
 from typing import Any
 
 import mlflow
+import numpy as np
 from mlflow.models import ModelSignature
-from mlflow.types import ParamSchema, ParamSpec
+from mlflow.types import ParamSchema, ParamSpec, Schema, TensorSpec
 
-from pipelines.tracking import runs
+from pipelines.tracking import runs, tags
 from tsmnet.errors import ModelError, UsageError
 from tsmnet.models.folder import files_digest, read_model_files
 
@@ -36,10 +37,18 @@ class Version:
     created: float
     aliases: tuple[str, ...]
     tags: Mapping[str, str]
+    run_id: str | None = None
 
     @property
     def uri(self) -> str:
         return f"models:/{self.name}/{self.number}"
+
+
+def version_facts(version: Version) -> dict[str, Any]:
+    """For `--json`."""
+    created = datetime.fromtimestamp(version.created, UTC).isoformat(timespec="seconds")
+    named = {"uri": version.uri, "name": version.name, "version": version.number}
+    return named | {"aliases": [*version.aliases], "created": created}
 
 
 def check_name(name: str) -> str:
@@ -75,8 +84,12 @@ def register(name: str, files: Mapping[str, bytes], run: runs.Run) -> Version:
             client.log_artifacts(run.id, str(_package(files, Path(folder))), path)
         with runs.unless("RESOURCE_ALREADY_EXISTS"):
             client.create_registered_model(name)
-        source = f"{client.get_run(run.id).info.artifact_uri}/{path}"
-        return _version(client.create_model_version(name, source, run.id, {DIGEST_TAG: digest}))
+        made = client.get_run(run.id)
+        kept = {k: v[:TAG_LENGTH] for k, v in tags.for_a_version(made.data.tags).items()}
+        source = f"{made.info.artifact_uri}/{path}"
+        return _version(
+            client.create_model_version(name, source, run.id, kept | {DIGEST_TAG: digest})
+        )
 
 
 def versions(name: str | None = None) -> list[Version]:
@@ -122,13 +135,23 @@ def is_gated(name: str, alias: str) -> bool:
         return f"gated.{alias}" in runs.client().get_registered_model(name).tags
 
 
-def set_alias(version: Version, alias: str, grounds: str, judged: dict[str, Any] | None) -> None:
+def set_alias(
+    version: Version,
+    alias: str,
+    grounds: str,
+    judged: dict[str, Any] | None,
+    evaluation: dict[str, Any] | None = None,
+) -> None:
     """Each promotion leaves tags on the version. One that was `judged` gates the alias."""
     client = runs.client()
     number = str(version.number)
     with runs.explained(f"promote {version.uri}"):
         key = f"{check_alias(alias)}.{datetime.now(UTC):%Y%m%dT%H%M%S.%f}"
         client.set_model_version_tag(version.name, number, f"promoted.{key}", grounds[:TAG_LENGTH])
+        if evaluation:
+            client.set_model_version_tag(
+                version.name, number, f"evaluation.{key}", json.dumps(evaluation)
+            )
         if judged is not None:
             text = json.dumps(judged)
             for part, start in enumerate(range(0, len(text), TAG_LENGTH)):
@@ -165,15 +188,23 @@ def _package(files: Mapping[str, bytes], folder: Path) -> Path:
     for name, content in files.items():
         (folder / "model" / name).write_bytes(content)
     params = ParamSchema(
-        [ParamSpec("speed", "double", 1.0), ParamSpec("sample_rate", "long", 22050)]
+        [
+            ParamSpec("speed", "double", 1.0),
+            ParamSpec("sample_rate", "long", 22050),
+            ParamSpec("pitch", "double", 0.0),
+        ]
     )
+    clips = Schema([TensorSpec(np.dtype(object), (-1,))])  # MLflow's way to say "of any length"
+    signature = ModelSignature(clips, clips, params)
+    # This leaves the input to the model. MLflow's own check takes arrays, but no list of them.
+    signature._is_signature_from_type_hint = True
     # MLflow forces out a warning that asks for an example, although any shape of audio will do.
     with redirect_stderr(io.StringIO()):
         mlflow.pyfunc.save_model(
             str(folder / "pyfunc"),
             python_model=str(PYFUNC_CODE),
             artifacts={"model": str(folder / "model")},
-            signature=ModelSignature(params=params),
+            signature=signature,
             # Not tsmnet itself: by name, pip would fetch a stranger's package.
             pip_requirements=[f"mlflow=={metadata.version('mlflow')}"],
         )
@@ -191,5 +222,11 @@ def _pages(search: Any, query: str | None) -> Iterator[Any]:
 def _version(found: Any, aliases: list[str] | None = None) -> Version:
     created = found.creation_timestamp / 1000
     return Version(
-        found.name, int(found.version), found.source, created, tuple(aliases or ()), found.tags
+        found.name,
+        int(found.version),
+        found.source,
+        created,
+        tuple(aliases or ()),
+        found.tags,
+        found.run_id or None,
     )

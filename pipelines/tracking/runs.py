@@ -1,9 +1,11 @@
 """The MLflow server that the environment names, or an embedded SQLite store."""
 
+import json
 import os
 import shlex
 import tempfile
 import time
+import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -14,17 +16,21 @@ import mlflow
 import requests
 from filelock import FileLock
 from mlflow import MlflowClient
-from mlflow.entities import Metric, Param
+from mlflow.entities import Dataset, DatasetInput, InputTag, Metric, Param, RunTag
 from sqlalchemy import URL, make_url
 
+from pipelines import provenance
 from pipelines.console import note
 from pipelines.environment import is_submitted_job, tsmnet_home
-from pipelines.tracking import relocation
+from pipelines.storage import LocalPath, StoragePath
+from pipelines.tracking import relocation, tags
 from pipelines.tracking.sentinel import watched
-from tsmnet.errors import TsmnetError, UsageError, first_line
+from pipelines.tracking.system_metrics import sampling
+from tsmnet.errors import TsmnetError, UsageError, describe_error, first_line
 from tsmnet.text.secrets import without_secrets
 
 PARAMS_PER_CALL, PARAM_LENGTH = 100, 6000  # MLflow's limits
+CODE_ARCHIVE_TAG = "tsmnet.code_archive"
 
 
 @cache
@@ -137,6 +143,45 @@ class Run:
         for start in range(0, len(rows), PARAMS_PER_CALL):
             client().log_batch(self.id, params=rows[start : start + PARAMS_PER_CALL])
 
+    def set_tags(self, new: Mapping[str, object]) -> None:
+        rows = [RunTag(key, _plain(value)) for key, value in new.items()]
+        for start in range(0, len(rows), PARAMS_PER_CALL):
+            client().log_batch(self.id, tags=rows[start : start + PARAMS_PER_CALL])
+
+    def log_corpus(self, name: str, root: StoragePath, fingerprint: str, use: str) -> None:
+        kind = "local" if isinstance(root, LocalPath) else "s3"
+        dataset = Dataset(_plain(name), fingerprint, kind, json.dumps({"uri": _plain(root)}))
+        client().log_inputs(
+            self.id, [DatasetInput(dataset, [InputTag("mlflow.data.context", use)])]
+        )
+
+    def log_code(self) -> None:
+        """A digest alone would not bring back code that was never committed."""
+        name = f"{provenance.code_digest()}.zip"
+        with tempfile.TemporaryDirectory(prefix="tsmnet-") as folder:
+            with zipfile.ZipFile(Path(folder, name), "w", zipfile.ZIP_DEFLATED) as archive:
+                for path, content in provenance.code_files().items():
+                    archive.writestr(path, content)
+            client().log_artifacts(self.id, folder, "code")
+        self.set_tags({CODE_ARCHIVE_TAG: f"code/{name}"})
+
+    def record_restart(self, step: int, output: StoragePath) -> None:
+        """Other code, or another command, takes over here. The tags so far are kept in one."""
+        now = {key: _plain(value) for key, value in tags.starting_tags().items()}
+        stored = client().get_run(self.id).data.tags
+        before = {key: stored[key] for key in tags.OF_A_START if key in stored}
+        is_same = all(now.get(key) == before.get(key) for key in tags.DECISIVE)
+        if step and not is_same and f"{tags.EARLIER}{step}" not in stored:
+            brief = before | (
+                {tags.COMMAND: was[:2000]} if (was := before.get(tags.COMMAND)) else {}
+            )
+            client().set_tag(
+                self.id, f"{tags.EARLIER}{step}", json.dumps(brief, ensure_ascii=False)
+            )
+        for key in before.keys() - now.keys():
+            client().delete_tag(self.id, key)
+        self.set_tags(now | {tags.OUTPUT: output})
+
     def end(self, status: str) -> None:
         with _best_effort("end the run"):
             client().set_terminated(self.id, status)
@@ -149,9 +194,11 @@ class Run:
             self.log_params(params)
 
 
-def start_run(job: str, name: str, params: Mapping[str, object]) -> Run:
+def start_run(job: str, name: str, params: Mapping[str, object], output: object = None) -> Run:
+    found = tags.starting_tags() | ({tags.OUTPUT: str(output)} if output else {})
+    first = {key: _plain(value) for key, value in ({"mlflow.runName": name} | found).items()}
     with explained("start a run"):
-        run = Run(client().create_run(_experiment(job), run_name=_plain(name)).info.run_id)
+        run = Run(client().create_run(_experiment(job), tags=first).info.run_id)
         run.log_params(params)
     return run
 
@@ -159,7 +206,9 @@ def start_run(job: str, name: str, params: Mapping[str, object]) -> Run:
 def reopen_run(run_id: str) -> Run | None:
     """None if this store does not have the run any more."""
     with explained("reopen the run"), unless("RESOURCE_DOES_NOT_EXIST"):
-        if client().get_run(run_id).info.lifecycle_stage == "active":
+        if (found := client().get_run(run_id)).info.lifecycle_stage == "active":
+            if tags.ERROR in found.data.tags:
+                client().delete_tag(run_id, tags.ERROR)
             client().update_run(run_id, "RUNNING")
             return Run(run_id)
     note(f"warning: MLflow no longer has run {run_id}; continuing in a new one")
@@ -169,7 +218,17 @@ def reopen_run(run_id: str) -> Run | None:
 @contextmanager
 def ending(run: Run) -> Iterator[Run]:
     """Gives the run the status with which the block ends, also if this process is killed."""
+    reports: list[provenance.Workers] = []
+
+    def tag_workers(workers: provenance.Workers) -> None:
+        reports.append(workers)
+        with _best_effort("record the workers"):
+            run.set_tags(tags.worker_tags(reports))
+
     with ExitStack() as stack:
+        listener = provenance.WORKERS_LISTENER
+        stack.callback(listener.reset, listener.set(tag_workers))
+        stack.enter_context(sampling(run.id, tracking_uri()))
         with _best_effort("watch the run"):
             stack.enter_context(watched(client(), run.id))
         status = "FAILED"
@@ -179,6 +238,10 @@ def ending(run: Run) -> Iterator[Run]:
         except KeyboardInterrupt:
             status = "KILLED"
             raise
+        except Exception as error:
+            with _best_effort("record the error"):
+                run.set_tags({tags.ERROR: describe_error(error)})
+            raise
         finally:
             run.end(status)
 
@@ -186,6 +249,8 @@ def ending(run: Run) -> Iterator[Run]:
 def _experiment(job: str) -> str:
     """A deleted one keeps its name. It is not restored, which would bring back its runs too."""
     named = os.environ.get("MLFLOW_EXPERIMENT_NAME")
+    if not named and (given := os.environ.get("MLFLOW_EXPERIMENT_ID")):  # as `mlflow run` sets it
+        return given
     name, number = named or f"tsmnet-{job}", 1
     while (found := client().get_experiment_by_name(name)) and found.lifecycle_stage != "active":
         if named:

@@ -5,12 +5,14 @@ from collections.abc import Mapping
 from contextlib import closing, suppress
 from dataclasses import dataclass
 
-from pipelines.console import count, note, progress
+from pipelines.console import count, current_activity, note, progress
 from pipelines.data.heard import HEARD_FILE
+from pipelines.environment import cluster_address
 from pipelines.runtime.cluster import ray_session
+from pipelines.runtime.gauges import Gauges
 from pipelines.runtime.resources import Demand
 from pipelines.storage import StorageError, StoragePath
-from pipelines.tracking import registry, runs
+from pipelines.tracking import registry, runs, system_metrics
 from pipelines.tracking.model_source import write_model_folder
 from pipelines.train.checkpoints import Checkpoint
 from pipelines.train.driver.corpora import RunCorpora, heard_file
@@ -22,6 +24,7 @@ from pipelines.train.driver.uploader import MetricsUploader
 from pipelines.train.recipe.schema import Recipe
 from pipelines.train.worker.loop import Plan
 from pipelines.work.lease import lease
+from pipelines.work.outcome import recording_outcome
 from tsmnet.errors import DivergedError, TsmnetError
 from tsmnet.models.folder import model_files
 
@@ -59,14 +62,25 @@ def train(
                 run.end("KILLED")  # now, because SIGKILL may come before the checkpoint is written
             return not is_taken_over.is_set()
 
-        with runs.ending(run), closing(MetricsUploader(plan.journal, run)) as uploader:
+        with (
+            runs.ending(run),
+            recording_outcome(out, run.id) as outcome,
+            closing(MetricsUploader(plan.journal, run)) as uploader,
+        ):
             note(f"Tracking in MLflow {run}")
             if not reached.has_ended(plan.recipe):
-                launcher = Launcher(plan, shared, on_interrupt)
+                launcher = Launcher(plan, shared, on_interrupt, _sampled_on_nodes(run))
                 _follow(launcher, choose_scale(workers, recipe.runtime), uploader)
             summary = _conclude(plan, run, uploader)
+            outcome["registered"] = summary.version
         corpora.release()
         return summary
+
+
+def _sampled_on_nodes(run: runs.Run) -> tuple[str, str] | None:
+    """The driver samples its own machine. Only a server can be reached from the others."""
+    is_possible = cluster_address() and not runs.sqlite_file()
+    return (run.id, runs.tracking_uri()) if is_possible and system_metrics.are_wanted() else None
 
 
 def _follow(launcher: Launcher, scale: Demand, uploader: MetricsUploader) -> None:
@@ -74,9 +88,12 @@ def _follow(launcher: Launcher, scale: Demand, uploader: MetricsUploader) -> Non
     is_over = threading.Event()
 
     def watch() -> None:
-        is_last = False
+        gauges, is_last = Gauges(), False
         while not is_last:
             is_last = is_over.wait(1)
+            if activity := current_activity():
+                activity.failures = launcher.plan.restarts
+            gauges.publish()
             with suppress(StorageError):  # the workers report it, if it lasts
                 show_events(uploader.poll(), plan.recipe, report)
 

@@ -111,6 +111,12 @@ class Ledger:
             table = table.set_column(table.column_names.index(column), column, amended)
         write_table(self.file, table, self.format)
 
+    def forget(self, keys: Sequence[str]) -> None:
+        if keys:
+            self.compact()
+            is_kept = ~pc.field(self.schema.names[0]).isin(keys)
+            write_table(self.file, self.load().filter(is_kept), self.format)
+
     def _stored_despite_merges(self, columns: list[str] | None) -> pa.Table:
         """A job that runs there may merge a part away between its listing and its reading."""
         for _ in range(READS_OF_A_BUSY_LEDGER - 1):

@@ -13,6 +13,7 @@ from pipelines.environment import (
     is_light_install,
     is_ray_configured,
 )
+from pipelines.provenance import Workers, report_workers
 from pipelines.storage import StoragePath
 from pipelines.work.batches import BatchPool, Item, Limits, Lost, Result, Worker
 from pipelines.work.thread_pool import ThreadPool
@@ -108,5 +109,7 @@ class Pool(Generic[Item, Result]):
 
     def _start_threads(self) -> BatchPool:
         pool = self._stack.enter_context(ThreadPool(self._make_worker(), self._limits))
+        device = "GPU" if self._limits.on_gpus else "CPU"
+        report_workers(Workers("threads", pool.size, frozenset([device])))
         note(f"Working on {count(pool.size, 'thread')}")
         return pool

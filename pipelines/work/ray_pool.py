@@ -12,7 +12,9 @@ import ray
 
 from pipelines.console import note
 from pipelines.environment import Device, cluster_address
+from pipelines.provenance import Workers, report_workers
 from pipelines.runtime.cluster import ray_session
+from pipelines.runtime.gauges import Gauges
 from pipelines.runtime.gpus import obtain_any_gpu, wants_gpus
 from pipelines.runtime.places import Place
 from pipelines.runtime.resources import NOTE_SECONDS, Demand, requested, wait_for
@@ -67,6 +69,7 @@ class RayPool(Generic[Item, Result]):
         self._faulty = FaultyGpus()
         self._failed_starts = 0
         self._size = 0
+        self._most_actors = 0  # that have worked at once
         self._nodes: set[str] = set()  # that may be given work
         self._selector: dict[str, str] | None = None
         self._next_survey = 0.0
@@ -83,7 +86,14 @@ class RayPool(Generic[Item, Result]):
                     self._waiting.append(Attempt(batch))
                     self._dispatch()
                 self._dispatch()
-                if self._working():
+                self._gauges.publish()
+                if working := self._working():
+                    is_first, self._most_actors = (
+                        not self._most_actors,
+                        max(working, self._most_actors),
+                    )
+                    if is_first:  # and again at the end, unless the job is killed
+                        self._report_workers()
                     stalled_since = time.monotonic()
                 elif not self._waiting:
                     return
@@ -100,6 +110,8 @@ class RayPool(Generic[Item, Result]):
         with self._session, self._request:
             self._dismiss(lambda _: True)
             self._faulty.release()
+            if self._most_actors > 1:
+                self._report_workers()
 
     def connect(self) -> None:
         self._paths = self._session.enter_context(ray_session(self._shared))
@@ -107,6 +119,14 @@ class RayPool(Generic[Item, Result]):
         wait_for(demand.sparing_gpu_nodes(), self._limits.start_timeout)
         self._actor_type = ray.remote(num_cpus=demand.cpus, num_gpus=demand.gpus)(PoolHost)
         self._stored_maker = ray.put(self._make_worker)  # may hold a model: send it once a node
+        self._gauges = Gauges()
+
+    def _report_workers(self) -> None:
+        kinds = (name for name in ray.cluster_resources() if name.startswith("accelerator_type:"))
+        gpus = frozenset(name.partition(":")[2] for name in kinds) or frozenset(["GPU"])
+        devices = gpus if self._limits.on_gpus else frozenset(["CPU"])
+        job = ray.get_runtime_context().get_job_id()
+        report_workers(Workers("ray", self._most_actors, devices, job))
 
     def _working(self) -> int:
         return sum(actor.attempt is not None for actor in self._calls.values())

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import Any, Protocol
 
-from pipelines.console import progress
+from pipelines.console import current_activity, progress
 from pipelines.work.batches import BatchPool, Lost
 from pipelines.work.ledger import Ledger, Receipt, Row
 
@@ -13,6 +13,7 @@ class Tally(Protocol):
 
     title: str
     total: float | None  # in the unit of `progress`, if it is known
+    failures: int
 
     def rows_for(self, lost: Lost[Any]) -> list[Row]:
         """What to record for an item that no worker got through."""
@@ -34,5 +35,7 @@ def run_and_record(
             )
             ledger.absorb(receipt)
             tally.add(receipt)
+            if activity := current_activity():
+                activity.failures = tally.failures
             report(*tally.progress())
     ledger.compact()

@@ -1,5 +1,7 @@
 """The deployment files, checked as far as that goes without Docker or Kubernetes."""
 
+import os
+import platform
 import re
 import shlex
 import subprocess
@@ -13,6 +15,9 @@ import yaml
 from dockerfile_parse import DockerfileParser
 
 from jobs.cli import app
+from pipelines.runtime.resources import GPU_LABEL
+from tests.support.archives import zipped
+from tests.support.audio import tone, write
 from tests.support.pages import PAGES
 
 ROOT = Path(__file__).parents[2]
@@ -67,11 +72,58 @@ def test_compose_starts_ray_and_mlflow_with_flags_that_they_have():
         assert parse({"ray": ray, "mlflow": mlflow}[program], words)
 
 
-def test_both_images_end_as_a_user_other_than_root():
+def docker_steps():
     with (ROOT / "infra/Dockerfile").open("rb") as file:
-        steps = DockerfileParser(fileobj=file).structure
+        return DockerfileParser(fileobj=file).structure
+
+
+@pytest.mark.parametrize("index", ["TORCH_CPU_INDEX", "TORCH_CUDA_INDEX"])
+def test_only_torch_comes_from_its_own_index(tmp_path, index):
+    version = re.search(r"(?m)^torch==(.*)", (ROOT / "constraints.txt").read_text())[1] + "+own"
+    about = f"Metadata-Version: 2.1\nName: torch\nVersion: {version}\nRequires-Dist: MarkupSafe\n"
+    files = {"METADATA": about.encode(), "WHEEL": b"Wheel-Version: 1.0\n", "RECORD": b""}
+    wheel = tmp_path / f"torch/torch-{version}-py3-none-any.whl"
+    wheel.parent.mkdir()
+    wheel.write_bytes(zipped({f"torch-{version}.dist-info/{k}": v for k, v in files.items()}))
+    wheel.with_name("index.html").write_text(f'<a href="{wheel.name}">torch</a>')
+    [line] = (
+        s["value"] for s in docker_steps() if s["instruction"] == "RUN" and index in s["value"]
+    )
+    variables = {index: tmp_path.as_uri(), "PIP_CONSTRAINT": str(ROOT / "constraints.txt")}
+    variables |= {"PIP_CONFIG_FILE": os.devnull, "PATH": str(Path(sys.executable).parent)}
+    words = ["/bin/sh", "-c", f"{line} --dry-run --ignore-installed --disable-pip-version-check"]
+    assert f"Would install torch-{version}" in subprocess.check_output(
+        words, env=variables, text=True
+    )
+
+
+@pytest.mark.full
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="the images' processor")
+def test_an_images_loops_are_compiled_as_its_user_and_for_any_pod(tmp_path):
+    steps = [f"{step['instruction']} {step['value']}" for step in docker_steps()]
+    places = [at for at, step in enumerate(steps) if "kernels.ahead" in step]
+    assert [steps[at - 2] for at in places] == ["USER 1000"] * 2
+    processor = next(step for step in steps if step.startswith("ARG PROCESSOR"))[4:]
+    exports = next(step for step in steps if step.startswith("ENV NUMBA"))[4:]
+    write(tmp_path / "a.wav", tone(2, 44100, channels=2), 44100)
+    script = f"""set -e; {processor}; export {exports}; export NUMBA_CACHE_DIR=cache
+        {steps[places[0]][4:]}
+        find cache -name '*.nbc' | sort >built
+        tsmnet stretch a.wav b.wav --speed 0.8 2>&1
+        find cache -name '*.nbc' | sort | cmp - built"""
+    path = {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}", "TMPDIR": str(tmp_path)}
+    said = subprocess.check_output(["sh", "-c", script], cwd=tmp_path, env=os.environ | path)
+    assert b"Compiling" not in said and b"Wrote" in said
+
+
+def test_compose_pins_the_seaweedfs_that_ci_tests():
+    version = COMPOSE["services"]["s3"]["image"].partition(":")[2]
+    assert f"seaweedfs={version}\n" in (ROOT / ".ci/run").read_text()
+
+
+def test_both_images_end_as_a_user_other_than_root():
     users = {}
-    for step in steps:
+    for step in docker_steps():
         if step["instruction"] == "FROM":
             stage = step["value"].split()[-1]
         elif step["instruction"] == "USER":
@@ -112,8 +164,31 @@ def test_rays_autoscaler_reads_the_cluster_as_the_jobs_expect():
     assert most("gpu", "GPU") == job_options("train")["workers"] == job_options("doctor")["workers"]
     assert config["available_node_types"]["gpu"]["max_workers"] == 1  # all on one node
     assert "runtime.device=gpu" in job_options("train")["overrides"]
-    assert most("cpu", "CPU") == job_options("prepare")["workers"]
-    assert most("cpu", "CPU") == job_options("stretch")["workers"]
+    assert config["available_node_types"]["gpu"]["labels"] == {GPU_LABEL: "true"}
+
+
+def test_rays_autoscaler_adds_no_gpu_pod_for_cpu_work_past_the_cpu_groups_limit():
+    from ray.autoscaler.v2 import scheduler
+    from ray.autoscaler.v2.instance_manager.config import NodeTypeConfig
+    from ray.autoscaler.v2.utils import ResourceRequestUtil
+    from ray.core.generated.common_pb2 import LabelSelectorOperator
+
+    groups = {
+        "cpu": NodeTypeConfig("cpu", 0, 1, resources={"CPU": 1}),
+        "gpu": NodeTypeConfig(
+            "gpu", 0, 1, resources={"CPU": 8, "GPU": 4}, labels={GPU_LABEL: "true"}
+        ),
+    }
+
+    def launched(*selectors):
+        actors = [ResourceRequestUtil.make({"CPU": 1}, label_selectors=[*selectors])] * 3
+        asked = ResourceRequestUtil.group_by_count(actors)
+        request = scheduler.SchedulingRequest(False, groups, resource_requests=asked)
+        reply = scheduler.ResourceDemandScheduler().schedule(request)
+        return {launch.instance_type for launch in reply.to_launch}
+
+    apart = [(GPU_LABEL, LabelSelectorOperator.LABEL_OPERATOR_NOT_IN, ["true"])]
+    assert (launched(), launched(apart)) == ({"cpu", "gpu"}, {"cpu"})
 
 
 @pytest.mark.parametrize("job", ["doctor", "prepare", "train", "evaluate", "stretch"])

@@ -262,6 +262,8 @@ def test_a_registered_version_loads_here_and_in_mlflow(tsmnet, stored):
     client.create_registered_model(name)
     client.create_model_version(name, str(stored / "registered"))
     tsmnet("models", "export", f"models:/{name}/1", stored / "exported")
+    traced = json.loads(tsmnet("models", "show", f"models:/{name}/1", "--json").out)
+    assert (traced["version"], traced["code"]["digest"], traced["corpora"]) == (1, None, [])
     served = mlflow.pyfunc.load_model(f"models:/{name}/1").predict(tone(), {"speed": 2.0})
     assert served.shape == (1, 11025)
     np.testing.assert_array_equal(served, Stretcher(stored.path / "exported")(tone(), 2))
@@ -273,6 +275,13 @@ def test_metrics_that_mlflow_never_got_are_still_delivered(stored):
         uploader.poll()
         assert uploader.drain(30)
     assert runs.client().get_run(run.id).data.metrics == {"stage": 0, "train/ar": 0.25}
+
+
+@in_every_version_of("outcome.json")
+def test_an_outcome_is_told(tsmnet, stored):
+    (stored / "catalog/.tsmnet/outcome.json").write((stored / "outcome.json").read())
+    facts = json.loads(tsmnet("status", stored / "catalog", "--json").out)
+    assert (facts["state"], facts["error"]) == ("failed", "the disk is full")
 
 
 def test_a_later_version_asks_for_an_upgrade(stored):

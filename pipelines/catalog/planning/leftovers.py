@@ -2,15 +2,19 @@
 
 import posixpath
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
+
+import pyarrow.compute as pc
 
 from pipelines.catalog.items import CatalogItem
 from pipelines.catalog.planning.plan import Plan, Task
 from pipelines.catalog.records import Status
 from pipelines.console import count
-from pipelines.storage import StoragePath
+from pipelines.storage import StoragePath, path_at
 from pipelines.storage.tables import iterate_rows, storable
 from pipelines.work.ledger import Ledger, Row
 from tsmnet.audio.names import suffix, without_suffix
+from tsmnet.errors import TsmnetError
 from tsmnet.stretch.files.neighbours import TIMED_SUFFIXES
 from tsmnet.stretch.files.overwriting import picture_advice, would_lose_picture
 from tsmnet.stretch.wording import Wording
@@ -43,6 +47,23 @@ def review(
             is_twin = row["source"] in sources and posixpath.dirname(output) in folders
             if (is_sheet or is_timed or is_twin) and (destination / output).stat():
                 plan.stale.append(output)
+
+
+def forget_vanished_failures(items: Sequence[CatalogItem], ledger: Ledger) -> None:
+    """Deleting a bad file mends the catalog. A row that vouches for an earlier output stays."""
+    rows = ledger.load(["output", "source", "status", "output_size"])
+    rows = rows.filter(
+        (pc.field("status") == Status.FAILED.value) & pc.field("output_size").is_null()
+    )
+    wanted = {storable(item.output) for item in items} if len(rows) else set()
+    unwanted = [row for row in iterate_rows(rows) if row["output"] not in wanted]
+    ledger.forget([row["output"] for row in unwanted if _is_gone(row["source"])])
+
+
+def _is_gone(source: str) -> bool:
+    with suppress(TsmnetError):  # another SOURCE's, in a bucket that this job may not read
+        return not path_at(source).stat()
+    return False
 
 
 def describe_stale(stale: Sequence[str], destination: StoragePath, most: int) -> Iterator[str]:

@@ -10,9 +10,11 @@ from pipelines.catalog.items import CatalogItem
 from pipelines.catalog.planning.fingerprints import JobSettings, output_fingerprint
 from pipelines.catalog.planning.standings import Standing, Standings
 from pipelines.catalog.records import Status
+from pipelines.provenance import code_digest
 from pipelines.storage import Entry, StoragePath
 from pipelines.storage.tables import storable
 from pipelines.work.ledger import Ledger, Row
+from tsmnet.version import __version__
 
 
 class Task(NamedTuple):
@@ -31,6 +33,8 @@ class Task(NamedTuple):
             "fingerprint": output_fingerprint(item, self.settings),
             "model_version": version,
             "model_digest": self.settings.model_digest,
+            "code_version": __version__,
+            "code_digest": code_digest(),
             "source_stamp": item.stamp,
             "source_inode_stamp": item.inode_stamp,
             "runs_into": storable(basename(after[0].source)) if after else None,

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping
 
-from pipelines.console import Report, note
+from pipelines.console import Report, current_activity, note
 from pipelines.train.checkpoints import Progress
 from pipelines.train.journal import Event, describe_alarm
 from pipelines.train.recipe.schema import HybridStage, Recipe
@@ -30,6 +30,8 @@ def show_events(events: Iterable[Event], recipe: Recipe, report: Report) -> None
         elif values.get("stage", len(stages)) < len(stages):
             shown = (f"{label} {values[key]:.3g}" for key, label in SHOWN.items() if key in values)
             where = f"{stages[values['stage']].name}, {step} of {total:,}"
+            if activity := current_activity():
+                activity.pace = event.get("pace")
             report(event["step"], ", ".join([where, *shown]))
 
 

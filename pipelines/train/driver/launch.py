@@ -2,22 +2,26 @@
 
 from collections.abc import Callable
 from concurrent.futures import Future, wait
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from functools import partial
 
+import ray
+import ray.train
 import torch
 
 from pipelines.console import note
+from pipelines.provenance import Workers, report_workers
 from pipelines.runtime.noticeboard import Noticeboard, noticeboard
 from pipelines.runtime.resources import Demand
 from pipelines.runtime.visibility import SharedPaths
 from pipelines.storage import StorageError
 from pipelines.storage.base import OutageError
+from pipelines.tracking.system_metrics import sampling
 from pipelines.train.driver.failures import PreemptedError, WorkerError
 from pipelines.train.driver.scale import regain
-from pipelines.train.driver.workers import start_workers
+from pipelines.train.driver.workers import members, start_workers
 from pipelines.train.journal import read_state
 from pipelines.train.worker.loop import Plan, Trainer
 from pipelines.train.worker.notices import HAS_STEPPED, ORDER, SAVE, TRAIN, listening
@@ -37,6 +41,7 @@ class Launcher:
     plan: Plan
     shared: SharedPaths
     on_interrupt: Callable[[], bool]  # says whether the workers may still write to the run
+    sampled_run: tuple[str, str] | None = None  # its id and server, for the nodes' system metrics
 
     def fit(self, scale: Demand) -> None:
         """Returns when training has finished or diverged."""
@@ -69,11 +74,13 @@ class Launcher:
 
     def _attempt(self, scale: Demand, board: Noticeboard) -> bool:
         board.post(ORDER, TRAIN)
-        work = partial(_train, self.plan, self.shared, board)
+        work = partial(_train, self.plan, self.shared, self.sampled_run, board)
         outcome = start_workers(work, scale, board, name=self.plan.out.name)
+        is_reported = False
         try:
             while not outcome.done():
                 wait([outcome], 0.5)  # a lost lease interrupts only between two waits
+                is_reported = is_reported or _report_workers(board, scale)
         except KeyboardInterrupt:
             self._stop(board, outcome)
             raise
@@ -114,15 +121,28 @@ class Launcher:
         return None
 
 
+def _report_workers(board: Noticeboard, scale: Demand) -> bool:
+    """Once all of them have started."""
+    if len(started := members(board, scale)) < scale.workers:
+        return False
+    devices = frozenset(member.device for member in started.values())
+    report_workers(Workers("ray", scale.workers, devices, ray.get_runtime_context().get_job_id()))
+    return True
+
+
 def _train(
     plan: Plan,
     shared: SharedPaths,
+    sampled_run: tuple[str, str] | None,
     board: Noticeboard,
     process_group: ProcessGroup,
     device: torch.device,
 ) -> bool:
     shared.check_here()
-    with listening(board) as must_leave:
+    is_first_here = ray.train.get_context().get_local_rank() == 0
+    node = f"rank-{process_group.rank}"
+    sampled = sampling(*sampled_run, node) if sampled_run and is_first_here else nullcontext()
+    with sampled, listening(board) as must_leave:
         stepped = partial(board.post, HAS_STEPPED, True)
         return Trainer(
             plan, process_group, device, must_leave=must_leave, on_first_step=stepped

@@ -11,7 +11,7 @@ from pipelines.storage import StoragePath
 from pipelines.storage.checkpoint_files import RUN_FILE, Listed
 from pipelines.storage.formats import Format
 from pipelines.storage.tables import write_document
-from pipelines.tracking import runs
+from pipelines.tracking import runs, tags
 from pipelines.tracking.model_source import PinnedModel, resolve_model
 from pipelines.train.checkpoints import Progress
 from pipelines.train.driver.corpora import RunCorpora
@@ -55,15 +55,32 @@ def start_or_resume(
     params = flatten(document) | {f"corpus.{k}.fingerprint": v for k, v in fingerprints.items()}
     params |= {f"corpus.{name}.location": root for name, root in corpora.roots.items()}
     run = _reopened(plan, stored, corpora, reached) if stored and stored["mlflow_run"] else None
-    run = run or runs.start_run("train", plan.out.name, params)
+    is_reopened = run is not None
+    run = run or runs.start_run("train", plan.out.name, params, plan.out)
     with runs.explained("log the recipe"):
+        if is_reopened and not reached.has_ended(plan.recipe):
+            run.record_restart(reached.total_step, plan.out)
+        if not (is_reopened and reached.has_ended(plan.recipe)):
+            run.log_code()
+        if stored:  # parameters cannot change
+            changed = _changed(stored, document, fingerprints)
+            run.set_tags({f"{k}.from-step-{reached.total_step}": v for k, v in changed.items()})
+        if first:
+            run.set_tags({tags.START_FROM: f"{first.version}, digest {first.digest}"})
         for name, fingerprint in fingerprints.items():
-            if stored and stored["corpora"].get(name) != fingerprint:  # parameters cannot change
-                key = f"corpus.{name}.fingerprint.from-step-{reached.total_step}"
-                runs.client().set_tag(run.id, key, fingerprint)
+            run.log_corpus(name, corpora.roots[name], fingerprint, "training")
         _write_run_file(plan, fingerprints, run.id, stored)
         runs.client().log_text(run.id, yaml.safe_dump(document, sort_keys=False), "recipe.yaml")
     return plan, run, reached
+
+
+def _changed(
+    stored: dict[str, Any], recipe: dict[str, Any], fingerprints: dict[str, str]
+) -> dict[str, Any]:
+    was = flatten(stored["recipe"])
+    corpora = fingerprints.items() - stored["corpora"].items()
+    changed = {key: value for key, value in flatten(recipe).items() if was.get(key, value) != value}
+    return changed | {f"corpus.{name}.fingerprint": fingerprint for name, fingerprint in corpora}
 
 
 def _reopened(

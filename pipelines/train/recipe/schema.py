@@ -1,4 +1,4 @@
-"""What a recipe may hold. Defaults are the paper's."""
+"""What a recipe may hold. Defaults are those of the paper and its authors' code."""
 
 import math
 from abc import abstractmethod

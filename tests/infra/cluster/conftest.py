@@ -10,6 +10,7 @@ from pathlib import Path
 
 import psutil
 import pytest
+import requests
 import s3fs
 
 from tests.support.processes import output_of, started, wait_for
@@ -62,6 +63,10 @@ class LocalCluster:
             for w in p.cmdline()
             if w.startswith("--gcs-address=")
         )
+
+    def get(self, path):
+        token = {"Authorization": f"Bearer {self.variables['RAY_AUTH_TOKEN']}"}
+        return requests.get(self.variables["RAY_API_SERVER_ADDRESS"] + path, headers=token).json()
 
     def stop(self, name):
         subprocess.run([RAY, "job", "stop", name], env=os.environ | self.variables, check=True)

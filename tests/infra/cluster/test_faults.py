@@ -1,5 +1,7 @@
 """Each job meets each fault on the local cluster, and must end as a clean run does."""
 
+import json
+import re
 import subprocess
 import time
 import uuid
@@ -8,11 +10,13 @@ from dataclasses import dataclass
 
 import psutil
 import pytest
+import requests
 from mlflow import MlflowClient
 
 from pipelines.storage import storage_path
 from tests.pipelines.train.support import train_words
 from tests.support.audio import encoded, noise
+from tests.support.clusters import drain
 from tests.support.processes import contents, output_of, wait_for
 
 WORKERS = ("ray::PoolHost", "ray::RayTrainWorker")
@@ -146,6 +150,45 @@ def test_a_rerun_finishes_after_ray_job_stop_and_after_a_killed_driver(cluster, 
         assert job != STRETCH or job.result(cluster, dest).items() < expected.items()
     cluster.submit(*job.words(dest))
     assert job.result(cluster, dest) == expected
+
+
+@full
+def test_a_drained_node_costs_no_step_and_no_failure_and_prometheus_sees_the_run(cluster, clean):
+    clean(PREPARE)
+    steps = ["stages.0.steps=700", "stages.1.steps=4", "checkpoints.every=2000", "name=drained"]
+    steps += ["runtime={max_failures: 0, log_every: 1}", "guard.warmup=9999"]
+    sampled = {"MLFLOW_ENABLE_SYSTEM_METRICS_LOGGING": "true"}
+    sampled["MLFLOW_SYSTEM_METRICS_SAMPLING_INTERVAL"] = "2"
+    dest, undisturbed = new_place(), new_place()
+    with cluster.start(*train_words(CORPUS, dest, *steps), name="drained", **sampled) as client:
+        wait_for(lambda: TRAIN.progress(cluster, dest), "a checkpoint", alive=client)
+        [worker] = cluster.processes("ray::RayTrainWorker")
+        raylet = next(parent for parent in worker.parents() if parent.name() == "raylet")
+        node = next(word[10:] for word in raylet.cmdline() if word.startswith("--node_id="))
+        drain(node, cluster.variables | {"RAY_ADDRESS": cluster.address})
+        failures = r'(?m)^ray_tsmnet_failures{.*ray_job="drained".*} 1'
+        wait_for(lambda: re.search(failures, scraped(cluster)), "the gauge", alive=client)
+        assert "ray_tsmnet_work_left{" in scraped(cluster)
+        output = cluster.outcome(client)
+    assert "being drained" in output and "-interim-" in output and "warning" not in output
+    cluster.submit(*train_words(CORPUS, undisturbed, *steps))
+    assert TRAIN.result(cluster, dest) == TRAIN.result(cluster, undisturbed) != {}
+    tracking = MlflowClient(cluster.variables["MLFLOW_TRACKING_URI"])
+    run = json.loads(cluster.s3.cat_file(f"{dest}/run.json"))["mlflow_run"]
+    logged = sorted(metric.step for metric in tracking.get_metric_history(run, "train/ar"))
+    assert logged == [*range(1, 705)]  # none was done twice
+    metrics = tracking.get_run(run).data.metrics
+    assert metrics["train/restarts"] == 1 and "system/rank-0/cpu_utilization_percentage" in metrics
+
+
+def scraped(cluster):
+    """What Prometheus would read from the head, where drivers run."""
+    head = next(
+        node
+        for node in cluster.get("/nodes?view=summary")["data"]["summary"]
+        if node["raylet"]["isHeadNode"]
+    )
+    return requests.get(f"http://127.0.0.1:{head['raylet']['metricsExportPort']}/metrics").text
 
 
 @pytest.fixture

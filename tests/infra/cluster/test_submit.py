@@ -1,13 +1,19 @@
 import io
+import json
+import shlex
 import shutil
 import sys
+import zipfile
 
 import pyarrow.parquet as pq
 import pytest
 import soundfile
+from mlflow import MlflowClient
+from mlflow.artifacts import download_artifacts
 
 from infra.services import free_port
 from pipelines.data.demo import write_tunes
+from pipelines.provenance import code_digest
 from pipelines.storage import s3
 from tests.infra.cluster.conftest import LOCAL_CLUSTER, ROOT
 from tests.pipelines.train.support import train_words
@@ -38,8 +44,29 @@ def test_from_audio_to_a_stretched_catalog_through_ray_job_submit(cluster, tmp_p
     cluster.s3.put(f"{tmp_path}/*", "tsmnet/my audio/")
     cluster.submit("prepare", "folder", "s3://tsmnet/my audio", "s3://tsmnet/corpus")
     words = train_words("s3://tsmnet/corpus", "s3://tsmnet/run")[1:]
-    assert "models:/tiny/1" in cluster.submit("train", *words, "--workers", 2)
-    options = ["--speed", 2, "--model", "models:/tiny/1"]
+    output = cluster.submit("train", *words, "--workers", 2, "--json", name="the-training")
+    assert '"registered": "models:/tiny/1"' in output
+    MlflowClient(cluster.variables["MLFLOW_TRACKING_URI"]).set_registered_model_alias(
+        "tiny", "production", "1"
+    )
+    with started("models", "show", "models:/tiny@production", "--json", **cluster.variables) as job:
+        assert job.wait(120) == 0
+        traced = json.loads(output_of(job).splitlines()[-1])
+    fingerprint = json.loads(cluster.s3.cat_file("tsmnet/corpus/corpus.json"))["fingerprint"]
+    assert traced["corpora"] == [
+        {"name": name, "fingerprint": fingerprint, "location": "s3://tsmnet/corpus"}
+        for name in ("fma", "musicnet")
+    ]
+    assert traced["code"]["digest"] == code_digest()
+    assert shlex.split(traced["command"]) == ["tsmnet", "train", *words, "--workers", "2", "--json"]
+    keys = ("ray_submission_id", "workers", "devices", "output")
+    assert [traced[key] for key in keys] == ["the-training", 2, "CPU", "s3://tsmnet/run"]
+    server = cluster.variables["MLFLOW_TRACKING_URI"]
+    kept = download_artifacts(traced["code"]["archive"], dst_path=tmp_path, tracking_uri=server)
+    assert zipfile.ZipFile(kept).read("jobs/train.py") == (ROOT / "jobs/train.py").read_bytes()
+    assert "run" in [run["name"] for run in cluster.get("/api/train/v2/runs/v1")["train_runs"]]
+
+    options = ["--speed", 2, "--model", "models:/tiny@production"]
     cluster.submit("stretch", "s3://tsmnet/my audio", "s3://tsmnet/fast", *options)
     outputs = cluster.s3.cat("tsmnet/fast/*.wav").values()
     assert [soundfile.info(io.BytesIO(output)).duration for output in outputs] == [3] * 5

@@ -7,7 +7,7 @@ import pytest
 from pipelines.data.snapshots import read_pins
 from pipelines.evaluate import charts, gate
 from pipelines.evaluate.results import Results
-from pipelines.evaluate.verdicts import verdicts
+from pipelines.evaluate.verdicts import judgements, verdicts
 from pipelines.storage import storage_path
 from pipelines.tracking import registry, runs
 from tests.support.audio import tone, write
@@ -171,6 +171,8 @@ def test_rated_adds_a_column_to_a_finished_report(tsmnet, clips, tmp_path):
 
 
 def test_the_page_opens_with_verdicts(report, untrained):
+    found = judgements(Results.read(storage_path(report)))["wsola"]
+    assert found["verdict"] in ("worse", "mixed") and "spectral_db" in found["worse"]
     lines = verdicts(Results.read(storage_path(report)))
     assert lines[0].startswith(f"{untrained}: ") and "worse" in lines[0]
     assert "spectral distance" in lines[1].partition("worse")[2]

@@ -23,6 +23,11 @@ QUICK = [
     "checkpoints.every=10",
     "validation={crops: 4, clips: 1, speeds: [1.5], samples_every: 1000}",
 ]
+HOPELESS = [
+    "optimiser.learning_rate=1e38",
+    "recovery.max_tries=0",
+    "guard={warmup: 2, patience: 2}",
+]
 
 
 def train_words(corpus, out, *overrides):

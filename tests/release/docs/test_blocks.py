@@ -61,6 +61,8 @@ def run_command(line, tsmnet):
         shell(f"pytest --collect-only {shlex.join(words[1:])}", cwd=ROOT)
     elif words[:3] == ["python", "-m", "benchmarks.guard"]:
         check_guard_benchmark(words[3:])
+    elif words[:3] == ["python", "-m", "infra.pipeline"]:  # has a test of its own, on a cluster
+        shell(f"{line} --help", cwd=ROOT)
     elif words[0].startswith("NUMBA_CACHE_DIR="):  # it would rewrite a file of the checkout
         shell(f"python -c 'import {words[-1]}'", cwd=ROOT)
     else:
