@@ -105,7 +105,10 @@ def test_a_killed_job_leaves_no_partial_output_and_repeats_nothing(tsmnet, anywh
     serials = [row["serial"] for row in ledger(dest).values()]
     # A kill between publishing a file and recording it costs that one file.
     assert len(survivors) - serials.count(min(serials)) in (0, 1)
-    assert [e.name for e in (dest / ".tsmnet").walk(hidden=True)] == ["ledger.parquet"]
+    assert [e.name for e in (dest / ".tsmnet").walk(hidden=True)] == [
+        "ledger.parquet",
+        "outcome.json",
+    ]
 
 
 @needs_full_install

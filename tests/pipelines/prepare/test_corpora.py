@@ -50,7 +50,7 @@ def test_musicnet_from_its_gzip_stream(tsmnet, anywhere, monkeypatch):
     assert len({(row["source"], row["split"]) for row in rows}) == 3
     assert "0 now, 3 already done" in tsmnet("prepare", *words).out
     left = [entry.name for entry in (anywhere / "out/.tsmnet").walk(hidden=True)]
-    assert left == ["ledger.parquet", "sources.json"]
+    assert left == ["ledger.parquet", "outcome.json", "sources.json"]
 
 
 @pytest.mark.parametrize("shape", ["wrapped", "0.92", "0.80"])
