@@ -192,5 +192,5 @@ def browser():
     if not (chromium := next(filter(None, map(shutil.which, names)), None)):
         pytest.skip("needs chromium")
     with sync_playwright() as playwright:
-        no_network = ["--host-resolver-rules=MAP * ~NOTFOUND", "--disable-quic"]
+        no_network = ["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1", "--disable-quic"]
         yield playwright.chromium.launch(executable_path=chromium, args=no_network)

@@ -1,5 +1,6 @@
 """Merges the listening test's saved ratings into mean opinion scores."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -8,7 +9,7 @@ from pydantic import BaseModel, Field, ValidationError
 
 from pipelines.console import count, note
 from pipelines.evaluate.results import Results
-from pipelines.storage import StoragePath
+from pipelines.storage import LocalPath, StoragePath
 from pipelines.storage.formats import Format, check_version
 from pipelines.work.ledger import Row
 from tsmnet.errors import UsageError, describe_invalid
@@ -21,6 +22,7 @@ class Rating(BaseModel):
     round: int
     id: str
     rating: int = Field(ge=1, le=5, strict=True)
+    time: float = 0  # when it was given; earlier releases' pages did not say
 
 
 class RatingsFile(BaseModel):
@@ -43,22 +45,30 @@ class Opinions:
 
 
 def merge_ratings(results: Results, locations: Iterable[StoragePath]) -> Opinions:
-    """A rater's later file repeats the earlier one; each rating counts once."""
+    """A rater's later file repeats the earlier one; each rating counts once, as last given."""
     trials = {row["id"]: row for row in results.rows}
     merged = {}
     unknown = 0
-    files = [_read(file, results.facts["test"]) for file in _files(locations)]
-    for file in sorted(files, key=lambda file: len(file.ratings)):
-        for given in file.ratings:
-            unknown += given.id not in trials
-            if given.id in trials:
-                opinion = {"rater": file.rater, "rating": given.rating}
-                merged[file.rater, given.round, given.id] = trials[given.id] | opinion
+    files = [_read(file, results.facts["test"]) for file in sorted(_files(locations), key=_saved)]
+    files.sort(key=lambda file: len(file.ratings))
+    everything = ((file.rater, given) for file in files for given in file.ratings)
+    for rater, given in sorted(everything, key=lambda pair: pair[1].time):
+        unknown += given.id not in trials
+        if given.id in trials:
+            opinion = {"rater": rater, "rating": given.rating}
+            merged[rater, given.round, given.id] = trials[given.id] | opinion
     if unknown:
         note(f"warning: left out {count(unknown, 'rating')} of audio that the report no longer has")
     if not merged:
         raise UsageError("the files hold no ratings for this report")
     return Opinions(list(merged.values()))
+
+
+def _saved(file: StoragePath) -> tuple[int, float]:
+    """For ratings without times. A browser numbers a second download of one name."""
+    copy = re.search(r"\((\d+)\)\.\w+$", file.name)
+    changed = file.path.stat().st_mtime if isinstance(file, LocalPath) else 0
+    return int(copy[1]) if copy else 0, changed
 
 
 def _files(locations: Iterable[StoragePath]) -> Iterator[StoragePath]:

@@ -34,12 +34,14 @@ def write_report(results: Results, out: StoragePath) -> None:
             (r for r in rows if r["model"] == model), key=lambda r: -r["spectral_db"]
         )[:WORST_CASES]
     ]
+    measured = {k: v for k, v in MEASURES.items() if any(row[k] is not None for row in rows)}
     page = PAGES.get_template("report.html").render(
         name=out.name,
         results=results,
         verdicts=verdicts(results),
         direction=direction,
-        measures={k: v for k, v in MEASURES.items() if any(row[k] is not None for row in rows)},
+        measures=measured,
+        unmeasured=[one.title.lower() for key, one in MEASURES.items() if key not in measured],
         clips=len({row["clip"] for row in rows}),
         plots=plots,
         worst=worst,

@@ -1,9 +1,8 @@
 """The evaluate job: plan the trials, run them on the pool, and write the report."""
 
 import re
-import secrets
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import partial
 
@@ -12,6 +11,7 @@ from pipelines.data.corpus import STATE_FILE
 from pipelines.environment import Device
 from pipelines.evaluate.clips import Clip
 from pipelines.evaluate.leaks import trained_on
+from pipelines.evaluate.naming import SALT_FILE, Names
 from pipelines.evaluate.report import write_report
 from pipelines.evaluate.results import SUMMARY_FILE, Results
 from pipelines.evaluate.systems import System
@@ -26,11 +26,10 @@ from pipelines.evaluate.worker import (
     Task,
     Trial,
 )
-from pipelines.storage import LocalPath, StoragePath
+from pipelines.storage import StoragePath
 from pipelines.storage.base import STATE_FOLDER
-from pipelines.storage.digests import whole_digest
 from pipelines.storage.formats import Format
-from pipelines.storage.tables import read_document, write_document
+from pipelines.storage.tables import read_document
 from pipelines.tracking import runs
 from pipelines.tracking.model_source import device_for
 from pipelines.work.batches import Limits, Lost
@@ -45,7 +44,6 @@ from tsmnet.quality.measures import COLUMNS, MEASURES, MEASURES_VERSION
 from tsmnet.quality.sweep import FREQUENCIES
 from tsmnet.utils.atomic import PARTIAL_PREFIX
 
-NAMING_VERSION = 1  # of the trials, whose names the saved ratings have
 TRIAL_COST = 0.1  # roughly, in seconds of a core for each second of a clip
 MEDIA_NAME = re.compile(rf"([0-9a-f]{{24}})\.(flac|jpg)|{re.escape(PARTIAL_PREFIX)}\w+")
 
@@ -69,7 +67,7 @@ def evaluate(request: Request, show: Callable[[Results, runs.Run], None]) -> Non
     """The results are shown even if some trials have failed."""
     out = request.out
     names = [system.name for system in request.systems]
-    if not (out / STATE_FOLDER / "salt.json").stat() and (out.stat() or any(out.walk())):
+    if not (out / SALT_FILE).stat() and (out.stat() or any(out.walk())):
         raise UsageError(f"{out} already has other content; choose another --out")
     models = {system.name: system.model.load("cpu") for system in request.systems if system.model}
     request = replace(request, device=device_for(models.values(), request.device))
@@ -84,21 +82,21 @@ def evaluate(request: Request, show: Callable[[Results, runs.Run], None]) -> Non
     seen = trained_on(request.systems, request.clips)
     with lease(out):
         ledger = Ledger(out / STATE_FOLDER, LEDGER, Format.REPORT)
-        salt = _salt(out)
-        tasks = list(_tasks(request, salt))
+        naming = Names(out)
+        tasks = naming.tasks(request.clips, request.systems, request.speeds, request.seconds)
         params = {"clips": request.source, "report": out, "models": names, "speeds": request.speeds}
         run = runs.start_run("evaluate", out.name, params, out)
         with runs.ending(run), recording_outcome(out, run.id):
             _log_corpus(request, run)
-            if (out / SUMMARY_FILE).stat():
+            if was_finished := (out / SUMMARY_FILE).stat():
                 note(f"Replacing the report at {out}; trials that it shares with this one are kept")
             out.delete([SUMMARY_FILE])
-            _work(request, tasks, ledger, for_gpus)
+            has_worked = _work(request, tasks, ledger, for_gpus)
             facts = {
                 "models": {system.name: system.identity for system in request.systems},
                 "speeds": request.speeds,
                 "seconds": request.seconds,
-                "test": fingerprint(salt),
+                "test": fingerprint(naming.salt),
                 "mlflow_run": run.id,
                 "trained_on": seen,
             }
@@ -108,6 +106,8 @@ def evaluate(request: Request, show: Callable[[Results, runs.Run], None]) -> Non
             results.write_tables(out)
             write_report(results, out)
             _delete_unused_media(out, tasks)
+            if has_worked or not was_finished:
+                _hide_order_of_writing(out / AUDIO_FOLDER)
             results.mark_finished(out)
             _log(results, run)
             show(results, run)
@@ -125,35 +125,8 @@ def _log_corpus(request: Request, run: runs.Run) -> None:
             run.log_corpus(source.name, source, found["fingerprint"], "evaluation")
 
 
-def _salt(out: StoragePath) -> str:
-    file = out / STATE_FOLDER / "salt.json"
-    if (stored := read_document(file)) is None:
-        write_document(file, stored := {"salt": secrets.token_hex(16)}, Format.REPORT)
-    return str(stored["salt"])
-
-
-def _tasks(request: Request, salt: str) -> Iterator[Task]:
-    for clip in [*request.clips, None]:
-        base = (salt, NAMING_VERSION, request.seconds, clip and (clip.name, clip.stamp))
-        content = _content(clip.file) if clip and not clip.span else None
-        trials = [Trial(fingerprint(base), None, 1.0, content)] if clip else []
-        for system in request.systems:
-            for speed in request.speeds if clip or system.outputs is None else ():
-                stamp = (found := clip and system.output(clip.name, speed)) and found[1]
-                name = fingerprint(base, system.name, system.identity, speed, stamp)
-                inputs = fingerprint(content, _content(found[0])) if found else content
-                trials.append(Trial(name, system.name, speed, inputs))
-        # The sweep is as long as many clips, so it is shared out.
-        yield from [Task(clip, trials)] if clip else (Task(None, [trial]) for trial in trials)
-
-
-def _content(file: StoragePath) -> str | None:
-    """On S3, a stamp is of the content already."""
-    return whole_digest(file) if isinstance(file, LocalPath) else None
-
-
-def _work(request: Request, tasks: list[Task], ledger: Ledger, for_gpus: set[str]) -> None:
-    """`for_gpus` names the systems that can use one."""
+def _work(request: Request, tasks: list[Task], ledger: Ledger, for_gpus: set[str]) -> bool:
+    """`for_gpus` names the systems that can use one. Returns whether any trial was left."""
     stored = {entry.name.removesuffix(".flac") for entry in (request.out / AUDIO_FOLDER).walk()}
     rows = [row for row in ledger.load().to_pylist() if not _lacks_measures(row, request)]
     whole = (row for row in rows if not row["error"] and (row["sweep"] or row["id"] in stored))
@@ -172,6 +145,7 @@ def _work(request: Request, tasks: list[Task], ledger: Ledger, for_gpus: set[str
             ledger.load()  # so that the measured rows outrank the staged ones
         _run(request, EvaluationWorker, left, ledger, replace(limits, on_gpus=False))
     (request.out / STAGED_FOLDER).clear()
+    return bool(left)
 
 
 def _lacks_measures(row: Row, request: Request) -> bool:
@@ -270,6 +244,12 @@ def _delete_unused_media(out: StoragePath, tasks: list[Task]) -> None:
         unused |= {match[1] for match in matches if match[1]}
     if unused:
         note(f"Removed the sound and picture of {count(len(unused), 'trial')} no longer in {out}")
+
+
+def _hide_order_of_writing(folder: StoragePath) -> None:
+    """The systems' files were written in turn, so their times would be the blind test's key."""
+    for name in sorted(entry.name for entry in folder.walk() if MEDIA_NAME.fullmatch(entry.name)):
+        (folder / name).write((folder / name).read())
 
 
 def _log(results: Results, run: runs.Run) -> None:

@@ -80,7 +80,7 @@ class EvaluationWorker:
         self.is_rated = is_rated
         self.job_started = job_started
         self._stretches: dict[str, Stretch] = {}
-        self._warm: set[tuple[str, int]] = set()
+        self._warm: set[tuple[str, int, int, bool]] = set()
 
     def __call__(self, tasks: Iterable[Task]) -> Receipt:
         rows = list[Row]()
@@ -131,9 +131,10 @@ class EvaluationWorker:
         stretch = self._started(name)
         audio = source.audio
         sample_rate = source.sample_rate
-        if (name, len(audio)) not in self._warm:  # the first call loads or compiles code
-            stretch(audio[:, : sample_rate // 4], 0.9, sample_rate)
-            self._warm.add((name, len(audio)))
+        # The first call of each kind loads code and makes tables. A piece would not reach it all.
+        if (kind := (name, len(audio), sample_rate, speed > 1)) not in self._warm:
+            stretch(audio, speed, sample_rate)
+            self._warm.add(kind)
         started = time.perf_counter()
         output = stretch(audio, speed, sample_rate)
         return output, {

@@ -9,6 +9,8 @@ let first = 0;
 const figure = (value) => (value === null ? "–" : value.toFixed(2));
 const distinct = (key) => [...new Set(rows.map((row) => row[key]))];
 
+const chosen = () => [clipChoice.value, speedChoice.value];
+
 function take(id, number, name, detail) {
   const label = [`${number} · ${name}`, element("small", {}, detail)];
   const picture = element("img", { src: `pictures/${id}.jpg`, alt: `Spectrogram: ${name}` });
@@ -31,11 +33,13 @@ function showRows() {
   const words = filter.value.toLowerCase();
   const found = rows.filter((row) => `${row.clip} ${row.model}`.toLowerCase().includes(words));
   found.sort((a, b) => (b[order.value] ?? -1) - (a[order.value] ?? -1));
+  const shown = [order.value, ...measures.filter((name) => name !== order.value)];
+  document.getElementById("columns").append(...shown.map((name) => document.querySelector(`[data-measure=${name}]`)));
   const lines = found.slice(first, first + PAGE).map((row) => {
     const link = element("a", { href: "#listen" }, row.clip);
     link.dataset.row = row.id;
     const names = [link, row.model].map((name) => element("td", { className: "name" }, name));
-    const numbers = measures.map((name) => {
+    const numbers = shown.map((name) => {
       const at = row[`${name}_worst_at`] ?? null;
       const moment = at === null ? [] : [element("small", {}, `at ${figure(at)} s`)];
       return element("td", {}, figure(row[name]), ...moment);
@@ -50,21 +54,33 @@ function showRows() {
 
 for (const [choice, key] of [[clipChoice, "clip"], [speedChoice, "speed"]]) {
   choice.append(...distinct(key).map((value) => new Option(value, value)));
-  choice.onchange = showClip;
+  choice.onchange = () => (history.replaceState(chosen(), ""), showClip());
 }
 filter.oninput = order.onchange = () => ((first = 0), showRows());
 earlier.onclick = () => ((first -= PAGE), showRows());
 later.onclick = () => ((first += PAGE), showRows());
 player.ontimeupdate = () => takes.style.setProperty("--at", `${(100 * player.currentTime) / player.duration || 0}%`);
-document.addEventListener("click", ({ target }) => {
-  const row = rows.find(({ id }) => id === target.dataset?.row);
+// Each entry of the history has its clip, so that Back brings the players back with the choice.
+function showEntry() {
+  const [clip, speed] = history.state ?? chosen();
+  const isShown = takes.children.length && String(chosen()) === String([clip, speed]);
+  if (rows.some((row) => row.clip === clip && row.speed === Number(speed))) {
+    [clipChoice.value, speedChoice.value] = [clip, speed];
+  }
+  history.replaceState(chosen(), "");
+  if (!isShown) showClip();
+}
+
+document.addEventListener("click", (event) => {
+  const row = rows.find(({ id }) => id === event.target.dataset?.row);
   if (!row) return;
-  [clipChoice.value, speedChoice.value] = [row.clip, row.speed];
-  showClip();
+  event.preventDefault();
+  history.pushState([row.clip, String(row.speed)], "", "#listen");
+  showEntry();
+  document.getElementById("listen").scrollIntoView();
+  takes.querySelector(".play").focus({ preventScroll: true });
 });
-document.addEventListener("keydown", ({ key, target, ctrlKey, metaKey, altKey }) => {
-  if (!/^\d$/.test(key) || target.matches("input, select") || ctrlKey || metaKey || altKey) return;
-  takes.querySelectorAll(".play")[key]?.click();
-});
-showClip();
+addEventListener("popstate", showEntry);
+onKey((key) => /^\d$/.test(key) && takes.querySelectorAll(".play")[key]?.click());
+showEntry();
 showRows();
