@@ -8,6 +8,7 @@ import torch
 
 from pipelines.console import duration
 from pipelines.doctor.findings import Findings
+from pipelines.doctor.hybrid_step import hybrid_step_problem
 from pipelines.doctor.store import seconds_to_write
 from pipelines.doctor.timing import time_recipe
 from pipelines.runtime.gpus import gpu_problems
@@ -35,12 +36,14 @@ def check_gpus(findings: Findings, timeout: float | None) -> int:
         findings.skip("GPUs", f"jobs hold all {held}" if held else "the cluster has none")
         return 0
     with findings.checking("GPUs", "run this again when no other job is starting"):
-        for problem in gpu_problems(idle, timeout):
+        for problem in gpu_problems(idle, timeout, hybrid_step_problem):
             cause, _, fix = problem.rpartition("; ")
             findings.fail("GPUs", cause, fix)
     if "GPUs" in findings.failed:
         return 0
-    findings.ok("GPUs", f"a convolution and its gradient ran on {idle.workers} of {present('GPU')}")
+    findings.ok(
+        "GPUs", f"a convolution and a hybrid's step ran on {idle.workers} of {present('GPU')}"
+    )
     return idle.workers
 
 

@@ -60,9 +60,8 @@ def time_recipe(recipe: Recipe, process_group: ProcessGroup, device: torch.devic
 
     def step(number: int) -> None:
         batch = draw(math.ceil(recipe.batch.size / process_group.size), recipe.batch.samples)
-        learner.step(
-            torch.from_numpy(batch).to(device), StepContext(number, recipe.stages[0].steps)
-        )
+        context = StepContext(number, recipe.stages[0].steps)
+        learner.step(learner.on_device(learner.prepared(torch.from_numpy(batch), context)), context)
 
     averaging = list[float]()
 

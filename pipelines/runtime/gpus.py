@@ -1,6 +1,7 @@
 """Whether a job gets GPUs. Ray counts some that torch cannot use, so each is tried first."""
 
 import time
+from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from typing import Any
 
@@ -24,6 +25,7 @@ from tsmnet.errors import TsmnetError, first_line
 PATIENCE_SECONDS = 3  # for a GPU that is counted as free
 FENCE_SECONDS = 30
 WHOLE_GPU = Demand(cpus=0, gpus=1)
+Trial = Callable[[str], str | None]  # from a device to what is wrong with it, and the fix
 
 
 class GpuError(TsmnetError):
@@ -77,10 +79,10 @@ def require_gpus(demand: Demand, timeout: float | None) -> None:
     obtain_gpus("gpu", demand, timeout)
 
 
-def gpu_problems(demand: Demand, timeout: float | None) -> list[str]:
-    """Waits for the workers' GPUs, and runs an operation on each."""
+def gpu_problems(demand: Demand, timeout: float | None, more: Trial | None = None) -> list[str]:
+    """Waits for the workers' GPUs, and runs an operation on each, and then `more`."""
     with reserved(demand, timeout) as group:
-        return _problems_in(group, demand)
+        return _problems_in(group, demand, more)
 
 
 class _Fence:
@@ -109,11 +111,11 @@ def fence_off(card: Place) -> Any | None:
     return None
 
 
-def _problems_in(group: Any, demand: Demand) -> list[str]:
+def _problems_in(group: Any, demand: Demand, more: Trial | None = None) -> list[str]:
     # One call a process, whose end gives the GPU's memory back.
     probe = ray.remote(num_cpus=0, num_gpus=demand.gpus, max_calls=1)(_probe)
     places = (PlacementGroupSchedulingStrategy(group, i) for i in range(demand.workers))
-    answers = [probe.options(scheduling_strategy=place).remote() for place in places]
+    answers = [probe.options(scheduling_strategy=place).remote(more) for place in places]
     return [problem for answer in answers if (problem := _problem_in(answer))]
 
 
@@ -126,8 +128,9 @@ def _problem_in(answer: Any) -> str | None:
     return problem
 
 
-def _probe() -> str | None:
+def _probe(more: Trial | None) -> str | None:
     configure_process()
     from tsmnet.models.devices import gpu_problem
 
-    return (problem := gpu_problem()) and f"{Place.here()} is not usable: {problem}"
+    problem = gpu_problem() or (more("cuda") if more else None)
+    return problem and f"{Place.here()} is not usable: {problem}"

@@ -89,6 +89,7 @@ class GanLearner(Learner):
 
     @torch.no_grad()
     def validate(self, audio: Tensor) -> Metrics:
+        audio = self.on_device(audio)
         neuralgram, output = _reconstruct(self.autoencoder, audio)
         measures = self._watch(audio, neuralgram, output, StepContext(0, 1))
         measures["mel_distance"] = losses.mel_distance(
@@ -98,9 +99,10 @@ class GanLearner(Learner):
 
     def _adopt(self, name: str, network: nn.Module) -> None:
         self.networks[name] = network.to(self.compute.device)
-        fused = self.compute.device.type != "meta"
         betas = self.settings.optimiser.betas
-        self.optimisers[name] = torch.optim.Adam(network.parameters(), betas=betas, fused=fused)
+        self.optimisers[name] = torch.optim.Adam(
+            network.parameters(), betas=betas, fused=self.compute.can_fuse
+        )
 
     @torch.no_grad()
     def _watch(
@@ -126,7 +128,7 @@ class GanLearner(Learner):
         if self.settings.loss.stretch:
             frames = neuralgram.shape[-1]
             count = max(model.min_frames, round(frames * 2 ** context.random().uniform(-1, 1)))
-            positions = (torch.arange(count) + 0.5) * frames / count - 0.5
+            positions = (torch.arange(count, device=audio.device) + 0.5) * frames / count - 0.5
             with self._autocast():
                 stretched = self.autoencoder.decoder(
                     resize(neuralgram, positions, model.interpolation)

@@ -25,6 +25,11 @@ class ComputeConfig:
     compile: bool = False
     average: Callable[[Tensor], None] | None = None  # in place, over the workers
 
+    @property
+    def can_fuse(self) -> bool:
+        """Whether torch has its optimisers in one kernel for the device."""
+        return self.device.type != "meta"
+
 
 @dataclass(frozen=True)
 class StepContext:
@@ -47,6 +52,15 @@ def seeded(seed: int) -> Iterator[None]:
         yield
 
 
+def each_tensor(batch: Any, change: Callable[[Tensor], Tensor]) -> Any:
+    """A batch is a tensor, or a named tuple or dict of batches and plain values."""
+    if isinstance(batch, dict):
+        return {key: each_tensor(value, change) for key, value in batch.items()}
+    if isinstance(batch, tuple):
+        return type(batch)(*(each_tensor(value, change) for value in batch))
+    return change(batch) if isinstance(batch, Tensor) else batch
+
+
 class Learner(ABC):
     """Networks, their optimisers, and one step of training."""
 
@@ -56,13 +70,24 @@ class Learner(ABC):
         self.networks: dict[str, nn.Module] = {}
         self.optimisers: dict[str, torch.optim.Optimizer] = {}
 
+    def prepared(self, audio: Tensor, context: StepContext) -> Any:
+        """The batch for a step, from (batch, 1, samples).
+
+        A loader calls this ahead of the steps, on the CPU and on several threads. So it may not
+        depend on the networks.
+        """
+        return audio
+
     @abstractmethod
-    def step(self, audio: Tensor, context: StepContext) -> Metrics:
-        """Learn from (batch, 1, samples). The metrics are the same on every worker."""
+    def step(self, batch: Any, context: StepContext) -> Metrics:
+        """Learn from a prepared batch on the device. The metrics are the same on every worker."""
 
     @abstractmethod
     def validate(self, audio: Tensor) -> Metrics:
-        """Measures of held-out crops. The lowest `mel_distance` marks the best checkpoint."""
+        """Measures of held-out crops, which are on the CPU."""
+
+    def on_device(self, batch: Any) -> Any:
+        return each_tensor(batch, lambda one: one.to(self.compute.device, non_blocking=True))
 
     def reset_discriminator(self, seed: int) -> None:  # noqa: B027
         """Start the discriminator afresh, if there is one."""

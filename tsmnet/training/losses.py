@@ -45,11 +45,11 @@ def mel_distance(original: Tensor, output: Tensor, sample_rate: int) -> Tensor:
 
 
 @cache
-def mel_filters(sample_rate: int, window: int, bands: int) -> Tensor:
+def mel_filters(sample_rate: int, window: int, bands: int, device: torch.device) -> Tensor:
     """(bands, bins)"""
     from librosa.filters import mel
 
-    return torch.from_numpy(mel(sr=sample_rate, n_fft=window, n_mels=bands, norm=None))
+    return torch.tensor(mel(sr=sample_rate, n_fft=window, n_mels=bands, norm=None), device=device)
 
 
 def _log_mel(audio: Tensor, window: int, bands: int, sample_rate: int) -> Tensor:
@@ -58,7 +58,7 @@ def _log_mel(audio: Tensor, window: int, bands: int, sample_rate: int) -> Tensor
         audio[:, 0], window, window=taper, pad_mode="constant", return_complex=True
     )
     power = torch.view_as_real(spectra).square().sum(-1)
-    return (mel_filters(sample_rate, window, bands).to(power) @ power + 1e-10).log10() / 2
+    return (mel_filters(sample_rate, window, bands, power.device) @ power + 1e-10).log10() / 2
 
 
 def _total(terms: list[Tensor]) -> Tensor:

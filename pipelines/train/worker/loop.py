@@ -28,6 +28,7 @@ from pipelines.train.journal import JournalWriter, describe_alarm, read_state
 from pipelines.train.recipe.schema import Recipe
 from pipelines.train.worker.compute import set_up_compute
 from pipelines.train.worker.crops import CropSource, batches
+from pipelines.train.worker.loader import loaded
 from pipelines.train.worker.meter import Meter, peak_gpu_memory, peak_memory
 from pipelines.train.worker.process_group import ProcessGroup
 from pipelines.train.worker.recovery import recovered, rollback_choices
@@ -112,15 +113,10 @@ class Trainer:
         with closing(prefetch(self._batches(), 4)) as stream:
             while True:
                 before = self.progress
-                steps = recipe.stages[self.progress.stage].steps
-                context = StepContext(
-                    before.step, steps, (*self._seed(), self.process_group.rank), before.rate_scales
-                )
                 asked = time.monotonic()
                 batch = next(stream)
                 waited = time.monotonic() - asked
-                audio = batch.to(self.compute.device, non_blocking=True)
-                window.append(self.learner.step(audio, context))
+                window.append(self.learner.step(self.learner.on_device(batch), self._context()))
                 is_overdue = self._confer(waited)
                 if before.step == first:
                     self._meter.restart()
@@ -152,7 +148,11 @@ class Trainer:
     def _seed(self) -> tuple[int, ...]:
         return self.recipe.seed, self.progress.stage, self.progress.tries
 
-    def _batches(self) -> Iterator[torch.Tensor]:
+    def _context(self) -> StepContext:
+        now, seed = self.progress, (*self._seed(), self.process_group.rank)
+        return StepContext(now.step, self.recipe.stages[now.stage].steps, seed, now.rate_scales)
+
+    def _batches(self) -> Iterator[Any]:
         recipe = self.recipe
         process_group = self.process_group
         sources = [
@@ -169,8 +169,7 @@ class Trainer:
         stream = batches(
             sources, math.ceil(recipe.batch.size / process_group.size), self.progress.step
         )
-        pinned = recipe.runtime.pin_memory and self.compute.device.type == "cuda"
-        return (t.pin_memory() if pinned else t for t in map(torch.from_numpy, stream))
+        return loaded(stream, self.learner, self._context(), pins=recipe.runtime.pin_memory)
 
     def _begin_next_stage(self) -> None:
         """Only the model is carried over: a pretrained discriminator does harm."""

@@ -47,7 +47,7 @@ class Validator:
 
     def measure(self, learner: Learner) -> tuple[Metrics, list[float]]:
         """With each clip's distance."""
-        parts = self._crops.to(learner.compute.device).split(self._recipe.batch.size)
+        parts = self._crops.split(self._recipe.batch.size)
         results = [learner.validate(part) for part in parts]
         sizes = [len(part) for part in parts]
         own = {k: float(np.average([r[k] for r in results], weights=sizes)) for k in results[0]}

@@ -98,7 +98,7 @@ def test_auto_passes_over_a_faulty_card_and_waits_for_no_busy_one(two_cards):
     from pipelines.runtime import gpus, resources
     from pipelines.runtime.cluster import ray_session
 
-    gpus._probe = lambda: "GPU 0 is bad" if Place.here().gpu == "0" else None
+    gpus._probe = lambda _: "GPU 0 is bad" if Place.here().gpu == "0" else None
     with ray_session():
         with placed(Limits(), "auto", 0) as limits:
             print("one is bad:", limits.on_gpus)

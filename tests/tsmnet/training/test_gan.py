@@ -93,20 +93,6 @@ def test_a_compiled_step_is_three_graphs_also_after_a_rollback():
     assert len(graphs) == 3
 
 
-@pytest.mark.skipif(torch.__version__ < "2.13", reason="weight norm has no gradient on meta yet")
-def test_every_tensor_follows_the_device(monkeypatch):
-    """The meta device refuses any tensor that was left on the CPU, as a GPU would."""
-    gan, gradients = learner(ComputeConfig(torch.device("meta")), loss={"mel": 1, "stretch": 1}), []
-
-    def update(name, loss, *_, **__):  # the real one reads numbers, which meta tensors do not have
-        gradients.extend(torch.autograd.grad(loss, list(gan.networks[name].parameters())))
-        return {"skipped": 0}
-
-    monkeypatch.setattr(gan, "_update", update)
-    gan.step(BATCH.to("meta"), StepContext(0, 1))
-    assert {gradient.device.type for gradient in gradients} == {"meta"}
-
-
 def test_there_is_one_all_reduce_for_each_network():
     sizes = []
     gan = learner(ComputeConfig(average=lambda flat: sizes.append(len(flat))))

@@ -28,14 +28,11 @@ class Chain:
         self,
         config: HybridConfig,
         rendered: Rendered,
-        networks: Sequence[BandNetwork] = (),
+        networks: Sequence[BandNetwork],
         *,
         only_slows: bool = False,
     ) -> None:
-        """Without `networks`, the caller drives the passes.
-
-        If the time map `only_slows`, the passes that would rest throughout are left out.
-        """
+        """If the time map `only_slows`, the passes that would rest throughout are left out."""
         self.history = scaled(HISTORY, rendered.sample_rate)
         self._rendered = rendered
         path = config.path
@@ -65,10 +62,7 @@ class Chain:
                 )
                 for track, rows, name, other in tables
             ]
-            network = None
-            if networks:
-                bands = target.layout.bands
-                network = NetworkStream(networks[index], bands, shape.outputs)
+            network = NetworkStream(networks[index], target.layout.bands, shape.outputs)
             inputs = [self.output, rendered.held, rendered.short][: 2 + shape.is_gate]
             self.passes.append(Pass(shape, inputs, target, lookups, network))
             self.output = self.passes[-1].output

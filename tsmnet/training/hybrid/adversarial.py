@@ -1,7 +1,11 @@
 """The hybrid's adversarial stage. No spectral target says how slowed applause should sound."""
 
+import itertools
+from typing import NamedTuple
+
 import numpy as np
 import torch
+from numpy.lib.stride_tricks import sliding_window_view
 from torch import Tensor
 
 from tsmnet.dsp.spectra.stft import scaled
@@ -9,17 +13,25 @@ from tsmnet.models.hybrid.stages.marks import PLACE
 from tsmnet.training.gan import DISCRIMINATOR
 from tsmnet.training.hybrid.discriminator import PatchDiscriminator
 from tsmnet.training.hybrid.examples import EDGE, Example, real_example, scene_example
-from tsmnet.training.hybrid.learner import HybridLearner
+from tsmnet.training.hybrid.learner import Batch, HybridLearner
 from tsmnet.training.hybrid.settings import HybridSettings
 from tsmnet.training.learner import MODEL, ComputeConfig, Metrics, StepContext, seeded
 from tsmnet.training.losses import adversarial_loss, discriminator_loss
 
 SLOWED = 0.8  # the top speed that is judged; above it there is too little to find
 PIECE = 4096  # samples at 22,050 Hz that are judged at a time
+PIECES = 2  # of each example, in one update
 HEAD_START_UPDATES = 6  # of the discriminator in each such step; they cost less than its examples
 HEAD_START_RATE = 3.0  # times its learning rate
 # The discriminator prefers splices, which make chords warble. These losses weigh more against it.
 STRESSED = {"purity": 4, "gate": 2}
+
+
+class Judged(NamedTuple):
+    rows: Tensor
+    real: Tensor  # (updates, rows, PIECES, samples), from their sources
+    starts: Tensor  # (updates, rows, PIECES), in their outputs
+    share: float  # that the rows are of the batch's crops
 
 
 class AdversarialLearner(HybridLearner):
@@ -34,29 +46,35 @@ class AdversarialLearner(HybridLearner):
             self.discriminator = PatchDiscriminator().to(self.compute.device)
         self.networks[DISCRIMINATOR] = self.discriminator
         parameters = self.discriminator.parameters()
-        self.optimisers[DISCRIMINATOR] = torch.optim.Adam(parameters, betas=(0.5, 0.9), fused=True)
+        self.optimisers[DISCRIMINATOR] = torch.optim.Adam(
+            parameters, betas=(0.5, 0.9), fused=self.compute.can_fuse
+        )
 
-    def step(self, audio: Tensor, context: StepContext) -> Metrics:
-        adversary, random = self.settings.adversary, context.random()
-        sample_rate = self._sample_rate(context)
-        head_start = min(adversary.head_start, context.steps // 3)
-        if context.step < head_start:
+    def prepared(self, audio: Tensor, context: StepContext) -> Batch:
+        random, sample_rate = context.random(), self._sample_rate(context)
+        if context.step < self._head_start(context):
             examples = [self._slowed(crop, sample_rate, random) for crop in audio]
+            rows, updates = [*range(len(examples))], HEAD_START_UPDATES
+        else:
+            # One is always slowed, so that every worker takes part in every all-reduce.
+            examples = self._examples(audio, sample_rate, random)
+            examples[0] = self._slowed(audio[0], sample_rate, random)
+            rows = [0, *(row for row, one in enumerate(examples) if row and _is_judged(one))]
+            updates = 1
+        judged = _judged(examples, rows, updates, len(rows) / len(audio), random)
+        return self._batch(examples, random)._replace(judged=judged)
+
+    def step(self, batch: Batch, context: StepContext) -> Metrics:
+        adversary, head_start = self.settings.adversary, self._head_start(context)
+        judged, sample_rate = batch.judged, batch.inputs.sample_rate
+        if context.step < head_start:
             with torch.no_grad():
-                output, _ = self.module([example.rendered for example in examples])
-            updates = range(HEAD_START_UPDATES)
-            taught = [
-                self._teach(examples, output, context, random, HEAD_START_RATE) for _ in updates
-            ]
-            return taught[-1] | {"skipped": max(metrics["skipped"] for metrics in taught)}
-        # One is always slowed, so that every worker takes part in every all-reduce.
-        examples = self._examples(audio, sample_rate, random)
-        examples[0] = self._slowed(audio[0], sample_rate, random)
-        rows = [0, *(row for row, one in enumerate(examples) if row and _is_judged(one))]
-        output, measures = self._measure(examples, random)
-        first = self._teach([examples[row] for row in rows], output[rows].detach(), context, random)
-        scores = self.discriminator(_pieces(output[rows], sample_rate), sample_rate)
-        measures["adversarial"] = adversarial_loss(scores) / len(scores) * len(rows) / len(audio)
+                output, _ = self.module(batch.inputs)
+            return self._teach(judged, output, sample_rate, context, HEAD_START_RATE)
+        output, measures = self._measure(batch)
+        first = self._teach(judged, output.detach(), sample_rate, context)
+        scores = self.discriminator(_pieces(output[judged.rows], sample_rate), sample_rate)
+        measures["adversarial"] = adversarial_loss(scores) / len(scores) * judged.share
         second = self._update(
             MODEL,
             measures["loss"] + adversary.weight * measures["adversarial"],
@@ -66,42 +84,60 @@ class AdversarialLearner(HybridLearner):
         )
         return first | second | {"skipped": max(first["skipped"], second["skipped"])}
 
+    def _head_start(self, context: StepContext) -> int:
+        return min(self.settings.adversary.head_start, context.steps // 3)
+
     def _weight(self, loss: str) -> float:
         return super()._weight(loss) * STRESSED.get(loss, 1)
 
     def _slowed(self, crop: Tensor, sample_rate: int, random: np.random.Generator) -> Example:
-        model, samples = self.settings.model, crop[0].cpu().numpy()
+        model, samples = self.settings.model, crop[0].numpy()
         real = real_example(model, samples, sample_rate, random, top_speed=SLOWED)
         return real or scene_example(model, sample_rate, random)
 
     def _teach(
         self,
-        examples: list[Example],
+        judged: Judged,
         output: Tensor,
+        sample_rate: int,
         context: StepContext,
-        random: np.random.Generator,
         haste: float = 1,
     ) -> Metrics:
-        """One update of the discriminator, on pieces of these outputs and of their sources."""
-        sample_rate = examples[0].rendered.sample_rate
-        size, edge = scaled(PIECE, sample_rate), scaled(EDGE, sample_rate)
-        real, fake = list[Tensor](), list[Tensor]()
-        for example, stretched in zip(examples, output, strict=True):
-            marks = edge // example.rendered.step
-            start, stop = (int(example.marks[at, PLACE]) for at in (marks, -marks))
-            source = example.rendered.source.between(start, stop)[0]
-            source = np.pad(source, (0, max(0, size - len(source))))
-            for pieces, whole in ((real, torch.tensor(source)), (fake, stretched[edge:-edge])):
-                starts = random.integers(len(whole) - size + 1, size=2)
-                pieces += [whole[at : at + size].to(output) for at in starts]
-        both = self.discriminator(torch.stack(real + fake), sample_rate)
-        hinge = discriminator_loss(
-            [[scores[: len(real)]] for (scores,) in both],
-            [[scores[len(real) :]] for (scores,) in both],
-        )
+        """Updates the discriminator, on pieces of these outputs and of their sources."""
         rate = self.settings.adversary.discriminator_learning_rate * haste
         rate *= context.learning_rate_scales.get(DISCRIMINATOR, 1)
-        return self._update(DISCRIMINATOR, hinge, {"discriminator": hinge}, learning_rate=rate)
+        every_piece = output.unfold(1, judged.real.shape[-1], 1)
+        taught = []
+        for real, starts in zip(judged.real, judged.starts, strict=True):
+            fake = every_piece[judged.rows[:, None], starts]
+            both = self.discriminator(torch.cat([real, fake]).flatten(0, 1), sample_rate)
+            halves = [scores.chunk(2) for (scores,) in both]
+            hinge = discriminator_loss(*([[half[side]] for half in halves] for side in (0, 1)))
+            measures = {"discriminator": hinge}
+            taught.append(self._update(DISCRIMINATOR, hinge, measures, learning_rate=rate))
+        return taught[-1] | {"skipped": max(metrics["skipped"] for metrics in taught)}
+
+
+def _judged(
+    examples: list[Example],
+    rows: list[int],
+    updates: int,
+    share: float,
+    random: np.random.Generator,
+) -> Judged:
+    sample_rate = examples[0].rendered.sample_rate
+    size, edge = scaled(PIECE, sample_rate), scaled(EDGE, sample_rate)
+    real = np.empty((updates, len(rows), PIECES, size), np.float32)
+    starts = np.empty(real.shape[:3], np.int64)
+    for update, (at, row) in itertools.product(range(updates), enumerate(rows)):
+        example, marks = examples[row], edge // examples[row].rendered.step
+        start, stop = (int(example.marks[mark, PLACE]) for mark in (marks, -marks))
+        source = example.rendered.source.between(start, stop)[0]
+        pieces = sliding_window_view(np.pad(source, (0, max(0, size - len(source)))), size)
+        real[update, at] = pieces[random.integers(len(pieces), size=PIECES)]
+        places = len(example.short) - 2 * edge - size + 1
+        starts[update, at] = edge + random.integers(places, size=PIECES)
+    return Judged(torch.tensor(rows), torch.from_numpy(real), torch.from_numpy(starts), share)
 
 
 def _is_judged(example: Example) -> bool:

@@ -1,16 +1,24 @@
 """One training step of the hybrid."""
 
 import zlib
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from tsmnet.training.hybrid.examples import Example, real_example, scene_example
+from tsmnet.training.hybrid.ideals import Ideals, ideals_for
 from tsmnet.training.hybrid.losses import measure
-from tsmnet.training.hybrid.module import HybridModule, gate_logits
+from tsmnet.training.hybrid.module import HybridModule, Inputs, gate_logits, inputs_for
 from tsmnet.training.hybrid.settings import HybridSettings
 from tsmnet.training.learner import MODEL, ComputeConfig, Learner, Metrics, StepContext, seeded
+
+
+class Batch(NamedTuple):
+    inputs: Inputs
+    ideals: Ideals
+    judged: Any = None  # what an adversarial stage shows its discriminator
 
 
 class HybridLearner(Learner):
@@ -20,14 +28,16 @@ class HybridLearner(Learner):
         with seeded(seed):
             self.networks[MODEL] = self.module = HybridModule(settings.model).to(compute.device)
         self.optimisers[MODEL] = torch.optim.AdamW(
-            self.module.parameters(), betas=(0.9, 0.98), fused=True
+            self.module.parameters(), betas=(0.9, 0.98), fused=compute.can_fuse
         )
 
-    def step(self, audio: Tensor, context: StepContext) -> Metrics:
-        optimiser, random = self.settings.optimiser, context.random()
-        _, measures = self._measure(
-            self._examples(audio, self._sample_rate(context), random), random
-        )
+    def prepared(self, audio: Tensor, context: StepContext) -> Batch:
+        random = context.random()
+        return self._batch(self._examples(audio, self._sample_rate(context), random), random)
+
+    def step(self, batch: Batch, context: StepContext) -> Metrics:
+        optimiser = self.settings.optimiser
+        _, measures = self._measure(batch)
         return self._update(
             MODEL,
             measures["loss"],
@@ -39,10 +49,14 @@ class HybridLearner(Learner):
     @torch.no_grad()
     def validate(self, audio: Tensor) -> Metrics:
         # The same crops always meet the same speeds and scenes.
-        random = np.random.default_rng(zlib.crc32(audio.cpu().numpy().tobytes()))
+        random = np.random.default_rng(zlib.crc32(audio.numpy().tobytes()))
         examples = self._examples(audio, self.settings.model.sample_rate, random)
-        _, measures = self._measure(examples, random)
+        _, measures = self._measure(self.on_device(self._batch(examples, random)))
         return {name: float(value) for name, value in measures.items()}
+
+    def _batch(self, examples: list[Example], random: np.random.Generator) -> Batch:
+        inputs = inputs_for(self.settings.model, [example.rendered for example in examples])
+        return Batch(inputs, ideals_for(examples, random))
 
     def _sample_rate(self, context: StepContext) -> int:
         sample_rates = self.settings.examples.sample_rates
@@ -63,7 +77,7 @@ class HybridLearner(Learner):
     ) -> list[Example]:
         examples = []
         model = self.settings.model
-        for crop in audio[:, 0].cpu().numpy():
+        for crop in audio[:, 0].numpy():
             real = real_example(model, crop, sample_rate, random)
             examples.append(real or scene_example(model, sample_rate, random))
             examples += [
@@ -72,12 +86,10 @@ class HybridLearner(Learner):
             ]
         return examples
 
-    def _measure(
-        self, examples: list[Example], random: np.random.Generator
-    ) -> tuple[Tensor, dict[str, Tensor]]:
+    def _measure(self, batch: Batch) -> tuple[Tensor, dict[str, Tensor]]:
         """With the output."""
-        output, logits = self.module([example.rendered for example in examples])
-        terms = measure(output, logits, examples, random)
+        output, logits = self.module(batch.inputs)
+        terms = measure(output, logits, batch.ideals)
         loss = torch.stack([self._weight(name) * term for name, term in terms.items()]).sum()
         share = gate_logits(logits).detach().sigmoid()
         # A dead gate gives every example the same blend.

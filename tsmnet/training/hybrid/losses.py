@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import (
@@ -13,121 +12,67 @@ from torch.nn.functional import (
     softplus,
 )
 
-from tsmnet.dsp.buffers.track import Excerpt
-from tsmnet.dsp.spectra.fft import analyse
-from tsmnet.dsp.spectra.stft import OVERLAP, hann, scaled
-from tsmnet.models.hybrid.stages.marks import IS_ATTACK, NOISINESS, PLACE, SPEED
-from tsmnet.training.hybrid import scenes
-from tsmnet.training.hybrid.examples import EDGE, Example
+from tsmnet.dsp.spectra.stft import OVERLAP, scaled
+from tsmnet.models.hybrid.stages.target import TINY
+from tsmnet.training.hybrid.examples import EDGE
+from tsmnet.training.hybrid.ideals import DISTANCE_WINDOWS, FINE, HIT_MARKS, QUICK, Ideals
 from tsmnet.training.hybrid.module import gate_logits
-from tsmnet.training.hybrid.stft import magnitude, stft
 from tsmnet.training.losses import mel_filters
 
 MEL_BANDS = {128: 6, 512: 44, 1024: 88, 2048: 128, 4096: 240}  # by window
-FINE, QUICK = 4096, 128  # the windows that resolve partials, and pulses
-DISTANCE_WINDOWS = (512, 1024, 2048, 4096)
 MEL_FLOOR = 2e-7  # of the loudest band's power
-RIGHT_SHARE: dict[scenes.Instrument | None, float] = {scenes.voice: 1.0, scenes.solo: 1.0}
-RIGHT_SHARE |= {scenes.drone: 0.0, scenes.cluster: 0.0, scenes.chord: 0.0}
 HELD_FRAMES, HELD_SWING = 5, 1.4  # a held partial keeps within this factor for so long
-LONE_PEAK_WEIGHT = 6
-HIT_MARKS = 6  # that count to a hit on either side of its frames: 17 ms in all
 LOW_BANDS = 2
-STEADY = {scenes.drone, scenes.cluster, scenes.chord, scenes.notes}
-MOVING = {scenes.voice, scenes.solo, scenes.strokes}
 
 
-def measure(
-    audio: Tensor,
-    logits: Sequence[Tensor],
-    examples: Sequence[Example],
-    random: np.random.Generator,
-) -> dict[str, Tensor]:
-    def over(
-        loss: Callable[..., Tensor], applies: Callable[[Example], object], *of: Tensor
-    ) -> Tensor:
-        rows = [row for row, example in enumerate(examples) if applies(example)]
-        if not rows:
+def measure(audio: Tensor, logits: Sequence[Tensor], ideals: Ideals) -> dict[str, Tensor]:
+    def over(kind: str, loss: Callable[..., Tensor], *of: Tensor) -> Tensor:
+        if not len(rows := ideals.rows[kind]):
             return audio.new_zeros(())
-        return loss(*(values[rows] for values in of)).sum() / len(examples)
+        return loss(*(values.index_select(0, rows) for values in of)).sum() / len(audio)
 
-    # Frames that always fell on the refiners' own would reward fitting those and no others.
-    sample_rate, step = examples[0].rendered.sample_rate, examples[0].rendered.step
-    shift = int(random.integers(32)) * step
-    got, wanted, got_mel, wanted_mel = {}, {}, {}, {}
-    for window in (QUICK, *DISTANCE_WINDOWS):
+    sample_rate, wanted = ideals.sample_rate, ideals.magnitudes
+    got, mels = {}, {}
+    for window, ideal in wanted.items():
         size = scaled(window, sample_rate)
-        edge = scaled(EDGE, sample_rate)
-        centres = np.arange(edge + shift, audio.shape[1] - edge + 1, size // OVERLAP)
-        got[window] = magnitude(_frames(audio, centres, size))
-        wanted[window] = torch.stack([_wanted(e, centres, size) for e in examples]).to(audio)
-        filters = mel_filters(sample_rate, size, MEL_BANDS[window]).T.to(audio)
-        ideal = wanted[window].square() @ filters
-        floor = MEL_FLOOR * ideal.amax((1, 2), keepdim=True) + 1e-9
-        got_mel[window], wanted_mel[window] = got[window].square() @ filters + floor, ideal + floor
-        if window == QUICK:
-            quick_centres = centres
-            spliced = torch.stack([_magnitudes(e.short, centres, size) for e in examples]).to(audio)
-    distance = torch.stack(
-        [(got_mel[w] / wanted_mel[w]).log().abs().mean((1, 2)) for w in DISTANCE_WINDOWS]
-    ).mean(0)
-    inner = slice(edge, -edge)
-    shorts = torch.from_numpy(np.stack([e.short[inner] for e in examples])).to(audio)
-    fine, quick = (got[FINE], wanted[FINE]), (got_mel[QUICK], wanted_mel[QUICK])
-    near_attacks = _attack_weights(examples, quick_centres).to(audio)
+        power = _power_spectra(audio, ideals.first_centre, ideal.shape[1], size)
+        filters = mel_filters(sample_rate, size, MEL_BANDS[window], audio.device).T
+        right = ideal.square() @ filters
+        floor = MEL_FLOOR * right.amax((1, 2), keepdim=True) + 1e-9
+        got[window], mels[window] = (power + TINY).sqrt(), (power @ filters + floor, right + floor)
+    errors = [torch.div(*mels[window]).log().abs().mean((1, 2)) for window in DISTANCE_WINDOWS]
+    distance = torch.stack(errors).mean(0)
+    edge, shares = scaled(EDGE, sample_rate), gate_logits(logits)
+    waveforms, fine = (audio[:, edge:-edge], ideals.spliced), (got[FINE], wanted[FINE])
+    wrong_share = over("one rendering is right", _share_error, shares, ideals.right_shares)
     return {
-        "mel_distance": over(torch.clone, lambda e: not e.instruments, distance),
-        "scene_distance": over(torch.clone, lambda e: e.instruments, distance),
+        "mel_distance": over("real", torch.clone, distance),
+        "scene_distance": over("scene", torch.clone, distance),
         "partials": _mismatch(*fine).mean(),
-        "harmonics": over(
-            _mismatch, lambda e: e.instruments == {scenes.voice}, got[1024], wanted[1024]
-        ),
-        "purity": over(_spill, lambda e: e.instruments & STEADY, *fine),
-        "pulses": over(
-            _pulse_contrast, lambda e: not e.instruments or scenes.voice in e.instruments, *quick
-        ),
-        "attacks": over(
-            _attack_error, lambda e: e.instruments & {scenes.hits, *MOVING} == {scenes.hits}, *quick
-        ),
-        "level": over(
-            _level_error, lambda e: scenes.hits not in e.instruments, got_mel[512], wanted_mel[512]
-        ),
-        "gate": _gate_error(gate_logits(logits), examples) + sum(map(_saturation, logits)),
-        "hits": over(_hit_error, lambda e: not e.instruments, *quick, near_attacks),
-        "texture": _texture_error(gate_logits(logits), examples),
+        "harmonics": over("only a voice", _mismatch, got[1024], wanted[1024]),
+        "purity": over("steady", _spill, *fine),
+        "pulses": over("pulsing", _pulse_contrast, *mels[QUICK]),
+        "attacks": over("only hits move", _attack_error, *mels[QUICK]),
+        "level": over("without hits", _level_error, *mels[512]),
+        # Once the gate saturates, the other losses no longer reach it.
+        "gate": wrong_share + sum(map(_saturation, [shares, *logits])),
+        "hits": over("real", _hit_error, *mels[QUICK], ideals.is_near_attack),
+        "texture": _texture_error(shares, ideals.slowed_noise),
         "dropouts": _dropout(got[1024], wanted[1024]).mean(),
-        "waveform": over(
-            _waveform_error,
-            lambda e: e.lone in (scenes.solo, scenes.voice),
-            audio[:, inner],
-            shorts,
-        ),
-        "onsets": over(_onset_error, lambda e: not e.instruments, got[QUICK], spliced),
-        "pre_echo": over(_pre_echo, lambda e: e.instruments, got[QUICK], wanted[QUICK]),
-        "peaks": (_peak_growth(audio[:, inner], shorts) * _peak_weights(examples).to(audio)).mean(),
+        "waveform": over("one line", _waveform_error, *waveforms),
+        "onsets": over("real", _onset_error, got[QUICK], ideals.spliced_magnitudes),
+        "pre_echo": over("scene", _pre_echo, got[QUICK], wanted[QUICK]),
+        "peaks": (_peak_growth(*waveforms) * ideals.peak_weights).mean(),
     }
 
 
-def _frames(audio: Tensor, centres: np.ndarray, size: int) -> Tensor:
-    """The spectra at these evenly spaced centres."""
-    start = int(centres[0]) - size // 2
-    part = pad(audio, (-start, int(centres[-1]) + size // 2 - audio.shape[1]))
-    return stft(part, size)
-
-
-def _wanted(example: Example, centres: np.ndarray, size: int) -> Tensor:
-    if example.truth is not None:
-        return _magnitudes(example.truth, centres, size)
-    rendered = example.rendered
-    places = rendered.marks.between(0, rendered.marks.stop)[centres // rendered.step, PLACE]
-    return _magnitudes(rendered.source.excerpt(), places.astype(np.int64), size)
-
-
-def _magnitudes(audio: np.ndarray | Excerpt, centres: np.ndarray, size: int) -> Tensor:
-    if not isinstance(audio, Excerpt):
-        audio = Excerpt(np.ascontiguousarray(audio[None], np.float32), 0, len(audio))
-    real, imag = analyse(audio, centres, hann(size))[:, 0, :, : size // 2 + 1].swapaxes(0, 1)
-    return torch.from_numpy(np.sqrt(real * real + imag * imag))
+def _power_spectra(audio: Tensor, first_centre: int, frames: int, size: int) -> Tensor:
+    """(batch, samples) -> (batch, frames, bins)"""
+    start, hop = first_centre - size // 2, size // OVERLAP
+    pieces = audio[:, start : start + size + (frames - 1) * hop].unfold(1, size, hop)
+    spectra = torch.fft.rfft(pieces * torch.hann_window(size, device=audio.device))
+    real, imag = torch.view_as_real(spectra).unbind(3)
+    return real * real + imag * imag
 
 
 def _relative(power: Tensor, whole: Tensor) -> Tensor:
@@ -193,24 +138,16 @@ def _onset_error(got: Tensor, spliced: Tensor) -> Tensor:
     return ((rises[0] - rises[1]).abs() * weights).sum(1) / (weights.sum(1) + 8)
 
 
-def _attack_weights(examples: Sequence[Example], centres: np.ndarray) -> Tensor:
-    """1 for the frames around an attack, where the source runs at its own speed, and else 0."""
-    marks = torch.from_numpy(np.stack([e.marks[:, IS_ATTACK] for e in examples]))
-    widened = max_pool1d(marks[:, None], 2 * HIT_MARKS + 1, 1, HIT_MARKS)[:, 0]
-    return widened[:, centres // examples[0].rendered.step]
-
-
 def _hit_error(got: Tensor, wanted: Tensor, weights: Tensor) -> Tensor:
     """Around a real attack, each band's level must follow the source's, moment by moment."""
     errors = (got / wanted).log().abs().mean(2)
     return (errors * weights).sum(1) / (weights.sum(1) + 2 * HIT_MARKS)
 
 
-def _texture_error(shares: Tensor, examples: Sequence[Example]) -> Tensor:
+def _texture_error(shares: Tensor, noisiness: Tensor) -> Tensor:
     """Noise must be spliced. A spectral distance hardly tells smeared claps from real ones."""
-    marks = np.stack([e.marks[:, NOISINESS] * (e.marks[:, SPEED] < 1) for e in examples])
-    every = (marks.shape[1] - 1) // (shares.shape[1] - 1)
-    weights = torch.from_numpy(marks[:, ::every, None]).to(shares).square()
+    every = (noisiness.shape[1] - 1) // (shares.shape[1] - 1)
+    weights = noisiness[:, ::every, None].square()
     # The lowest bands may hold a hum, which the noisiness does not listen to.
     return (softplus(-shares[..., LOW_BANDS:]) * weights).mean()
 
@@ -229,23 +166,11 @@ def _peak_growth(got: Tensor, spliced: Tensor) -> Tensor:
     return ((got.abs().amax(1) + 1e-4) / (spliced.abs().amax(1) + 1e-4)).log().relu()
 
 
-def _peak_weights(examples: Sequence[Example]) -> Tensor:
-    """In a dense mix, peaks come and go by chance. A lone sound's are its shape."""
-    lone = (scenes.solo, scenes.strokes)
-    return torch.tensor([LONE_PEAK_WEIGHT if e.lone in lone else 1 for e in examples])
-
-
 def _saturation(logits: Tensor) -> Tensor:
     return 0.1 * (logits.abs() - 7).relu().square().mean()
 
 
-def _gate_error(logits: Tensor, examples: Sequence[Example]) -> Tensor:
-    """Keeps the gate alive. Once it saturates, the other losses no longer reach it."""
-    error = _saturation(logits)
-    for row, example in zip(logits, examples, strict=True):
-        if (share := RIGHT_SHARE.get(example.lone)) is not None:
-            low = row[:, : 2 * row.shape[1] // 3]  # where these scenes have most of their sound
-            error = error + binary_cross_entropy_with_logits(
-                low, torch.full_like(low, share)
-            ) / len(examples)
-    return error
+def _share_error(logits: Tensor, right: Tensor) -> Tensor:
+    low = logits[..., : 2 * logits.shape[2] // 3]  # where these scenes have most of their sound
+    wanted = right[:, None, None].expand_as(low)
+    return binary_cross_entropy_with_logits(low, wanted, reduction="none").mean((1, 2))

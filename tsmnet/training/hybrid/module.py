@@ -1,20 +1,65 @@
-"""The hybrid for training: torch's networks, and the passes' corrections with autograd."""
+"""The hybrid for training: its networks, and the passes that they steer."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad
 
-from tsmnet.models.hybrid.chain import Chain
-from tsmnet.models.hybrid.config import SHORT_SHARE, HybridConfig
-from tsmnet.models.hybrid.stages.features import FEATURES
-from tsmnet.models.hybrid.stages.passes import Pass
+from tsmnet.models.hybrid.config import (
+    ENVELOPE_LIFT,
+    SHORT_SHARE,
+    SOURCE_FEATURES,
+    HybridConfig,
+    PassShape,
+)
+from tsmnet.models.hybrid.signal_path import Framing
+from tsmnet.models.hybrid.stages.bands import BandLayout, layout
+from tsmnet.models.hybrid.stages.passes import WAKING_OCTAVES
 from tsmnet.models.hybrid.stages.renderings import Rendered
-from tsmnet.models.hybrid.stages.target import FLOOR_POWER
-from tsmnet.training.hybrid.correction import Frames, analysed, corrected, synthesised
+from tsmnet.models.hybrid.stages.target import FLATNESS, FLOOR_POWER, FLUX, OCTAVES, POWER, Target
+from tsmnet.training.hybrid import passes
 from tsmnet.training.hybrid.network import BandNetwork
+from tsmnet.training.hybrid.passes import Aim
+
+
+class Inputs(NamedTuple):
+    """All that has no gradient, for whole mono examples of one length. A loader makes it."""
+
+    long: Tensor  # (batch, samples)
+    held: Tensor
+    short: Tensor
+    aims: dict[Framing, Aim]
+    hurried: Tensor  # the rows that are sped up somewhere; the refiners rest in the others
+    sample_rate: int
+
+
+def inputs_for(config: HybridConfig, batch: Sequence[Rendered]) -> Inputs:
+    framings = dict.fromkeys([config.survey, *(shape.framing for shape in config.passes)])
+    aims = {framing: _aim(batch, framing, is_causal=config.live) for framing in framings}
+    speeds = aims[min(framings, key=lambda one: one.hop)].features.numpy()[:, :, OCTAVES, 0]
+    # Never none, so that every network has a gradient and takes part in the all-reduce.
+    hurried = np.flatnonzero(speeds.max(1) > 0).tolist() or [0]
+    tracks = zip(*((one.long, one.held, one.short) for one in batch), strict=True)
+    long, held, short = (
+        torch.from_numpy(np.concatenate([one.between(0, one.stop) for one in audio]))
+        for audio in tracks
+    )
+    return Inputs(long, held, short, aims, torch.tensor(hurried), batch[0].sample_rate)
+
+
+def _aim(batch: Sequence[Rendered], framing: Framing, *, is_causal: bool) -> Aim:
+    targets = [Target(rendered, framing, is_causal=is_causal) for rendered in batch]
+    for target in targets:
+        target.advance()
+    frames, grid = targets[0].description.stop, targets[0].layout
+    rows = np.stack([one.description.between(0, frames)[..., : grid.bands] for one in targets])
+    sizes = np.stack(
+        [one.magnitudes.between(0, frames)[:, : grid.size // 2 + 1] for one in targets]
+    )
+    parts = rows[:, :, POWER], rows[:, :, FLOOR_POWER, :1], rows[:, :, : len(SOURCE_FEATURES)]
+    return Aim(*(torch.from_numpy(np.ascontiguousarray(one)) for one in (sizes * sizes, *parts)))
 
 
 class HybridModule(nn.Module):
@@ -25,56 +70,62 @@ class HybridModule(nn.Module):
         self.gate = gate
         self.refiners = nn.ModuleList(refiners)
 
-    def forward(self, batch: Sequence[Rendered]) -> tuple[Tensor, list[Tensor]]:
-        """Whole mono examples of one length -> (batch, samples), and every pass's logits."""
-        device = self.gate.exit.weight.device
-        chains = [Chain(self.config, rendered) for rendered in batch]
-        for target in (target for chain in chains for target in chain.targets):
-            target.advance()
-        longs = np.concatenate([one.long.between(0, one.long.stop) for one in batch])
-        audio = torch.from_numpy(longs).to(device)
-        logits = []
-        for index, network in enumerate([self.gate, *self.refiners]):
-            passes = [chain.passes[index] for chain in chains]
-            rows = [*map(FEATURES.index, passes[0].shape.features)]
-            seen = np.stack([found for one in passes if (found := one.observe()) is not None])
-            features = torch.from_numpy(seen[:, :, rows, : passes[0].layout.bands]).to(device)
-            logits.append(network(features.transpose(2, 3)))
-            audio = _applied(passes, audio, logits[-1].tanh().transpose(2, 3))
-        return audio, logits
+    def forward(self, inputs: Inputs) -> tuple[Tensor, list[Tensor]]:
+        """(batch, samples), and every pass's logits."""
+        gate, *refiners = self.config.passes
+        audio, first = self._pass(self.gate, gate, inputs.long, inputs, slice(None), None)
+        if not refiners:
+            return audio, [first]
+        rows, logits = inputs.hurried, [first]
+        refined, shares = audio[rows], first.detach()[rows][..., SHORT_SHARE].tanh()
+        for network, shape in zip(self.refiners, refiners, strict=True):
+            refined, found = self._pass(network, shape, refined, inputs, rows, shares)
+            logits.append(found)
+        return audio.index_copy(0, rows, refined), logits
 
+    def _pass(
+        self,
+        network: nn.Module,
+        shape: PassShape,
+        audio: Tensor,
+        inputs: Inputs,
+        rows: Tensor | slice,
+        shares: Tensor | None,
+    ) -> tuple[Tensor, Tensor]:
+        """A refiner sees the gate's `shares` of the short rendering."""
+        grid = layout(shape.framing, inputs.sample_rate)
+        aim = Aim(*(values[rows] for values in inputs.aims[shape.framing]))
+        own, held = (passes.analysed(one, grid) for one in (audio, inputs.held[rows]))
+        short = None
+        if shape.is_gate:
+            short = passes.held_to(own, held, passes.analysed(inputs.short, grid), aim)
 
-def _applied(passes: Sequence[Pass], audio: Tensor, outputs: Tensor) -> Tensor:
-    """`outputs` is a network's, as (batch, frames, outputs, bands)."""
-    frames, layout = outputs.shape[1], passes[0].layout
+        seen = dict(zip(SOURCE_FEATURES, aim.features.unbind(2), strict=True))
+        seen |= passes.compared(own.detach(), held, short, aim, grid)
+        survey = inputs.aims[self.config.survey].features[rows]
+        others = {"survey_flatness": survey[:, :, FLATNESS], "survey_flux": survey[:, :, FLUX]}
+        seen |= self._looked_up(others, self.config.survey, grid, inputs)
+        if shares is not None:
+            seen |= self._looked_up({"short_share": shares}, self.config.gate.framing, grid, inputs)
+        logits = network(torch.stack([seen[name] for name in shape.features], 3))
 
-    def stacked(arrays: Iterable[np.ndarray], width: int) -> Tensor:
-        return torch.from_numpy(np.stack([array[..., :width] for array in arrays])).to(audio)
+        controls = [*logits.tanh().unbind(3)]
+        # The lift makes up for what noise loses, so a held partial gets none.
+        controls[ENVELOPE_LIFT] = controls[ENVELOPE_LIFT] * (1 - seen["held"])
+        if not shape.is_gate:  # up to speed 1 it rests at -1, where a pass changes nothing
+            effort = (seen["speed"] / WAKING_OCTAVES).clamp(0, 1)
+            controls = [(1 + control) * effort - 1 for control in controls]
+        spectra = passes.corrected(own, held, short, aim, torch.stack(controls, 2), grid)
+        return passes.synthesised(spectra, grid, audio.shape[1]), logits
 
-    restraints = zip(*(one.restraints(frames) for one in passes), strict=True)
-    scales, offsets = (stacked(arrays, layout.bands) for arrays in restraints)
-    controls = outputs * scales + offsets
-    # The compiled pass runs too, because the next one's features are made from its output.
-    spare = len(layout.height) - layout.bands
-    by_row = pad(controls.detach(), (0, spare)).cpu().contiguous().numpy()
-    rows = [row for row, own in enumerate(by_row) if own[..., : layout.bands].max() > -1]
-    if rows:  # or else every one rests
-        busy, bins = [passes[row] for row in rows], layout.size // 2 + 1
-        _, held, short = zip(*(one.spectra(0, frames) for one in busy), strict=True)
-        sources = [one.target.spectra.between(0, frames) for one in busy]
-        floors = [one.target.description.between(0, frames)[:, FLOOR_POWER] for one in busy]
-        given = Frames(
-            analysed(audio[rows], layout),
-            stacked(held, bins)[:, :, 0],
-            stacked(short, bins)[:, :, 0] if passes[0].shape.is_gate else None,
-            stacked(sources, bins)[:, :, 0],
-            stacked(floors, 1),
-        )
-        result = synthesised(corrected(given, controls[rows], layout), layout, audio.shape[1])
-        audio = audio.index_copy(0, torch.tensor(rows, device=audio.device), result)
-    for one, own in zip(passes, by_row, strict=True):
-        one.apply(own)
-    return audio
+    def _looked_up(
+        self, features: dict[str, Tensor], framing: Framing, ours: BandLayout, inputs: Inputs
+    ) -> dict[str, Tensor]:
+        theirs, frames = layout(framing, inputs.sample_rate), inputs.long.shape[1] // ours.hop + 1
+        return {
+            name: passes.looked_up(values, theirs, ours, frames, is_causal=self.config.live)
+            for name, values in features.items()
+        }
 
 
 def gate_logits(logits: Sequence[Tensor]) -> Tensor:

@@ -24,7 +24,8 @@ def test_the_hybrid_learns_what_carries_over_to_other_audio():
     training, held_out = crops(range(4)), crops(range(10, 18))
     before = learner.validate(held_out)
     for step in range(STEPS):
-        learner.step(training[step % 3 :][:2], StepContext(step, STEPS))
+        context = StepContext(step, STEPS)
+        learner.step(learner.prepared(training[step % 3 :][:2], context), context)
     after = learner.validate(held_out)
     assert after["loss"] < 0.9 * before["loss"]
     assert after["mel_distance"] < 0.95 * before["mel_distance"]

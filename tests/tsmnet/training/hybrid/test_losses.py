@@ -11,6 +11,7 @@ from scipy.signal import fftconvolve
 from tests.support.audio import noise
 from tsmnet.models.hybrid.config import HybridConfig
 from tsmnet.training.hybrid import examples, scenes
+from tsmnet.training.hybrid.ideals import ideals_for
 from tsmnet.training.hybrid.losses import measure
 from tsmnet.training.hybrid.settings import HybridLosses
 
@@ -34,7 +35,7 @@ def scene(monkeypatch):
 
 def losses(audio, example, logits=UNDECIDED):
     output = torch.tensor(audio, dtype=torch.float32)[None]
-    terms = measure(output, [logits], [example], np.random.default_rng(0))
+    terms = measure(output, [logits], ideals_for([example], np.random.default_rng(0)))
     return {name: float(value) for name, value in terms.items()}
 
 

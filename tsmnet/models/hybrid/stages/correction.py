@@ -60,7 +60,7 @@ def corrected(
     """out = steer(blend(spectra, shorts)) * gain
 
     `shorts` is empty for a refiner. `sources` and `description` are the target's.
-    `tsmnet.training.hybrid.correction` is the same for one channel, in plain torch.
+    `tsmnet.training.hybrid.passes` is the same for one channel, in plain torch.
     """
     out = np.empty(spectra.shape, np.float32)
     rows = np.zeros((len(ROWS), spectra.shape[3] + SLACK), np.float32)

@@ -18,7 +18,7 @@ WAKING_OCTAVES = 0.1  # of speed, over which a resting pass comes to its full ef
 
 
 class Pass:
-    """Training calls `observe` and `apply` itself, with its own network between them."""
+    """`tsmnet.training.hybrid.passes` states what it computes for one channel."""
 
     def __init__(
         self,
@@ -26,7 +26,7 @@ class Pass:
         inputs: list[AudioTrack],
         target: Target,
         lookups: list[Lookup],
-        network: NetworkStream | None,
+        network: NetworkStream,
     ) -> None:
         """`inputs`: the audio so far, the held partials, and for the gate the short rendering."""
         self.shape = shape
@@ -46,13 +46,12 @@ class Pass:
         self.output = OverlapAdd(channels, layout.size, layout.hop)
 
     def advance(self) -> None:
-        assert self._network
-        if not self.output.is_closed and (features := self.observe()) is not None:
+        if not self.output.is_closed and (features := self._observe()) is not None:
             controls = self._network(features, is_end=self._has_seen_all)
-            scales, offsets = self.restraints(len(controls))
-            self.apply(controls * scales + offsets)
+            scales, offsets = self._restraints(len(controls))
+            self._apply(controls * scales + offsets)
 
-    def restraints(self, frames: int) -> tuple[Floats, Floats]:
+    def _restraints(self, frames: int) -> tuple[Floats, Floats]:
         """The scales and offsets that make the network's next outputs into controls.
 
         The lift makes up for what noise loses, so a held partial gets none. A refiner rests at -1,
@@ -72,7 +71,7 @@ class Pass:
         self._held_shares.release(self.controls.stop)
         self.output.release(position)
 
-    def observe(self) -> Floats | None:
+    def _observe(self) -> Floats | None:
         """The features of the frames that have arrived, if any have."""
         size, hop, description = self.layout.size, self.layout.hop, self.target.description
         # Earlier stages close first, and they are done before the audio so far is.
@@ -90,9 +89,9 @@ class Pass:
             analyse(audio.excerpt(), centres, hann(size), spectra.opened(first, stop))
             spectra.stop = stop
         if self.shape.is_gate:
-            hold(*self.spectra(first, stop), self.target.spectra.between(first, stop))
+            hold(*self._frames(first, stop), self.target.spectra.between(first, stop))
         features = compare(
-            *self.spectra(first, stop),
+            *self._frames(first, stop),
             self.target.magnitudes.between(first, stop),
             description.between(first, stop),
             self.layout.grid,
@@ -102,14 +101,14 @@ class Pass:
             lookup.fill(features, first)
         return features
 
-    def apply(self, controls: Floats) -> None:
+    def _apply(self, controls: Floats) -> None:
         """The network's outputs for the next frames."""
         first = self.controls.stop
         stop = first + len(controls)
         if stop > first:
             self.controls.append(controls)
             spectra = corrected(
-                *self.spectra(first, stop),
+                *self._frames(first, stop),
                 controls,
                 self.target.spectra.between(first, stop),
                 self.target.description.between(first, stop),
@@ -124,7 +123,7 @@ class Pass:
             self.controls.close(stop)
             self.output.close(self._inputs[0].stop)
 
-    def spectra(self, first: int, stop: int) -> tuple[Planes, Planes, Planes]:
+    def _frames(self, first: int, stop: int) -> tuple[Planes, Planes, Planes]:
         """Of the audio so far, of the held partials, and of the short rendering or no frames."""
         own, held, *short = (track.between(first, stop) for track in self._spectra)
         return own, held, short[0] if short else self._no_frames
