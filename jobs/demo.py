@@ -47,11 +47,11 @@ def demo(
     for name in ("RAY_ADDRESS", "MLFLOW_TRACKING_URI", "MLFLOW_REGISTRY_URI"):
         os.environ.pop(name, None)
     os.environ["TSMNET_HOME"] = str(out / "mlflow")
-    _run_jobs(out, recipe)
-    _show(out, recipe)
+    _show(out, recipe, _run_jobs(out, recipe))
 
 
-def _run_jobs(out: Path, recipe: str) -> None:
+def _run_jobs(out: Path, recipe: str) -> str:
+    """Returns the verdict on the training."""
     from jobs.prepare import prepare
     from jobs.stretch import stretch
     from jobs.train import train
@@ -67,15 +67,16 @@ def _run_jobs(out: Path, recipe: str) -> None:
         prepare("folder", str(out / "audio" / kind), str(out / "shards" / kind))
         data.append(f"{name}={out / 'shards' / kind}")
     say("", f"2/3 Training the recipe {recipe}")
-    train(recipe, str(out / f"run-{recipe}"), data, overrides=SHORTENED[recipe])
+    trained = train(recipe, str(out / f"run-{recipe}"), data, overrides=SHORTENED[recipe])
     say("", "3/3 Stretching a folder with the model from the registry")
     stretch(
         str(out / "original"), str(out / recipe), list(SPEEDS), model=f"models:/{recipe}/latest"
     )
     stretch(str(out / "original" / "tune-1.wav"), str(out / "built-in.wav"), [SPEEDS[0]])
+    return str(trained["result"])
 
 
-def _show(out: Path, recipe: str) -> None:
+def _show(out: Path, recipe: str, verdict: str) -> None:
     import soundfile
 
     from pipelines.console import say
@@ -89,10 +90,11 @@ def _show(out: Path, recipe: str) -> None:
     picture.write_bytes(
         spectrograms({k: soundfile.read(v)[0] for k, v in files.items()}, SAMPLE_RATE)
     )
-    say("", "Play")
-    for file in files.values():
-        say(f"  {file}")
-    say("Look at", f"  {picture}", *CAVEATS[recipe].splitlines())
+    say("", "What training did, on tunes that it never saw:")
+    say(*(f"  {sentence}" for sentence in verdict.split(". ")), *CAVEATS[recipe].splitlines())
+    say("", "Look at", f"  {picture}")
+    for label, file in files.items():
+        say(f"Play: {label}", f"  {file}")
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ from typing import Any
 from pipelines.storage import StoragePath
 from pipelines.storage.checkpoint_files import RUN_FILE, Listed, read_header
 from pipelines.train.checkpoints import CheckpointFolder, Progress
-from pipelines.train.driver.display import describe_result
+from pipelines.train.driver.verdict import describe_result
 from pipelines.train.journal import read_state
 from pipelines.train.recipe.reading import parse_recipe
 from pipelines.train.recipe.schema import Recipe
@@ -55,7 +55,7 @@ def run_facts(
         "seconds_left": steps_left / speed if speed else None,
         "seconds_since_report": max(0, time.time() - reported) if reported else None,
         "restarts": live.get("restarts", 0),
-        "validation": progress.validated and progress.validated.model_dump(),
+        "validation": progress.validated and progress.validated.model_dump(exclude={"scores"}),
         "result": describe_result(saved, recipe),
         "checkpoint": newest and (plan.checkpoints.root / newest.name).url,
         "best": best

@@ -28,9 +28,18 @@ class Best(Settings):
     measures: dict[str, float] = Field(default_factory=dict)  # of its validation
 
 
+class Scores(Settings):
+    """Of each clip of a validation, so that two validations can be compared in pairs."""
+
+    clips: str  # a digest of their audio
+    distances: tuple[float, ...]
+    grain_losses: tuple[float, ...]  # of the slowed ones
+
+
 class Validated(Settings):
     step: int  # over all stages
     measures: dict[str, float]  # the finite ones
+    scores: Scores | None = None
 
 
 class Start(Settings):
@@ -38,6 +47,7 @@ class Start(Settings):
 
     serial: int
     distances: tuple[float, ...]  # by clip
+    grain_losses: tuple[float, ...] = ()
 
 
 class Progress(Settings):
@@ -55,6 +65,10 @@ class Progress(Settings):
     best_by: str = "stretch_distance"  # the measure whose lowest value is the best
     validated: Validated | None = None  # the latest
     start: Start | None = None  # of this stage; None if the validation has changed since
+    origin: Scores | None = None  # of the run's first weights, on the last stage's clips
+    ended: dict[int, dict[str, float]] = Field(
+        default_factory=dict
+    )  # earlier stages' last measures
     last_trouble: str = ""
     rollbacks: tuple[str, ...] = ()  # of all stages, in words
 
@@ -63,8 +77,10 @@ class Progress(Settings):
         return self.earlier_steps + self.step
 
     def in_next_stage(self) -> "Progress":
-        kept = {name: getattr(self, name) for name in ("best", "best_by", "validated", "rollbacks")}
-        return Progress(stage=self.stage + 1, earlier_steps=self.total_step, **kept)
+        lasting = ("best", "best_by", "validated", "rollbacks", "origin")
+        kept = {name: getattr(self, name) for name in lasting}
+        ended = self.ended | ({self.stage: self.validated.measures} if self.validated else {})
+        return Progress(stage=self.stage + 1, earlier_steps=self.total_step, ended=ended, **kept)
 
     def has_diverged(self, recipe: Recipe) -> bool:
         return self.tries > recipe.recovery.max_tries

@@ -16,11 +16,12 @@ from pipelines.tracking import registry, runs, system_metrics
 from pipelines.tracking.model_source import write_model_folder
 from pipelines.train.checkpoints import Checkpoint
 from pipelines.train.driver.corpora import RunCorpora, heard_file
-from pipelines.train.driver.display import describe_result, show_events
+from pipelines.train.driver.display import show_events
 from pipelines.train.driver.launch import Launcher
 from pipelines.train.driver.scale import check_scale, choose_scale
 from pipelines.train.driver.start import checked_start, start_or_resume
 from pipelines.train.driver.uploader import MetricsUploader
+from pipelines.train.driver.verdict import describe_result
 from pipelines.train.recipe.schema import Recipe
 from pipelines.train.worker.loop import Plan
 from pipelines.work.lease import lease

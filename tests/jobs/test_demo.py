@@ -31,6 +31,7 @@ def test_the_demo_leaves_audio_and_a_picture(demo):
     assert lengths[:3] == [132_300, 189_000, 94_500]
     assert list(folder.glob("tsmnet-demo/*.png"))
     assert "GPU-week" in printed
+    assert re.search(r"saw:\n  a gain, .* over the whole run\n  In train: a gain", printed), printed
 
 
 @pytest.mark.skipif(not shutil.which("strace"), reason="needs strace")

@@ -1,13 +1,11 @@
 """The journal as a log."""
 
-import math
 from collections.abc import Iterable, Mapping
 
 from pipelines.console import Report, current_activity, note
-from pipelines.train.checkpoints import Progress
+from pipelines.train.driver.verdict import describe_change
 from pipelines.train.journal import Event, describe_alarm
-from pipelines.train.recipe.schema import HybridStage, Recipe
-from tsmnet.quality.measures import MEASURES
+from pipelines.train.recipe.schema import Recipe
 
 SHOWN = {"train/discriminator": "D", "train/loss": "loss", "train/ar": "AR", "train/nr": "NR"}
 VALIDATION = "validation/"
@@ -45,36 +43,7 @@ def describe_validation(measures: Mapping[str, float]) -> str:
         if {f"stretch_{key}", f"wsola_{key}"} <= measures.keys()
     ]
     if "stretch_change" in measures:
-        parts[1:1] = [describe_change(measures)]
+        parts[1:1] = [f"{describe_change(measures, 'stretch_change')} from the start"]
     others = {"mel_distance": "mel distance", "ar": "AR", "nr": "NR"}
     parts += [f"{label} {measures[key]:.3g}" for key, label in others.items() if key in measures]
     return ", ".join(parts) or "no measure is finite"
-
-
-def describe_change(measures: Mapping[str, float]) -> str:
-    margin = measures.get("stretch_change_margin")
-    spread = "" if margin is None else f" ± {margin:.3f}"
-    return f"{measures['stretch_change']:+.3f}{spread} dB from the start"
-
-
-def describe_result(progress: Progress, recipe: Recipe) -> str | None:
-    """What the best checkpoint has gained over the weights that its stage began with."""
-    result = _gain(progress)
-    stage = recipe.stages[progress.stage]
-    if result and isinstance(stage, HybridStage) and stage.adversarial:
-        result += ". An adversarial stage may gain in other ways: `tsmnet evaluate --rated` tells"
-    return result
-
-
-def _gain(progress: Progress) -> str | None:
-    best = progress.best.get(progress.stage)
-    if not best or not progress.start:
-        return None
-    if "stretch_change" not in best.measures:
-        is_start = best.serial == progress.start.serial
-        return "it gained nothing: no checkpoint beat the starting weights" if is_start else None
-    margin = best.measures.get("stretch_change_margin", math.inf)
-    gain, least = -best.measures["stretch_change"], MEASURES["spectral_db"].tolerance or 0
-    verdict = "a gain" if gain > least else "a gain too small to matter"
-    verdict = verdict if gain > margin else "no clear gain"
-    return f"{verdict}: the best's stretched distance is {describe_change(best.measures)}"

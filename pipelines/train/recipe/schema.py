@@ -29,9 +29,18 @@ class Stage(Settings):
     data: Names  # drawn from in turn; repeat a name to draw from it more often
     steps: int = Field(ge=1)
 
+    @property
+    def trades_distance(self) -> bool:
+        """Whether it is for a quality that the spectral distance does not see."""
+        return False
+
 
 class HybridStage(Stage):
     adversarial: bool = False
+
+    @property
+    def trades_distance(self) -> bool:
+        return self.adversarial
 
 
 class Batches(Settings):

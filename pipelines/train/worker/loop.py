@@ -21,6 +21,7 @@ from pipelines.train.checkpoints import (
     Checkpoint,
     CheckpointFolder,
     Progress,
+    Scores,
     Start,
     Validated,
 )
@@ -32,7 +33,7 @@ from pipelines.train.worker.loader import loaded
 from pipelines.train.worker.meter import Meter, peak_gpu_memory, peak_memory
 from pipelines.train.worker.process_group import ProcessGroup
 from pipelines.train.worker.recovery import recovered, rollback_choices
-from pipelines.train.worker.validation import Validator, change_from_start, held_out
+from pipelines.train.worker.validation import Validator, changes, held_out
 from tsmnet.errors import TsmnetError
 from tsmnet.training.guard import Alarm, is_undecided, observe
 from tsmnet.training.guard_slide import observe_start, observe_validation
@@ -242,32 +243,42 @@ class Trainer:
 
     def _validate_start(self) -> None:
         """Later validations are compared with this one, and it is the best until one beats it."""
-        measures, distances = self._measure()
+        measures, scores = self._measure()
         progress = self.progress
         is_rank_zero = self.process_group.is_rank_zero
         listing = self.plan.checkpoints.listing() if is_rank_zero else []
         firsts = [c.serial for c in listing if (c.stage, c.step) == (progress.stage, 0)]
         serial = self.process_group.broadcast(max(firsts, default=0))
+        by_clip = scores.model_dump(exclude={"clips"}) if scores else {"distances": ()}
         self._advance(
-            start=Start(serial=serial, distances=tuple(distances)),
-            guard=observe_start(progress.guard, measures),
+            start=Start(serial=serial, **by_clip), guard=observe_start(progress.guard, measures)
         )
+        if progress.stage == 0:
+            self._advance(origin=self._on_last_clips(scores))
         score = measures.get(progress.best_by, math.nan)
         if self._held_out and progress.stage not in progress.best and math.isfinite(score):
             self._advance(best=progress.best | {progress.stage: Best(serial=serial, score=score)})
 
-    def _measure(self) -> tuple[Metrics, list[float]]:
+    def _on_last_clips(self, on_these: Scores | None) -> Scores | None:
+        """The whole run is judged on the audio that it ends with."""
+        last = self.recipe.stages[-1].data
+        if last == self.recipe.stages[self.progress.stage].data:
+            return on_these
+        is_rank_zero = self.process_group.is_rank_zero
+        found = self._new_validator(last).scores(self.learner) if is_rank_zero else None
+        return self.process_group.broadcast(found)
+
+    def _measure(self) -> tuple[Metrics, Scores | None]:
         """Rank 0 measures, and tells the others."""
         found = self._validator.measure(self.learner) if self.process_group.is_rank_zero else None
-        measures, distances = self.process_group.broadcast(found) or ({}, [])
-        if start := self.progress.start:
-            measures |= change_from_start(distances, start.distances)
+        measures, scores = self.process_group.broadcast(found) or ({}, None)
+        measures |= changes(scores, self.progress) if scores else {}
         kind = "validation" if self._held_out else "training_crops"  # which serve the guard alone
         self._report("metrics", values={f"{kind}/{k}": v for k, v in measures.items()})
         finite = {name: value for name, value in measures.items() if math.isfinite(value)}
-        validated = Validated(step=self.progress.total_step, measures=finite)
+        validated = Validated(step=self.progress.total_step, measures=finite, scores=scores)
         self._advance(validated=validated if self._held_out else None)
-        return measures, distances
+        return measures, scores
 
     def _rank_and_sample(self, serial: int) -> None:
         recipe = self.recipe
@@ -278,7 +289,9 @@ class Trainer:
         if score is None and self._held_out:
             return
         is_sound = not is_undecided(progress.guard, recipe.guard)
-        if score is not None and is_sound and (not best or score < best.score):
+        # A discriminator is there to give up some distance, so the latest sound one is the best.
+        is_traded = recipe.stages[progress.stage].trades_distance
+        if score is not None and is_sound and (not best or score < best.score or is_traded):
             best = Best(serial=serial, score=score, measures=measures)
             self._advance(best=progress.best | {progress.stage: best})
         every = recipe.checkpoint_interval(progress.stage) * recipe.validation.samples_every
@@ -286,20 +299,22 @@ class Trainer:
             self._report("samples", clips=self._validator.samples(self.learner))
 
     @property
-    def _held_out(self) -> list[Split]:
-        """Of those of the stage's corpora that have any."""
+    def _held_out(self) -> bool:
+        """Whether any of the stage's corpora has a validation split."""
         names = self.recipe.stages[self.progress.stage].data
-        return [split for name in names if (split := self.plan.validation[name]).spans]
+        return any(self.plan.validation[name].spans for name in names)
 
     @property
     def _validator(self) -> Validator:
         names = self.recipe.stages[self.progress.stage].data
         if names not in self._validators:
-            splits = self._held_out or [self.plan.training[name] for name in names]
-            self._validators = {
-                names: Validator(self.recipe, held_out(splits, self.recipe.model.sample_rate))
-            }
+            self._validators = {names: self._new_validator(names)}
         return self._validators[names]
+
+    def _new_validator(self, names: tuple[str, ...]) -> Validator:
+        splits = [split for name in names if (split := self.plan.validation[name]).spans]
+        splits = splits or [self.plan.training[name] for name in names]
+        return Validator(self.recipe, held_out(splits, self.recipe.model.sample_rate))
 
     def _log(self, window: list[Metrics]) -> None:
         values = self._meter.close_window()

@@ -46,6 +46,7 @@ def recovered(
             "guard": guard,
             "best": failed.best,
             "start": failed.start,
+            "origin": failed.origin,
             "last_trouble": f"{alarm.kind} at step {alarm.step}: {alarm.reason}",
         }
     )

@@ -1,5 +1,6 @@
 """Measures a learner on the same held-out audio every time, and stretches a sample."""
 
+import hashlib
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -9,12 +10,14 @@ import numpy as np
 import torch
 
 from pipelines.data.snapshots import Split
+from pipelines.train.checkpoints import Progress, Scores
 from pipelines.train.journal import pack_audio
 from pipelines.train.recipe.schema import Batches, Recipe
 from pipelines.train.worker.crops import CropSource, batches
 from tsmnet.dsp.timing.time_map import SampleMap
 from tsmnet.models.base import StretchModel
 from tsmnet.models.loading import build_model, load_model
+from tsmnet.quality.hits import grain_loss
 from tsmnet.quality.intervals import estimate
 from tsmnet.quality.spectra import pitch_error, spectral_distance
 from tsmnet.stretch.streaming import stretch_array
@@ -45,34 +48,39 @@ class Validator:
         self._clips = draw(recipe.validation.clips, CLIP_SECONDS * recipe.model.sample_rate)
         self._sample = max(self._clips, key=np.std)
 
-    def measure(self, learner: Learner) -> tuple[Metrics, list[float]]:
-        """With each clip's distance."""
+    def measure(self, learner: Learner) -> tuple[Metrics, Scores | None]:
         parts = self._crops.split(self._recipe.batch.size)
         results = [learner.validate(part) for part in parts]
         sizes = [len(part) for part in parts]
         own = {k: float(np.average([r[k] for r in results], weights=sizes)) for k in results[0]}
-        stretched, distances = self._measure_stretched(_exported(learner), "stretch")
-        return own | stretched | self._baseline, distances
+        stretched, scores = self._measure_stretched(_exported(learner), "stretch")
+        return own | stretched | self._baseline, scores
+
+    def scores(self, learner: Learner) -> Scores | None:
+        return self._measure_stretched(_exported(learner), "stretch")[1]
 
     @cached_property
     def _baseline(self) -> Metrics:
         return self._measure_stretched(load_model(BASELINE), BASELINE)[0]
 
-    def _measure_stretched(self, model: StretchModel, name: str) -> tuple[Metrics, list[float]]:
+    def _measure_stretched(self, model: StretchModel, name: str) -> tuple[Metrics, Scores | None]:
         """A wrong level or a delay counts, because a model can learn to avoid both."""
         sample_rate = self._recipe.model.sample_rate
         distances = list[float]()
-        errors = []
+        errors, grains = [], []
         for clip, speed in zip(self._clips, itertools.cycle(CLIP_SPEEDS)):
             output = stretch_array(model, clip, SampleMap.constant(speed), sample_rate)
             if not np.isfinite(output).all():
-                return {f"{name}_distance": math.nan, f"{name}_pitch_error": math.nan}, []
+                return {f"{name}_distance": math.nan, f"{name}_pitch_error": math.nan}, None
             distances.append(spectral_distance(clip, output, speed, sample_rate, lag=0))
             errors.append(pitch_error(clip, output, speed, sample_rate, lag=0))
+            grains += [grain_loss(clip, output, speed, sample_rate)] if speed < 1 else []
+        clips = hashlib.blake2b(self._clips.tobytes(), digest_size=8).hexdigest()
         return {
             f"{name}_distance": float(np.mean(distances)),
             f"{name}_pitch_error": float(np.mean(errors)),
-        }, distances
+            f"{name}_grain_lost": float(np.mean(grains)),
+        }, Scores(clips=clips, distances=tuple(distances), grain_losses=tuple(grains))
 
     def samples(self, learner: Learner) -> dict[str, str]:
         """Packed audio by name."""
@@ -91,10 +99,21 @@ def _exported(learner: Learner) -> StretchModel:
     return build_model(learner.config.model_dump(), learner.weights(), learner.compute.device)
 
 
-def change_from_start(distances: Sequence[float], start: Sequence[float]) -> Metrics:
-    """Paired over the clips, with its 95% margin."""
-    if len(distances) != len(start) or not start:
+def changes(scores: Scores, progress: Progress) -> Metrics:
+    """Since the stage began, and since the run did."""
+    found: Metrics = {}
+    if start := progress.start:
+        found |= _paired("stretch_change", scores.distances, start.distances)
+        found |= _paired("grain_change", scores.grain_losses, start.grain_losses)
+    if (origin := progress.origin) and origin.clips == scores.clips:
+        found |= _paired("run_change", scores.distances, origin.distances)
+    return found
+
+
+def _paired(name: str, now: Sequence[float], before: Sequence[float]) -> Metrics:
+    """With its 95% margin over the clips."""
+    if len(now) != len(before) or not before:
         return {}
-    change = estimate(np.subtract(distances, start))
-    margin = {"stretch_change_margin": change.margin} if math.isfinite(change.margin) else {}
-    return {"stretch_change": change.mean} | margin
+    change = estimate(np.subtract(now, before))
+    margin = {f"{name}_margin": change.margin} if math.isfinite(change.margin) else {}
+    return {name: change.mean} | margin

@@ -63,7 +63,8 @@ def test_a_run_shows_its_validation_and_the_time_that_is_left(status, corpus, tm
     measures = facts["validation"]["measures"]
     assert measures["stretch_distance"] >= facts["best"]["score"] > measures["wsola_distance"] > 0
     is_last_best = facts["best"]["checkpoint"].endswith(last.listed.name)
-    assert is_last_best == (measures["stretch_change"] < 0) == ("nothing" not in facts["result"])
+    assert is_last_best == (measures["stretch_change"] < 0)
+    assert f"stretched distance {measures['stretch_change']:+.3f}" in facts["result"]
     assert "stretched distance" in facts["text"] and "time left" in facts["text"]
 
 

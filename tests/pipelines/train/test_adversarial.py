@@ -6,6 +6,7 @@ import torch
 
 from jobs.train import RECIPES
 from pipelines.storage import storage_path
+from pipelines.train.driver.verdict import describe_result
 from pipelines.train.recipe.reading import load_recipe
 from pipelines.train.worker import loop
 from tests.pipelines.train.support import make_plan, run_loop
@@ -83,3 +84,19 @@ def test_a_dominant_discriminator_is_caught_and_rolled_back(corpus, tmp_path, mo
     assert last.progress.rate_scales == {"discriminator": 0.001}
     assert last.progress.step == 90 and not last.progress.guard.suspected
     assert all(np.isfinite(tensor).all() for tensor in last.tensors.values())
+
+
+def test_the_run_is_judged_as_a_whole_and_this_stage_by_its_grain(corpus, tmp_path):
+    stages = (
+        "[{name: a, data: musicnet, steps: 2}, {name: b, data: fma, steps: 2, adversarial: true}]"
+    )
+    harmful = ["adversary.learning_rate=1", "optimiser.warmup=1", "validation.clips=4"]
+    plan = small_plan(corpus, tmp_path, 0, f"stages={stages}", *harmful)
+    last, _ = run_loop(plan)
+    first, second = last.progress.ended[0], last.progress.validated.measures
+    assert second["stretch_change"] > 0 and last.progress.best[1].serial == last.listed.serial
+    assert second["run_change"] == pytest.approx(first["stretch_change"] + second["stretch_change"])
+    whole, plain, adversarial = describe_result(last.progress, plan.recipe).split(". In ")
+    assert f"{second['run_change']:+.3f} ± " in whole and whole.endswith("over the whole run")
+    assert plain.startswith("a: ") and f"{first['stretch_change']:+.3f}" in plain
+    assert f"grain lost {second['grain_change']:+.3f}" in adversarial

@@ -14,7 +14,7 @@ from pipelines.data.demo import tune
 from pipelines.data.snapshots import Split, read_pins
 from pipelines.storage import storage_path
 from pipelines.tracking import runs
-from pipelines.train.driver.display import describe_result
+from pipelines.train.driver.verdict import describe_result
 from pipelines.train.recipe.schema import Batches
 from pipelines.train.worker.crops import CropSource
 from tests.pipelines.train.support import make_plan, run_loop, train_words
@@ -58,7 +58,9 @@ def test_a_short_run_that_only_gets_worse_keeps_its_start_as_the_best(corpus, tm
     changes = ["stages=[{name: a, data: fma, steps: 40}]", "checkpoints.every=2000"]
     plan = make_plan(corpus, storage_path(tmp_path), *changes, "optimiser.learning_rate=1e-30")
     progress = run_loop(plan)[0].progress
-    assert progress.best[0].serial == 1 and "gained nothing" in describe_result(
+    assert progress.best[
+        0
+    ].serial == 1 and "no clear gain, stretched distance +0.000" in describe_result(
         progress, plan.recipe
     )
     assert progress.validated.measures["stretch_change"] == 0

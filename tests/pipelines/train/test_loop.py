@@ -57,7 +57,7 @@ def test_pruning_keeps_the_newest_the_best_and_a_way_back(corpus, tmp_path, monk
     monkeypatch.setattr(
         loop.Validator,
         "measure",
-        lambda *_: ({"stretch_distance": next(scores), "mel_distance": 1, "ar": 1}, []),
+        lambda *_: ({"stretch_distance": next(scores), "mel_distance": 1, "ar": 1}, None),
     )
     plan = make_plan(
         corpus,
