@@ -8,7 +8,7 @@ from jobs.command import run_job
 
 
 def status(
-    path: Annotated[str, Argument(help="A run, a corpus, a report or a catalog's DEST.")],
+    path: Annotated[str, Argument(help="A run, a sweep, a corpus, a report or a catalog's DEST.")],
     as_json: Annotated[bool, Option("--json", help="Print one JSON object.")] = False,
     listed: Annotated[
         Literal["failed", "damaged", "limited", "silent"] | None,

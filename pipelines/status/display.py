@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 
 from pipelines.catalog.remarks import describe_remarks, how_to_list
-from pipelines.console import count, duration, time_span
+from pipelines.console import count, duration, table, time_span
 from pipelines.status.facts import Facts
 
 Line = tuple[str, str]
@@ -14,7 +14,30 @@ def describe_status(facts: Facts) -> list[str]:
     details = {"run": _run, "corpus": _corpus, "catalog": _catalog}.get(facts["kind"])
     lines = [*_job(facts), *(details(facts) if details else ())]
     title = f"{facts['kind'].capitalize()} {facts['path']}: {facts['state']}"
-    return [title, *(f"  {label:12}{text}" for label, text in lines)]
+    ranking = ["", *describe_ranking(facts)] if facts["kind"] == "sweep" else []
+    return [title, *(f"  {label:12}{text}" for label, text in lines), *ranking]
+
+
+def describe_ranking(facts: Facts) -> list[str]:
+    rows = []
+    for run in facts["runs"]:
+        state = run["registered"] or run["state"]
+        if run["step"] is not None and run["state"] != "finished":
+            state = f"{run['state']} at step {run['step']:,}"
+        swept = [run["swept"].get(key, "") for key in facts["keys"]]
+        rows.append([run["name"], str(run["rank"] or ""), *swept, state, *_standing(run)])
+    header = ["run", "rank", *facts["keys"], "", "distance, dB", "against the best"]
+    return table(header, rows)[:-1]
+
+
+def _standing(run: Facts) -> list[str]:
+    if not run["rank"]:
+        return ["", "not validated on the same clips" if run["state"] == "finished" else ""]
+    if run["rank"] == 1:
+        return [f"{run['distance']:.3f}", ""]
+    noise = "" if run["noise"] is None else f" ± {run['noise']:.3f}"
+    word = "within the noise" if run["within_noise"] else "worse"
+    return [f"{run['distance']:.3f}", f"{run['behind']:+.3f}{noise}, {word}"]
 
 
 def describe_listed(row: Facts) -> str:

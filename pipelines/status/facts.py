@@ -13,6 +13,7 @@ from pipelines.storage import StoragePath
 from pipelines.storage.base import STATE_FOLDER, lease_file
 from pipelines.storage.tables import iterate_rows, read_document, read_table
 from pipelines.train.migrations import read_run
+from pipelines.train.sweep.grid import read_sweep
 from pipelines.work.lease import living_holder
 from pipelines.work.outcome import read_outcome
 from tsmnet.errors import TsmnetError, UsageError
@@ -54,6 +55,10 @@ def _facts(root: StoragePath, holder: Facts | None, outcome: Facts) -> Facts:
         from pipelines.status.run_facts import run_facts  # only a run needs torch
 
         return run_facts(root, stored, holder) | {"registered": outcome.get("registered")}
+    if stored := read_sweep(root):
+        from pipelines.status.sweep_facts import sweep_facts
+
+        return sweep_facts(root, stored, read_status)
     if stored := read_document(root / STATE_FILE):
         return _corpus(root, stored)
     if (root / REPORT_MARKER).stat():
@@ -64,7 +69,7 @@ def _facts(root: StoragePath, holder: Facts | None, outcome: Facts) -> Facts:
         return {"kind": "job", "state": "stopped"}
     if not root.is_folder() and not root.stat():
         raise TsmnetError(f"{root}: no such folder")
-    raise TsmnetError(f"{root} is not a run, a corpus, a report or the DEST of a catalog")
+    raise TsmnetError(f"{root} is not a run, a sweep, a corpus, a report or the DEST of a catalog")
 
 
 def _report(root: StoragePath) -> Facts:

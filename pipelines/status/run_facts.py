@@ -4,8 +4,8 @@ import time
 from typing import Any
 
 from pipelines.storage import StoragePath
-from pipelines.storage.checkpoint_files import RUN_FILE, Listed, read_header
-from pipelines.train.checkpoints import CheckpointFolder, Progress
+from pipelines.storage.checkpoint_files import CHECKPOINT_FOLDER, RUN_FILE, Listed, read_header
+from pipelines.train.checkpoints import CheckpointFolder, Progress, Scores
 from pipelines.train.driver.verdict import describe_result
 from pipelines.train.journal import read_state
 from pipelines.train.recipe.reading import parse_recipe
@@ -68,6 +68,11 @@ def run_facts(
         "guard": _guard(progress, recipe),
         "rollbacks": list(progress.rollbacks or filter(None, [progress.last_trouble])),
     }
+
+
+def last_scores(root: StoragePath) -> Scores | None:
+    validated = _newest(CheckpointFolder(root / CHECKPOINT_FOLDER))[2].validated
+    return validated.scores if validated else None
 
 
 def _newest(folder: CheckpointFolder) -> tuple[list[Listed], Listed | None, Progress]:

@@ -13,6 +13,7 @@ class Format(StrEnum):
     CATALOG_LEDGER = "catalog ledger"
     REPORT = "report"
     OUTCOME = "outcome"
+    SWEEP = "sweep"
 
     @property
     def version(self) -> int:
@@ -27,6 +28,7 @@ _VERSIONS: dict[str, int] = {
     Format.CATALOG_LEDGER: 2,
     Format.REPORT: 1,
     Format.OUTCOME: 1,
+    Format.SWEEP: 1,
 }
 
 

@@ -13,13 +13,13 @@ from pipelines.runtime.gauges import Gauges
 from pipelines.runtime.resources import Demand
 from pipelines.storage import StorageError, StoragePath
 from pipelines.tracking import registry, runs, system_metrics
-from pipelines.tracking.model_source import write_model_folder
+from pipelines.tracking.model_source import PinnedModel, write_model_folder
 from pipelines.train.checkpoints import Checkpoint
 from pipelines.train.driver.corpora import RunCorpora, heard_file
 from pipelines.train.driver.display import show_events
 from pipelines.train.driver.launch import Launcher
 from pipelines.train.driver.scale import check_scale, choose_scale
-from pipelines.train.driver.start import checked_start, start_or_resume
+from pipelines.train.driver.start import start_or_resume
 from pipelines.train.driver.uploader import MetricsUploader
 from pipelines.train.driver.verdict import describe_result
 from pipelines.train.recipe.schema import Recipe
@@ -47,10 +47,11 @@ def train(
     data: Mapping[str, StoragePath],
     out: StoragePath,
     workers: int | None,
+    first: PinnedModel | None,
     *,
     refresh_data: bool = False,
 ) -> Summary:
-    recipe, first = checked_start(recipe, out)
+    """`recipe` and the `first` model are as `checked_start` gives them."""
     corpora = RunCorpora(out, data, refresh_data)
     corpora.check(recipe)
     registry.check_usable(recipe.name)

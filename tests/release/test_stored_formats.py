@@ -284,6 +284,16 @@ def test_an_outcome_is_told(tsmnet, stored):
     assert (facts["state"], facts["error"]) == ("failed", "the disk is full")
 
 
+@in_every_version_of("sweep.json")
+def test_a_sweep_is_listed(tsmnet, stored):
+    listed = json.loads(tsmnet("status", stored, "--json").out)["runs"]
+    assert [(run["swept"]["seed"], run["state"] == "waiting") for run in listed] == [
+        ("0", False),
+        ("1", True),
+    ]
+    assert "waiting" in tsmnet("status", stored).out
+
+
 def test_a_later_version_asks_for_an_upgrade(stored):
     file = stored / "corpus/corpus.json"
     file.write(file.read().replace(b'"format_version": 1', b'"format_version": 99'))

@@ -2,7 +2,7 @@
 
 import difflib
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -48,12 +48,27 @@ def load_recipe(
     # A migrated run began with defaults and recipes that are gone, so its own stands for them.
     stored = (read_run(run) if run else None) or {}
     begun = stored["recipe"] if BEGAN_IN in stored else None
-    document = _merged(begun, _read(name, files, (), is_migrated=bool(begun)))
+    document = _merged(begun, _read(name, files, (), HYBRID_RECIPES.fullmatch if begun else _never))
     for override in overrides:
         _apply(document, override)
     if begun and isinstance(document["model"], dict):
         document["model"] = migrated_settings(document["model"])
     return parse_recipe(document, f"recipe {name}")
+
+
+def given_keys(name: str, overrides: Sequence[str], built_in: Path) -> list[str]:
+    """Those that the user has set, in files of their own or with `--set`. The recipe has loaded."""
+    names = {path.stem for path in built_in.glob("*.yaml")}
+    keys = [
+        *flatten(_read(name, {}, (), lambda one: one in names or HYBRID_RECIPES.fullmatch(one)))
+    ]
+    for key, _, text in (override.partition("=") for override in overrides):
+        keys += flatten(parse_yaml(text, yaml.SafeLoader), f"{key.strip()}.")
+    return [*dict.fromkeys(keys)]
+
+
+def _never(_: str) -> bool:
+    return False
 
 
 def parse_recipe(document: Mapping[str, Any], origin: str) -> Recipe:
@@ -83,9 +98,12 @@ def flatten(value: Any, prefix: str = "") -> dict[str, Any]:
 
 
 def _read(
-    name: str, built_in: Mapping[str, Path], children: tuple[str, ...], *, is_migrated: bool
+    name: str,
+    built_in: Mapping[str, Path],
+    children: tuple[str, ...],
+    is_left_out: Callable[[str], object],
 ) -> dict[str, Any]:
-    if is_migrated and HYBRID_RECIPES.fullmatch(name):
+    if is_left_out(name):
         return {}
     names = sorted(built_in)
     file = storage_path(built_in.get(name, name))
@@ -110,9 +128,9 @@ def _read(
     if (base := document.pop("base", None)) is None:
         return document
     is_complete = base in names or str(base).startswith(("/", "s3://"))
-    is_complete |= is_migrated and bool(HYBRID_RECIPES.fullmatch(str(base)))
+    is_complete |= bool(is_left_out(str(base)))
     base = str(base) if is_complete else file.sibling(str(base)).url
-    return _merged(_read(base, built_in, (*children, file.url), is_migrated=is_migrated), document)
+    return _merged(_read(base, built_in, (*children, file.url), is_left_out), document)
 
 
 def _merged(base: Any, changes: Any) -> Any:

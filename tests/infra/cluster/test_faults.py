@@ -155,7 +155,7 @@ def test_a_rerun_finishes_after_ray_job_stop_and_after_a_killed_driver(cluster, 
 @full
 def test_a_drained_node_costs_no_step_and_no_failure_and_prometheus_sees_the_run(cluster, clean):
     clean(PREPARE)
-    steps = ["stages.0.steps=700", "stages.1.steps=4", "checkpoints.every=2000", "name=drained"]
+    steps = ["stages.0.steps=700", "stages.1.steps=4", "checkpoints.every=175", "name=drained"]
     steps += ["runtime={max_failures: 0, log_every: 1}", "guard.warmup=9999"]
     sampled = {"MLFLOW_ENABLE_SYSTEM_METRICS_LOGGING": "true"}
     sampled["MLFLOW_SYSTEM_METRICS_SAMPLING_INTERVAL"] = "2"

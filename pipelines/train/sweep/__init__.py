@@ -1,0 +1,1 @@
+"""`train --sweep`: an ordinary run for each combination of settings."""
