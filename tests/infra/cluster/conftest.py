@@ -65,8 +65,11 @@ class LocalCluster:
         )
 
     def get(self, path):
-        token = {"Authorization": f"Bearer {self.variables['RAY_AUTH_TOKEN']}"}
-        return requests.get(self.variables["RAY_API_SERVER_ADDRESS"] + path, headers=token).json()
+        return self.fetch(self.variables["RAY_API_SERVER_ADDRESS"] + path).json()
+
+    def fetch(self, url):
+        token = self.variables["RAY_AUTH_TOKEN"]
+        return requests.get(url, headers={"Authorization": f"Bearer {token}"})
 
     def stop(self, name):
         subprocess.run([RAY, "job", "stop", name], env=os.environ | self.variables, check=True)

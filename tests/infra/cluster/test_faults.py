@@ -10,7 +10,6 @@ from dataclasses import dataclass
 
 import psutil
 import pytest
-import requests
 from mlflow import MlflowClient
 
 from pipelines.storage import storage_path
@@ -188,7 +187,7 @@ def scraped(cluster):
         for node in cluster.get("/nodes?view=summary")["data"]["summary"]
         if node["raylet"]["isHeadNode"]
     )
-    return requests.get(f"http://127.0.0.1:{head['raylet']['metricsExportPort']}/metrics").text
+    return cluster.fetch(f"http://127.0.0.1:{head['raylet']['metricsExportPort']}/metrics").text
 
 
 @pytest.fixture
