@@ -1,6 +1,7 @@
 """`tsmnet train`"""
 
 import re
+from collections import Counter
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -79,7 +80,7 @@ def _trials(
     from pipelines.train.recipe.reading import given_keys, load_recipe
     from pipelines.train.sweep.grid import Trial, check_folder
 
-    trials, warnings = [], dict[str, str]()
+    trials, idle = [], Counter[tuple[str, str]]()
     if out:
         check_folder(out, is_sweep="" not in grid)
     for name, swept in grid.items():
@@ -87,15 +88,17 @@ def _trials(
         folder = out / name if out and name else out
         asked = load_recipe(recipe, settings, RECIPES, folder)
         final, first = checked_start(asked, folder) if folder else with_starting_model(asked)
-        warnings |= idle_settings(given_keys(recipe, settings, RECIPES), asked, final)
+        idle.update(idle_settings(given_keys(recipe, settings, RECIPES), asked, final).items())
         needed = [name for stage in final.stages for name in stage.data]
         corpora = {key: storage_path(place) for key, place in _named(data, needed).items()}
         corpora = {k: v for k, v in corpora.items() if k in needed or not swept}
         trials.append(Trial(name, swept, final, first, corpora))
-    for key, why in warnings.items():
-        if any(f"{key}.".startswith(f"{swept}.") for swept in trials[0].swept):
+    for (key, why), runs in idle.items():
+        is_swept = any(f"{key}.".startswith(f"{swept}.") for swept in trials[0].swept)
+        if is_swept and (runs == len(grid) or len(trials[0].swept) == 1):
             raise UsageError(f"--sweep {key} has no effect: {why}")
-        note(f"warning: {key} has no effect: {why}")
+        some = f" in {runs} of the {len(grid)} runs" * (runs < len(grid))
+        note(f"warning: {key} has no effect{some}: {why}")
     return trials
 
 

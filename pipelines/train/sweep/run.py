@@ -115,9 +115,11 @@ class _Tasks:
                     while waiting and len(self._running) < _slots(waiting[-1]):
                         self._running[self._drive.remote(waiting[-1], self._board)] = waiting[-1]
                         waiting.pop()
+                    before = len(self._running)
                     errors |= self._wait()
-                    done = len(orders) - len(waiting) - len(self._running)
-                    report(done, f"{done} of {count(len(orders), 'run')} have ended")
+                    if len(self._running) < before:  # the runs have lines of their own
+                        done = len(orders) - len(waiting) - len(self._running)
+                        report(done, f"{done} of {count(len(orders), 'run')} have ended")
         except KeyboardInterrupt:
             for task in self._running:
                 ray.cancel(task, recursive=False)  # which is a Ctrl-C for it, so it saves

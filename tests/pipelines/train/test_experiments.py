@@ -41,7 +41,9 @@ def test_a_setting_that_does_nothing_is_named(tsmnet, tmp_path):
     assert "adversary.learning_rate" in told[0] and "start_from=null" in told[1]
     scratch = tsmnet(*words, "--set", "model.width=64", "--set", "start_from=null")
     assert "model.width=64" in scratch.out and "model.width" not in scratch.err
-    assert "no effect" in tsmnet(*words, "--sweep", "model.width=16,64", status=2).err
+    assert "no effect" in tsmnet(*words, "--sweep", "model.width=32,64", status=2).err
+    both = tsmnet(*words, "--sweep", "stages.0.adversarial=true,false").err
+    assert "optimiser.learning_rate has no effect in 1 of the 2 runs" in both
 
 
 @pytest.mark.full
