@@ -92,7 +92,14 @@ class AdversarialLearner(HybridLearner):
 
     def _slowed(self, crop: Tensor, sample_rate: int, random: np.random.Generator) -> Example:
         model, samples = self.settings.model, crop[0].numpy()
-        real = real_example(model, samples, sample_rate, random, top_speed=SLOWED)
+        real = real_example(
+            model,
+            samples,
+            sample_rate,
+            random,
+            top_speed=SLOWED,
+            restored=self.settings.examples.restored,
+        )
         return real or scene_example(model, sample_rate, random)
 
     def _teach(
@@ -133,6 +140,7 @@ def _judged(
         example, marks = examples[row], edge // examples[row].rendered.step
         start, stop = (int(example.marks[mark, PLACE]) for mark in (marks, -marks))
         source = example.rendered.source.between(start, stop)[0]
+        source = source if example.truth is None else example.truth[edge:-edge]
         pieces = sliding_window_view(np.pad(source, (0, max(0, size - len(source)))), size)
         real[update, at] = pieces[random.integers(len(pieces), size=PIECES)]
         places = len(example.short) - 2 * edge - size + 1

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 import soxr
@@ -13,10 +14,12 @@ from tsmnet.dsp.spectra.stft import scaled
 from tsmnet.dsp.timing.render_context import RenderContext
 from tsmnet.dsp.timing.time_map import SampleMap
 from tsmnet.dsp.timing.timeline import CONTINUATION
+from tsmnet.models.base import StretchModel
 from tsmnet.models.hybrid.config import TRAINED_OCTAVES, HybridConfig
 from tsmnet.models.hybrid.feed import Feed, timeline_for
 from tsmnet.models.hybrid.stages.marks import DRIFT, MARKS, PLACE
 from tsmnet.models.hybrid.stages.renderings import Rendered
+from tsmnet.models.loading import load_model
 from tsmnet.training.hybrid import scenes
 
 # In samples at 22,050 Hz:
@@ -32,7 +35,7 @@ RETUNING = 0.3  # octaves up or down, so that a few recordings give many pitches
 @dataclass(frozen=True)
 class Example:
     rendered: Rendered
-    truth: Audio | None = None  # for a scene; real audio has only its own magnitudes to match
+    truth: Audio | None = None  # without one, real audio has only its own magnitudes to match
     instruments: frozenset[scenes.Instrument] = frozenset()
     has_neighbour: bool = False  # whose attacks and splices it had to share
 
@@ -63,22 +66,43 @@ def real_example(
     random: np.random.Generator,
     *,
     top_speed: float = math.inf,
+    restored: float = 0,
 ) -> Example | None:
-    """None if the crop is silent."""
+    """None if the crop is silent. With the odds `restored`, a slowed one is a true pair."""
     while (speed := draw_speed(random)) > top_speed:
         pass
     pretended = config.sample_rate * 2 ** random.uniform(-RETUNING, RETUNING)
     if sample_rate > config.sample_rate and random.random() < 0.5:
         pretended = sample_rate  # the only way to real sound in bands that the corpus lacks
     crop = np.trim_zeros(crop)
-    needed = math.ceil(scaled(LENGTH, sample_rate) * speed * pretended / sample_rate)
+    is_pair = speed < 1 and restored > 0 and random.random() < restored
+    span = scaled(LENGTH, sample_rate) * (1 if is_pair else speed)
+    needed = math.ceil(span * pretended / sample_rate)
     start = random.integers(max(1, len(crop) - needed))
     audio = crop[start : start + needed]
     if len(audio) < 256 or audio.std() < 1e-4:
         return None
     audio = np.resize(audio, needed) if len(audio) < needed / 2 else audio
     source = soxr.resample(audio * (LEVEL / audio.std()), pretended, sample_rate)
+    if is_pair:
+        return _restoring(config, source, speed, sample_rate)
     return Example(render(config, source, speed, sample_rate))
+
+
+def _restoring(config: HybridConfig, original: Audio, speed: float, sample_rate: int) -> Example:
+    """Sped up by the built-in model, which training does not change, to be slowed back."""
+    margin, length = scaled(EDGE, sample_rate), scaled(LENGTH, sample_rate)
+    stream = StreamBuffer([original[None]], 1)
+    context = RenderContext(stream, SampleMap.constant(1 / speed), sample_rate, 2 * length)
+    hurried = np.concatenate([*_built_in().render(context)], 1)[:, : round(len(original) * speed)]
+    rendered = render(config, hurried, speed, sample_rate)
+    before = rendered.short.between(0, margin)[0]
+    return Example(rendered, np.r_[before, original, np.zeros(length, np.float32)][:length])
+
+
+@cache
+def _built_in() -> StretchModel:
+    return load_model("hybrid")
 
 
 def scene_example(config: HybridConfig, sample_rate: int, random: np.random.Generator) -> Example:

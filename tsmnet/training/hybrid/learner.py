@@ -78,7 +78,9 @@ class HybridLearner(Learner):
         examples = []
         model = self.settings.model
         for crop in audio[:, 0].numpy():
-            real = real_example(model, crop, sample_rate, random)
+            real = real_example(
+                model, crop, sample_rate, random, restored=self.settings.examples.restored
+            )
             examples.append(real or scene_example(model, sample_rate, random))
             examples += [
                 scene_example(model, sample_rate, random)
