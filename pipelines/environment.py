@@ -11,6 +11,8 @@ Executor = Literal["auto", "ray", "threads"]
 
 QUIET_CLIENTS = {
     "RAY_USAGE_STATS_ENABLED": "0",
+    # Or a thread that outlives a job's Ray would start another, without any of our settings.
+    "RAY_ENABLE_AUTO_CONNECT": "0",
     "MLFLOW_DISABLE_TELEMETRY": "true",
     "MLFLOW_MODEL_CATALOG_URI": "",
     "MLFLOW_DISABLE_AGENT_HINT": "1",

@@ -87,11 +87,14 @@ class Launcher:
         return outcome.result()
 
     def _stop(self, board: Noticeboard, outcome: Future[bool]) -> None:
-        if self.on_interrupt() and board.read(HAS_STEPPED):
-            board.post(ORDER, SAVE)
-            note("Saving a checkpoint; interrupt again to stop without it")
-            if not wait([outcome], STOP_SECONDS).done or outcome.exception():
-                note("warning: the workers could not save; the run resumes from the one before")
+        """Waits also for workers that have nothing to save, so that Ray is not shut down in use."""
+        saves = self.on_interrupt() and board.read(HAS_STEPPED)
+        board.post(ORDER, SAVE if saves else None)
+        doing = "Saving a checkpoint" if saves else "Stopping the workers"
+        note(f"{doing}; interrupt again to stop at once")
+        has_ended = wait([outcome], STOP_SECONDS).done
+        if saves and (not has_ended or outcome.exception()):
+            note("warning: the workers could not save; the run resumes from the checkpoint before")
 
     def _refuse_repeat(self, failure: WorkerError, previous: Exception | None, told: str) -> None:
         if not failure.repeats(previous):

@@ -4,6 +4,7 @@ import json
 import os
 import re
 import signal
+import sys
 
 import mlflow
 import numpy as np
@@ -18,11 +19,20 @@ from pipelines.train.checkpoints import CheckpointFolder
 from tests.pipelines.train.support import make_plan, run_loop, train_words
 from tests.support.archives import upload
 from tests.support.audio import AUTHORS, noise
-from tests.support.processes import COMMAND, contents, kill_job, output_of, started, wait_for
+from tests.support.processes import contents, kill_job, output_of, started, wait_for
 from tsmnet import Stretcher
 from tsmnet.models.loading import load_model
 
 LONGER = ["stages.0.steps=40", "stages.1.steps=120"]
+# A process group of its own; and SIGINT, which a shell has its background commands ignore.
+IN_A_TERMINAL = """
+import os, signal
+from jobs.cli import main
+
+os.setsid()
+signal.signal(signal.SIGINT, signal.default_int_handler)
+main()
+"""
 pytestmark = pytest.mark.usefixtures("ray_cluster")
 
 
@@ -185,15 +195,21 @@ def test_training_goes_on_through_an_mlflow_outage_and_no_metric_is_lost(
 
 
 @pytest.mark.full
-@pytest.mark.parametrize("when", ["Training with", "Training: pretrain"])
-def test_ctrl_c_in_a_terminal_saves_the_last_step_if_there_is_one(tsmnet, corpus, tmp_path, when):
+@pytest.mark.parametrize(
+    "moments",
+    [["Training with"], ["Training: pretrain"], ["Training: pretrain", "interrupt again"]],
+)
+def test_ctrl_c_saves_the_last_step_unless_it_is_repeated(tsmnet, corpus, tmp_path, moments):
     words = train_words(corpus, tmp_path, "stages.0.steps=99999", "checkpoints.every=99999")
-    with started(*words, command=["setsid", *COMMAND]) as job:
-        wait_for(lambda: when in output_of(job), "its line", alive=job)
-        os.killpg(job.pid, signal.SIGINT)  # the embedded Ray gets it too
+    with started(*words, command=[sys.executable, "-c", IN_A_TERMINAL]) as job:
+        for line in moments:
+            wait_for(lambda line=line: line in output_of(job), "its line", alive=job)
+            os.killpg(job.pid, signal.SIGINT)  # as in a terminal, the embedded Ray gets it too
         assert job.wait(60) == 130, output_of(job)
         output = output_of(job)
     assert "Traceback" not in output and output.endswith("the same command continues the job\n")
     shown = [int(step.replace(",", "")) for step in re.findall(r"pretrain, step ([\d,]+)", output)]
     facts = json.loads(tsmnet("status", tmp_path, "--json").out)
-    assert facts["state"] == "stopped" and facts["step"] >= max(shown, default=0)
+    assert facts["state"] == "stopped" and (
+        len(moments) > 1 or facts["step"] >= max(shown, default=0)
+    )
