@@ -6,6 +6,7 @@ Ray Tune is not used: it would bring its own checkpoints, folders and resuming, 
 import io
 import itertools
 import os
+import signal
 from contextlib import redirect_stderr
 from dataclasses import dataclass, replace
 from typing import Any
@@ -175,6 +176,8 @@ class _Relay(io.TextIOBase):
 def _drive(order: _Order, board: Noticeboard) -> TsmnetError | None:
     os.environ.pop("RAY_ADDRESS", None)
     os.environ.update(order.environment)
+    # `ray.cancel` does nothing where SIGINT is ignored, as it is under a shell's `&`.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     configure_process()
     from pipelines.train.run import train  # only now, because MLflow reads the environment
 
