@@ -3,6 +3,7 @@
 import _thread
 import json
 import os
+import signal
 import socket
 import threading
 import time
@@ -41,7 +42,9 @@ def lease(destination: StoragePath) -> Iterator[threading.Event]:
             with suppress(StorageError):  # the job's own writes report it
                 if _holder(file.read_if_present()).get("token", me["token"]) != me["token"]:
                     lost.set()
-                    _thread.interrupt_main()
+                    # Under a shell's `&` SIGINT is ignored, and our commands treat SIGTERM alike.
+                    is_heeded = callable(signal.getsignal(signal.SIGINT))
+                    _thread.interrupt_main(signal.SIGINT if is_heeded else signal.SIGTERM)
                     return
                 file.write(
                     json.dumps({**me, "beat": time.time(), "activity": _activity()}).encode()

@@ -2,11 +2,14 @@
 
 import json
 import os
+import signal
+import time
 
 import pyarrow as pa
 import pytest
 
 from pipelines.storage import StorageError, storage_path
+from pipelines.storage.base import lease_file
 from pipelines.storage.formats import Format
 from pipelines.work import lease as leases
 from pipelines.work import ledger as ledgers
@@ -63,3 +66,17 @@ def test_names_are_literal(anywhere):
 def test_a_missing_bucket_is_named(s3_server):
     with pytest.raises(StorageError, match="no bucket 'absent'"):
         storage_path("s3://absent/x").check()
+
+
+def test_a_job_in_the_background_stops_when_its_lease_is_taken(tmp_path, monkeypatch):
+    monkeypatch.setattr(leases, "BEAT_SECONDS", 0.05)
+    handlers = {signal.SIGINT: signal.SIG_IGN, signal.SIGTERM: signal.default_int_handler}
+    before = {number: signal.signal(number, handler) for number, handler in handlers.items()}
+    try:
+        with pytest.raises(TsmnetError, match="took over"), leases.lease(storage_path(tmp_path)):
+            for _ in range(200):
+                lease_file(storage_path(tmp_path)).write(b'{"token": "another"}')
+                time.sleep(0.05)
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
