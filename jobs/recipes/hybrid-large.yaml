@@ -18,5 +18,5 @@ guard: {warmup: 500, patience: 300}
 recovery: {lookback: 500}
 checkpoints: {every: 2500}
 validation: {clips: 64}
-# The renderings are made on CPUs, which set the pace.
+# The examples are made on CPUs, beside the GPU.
 runtime: {device: auto, cpus_per_worker: 4}
