@@ -7,8 +7,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-import yaml
-
 from pipelines.storage import StoragePath
 from pipelines.storage.checkpoint_files import RUN_FILE
 from pipelines.storage.tables import read_document
@@ -60,6 +58,8 @@ def check_folder(folder: StoragePath, *, is_sweep: bool) -> None:
 
 def _axis(sweep: str) -> tuple[str, list[str]]:
     """The values are a YAML list without its brackets, so that one may be a list itself."""
+    import yaml  # the light install reads this module for `status`, and has none
+
     key, _, text = sweep.partition("=")
     listed = f"[{text}]"
     try:
