@@ -45,6 +45,10 @@ def _of_a_hybrid(recipe: HybridRecipe) -> Iterator[tuple[str, str]]:
         yield r"adversary\..*|guard\.(dominance_.*|loss_ceiling|memory)", "no stage is adversarial"
     elif recipe.adversary.head_start > (most := max(adversarial) // 3):
         yield r"adversary\.head_start", f"it is at most a third of the stage, or {most} steps"
+    if not recipe.examples.scored:
+        yield r"examples\.sound_font", "examples.scored is 0"
+    elif recipe.examples.scored == 1:
+        yield r"examples\.restored", "examples.scored is 1, so no real audio is used"
     if not recipe.examples.scenes:
         yield (
             r"loss\.(scene_distance|harmonics|purity|attacks|waveform|pre_echo)",

@@ -12,7 +12,7 @@ from tsmnet.dsp.spectra.stft import scaled
 from tsmnet.models.hybrid.stages.marks import PLACE
 from tsmnet.training.gan import DISCRIMINATOR
 from tsmnet.training.hybrid.discriminator import PatchDiscriminator
-from tsmnet.training.hybrid.examples import EDGE, Example, real_example, scene_example
+from tsmnet.training.hybrid.examples import EDGE, Example
 from tsmnet.training.hybrid.learner import Batch, HybridLearner
 from tsmnet.training.hybrid.settings import HybridSettings
 from tsmnet.training.learner import MODEL, ComputeConfig, Metrics, StepContext, seeded
@@ -53,12 +53,12 @@ class AdversarialLearner(HybridLearner):
     def prepared(self, audio: Tensor, context: StepContext) -> Batch:
         random, sample_rate = context.random(), self._sample_rate(context)
         if context.step < self._head_start(context):
-            examples = [self._slowed(crop, sample_rate, random) for crop in audio]
+            examples = [self._recorded(crop, sample_rate, random, SLOWED) for crop in audio]
             rows, updates = [*range(len(examples))], HEAD_START_UPDATES
         else:
             # One is always slowed, so that every worker takes part in every all-reduce.
             examples = self._examples(audio, sample_rate, random)
-            examples[0] = self._slowed(audio[0], sample_rate, random)
+            examples[0] = self._recorded(audio[0], sample_rate, random, SLOWED)
             rows = [0, *(row for row, one in enumerate(examples) if row and _is_judged(one))]
             updates = 1
         judged = _judged(examples, rows, updates, len(rows) / len(audio), random)
@@ -89,18 +89,6 @@ class AdversarialLearner(HybridLearner):
 
     def _weight(self, loss: str) -> float:
         return super()._weight(loss) * STRESSED.get(loss, 1)
-
-    def _slowed(self, crop: Tensor, sample_rate: int, random: np.random.Generator) -> Example:
-        model, samples = self.settings.model, crop[0].numpy()
-        real = real_example(
-            model,
-            samples,
-            sample_rate,
-            random,
-            top_speed=SLOWED,
-            restored=self.settings.examples.restored,
-        )
-        return real or scene_example(model, sample_rate, random)
 
     def _teach(
         self,

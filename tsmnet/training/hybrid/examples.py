@@ -21,6 +21,7 @@ from tsmnet.models.hybrid.stages.marks import DRIFT, MARKS, PLACE
 from tsmnet.models.hybrid.stages.renderings import Rendered
 from tsmnet.models.loading import load_model
 from tsmnet.training.hybrid import scenes
+from tsmnet.training.hybrid.scores import Score
 
 # In samples at 22,050 Hz:
 LENGTH = 20480  # of an example's output
@@ -54,9 +55,11 @@ class Example:
         return self.rendered.short.between(0, self.rendered.short.stop)[0]
 
 
-def draw_speed(random: np.random.Generator) -> float:
-    octaves = TRAINED_OCTAVES if random.random() < WIDE_SPEED_ODDS else 1.1
-    return float(2 ** random.uniform(-octaves, octaves))
+def draw_speed(random: np.random.Generator, top: float = math.inf) -> float:
+    while True:
+        octaves = TRAINED_OCTAVES if random.random() < WIDE_SPEED_ODDS else 1.1
+        if (speed := float(2 ** random.uniform(-octaves, octaves))) <= top:
+            return speed
 
 
 def real_example(
@@ -69,8 +72,7 @@ def real_example(
     restored: float = 0,
 ) -> Example | None:
     """None if the crop is silent. With the odds `restored`, a slowed one is a true pair."""
-    while (speed := draw_speed(random)) > top_speed:
-        pass
+    speed = draw_speed(random, top_speed)
     pretended = config.sample_rate * 2 ** random.uniform(-RETUNING, RETUNING)
     if sample_rate > config.sample_rate and random.random() < 0.5:
         pretended = sample_rate  # the only way to real sound in bands that the corpus lacks
@@ -91,13 +93,38 @@ def real_example(
 
 def _restoring(config: HybridConfig, original: Audio, speed: float, sample_rate: int) -> Example:
     """Sped up by the built-in model, which training does not change, to be slowed back."""
-    margin, length = scaled(EDGE, sample_rate), scaled(LENGTH, sample_rate)
+    length = scaled(LENGTH, sample_rate)
     stream = StreamBuffer([original[None]], 1)
     context = RenderContext(stream, SampleMap.constant(1 / speed), sample_rate, 2 * length)
     hurried = np.concatenate([*_built_in().render(context)], 1)[:, : round(len(original) * speed)]
-    rendered = render(config, hurried, speed, sample_rate)
-    before = rendered.short.between(0, margin)[0]
-    return Example(rendered, np.r_[before, original, np.zeros(length, np.float32)][:length])
+    return _pair(render(config, hurried, speed, sample_rate), original)
+
+
+def scored_example(
+    config: HybridConfig,
+    sample_rate: int,
+    random: np.random.Generator,
+    *,
+    top_speed: float = math.inf,
+    sound_font: str | None = None,
+) -> Example | None:
+    """A random score, played at both tempos. None if it is silent."""
+    speed, length = draw_speed(random, top_speed), scaled(LENGTH, sample_rate)
+    score = Score.draw(length * speed / sample_rate, random)
+    source = score.played(1, round(length * speed), sample_rate, sound_font)
+    if source.std() < 1e-4:
+        return None
+    gain = LEVEL / source.std()
+    truth = score.played(speed, length, sample_rate, sound_font)
+    return _pair(render(config, gain * source, speed, sample_rate), gain * truth)
+
+
+def _pair(rendered: Rendered, truth: Audio) -> Example:
+    """The truth begins where the source does. It fades in from the lead-in, or it would click."""
+    margin, length = (scaled(samples, rendered.sample_rate) for samples in (EDGE, LENGTH))
+    truth = np.pad(truth, (margin, length))[:length]
+    share = ((np.arange(length, dtype=np.float32) - margin) / (margin // 8)).clip(0, 1)
+    return Example(rendered, share * truth + (1 - share) * rendered.short.between(0, length)[0])
 
 
 @cache

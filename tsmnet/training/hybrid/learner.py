@@ -1,5 +1,6 @@
 """One training step of the hybrid."""
 
+import math
 import zlib
 from typing import Any, NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tsmnet.training.hybrid.examples import Example, real_example, scene_example
+from tsmnet.training.hybrid.examples import Example, real_example, scene_example, scored_example
 from tsmnet.training.hybrid.ideals import Ideals, ideals_for
 from tsmnet.training.hybrid.losses import measure
 from tsmnet.training.hybrid.module import HybridModule, Inputs, gate_logits, inputs_for
@@ -76,17 +77,33 @@ class HybridLearner(Learner):
         self, audio: Tensor, sample_rate: int, random: np.random.Generator
     ) -> list[Example]:
         examples = []
-        model = self.settings.model
-        for crop in audio[:, 0].numpy():
-            real = real_example(
-                model, crop, sample_rate, random, restored=self.settings.examples.restored
-            )
-            examples.append(real or scene_example(model, sample_rate, random))
+        for crop in audio:
+            examples.append(self._recorded(crop, sample_rate, random))
             examples += [
-                scene_example(model, sample_rate, random)
+                scene_example(self.settings.model, sample_rate, random)
                 for _ in range(self.settings.examples.scenes)
             ]
         return examples
+
+    def _recorded(
+        self,
+        crop: Tensor,
+        sample_rate: int,
+        random: np.random.Generator,
+        top_speed: float = math.inf,
+    ) -> Example:
+        """The crop, or a score in its place. Silence gives way to a scene."""
+        model, asked = self.settings.model, self.settings.examples
+        if asked.scored and random.random() < asked.scored:
+            example = scored_example(
+                model, sample_rate, random, top_speed=top_speed, sound_font=asked.sound_font
+            )
+        else:
+            samples = crop[0].numpy()
+            example = real_example(
+                model, samples, sample_rate, random, top_speed=top_speed, restored=asked.restored
+            )
+        return example or scene_example(model, sample_rate, random)
 
     def _measure(self, batch: Batch) -> tuple[Tensor, dict[str, Tensor]]:
         """With the output."""

@@ -36,6 +36,8 @@ class HybridOptimiser(Settings):
 class ExampleSettings(Settings):
     scenes: int = Field(1, ge=0)  # for each real crop
     restored: float = Field(0, ge=0, le=1)  # the share of slowed real crops that become true pairs
+    scored: float = Field(0, ge=0, le=1)  # the share of real crops that give way to a score
+    sound_font: str | None = None  # that FluidSynth plays those with, if not its default one
     # Steps take these in turn.
     sample_rates: tuple[Annotated[int, Field(ge=8000, le=96000)], ...] = Field(
         (22050,), min_length=1
