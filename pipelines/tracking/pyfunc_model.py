@@ -30,11 +30,11 @@ class StretchPyfunc(PythonModel):
         return self._stretch(model_input, **params or {})
 
     def _stretch(
-        self, clip: Any, speed: float = 1.0, sample_rate: int = 22050, pitch: float = 0.0
+        self, clip: Any, speed: float = 1.0, sample_rate: int = 0, pitch: float = 0.0
     ) -> np.ndarray | bytes:
         if not isinstance(clip, str | bytes):
             samples = clip if isinstance(clip, np.ndarray) else np.asarray(clip, float)
-            return self.stretcher(samples, speed, sample_rate, pitch=pitch)
+            return self.stretcher(samples, speed, sample_rate or None, pitch=pitch)
         source = io.BytesIO(base64.b64decode(clip) if isinstance(clip, str) else clip)
         stretch_file(source, output := io.BytesIO(), speed, pitch=pitch, model=self.folder)
         return output.getvalue()

@@ -190,7 +190,7 @@ def _package(files: Mapping[str, bytes], folder: Path) -> Path:
     params = ParamSchema(
         [
             ParamSpec("speed", "double", 1.0),
-            ParamSpec("sample_rate", "long", 22050),
+            ParamSpec("sample_rate", "long", 0),  # MLflow wants a default; this one is refused
             ParamSpec("pitch", "double", 0.0),
         ]
     )

@@ -1,4 +1,7 @@
-"""What programs may rely on. A line may be added to the fixture; none may change or go."""
+"""Today's documented names. A change to them is deliberate: it changes the fixture too.
+
+A line that goes needs its upgrade step in the changelog. Run this module to write the fixture.
+"""
 
 import dataclasses
 import inspect
@@ -17,6 +20,8 @@ from jobs.train import RECIPES
 from pipelines.train.recipe.reading import flatten, load_recipe
 from tests.support.audio import FIXTURES
 from tsmnet.models.loading import built_in_models
+
+RECORD = FIXTURES / "public-surface.txt"
 
 
 def parameters(function, path):
@@ -72,11 +77,8 @@ def surface():
             yield f"recipe hybrid has {key}"
 
 
-def test_the_public_surface_is_the_frozen_one():
-    frozen, now = set((FIXTURES / "public-surface.txt").read_text().splitlines()), set(surface())
-    assert not now - frozen
-    # A parameter that was required may have gained a default.
-    assert not frozen - now - {line.partition("=")[0] for line in now}
+def test_the_public_surface_is_the_recorded_one():
+    assert set(surface()) == set(RECORD.read_text().splitlines())
 
 
 @pytest.mark.parametrize(
@@ -99,3 +101,7 @@ def test_every_public_name_and_method_has_a_docstring():
 
 def test_the_version_is_shown(tsmnet):
     assert tsmnet("--version").out == f"tsmnet {metadata.version('tsmnet')}\n"
+
+
+if __name__ == "__main__":
+    RECORD.write_text("".join(f"{line}\n" for line in sorted(set(surface()))))

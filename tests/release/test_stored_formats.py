@@ -266,7 +266,7 @@ def test_a_registered_version_loads_here_and_in_mlflow(tsmnet, stored):
     assert (traced["version"], traced["code"]["digest"], traced["corpora"]) == (1, None, [])
     served = mlflow.pyfunc.load_model(f"models:/{name}/1").predict(tone(), {"speed": 2.0})
     assert served.shape == (1, 11025)
-    np.testing.assert_array_equal(served, Stretcher(stored.path / "exported")(tone(), 2))
+    np.testing.assert_array_equal(served, Stretcher(stored.path / "exported")(tone(), 2, 22050))
 
 
 def test_metrics_that_mlflow_never_got_are_still_delivered(stored):

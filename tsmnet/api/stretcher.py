@@ -39,13 +39,6 @@ Speed = float | TimeMap
 USUAL_CHANNELS = 8  # at most; a first block with so few samples and many more rows is transposed
 
 
-class _Assumed(int):
-    """Tells a sample rate that was left out from the same one given."""
-
-
-ASSUMED_SAMPLE_RATE = _Assumed(22050)
-
-
 class Stretcher:
     """Changes the speed of audio in memory, and keeps its pitch. Threads may share one.
 
@@ -67,10 +60,9 @@ class Stretcher:
     def __call__(
         self,
         audio: Samples,
-        rate: Speed | None = None,
-        sample_rate: int = ASSUMED_SAMPLE_RATE,
-        *,
         speed: Speed | None = None,
+        sample_rate: int | None = None,
+        *,
         pitch: float = 0,
         loop: bool = False,
         pace: Pace = "even",
@@ -83,9 +75,8 @@ class Stretcher:
         Args:
             audio: A float array or tensor of (channels, samples) or (samples,). Its rows are
                 the channels of one sound; `batch` takes several clips.
-            rate: The same as `speed`.
-            sample_rate: In hertz. If it is left out, 22,050 is assumed, with a warning.
             speed: From 0.05 to 8, or a `TimeMap`. Below 1 is slower.
+            sample_rate: In hertz. It is required.
             pitch: A shift in semitones, up to 24 either way.
             loop: Keeps the end joined to the start.
             pace: With "speech", pauses take more of the change than consonants.
@@ -103,17 +94,15 @@ class Stretcher:
             TsmnetError: An argument cannot be used. Such an error is also a `ValueError`.
         """
         base = _base(pitch, pace, formants=formants, loop=loop)
-        given = _either(rate, speed, is_optional=bool(base.semitones) or duration is not None)
-        spec = _timed(base, given, duration, speed_range)
+        spec = _timed(base, speed, duration, speed_range)
         return self._stretch(audio, as_audio(audio), spec, self._accept(sample_rate))
 
     def stream(
         self,
         blocks: Iterable[Samples],
-        rate: Speed | None = None,
-        sample_rate: int = ASSUMED_SAMPLE_RATE,
-        *,
         speed: Speed | None = None,
+        sample_rate: int | None = None,
+        *,
         pitch: float = 0,
         pace: Pace = "even",
         formants: bool = False,
@@ -132,8 +121,7 @@ class Stretcher:
         Raises:
             TsmnetError: An argument cannot be used, or a block has other channels than the first.
         """
-        base = _base(pitch, pace, formants=formants)
-        spec = _timed(base, _either(rate, speed, is_optional=bool(base.semitones)))
+        spec = _timed(_base(pitch, pace, formants=formants), speed)
         sample_rate = self._accept(sample_rate)
         return self._stream(
             _iterate(blocks, "blocks"), spec, spec.stream_map(sample_rate), sample_rate
@@ -143,7 +131,7 @@ class Stretcher:
         self,
         clips: Iterable[Samples],
         speed: Speed | Sequence[Speed] | None = None,
-        sample_rate: int = ASSUMED_SAMPLE_RATE,
+        sample_rate: int | None = None,
         *,
         pitch: float | Sequence[float] = 0,
         loop: bool = False,
@@ -187,14 +175,11 @@ class Stretcher:
         work = list(zip(given, audio, specs, strict=True))
         return map_on_cores(lambda each: self._stretch(*each, accepted), work)
 
-    def _accept(self, sample_rate: int) -> int:
+    def _accept(self, sample_rate: int | None) -> int:
+        if sample_rate is None:
+            raise WrongTypeError("give the audio's sample_rate, in hertz")
         accepted = as_sample_rate(sample_rate)
         warning = bandwidth_warning(self._model, accepted)
-        if isinstance(sample_rate, _Assumed) and not self._model.sample_rate:
-            warning = (
-                f"sample_rate was left out, so {accepted:,} Hz is assumed; audio at another rate"
-                " comes out worse, and its low notes out of tune"
-            )
         if warning and not self._has_warned:
             self._has_warned = True
             warnings.warn(warning, stacklevel=3)
@@ -257,14 +242,6 @@ class Stretcher:
             yield like_audio(first, output)
 
 
-def _either(rate: Speed | None, speed: Speed | None, *, is_optional: bool) -> Speed | None:
-    if rate is not None and speed is not None:
-        raise WrongTypeError("`rate` and `speed` are the same; give only one")
-    if rate is None and speed is None and not is_optional:
-        raise WrongTypeError("give a speed, or a pitch, or a duration")
-    return speed if rate is None else rate
-
-
 def _base(pitch: float, pace: Pace, *, formants: bool, loop: bool = False) -> StretchSpec:
     semitones = as_number(pitch, "pitch")
     return StretchSpec(semitones=semitones, loop=bool(loop), pace=pace, formants=bool(formants))
@@ -273,6 +250,8 @@ def _base(pitch: float, pace: Pace, *, formants: bool, loop: bool = False) -> St
 def _timed(
     base: StretchSpec, speed: Speed | None, duration: Any = None, speed_range: Any = None
 ) -> StretchSpec:
+    if speed is None and duration is None and not base.semitones:
+        raise WrongTypeError("give a speed, or a pitch, or a duration")
     base = with_speed_range(base, as_speed_range(speed_range), Wording.LIBRARY)
     if duration is None:
         refuse_idle_range([], base, Wording.LIBRARY)

@@ -29,9 +29,13 @@ def test_the_registry_from_import_to_a_pinned_catalog(tsmnet, tmp_path, bucket):
     tsmnet("models", "export", "models:/mine@live", bucket)
     tsmnet("models", "export", bucket, tmp_path / "copy")
     expected = Stretcher(AUTHORS / "1024x")(noise(), 0.8)
-    np.testing.assert_array_equal(Stretcher(tmp_path / "copy")(noise(), 0.8), expected)
+    np.testing.assert_array_equal(Stretcher(tmp_path / "copy")(noise(), 0.8, 22050), expected)
     served = mlflow.pyfunc.load_model("models:/mine@live")
-    np.testing.assert_array_equal(served.predict(noise(), {"speed": 0.8}), expected)
+    np.testing.assert_array_equal(
+        served.predict(noise(), {"speed": 0.8, "sample_rate": 22050}), expected
+    )
+    with pytest.raises(TypeError, match="sample_rate"):
+        served.predict(noise(), {"speed": 0.8})
 
     source, dest = (
         upload(storage_path(tmp_path / "in"), {"a.wav": encoded(tone(1, 44100), 44100)}),

@@ -111,7 +111,7 @@ def test_mlflow_models_serve(served, tmp_path, monkeypatch):
     server = Server([*words, "--port", str(port := free_port())], port, "/ping", tmp_path / "log")
 
     def ask(inputs):
-        body = {"inputs": inputs, "params": {"speed": 2, "pitch": 1}}
+        body = {"inputs": inputs, "params": {"speed": 2, "pitch": 1, "sample_rate": 22050}}
         answer = requests.post(f"{server.url}/invocations", json=body)
         assert answer.ok, answer.text
         return answer.json()["predictions"]

@@ -99,8 +99,10 @@ def test_a_killed_run_resumes_exactly_and_is_tracked_and_registered(
     }
     assert samples == {"original.wav", "speed-1.5.wav", "spectrograms.png"}
     assert "recipe.yaml" in {artifact.path for artifact in client.list_artifacts(first_run)}
-    stretched = mlflow.pyfunc.load_model("models:/resumed/1").predict(noise(), {"speed": 0.8})
-    np.testing.assert_array_equal(stretched, Stretcher(tmp_path / "run/model")(noise(), 0.8))
+    stretched = mlflow.pyfunc.load_model("models:/resumed/1").predict(
+        noise(), {"speed": 0.8, "sample_rate": 22050}
+    )
+    np.testing.assert_array_equal(stretched, Stretcher(tmp_path / "run/model")(noise(), 0.8, 22050))
 
 
 @pytest.mark.full

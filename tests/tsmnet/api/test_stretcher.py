@@ -1,6 +1,5 @@
 import subprocess
 import sys
-import warnings
 
 import numpy as np
 import pytest
@@ -23,14 +22,14 @@ def stretcher():
 @pytest.mark.parametrize("convert", [np.float32, np.float64, torch.from_numpy])
 def test_the_output_has_the_inputs_kind_and_the_exact_length(stretcher, shape, convert):
     audio = convert(np.random.default_rng(0).normal(0, 0.1, shape))
-    output = stretcher(audio, 0.7)
+    output = stretcher(audio, 0.7, 22050)
     assert (type(output), output.dtype) == (type(audio), audio.dtype)
     assert tuple(output.shape) == (*shape[:-1], round(shape[-1] / 0.7))
 
 
 def test_speed_one_gives_a_copy_of_the_input(stretcher):
     audio = noise(0.1).astype("f8") / 3
-    output = stretcher(audio, 1)
+    output = stretcher(audio, 1, 22050)
     assert (output == audio).all() and not np.shares_memory(output, audio)
 
 
@@ -42,7 +41,9 @@ def test_a_stream_may_reuse_its_buffer(stretcher):
             buffer[:] = block
             yield buffer
 
-    assert (np.concatenate(list(stretcher.stream(blocks(), 1.3))) == stretcher(audio, 1.3)).all()
+    assert (
+        np.concatenate(list(stretcher.stream(blocks(), 1.3, 22050))) == stretcher(audio, 1.3, 22050)
+    ).all()
 
 
 @pytest.mark.parametrize(
@@ -58,7 +59,8 @@ def test_a_stream_may_reuse_its_buffer(stretcher):
         (noise(0.1), None, 22050, "give a speed"),
         (noise(0.1), "fast", 22050, "must be a number, not 'fast'"),
         (noise(0.1), [1, 2], 22050, "must be a number, not list"),
-        (noise(0.1), 2, None, "sample_rate must be a number"),
+        (noise(0.1), 2, None, "give the audio's sample_rate"),
+        (noise(0.1), 2, "high", "sample_rate must be a number"),
         (np.zeros(100, np.int16), 2, 22050, "floating point"),
         (np.full(100, np.nan), 2, 22050, "NaN"),
     ],
@@ -91,30 +93,23 @@ def test_imports_stay_light(code, heavy):
     assert not heavy & set(subprocess.check_output(words, text=True).split())
 
 
-def test_speed_is_another_name_for_rate(stretcher):
+def test_the_speed_may_be_named_and_the_sample_rate_is_required(stretcher):
     audio = noise(0.1)
-    assert (stretcher(audio, speed=0.8) == stretcher(audio, rate=0.8)).all()
-    assert (next(stretcher.stream([audio], speed=1)) == audio).all()
-    with pytest.raises(TsmnetError, match="give only one"):
-        stretcher(audio, 0.8, speed=0.8)
-
-
-def test_a_sample_rate_that_is_left_out_is_warned_of_once(stretcher):
-    default = Stretcher()
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        stretcher(noise(0.1), 2)  # it has a rate of its own
-        default(noise(0.1), 2, 22050)
-        assert not caught
-        default(noise(0.1), 2)
-        default(noise(0.1), 2)
-    assert [(w.filename, "left out" in str(w.message)) for w in caught] == [(__file__, True)]
+    assert (stretcher(audio, speed=0.8, sample_rate=22050) == stretcher(audio, 0.8, 22050)).all()
+    assert (next(stretcher.stream([audio], speed=1, sample_rate=22050)) == audio).all()
+    for call, given in (
+        (stretcher, audio),
+        (stretcher.stream, [audio]),
+        (stretcher.batch, [audio]),
+    ):
+        with pytest.raises(TsmnetError, match="sample_rate"):
+            call(given, 0.8)
 
 
 @pytest.mark.parametrize("shape", [(32, 2), (64, 1), (512, 2)])
 def test_a_stream_catches_transposed_blocks(stretcher, shape):
     with pytest.raises(TsmnetError, match="transpose"):
-        list(stretcher.stream([np.zeros(shape)] * 3, 2))
+        list(stretcher.stream([np.zeros(shape)] * 3, 2, 22050))
 
 
 @pytest.mark.parametrize(

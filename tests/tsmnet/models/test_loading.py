@@ -24,10 +24,10 @@ def folder(tmp_path):
 
 
 def test_a_model_folder_and_a_renamed_pt_give_the_checkpoints_audio(folder, checkpoint):
-    expected = Stretcher(checkpoint)(noise(0.2), 0.8)
+    expected = Stretcher(checkpoint)(noise(0.2), 0.8, 22050)
     renamed = (checkpoint / "best_netA.pt").rename(checkpoint / "speech.pt")
-    assert (Stretcher(folder)(noise(0.2), 0.8) == expected).all()
-    assert (Stretcher(str(renamed))(noise(0.2), 0.8) == expected).all()
+    assert (Stretcher(folder)(noise(0.2), 0.8, 22050) == expected).all()
+    assert (Stretcher(str(renamed))(noise(0.2), 0.8, 22050) == expected).all()
 
 
 def test_nothing_in_a_checkpoint_is_run(checkpoint, tmp_path):

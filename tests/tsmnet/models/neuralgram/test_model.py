@@ -41,7 +41,7 @@ def test_checkpoints_give_what_the_authors_code_gives(variant):
     assert np.abs(output - audio).mean() == pytest.approx(expected["ar"], abs=1e-4)
     assert np.abs(latent(output) - neuralgram).mean() == pytest.approx(expected["nr"], abs=1e-4)
     for speed in (0.5, 1.6):
-        stretched = Stretcher(AUTHORS / variant / "best_netA.pt")(audio, speed)
+        stretched = Stretcher(AUTHORS / variant / "best_netA.pt")(audio, speed, 22050)
         np.testing.assert_allclose(stretched, expected[f"stretched_{speed}"], atol=1e-4)
 
 
