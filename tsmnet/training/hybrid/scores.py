@@ -6,6 +6,7 @@ import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import SupportsInt
 
 import mido
 import numpy as np
@@ -52,7 +53,7 @@ class Score:
 def _part(
     channel: int, key: int, beat: float, seconds: float, random: np.random.Generator
 ) -> Iterator[tuple[float, mido.Message]]:
-    def event(time: float, kind: str, **values: int) -> tuple[float, mido.Message]:
+    def event(time: float, kind: str, **values: SupportsInt) -> tuple[float, mido.Message]:
         return time, mido.Message(kind, channel=channel, **{k: int(v) for k, v in values.items()})
 
     is_drums = channel == DRUM_CHANNEL
