@@ -12,6 +12,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from pipelines.data.migrations import migrated_state, migrated_table
 from pipelines.storage import StoragePath
 from pipelines.storage.base import STATE_FOLDER
 from pipelines.storage.tables import read_document, read_table
@@ -63,20 +64,16 @@ def content_digest(content: bytes) -> str:
 
 
 def read_manifest(corpus: StoragePath) -> pa.Table:
-    return _upgraded(read_table(corpus / MANIFEST_FILE), MANIFEST)
+    return migrated_table(read_table(corpus / MANIFEST_FILE), MANIFEST)
 
 
 def read_rejects(corpus: StoragePath) -> pa.Table:
-    return _upgraded(read_table(corpus / REJECTS_FILE), REJECTS)
+    return migrated_table(read_table(corpus / REJECTS_FILE), REJECTS)
 
 
-def _upgraded(table: pa.Table, schema: pa.Schema) -> pa.Table:
-    """Version 1 had one SOURCE, and did not store groups."""
-    for name, value in (("origin", 0), ("group", None)):
-        if name in schema.names and name not in table.column_names:
-            column = pa.repeat(pa.scalar(value, schema.field(name).type), len(table))
-            table = table.append_column(name, column)
-    return table
+def read_state(corpus: StoragePath) -> dict[str, Any]:
+    """Empty if there is none."""
+    return migrated_state(read_document(corpus / STATE_FILE) or {})
 
 
 def read_shard(corpus: StoragePath, shard: str, start: int, stop: int | None) -> bytes:

@@ -7,11 +7,12 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 from pipelines.console import note
-from pipelines.data.corpus import MANIFEST_FILE, RETIRED, Corpus, Span
+from pipelines.data.corpus import MANIFEST_FILE, RETIRED, STATE_FILE, Corpus, Span
+from pipelines.data.migrations import unrecorded_pins
 from pipelines.storage import StorageError, StoragePath
 from pipelines.storage.base import STATE_FOLDER, OutageError
 from pipelines.storage.formats import Format
-from pipelines.storage.tables import DamagedError, read_document, write_document
+from pipelines.storage.tables import DamagedError, MissingError, read_document, write_document
 from pipelines.work.ledger import fingerprint
 
 PINS = f"{STATE_FOLDER}/pins"
@@ -24,7 +25,6 @@ class Split:
     """Where a split's samples are. Small enough to send to every worker."""
 
     spans: list[Span]
-    skips_silence: bool = True  # False for runs that began when silent crops were still drawn
 
     @classmethod
     def of(cls, corpus: Corpus, name: str) -> Self:
@@ -69,9 +69,18 @@ class Snapshot:
             snapshot.release(holder)
 
     @classmethod
+    def find(cls, corpus: StoragePath, fingerprint: str | None) -> Self | None:
+        """The corpus as it was with this fingerprint, if it still is so, or a pin has kept it."""
+        for pin in read_pins(corpus):
+            if pin.snapshot.fingerprint == fingerprint and "train" in pin.snapshot.splits:
+                return cls(corpus, pin.snapshot.fingerprint, pin.snapshot.splits)
+        now = Corpus.open(corpus)
+        return cls.of(now, TRAINING_SPLITS) if now.fingerprint == fingerprint else None
+
+    @classmethod
     def from_document(cls, document: dict[str, Any], corpus: StoragePath) -> Self:
         splits = {
-            name: Split([Span(corpus, *span) for span in split["spans"]], split["skips_silence"])
+            name: Split([Span(corpus, *span) for span in split["spans"]])
             for name, split in document["splits"].items()
         }
         return cls(corpus, document["fingerprint"], splits, document["token"])
@@ -79,7 +88,7 @@ class Snapshot:
     def document(self) -> dict[str, Any]:
         splits = {
             name: {
-                "skips_silence": split.skips_silence,
+                "skips_silence": True,  # part of the format, though no reader now asks
                 "spans": [[s.shard, s.start, s.stop, s.count, s.digest] for s in split.spans],
             }
             for name, split in self.splits.items()
@@ -138,6 +147,15 @@ def read_pins(corpus: StoragePath) -> Iterator[Pin]:
             raise DamagedError(f"{error}; resume the run that wrote it, or delete it") from None
         if document:  # or else it has just been released
             yield Pin(file, document["holder"], Snapshot.from_document(document, corpus))
+
+
+def add_unrecorded_pins(corpus: StoragePath) -> None:
+    """Before the corpus changes."""
+    for name, holder in unrecorded_pins(read_document(corpus / STATE_FILE) or {}).items():
+        with suppress(MissingError, DamagedError):  # no run can read it any more
+            Snapshot.of(Corpus.open(corpus), TRAINING_SPLITS).write_pin(
+                corpus / PINS / name, holder
+            )
 
 
 @contextmanager

@@ -11,8 +11,8 @@ from pipelines.catalog.remarks import count_remarks, list_remarks
 from pipelines.data.corpus import REJECTS_FILE, STATE_FILE
 from pipelines.storage import StoragePath
 from pipelines.storage.base import STATE_FOLDER, lease_file
+from pipelines.storage.checkpoint_files import read_run
 from pipelines.storage.tables import iterate_rows, read_document, read_table
-from pipelines.train.migrations import read_run
 from pipelines.train.sweep.grid import read_sweep
 from pipelines.work.lease import living_holder
 from pipelines.work.outcome import read_outcome

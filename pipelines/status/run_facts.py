@@ -62,7 +62,7 @@ def run_facts(
         and best_file
         and {
             "checkpoint": (plan.checkpoints.root / best_file).url,
-            "measure": saved.best_by,
+            "measure": best.measure,
             "score": best.score,
         },
         "guard": _guard(progress, recipe),

@@ -10,8 +10,8 @@ import numpy as np
 
 from pipelines.status.run_facts import last_scores
 from pipelines.storage import StoragePath
+from pipelines.storage.checkpoint_files import read_run
 from pipelines.train.checkpoints import Scores
-from pipelines.train.migrations import read_run
 from tsmnet.quality.intervals import estimate
 
 Facts = dict[str, Any]

@@ -1,4 +1,4 @@
-"""The checkpoint format: one safetensors file, with its checksum in its name."""
+"""The run format: its file, and its checkpoints, each with its checksum in its name."""
 
 import hashlib
 import json
@@ -10,9 +10,12 @@ import numpy as np
 import safetensors.numpy
 from safetensors import SafetensorError
 
+from pipelines.storage import run_migrations as migrations
 from pipelines.storage.base import StoragePath
 from pipelines.storage.formats import Format, check_version
-from tsmnet.models.migrations import LAST_OLD_VERSION
+from tsmnet.errors import ModelError
+from tsmnet.models.folder import model_files, parse_model_files
+from tsmnet.models.loading import build_model
 from tsmnet.text.documents import parse_json
 
 RUN_FILE = "run.json"
@@ -40,8 +43,20 @@ class Listed:
 @dataclass(frozen=True)
 class Header:
     progress: dict[str, Any]
-    model: dict[str, Any] | None  # its settings, which version 1 has only in the run's file
-    is_old_hybrid: bool = False  # its tensors are for an earlier signal path
+    model: dict[str, Any] | None  # its settings
+    version: int = Format.RUN.version  # that it was written in
+
+
+def read_run(run: StoragePath) -> dict[str, Any] | None:
+    """The run's file, or None if there is none."""
+    found = _read_run_as_stored(run)
+    return migrations.migrated_run(*found) if found else None
+
+
+def _read_run_as_stored(run: StoragePath) -> tuple[dict[str, Any], int] | None:
+    from pipelines.storage.tables import read_versioned_document  # pyarrow is slow to import
+
+    return read_versioned_document(run / RUN_FILE)
 
 
 def list_checkpoints(folder: StoragePath) -> list[Listed]:
@@ -64,7 +79,30 @@ def write_checkpoint(
 
 
 def read_checkpoint(file: StoragePath) -> tuple[Header, Tensors] | None:
-    """None if it is damaged or gone. A renamed copy has no checksum to compare."""
+    """None if it is damaged or gone."""
+    found = _read_as_stored(file)
+    return found and (found[0], dict(migrations.migrated_tensors(found[1], found[0].version)))
+
+
+def read_model(file: StoragePath) -> dict[str, bytes] | None:
+    """A checkpoint as the files of a model folder. None if it is damaged or gone."""
+    if not (found := _read_as_stored(file)):
+        return None
+    header, weights = found[0], model_weights(found[1])
+    run = None if header.model else _read_run_as_stored(file.parent.parent)
+    try:
+        settings = header.model or migrations.model_settings(run and run[0])
+        if files := migrations.model_as_exported(settings, weights, header.version):
+            build_model(*parse_model_files(files), "cpu")
+            return files
+        model = build_model(settings, weights, "cpu")
+    except ModelError as error:
+        raise ModelError(f"model {file}: {error}") from None
+    return model_files(model.config, model.weights)
+
+
+def _read_as_stored(file: StoragePath) -> tuple[Header, Tensors] | None:
+    """A renamed copy has no checksum to compare."""
     content = file.read_if_present()
     if content is None or (NAME.fullmatch(file.name) and _digest(content) not in file.name):
         return None
@@ -105,11 +143,8 @@ def _parse_header(file: StoragePath, text: bytes) -> Header | None:
     except (ValueError, KeyError, TypeError, AttributeError):
         return None
     check_version(file, Format.RUN, version)
-    if version == 1:
-        document["best_by"] = "mel_distance"
     model = document.pop("model", None)
-    is_hybrid = f"{MODEL_PREFIX}gate.entry.weight" in names
-    return Header(document, model, is_hybrid and version <= LAST_OLD_VERSION)
+    return Header(migrations.migrated_progress(document, version, names), model, version)
 
 
 def _digest(content: bytes) -> str:

@@ -6,23 +6,16 @@ from pipelines.storage.checkpoint_files import (
     CHECKPOINT_FOLDER,
     RUN_FILE,
     SUFFIX,
-    Header,
     Listed,
-    Tensors,
     list_checkpoints,
-    model_weights,
-    read_checkpoint,
     read_header,
+    read_model,
 )
 from tsmnet.errors import ModelError
 from tsmnet.models.folder import (
     CONFIG_FILE,
     WEIGHTS_FILE,
-    files_of_version,
-    model_files,
-    parse_model_files,
 )
-from tsmnet.models.loading import build_model
 
 LOOKS_AT_A_BUSY_RUN = 20
 
@@ -36,8 +29,8 @@ def is_checkpoint(path: StoragePath) -> bool:
 
 
 def checkpoint_model(file: StoragePath) -> dict[str, bytes]:
-    if found := read_checkpoint(file):
-        return _model_files(file, *found)
+    if files := read_model(file):
+        return files
     if file.stat():
         raise ModelError(f"model {file}: it is damaged, or not a checkpoint of `tsmnet train`")
     raise ModelError(f"model {file}: no such file; a run prunes checkpoints, so name its folder")
@@ -62,9 +55,9 @@ def run_model(run: StoragePath) -> tuple[StoragePath, dict[str, bytes]]:
             chosen = best or chosen
             why = "the best by validation" if best else "the newest, because the best is lost"
         file = folder / chosen.name
-        if header and (found := read_checkpoint(file)):
+        if header and (files := read_model(file)):
             note(f"Using {file}, {why}")
-            return file, _model_files(file, *found)
+            return file, files
         if file.stat():  # or else it was pruned since the listing
             note(f"warning: {file} is damaged; looking for another")
             damaged.add(chosen)
@@ -77,26 +70,3 @@ def _exported(run: StoragePath) -> tuple[StoragePath, dict[str, bytes]]:
         if (folder / CONFIG_FILE).stat():
             return folder, {name: (folder / name).read() for name in (CONFIG_FILE, WEIGHTS_FILE)}
     raise ModelError(f"model {run}: the run has no intact checkpoint yet")
-
-
-def _model_files(file: StoragePath, header: Header, tensors: Tensors) -> dict[str, bytes]:
-    settings = header.model
-    if settings is None:
-        from pipelines.storage.tables import read_document  # pyarrow is slow to import
-
-        if (stored := read_document(file.parent.parent / RUN_FILE)) is None:
-            raise ModelError(
-                f"model {file}: a checkpoint of format version 1 opens only in its run's"
-                f" {CHECKPOINT_FOLDER} folder, because its settings are in {RUN_FILE}"
-            )
-        settings = stored["recipe"]["model"]
-    weights = model_weights(tensors)
-    try:
-        if header.is_old_hybrid:  # in its own version, so that it keeps its digest
-            files = files_of_version(settings.get("version", 1), settings, weights)
-            build_model(*parse_model_files(files), "cpu")
-            return files
-        model = build_model(settings, weights, "cpu")
-    except ModelError as error:
-        raise ModelError(f"model {file}: {error}") from None
-    return model_files(model.config, model.weights)

@@ -15,16 +15,19 @@ from pipelines.storage.checkpoint_files import (
     read_checkpoint,
     write_checkpoint,
 )
-from pipelines.train.migrations import migrated_checkpoint
 from pipelines.train.recipe.schema import Recipe
 from tsmnet.errors import TsmnetError
 from tsmnet.models.base import Settings, Weights
 from tsmnet.training.guard import GuardState, is_undecided
 
+BEST_BY = "stretch_distance"  # the measure whose lowest value is the best
+
 
 class Best(Settings):
     serial: int
     score: float
+    measure: str = BEST_BY
+    is_outdated: bool = False  # no new score can be compared with it
     measures: dict[str, float] = Field(default_factory=dict)  # of its validation
 
 
@@ -62,7 +65,6 @@ class Progress(Settings):
     rate_scales: dict[str, float] = Field(default_factory=dict)
     guard: GuardState = GuardState()
     best: dict[int, Best] = Field(default_factory=dict)  # by stage
-    best_by: str = "stretch_distance"  # the measure whose lowest value is the best
     validated: Validated | None = None  # the latest
     start: Start | None = None  # of this stage; None if the validation has changed since
     origin: Scores | None = None  # of the run's first weights, on the last stage's clips
@@ -76,8 +78,13 @@ class Progress(Settings):
     def total_step(self) -> int:
         return self.earlier_steps + self.step
 
+    @property
+    def to_beat(self) -> Best | None:
+        best = self.best.get(self.stage)
+        return None if not best or best.is_outdated else best
+
     def in_next_stage(self) -> "Progress":
-        lasting = ("best", "best_by", "validated", "rollbacks", "origin")
+        lasting = ("best", "validated", "rollbacks", "origin")
         kept = {name: getattr(self, name) for name in lasting}
         ended = self.ended | ({self.stage: self.validated.measures} if self.validated else {})
         return Progress(stage=self.stage + 1, earlier_steps=self.total_step, ended=ended, **kept)
@@ -130,8 +137,8 @@ class CheckpointFolder:
         """None if it is damaged or gone."""
         if (found := read_checkpoint(self.root / listed.name)) is None:
             return None
-        progress, tensors = migrated_checkpoint(*found)
-        return Checkpoint(listed, Progress.model_validate(progress), tensors)
+        header, tensors = found
+        return Checkpoint(listed, Progress.model_validate(header.progress), tensors)
 
     def first_intact(self, choices: Iterable[Listed], warn: Callable[[str], None]) -> Checkpoint:
         for listed in choices:

@@ -16,7 +16,13 @@ import soundfile
 
 from pipelines.storage import StoragePath
 from pipelines.storage.formats import Format
-from pipelines.storage.tables import DamagedError, read_document, write_document
+from pipelines.storage.run_migrations import migrated_progress
+from pipelines.storage.tables import (
+    DamagedError,
+    read_document,
+    read_versioned_document,
+    write_document,
+)
 
 FLUSH_SECONDS = 2.0
 Event = dict[str, Any]  # `kind` is metrics, samples, checkpoint, alarm or note
@@ -66,7 +72,9 @@ def state_file(journal: StoragePath) -> StoragePath:
 
 def read_state(journal: StoragePath) -> dict[str, Any]:
     with suppress(DamagedError):  # a power cut can leave an empty file
-        return read_document(state_file(journal)) or {}
+        if found := read_versioned_document(state_file(journal)):
+            state, version = found
+            return state | {"progress": migrated_progress(state["progress"], version, {})}
     return {}
 
 

@@ -23,13 +23,13 @@ from pipelines.data.snapshots import Snapshot, Split, read_pins
 from pipelines.evaluate.gate import compare
 from pipelines.evaluate.results import Results
 from pipelines.storage import storage_path
+from pipelines.storage.checkpoint_files import read_run
 from pipelines.storage.tables import read_document, read_table
 from pipelines.tracking import runs
 from pipelines.tracking.model_source import resolve_model
 from pipelines.train.driver.history import History
 from pipelines.train.driver.uploader import MetricsUploader
 from pipelines.train.journal import read_events
-from pipelines.train.migrations import read_run
 from pipelines.train.recipe.reading import load_recipe, parse_recipe
 from pipelines.train.worker.loop import Plan
 from tests.pipelines.train.support import run_loop
@@ -140,9 +140,11 @@ def test_a_model_sounds_as_well_as_it_did_and_its_run_goes_on(stored, run, best_
     recipe["stages"][0]["steps"] = 3
     splits = {"mine": Split.of(Corpus.open(stored / "corpus"), "train")}
     plan = Plan(parse_recipe(recipe, run), stored / run, splits, splits)
-    assert plan.checkpoints.latest(pytest.fail).progress.step == 2
+    reached = plan.checkpoints.latest(pytest.fail).progress
+    assert (reached.step, reached.best[0].measure) == (2, best_by)
+    assert (reached.to_beat is None) == (is_migrated or best_by == "mel_distance")
     last = run_loop(plan)[0]
-    assert last.progress.best_by == best_by
+    assert last.progress.to_beat.measure == "stretch_distance"
     assert (
         last.progress.guard.steps,
         {float(v) for k, v in last.tensors.items() if k.endswith("/step")},
@@ -174,8 +176,8 @@ def test_a_hybrid_keeps_its_digest_and_holds_a_note(stored):
 def test_an_old_hybrids_recipe_stands_for_the_built_in_ones(stored):
     run = stored / "hybrid"
     own = parse_recipe(read_run(run)["recipe"], "its own")
-    (stored / "mine.yaml").write(b"base: hybrid-2\nmodel: {version: 2}")
-    for name in ("hybrid", "hybrid-1", "finetune", str(stored / "mine.yaml")):
+    (stored / "mine.yaml").write(b"base: hybrid")
+    for name in ("hybrid", "live", "finetune", str(stored / "mine.yaml")):
         assert load_recipe(name, [], RECIPES, run) == own
     assert load_recipe("hybrid", [], RECIPES, stored / "new") != own
 

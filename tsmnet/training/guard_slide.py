@@ -73,9 +73,7 @@ def _with_error(state: GuardState, error: float, settings: GuardSettings) -> Gua
     recent = (*state.recent, error)[-AVERAGED:]
     start = state.start or error
     best = min(state.best or error, sum(recent) / len(recent))
-    # An earlier release kept no start. Its run is under way, and has passed its own guard.
-    is_inherited = state.start is None and state.error is not None
-    has_gained = state.has_gained or is_inherited or best < (1 - settings.least_gain) * start
+    has_gained = state.has_gained or best < (1 - settings.least_gain) * start
     rises = state.rises + 1 if state.recent and error > state.recent[-1] else 0
     changes = {"start": start, "best": best, "recent": recent, "rises": rises}
     return state.model_copy(update=changes | {"has_gained": has_gained})

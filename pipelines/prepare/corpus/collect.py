@@ -152,7 +152,7 @@ class Collector:
         return self._own["digest"].sort().combine_chunks()
 
     def _is_stored(self, digest: str) -> bool:
-        """Version 1 stored silent segments, and its shards are not rewritten to drop them."""
+        """Shards are not rewritten to drop a silent segment that they hold."""
         digests = self._stored_digests
         at = bisect.bisect_left(digests, digest, key=lambda one: one.as_py())
         return at < len(digests) and digests[at].as_py() == digest

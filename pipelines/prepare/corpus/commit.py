@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pipelines.data.corpus import MANIFEST_FILE, RETIRED, SPLITS, STATE_FILE
-from pipelines.data.snapshots import Pin, read_pins
+from pipelines.data.snapshots import Pin, add_unrecorded_pins, read_pins
 from pipelines.prepare.corpus.changes import Changes
 from pipelines.prepare.corpus.workspace import Workspace
 from pipelines.prepare.request import Request
@@ -81,9 +81,7 @@ class Commit:
         """Before the split folders come to hold a recording twice."""
         if self._is_marked_unfinished:
             return
-        space = self._space
-        if space.upgrade and space.state["finished"] and space.has_manifest:
-            space.upgrade.pin_for_its_readers()
+        add_unrecorded_pins(self._root)
         state = {"finished": False, **self._facts, "command": self._request.command}
         if self._space.has_manifest:  # a rerun must see that it has yet to deal them again
             state["shard_megabytes"] = self._space.state.get("shard_megabytes")
@@ -137,9 +135,7 @@ class Commit:
         state = self._space.state
         if not state.get("finished") or self._is_marked_unfinished:
             return False
-        if self._space.upgrade and not self._request.overwrite:
-            return self._space.upgrade.is_needless(self._space.manifest, manifest)
-        # An earlier release may have named the groups otherwise, which is no reason to write.
+        # Groups that only have other names are no reason to write.
         old, new = (table.drop_columns(["group"]) for table in (self._space.manifest, manifest))
         return {key: state.get(key) for key in self._facts} == self._facts and bool(old.equals(new))
 

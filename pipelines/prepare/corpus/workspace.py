@@ -6,8 +6,14 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pipelines.data.corpus import MANIFEST, MANIFEST_FILE, SPLITS, STATE_FILE, read_manifest
-from pipelines.prepare.corpus.upgrade import upgraded
+from pipelines.data.corpus import (
+    MANIFEST,
+    MANIFEST_FILE,
+    SPLITS,
+    STATE_FILE,
+    read_manifest,
+    read_state,
+)
 from pipelines.prepare.passes.segments import LEDGER
 from pipelines.prepare.passes.shards import SHARD_NAME, Damage
 from pipelines.prepare.request import SHARD_MEGABYTES, Request
@@ -15,7 +21,7 @@ from pipelines.prepare.source.records import Source, read_sources
 from pipelines.storage import StoragePath
 from pipelines.storage.base import STATE_FOLDER
 from pipelines.storage.formats import Format
-from pipelines.storage.tables import DamagedError, iterate_rows, read_document
+from pipelines.storage.tables import DamagedError, iterate_rows
 from pipelines.work.ledger import Ledger, Row
 from tsmnet.errors import UsageError
 
@@ -33,7 +39,7 @@ class Workspace:
         self.scratch = self.root / STATE_FOLDER / "scratch"
         self.ledger = Ledger(self.root / STATE_FOLDER, LEDGER, Format.CORPUS)
         self._overwrite = request.overwrite
-        self.state, self.upgrade = upgraded(self.root, read_document(self.root / STATE_FILE) or {})
+        self.state = read_state(self.root)
         self.shard_sizes = self._list_shards()
         self.manifest = self._read_manifest()
         self.changed_settings = self._compare(request.settings)
@@ -164,7 +170,6 @@ class Workspace:
         """A copy without the hidden folder has no record of them."""
         sources = read_sources(self.root, settings) if self.state else []
         origins = set(pc.unique(self.manifest["origin"]).to_pylist())
-        origins |= self.upgrade.origins if self.upgrade else set()
         for origin in sorted(origins - {source.origin for source in sources}):
             sources.append(Source(origin, f"unknown-{origin}" if origin else "", None, settings))
         return sources
@@ -192,5 +197,4 @@ class Workspace:
 def stored_settings(destination: StoragePath) -> dict[str, Any]:
     """Those of the corpus that is there, if one is."""
     destination.check()
-    state = read_document(destination / STATE_FILE) if destination.is_folder() else None
-    return dict((state or {}).get("settings", {}))
+    return dict(read_state(destination).get("settings", {})) if destination.is_folder() else {}

@@ -39,7 +39,7 @@ LEDGER = pa.schema(
         "detail": pa.string(),
         "pack": pa.string(),
         "segments": pa.list_(SEGMENT),
-        "silent": pa.list_(pa.int32()),  # which of the segments; null in version 1
+        "silent": pa.list_(pa.int32()),  # which of the segments; null if they were not searched
         "members": pa.list_(MEMBER),  # only for an archive inside SOURCE
         # Only for a local file, and null from releases before 0.4:
         "inode_stamp": pa.int64(),

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
+from pipelines.data.corpus import STATE_FILE
+from pipelines.data.migrations import unrecorded_sources
 from pipelines.storage import StoragePath
 from pipelines.storage.base import STATE_FOLDER
 from pipelines.storage.formats import Format
@@ -15,7 +17,7 @@ SOURCES_FILE = f"{STATE_FOLDER}/sources.json"
 @dataclass(frozen=True)
 class Source:
     origin: int  # in the manifest
-    id: str  # in the ledger; empty for the one SOURCE of a version 1 corpus
+    id: str  # in the ledger; empty if its files are there under their plain names
     location: str | None  # None if it was never recorded
     settings: dict[str, Any]  # those that shape the audio
 
@@ -41,7 +43,12 @@ def new_source(location: StoragePath, others: list[Source], settings: dict[str, 
 
 
 def read_sources(corpus: StoragePath, settings: dict[str, Any]) -> list[Source]:
-    rows = (read_document(corpus / SOURCES_FILE) or {}).get("sources", [])
+    stored = read_document(corpus / SOURCES_FILE)
+    rows = (
+        stored["sources"]
+        if stored
+        else unrecorded_sources(read_document(corpus / STATE_FILE) or {})
+    )
     return [Source(row["origin"], row["id"], row["location"], settings) for row in rows]
 
 

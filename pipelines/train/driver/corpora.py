@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from pipelines.console import note
 from pipelines.data.corpus import STATE_FILE, Corpus
 from pipelines.data.heard import HEARD_FILE, Heard
-from pipelines.data.snapshots import TRAINING_SPLITS, Snapshot, Split, read_pins
+from pipelines.data.snapshots import TRAINING_SPLITS, Snapshot, Split
 from pipelines.storage import StoragePath
 from pipelines.storage.base import STATE_FOLDER
 from pipelines.storage.formats import Format
@@ -49,7 +49,7 @@ class RunCorpora:
         in_use = recipe.stages[stage].data
         is_validation_new = False
         for name in self.roots:
-            was = self._stored(name) or self._from_version_1(name, fingerprints.get(name))
+            was = self._stored(name) or Snapshot.find(self.roots[name], fingerprints.get(name))
             if was and not self._is_to_be_refreshed(was) and was.is_readable():
                 was.pin(self.out)
                 self._adopt(name, was)
@@ -110,18 +110,6 @@ class RunCorpora:
     def _stored(self, name: str) -> Snapshot | None:
         document = read_document(self._file(name))
         return Snapshot.from_document(document, self.roots[name]) if document else None
-
-    def _from_version_1(self, name: str, fingerprint: str | None) -> Snapshot | None:
-        """Such a run has no snapshot. Prepare pinned one for it before it changed the corpus."""
-        root = self.roots[name]
-        pinned = (pin.snapshot for pin in read_pins(root))
-        found = next((s for s in pinned if s.fingerprint == fingerprint), None)
-        if found is None and (corpus := Corpus.open(root)).fingerprint == fingerprint:
-            found = Snapshot.of(corpus, TRAINING_SPLITS)
-        if found is None:
-            return None
-        splits = {k: replace(split, skips_silence=False) for k, split in found.splits.items()}
-        return Snapshot(root, found.fingerprint, splits)
 
     def _take(self, name: str, recipe: Recipe) -> Snapshot:
         _check_corpus(Corpus.open(self.roots[name]), recipe)

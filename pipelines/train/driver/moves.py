@@ -18,9 +18,9 @@ def place_of(out: StoragePath) -> dict[str, str]:
 def find_original(
     out: StoragePath, stored: dict[str, Any], snapshots: list[Snapshot]
 ) -> StoragePath | None:
-    """The other folder that has the same MLflow run. An earlier release left only pins to go by."""
+    """The other folder that has the same MLflow run. Pins lead to one that was not recorded."""
     places = [pin.holder for snapshot in snapshots for pin in _other_pins(out, snapshot)]
-    for url in [stored["location"]] if "location" in stored else places:
+    for url in [stored["location"]] if stored["location"] else places:
         place = storage_path(url)
         with suppress(StorageError, DamagedError):
             there = read_document(place / RUN_FILE)
@@ -32,13 +32,13 @@ def find_original(
 
 def release_old_pins(out: StoragePath, stored: dict[str, Any], snapshots: list[Snapshot]) -> None:
     """Those under a name that the run no longer has."""
-    is_same_host = stored.get("host") == socket.gethostname()
+    is_same_host = stored["host"] == socket.gethostname()
     for snapshot in snapshots:
         for pin in _other_pins(out, snapshot):
             holder = storage_path(pin.holder)
             # A path that is missing here may still be there on another machine.
-            is_ours = is_same_host and pin.holder == stored.get("location")
-            can_be_seen = isinstance(snapshot.corpus, LocalPath) and "location" not in stored
+            is_ours = is_same_host and pin.holder == stored["location"]
+            can_be_seen = isinstance(snapshot.corpus, LocalPath) and not stored["location"]
             with suppress(StorageError):
                 if (is_ours or can_be_seen) and not (holder / RUN_FILE).stat():
                     snapshot.release(holder)

@@ -8,7 +8,7 @@ import yaml
 from pipelines.console import note
 from pipelines.data.heard import read_heard
 from pipelines.storage import StoragePath
-from pipelines.storage.checkpoint_files import RUN_FILE, Listed
+from pipelines.storage.checkpoint_files import RUN_FILE, Listed, read_run
 from pipelines.storage.formats import Format
 from pipelines.storage.tables import write_document
 from pipelines.tracking import runs, tags
@@ -17,7 +17,6 @@ from pipelines.train.checkpoints import Progress
 from pipelines.train.driver.corpora import RunCorpora
 from pipelines.train.driver.history import History
 from pipelines.train.driver.moves import find_original, place_of, release_old_pins
-from pipelines.train.migrations import BEGAN_IN, IS_JUST_MIGRATED, read_run
 from pipelines.train.recipe.changes import harmful_changes
 from pipelines.train.recipe.reading import flatten, parse_recipe
 from pipelines.train.recipe.schema import Recipe
@@ -142,12 +141,9 @@ def _resumed(plan: Plan, stored: dict[str, Any], corpora: RunCorpora) -> tuple[P
     _refuse_harmful_changes(old, recipe, plan.out, last.listed)
     is_validation_new = corpora.resume(recipe, stored["corpora"], reached.stage)
     corpora.record_heard({}, stored["corpora"])
-    if reached.best_by != "mel_distance":  # which the clips play no part in
-        is_validation_new |= old.validation.clips != recipe.validation.clips
-    changed = "signal path" if stored.get(IS_JUST_MIGRATED) else None
-    changed = "validation audio" if is_validation_new else changed
-    if changed and reached.stage in reached.best and not reached.has_ended(recipe):
-        note(f"The {changed} has changed, so the best checkpoint is chosen anew from here on")
+    is_validation_new |= old.validation.clips != recipe.validation.clips
+    if is_validation_new and reached.stage in reached.best and not reached.has_ended(recipe):
+        note("The validation audio has changed, so the best checkpoint is chosen anew from here on")
         best = {stage: found for stage, found in reached.best.items() if stage != reached.stage}
         forgotten = dict.fromkeys(("error", "start", "best")) | {"recent": (), "rises": 0}
         guard = reached.guard.model_copy(update=forgotten)
@@ -173,16 +169,6 @@ def _refuse_harmful_changes(old: Recipe, new: Recipe, out: StoragePath, last: Li
 def _write_run_file(
     plan: Plan, fingerprints: dict[str, str], run_id: str | None, stored: dict[str, Any] | None
 ) -> None:
-    kept = {BEGAN_IN: stored[BEGAN_IN]} if stored and BEGAN_IN in stored else {}
     recipe = plan.recipe.model_dump(mode="json")
-    write_document(
-        plan.out / RUN_FILE,
-        {
-            "mlflow_run": run_id,
-            "corpora": fingerprints,
-            "recipe": recipe,
-            **place_of(plan.out),
-            **kept,
-        },
-        Format.RUN,
-    )
+    now = {"mlflow_run": run_id, "corpora": fingerprints, "recipe": recipe, **place_of(plan.out)}
+    write_document(plan.out / RUN_FILE, (stored or {}) | now, Format.RUN)

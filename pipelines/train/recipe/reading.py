@@ -1,8 +1,9 @@
 """Reads a recipe from YAML and `--set`."""
 
+import copy
 import difflib
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,17 +11,16 @@ import yaml
 from pydantic import ValidationError
 
 from pipelines.storage import StoragePath, storage_path
-from pipelines.train.migrations import BEGAN_IN, read_run
+from pipelines.storage.checkpoint_files import read_run
+from pipelines.storage.run_migrations import built_in_recipes
 from pipelines.train.recipe.schema import RECIPE_TYPES, Recipe
 from tsmnet.errors import UsageError, describe_invalid
-from tsmnet.models.migrations import migrated_settings
 from tsmnet.text.documents import MOST_LEVELS, parse_yaml
 from tsmnet.text.encodings import decode_text
 
 SWITCHES = re.compile(
     r"runtime\.(compile|cudnn_benchmark|tf32|pin_memory)|model\.live|stages\.\d+\.adversarial"
 )
-HYBRID_RECIPES = re.compile(r"(hybrid|live)(-\d)?|finetune")  # that any release has had built in
 
 
 class _StrictLoader(yaml.SafeLoader):
@@ -45,30 +45,18 @@ def load_recipe(
 ) -> Recipe:
     """`name` is a file, or the stem of one in the `built_in` folder. `run` may be one to resume."""
     files = {path.stem: path for path in sorted(built_in.glob("*.yaml"))}
-    # A migrated run began with defaults and recipes that are gone, so its own stands for them.
-    stored = (read_run(run) if run else None) or {}
-    begun = stored["recipe"] if BEGAN_IN in stored else None
-    document = _merged(begun, _read(name, files, (), HYBRID_RECIPES.fullmatch if begun else _never))
+    document = _read(name, files | built_in_recipes((run and read_run(run)) or {}), ())
     for override in overrides:
         _apply(document, override)
-    if begun and isinstance(document["model"], dict):
-        document["model"] = migrated_settings(document["model"])
     return parse_recipe(document, f"recipe {name}")
 
 
 def given_keys(name: str, overrides: Sequence[str], built_in: Path) -> list[str]:
     """Those that the user has set, in files of their own or with `--set`. The recipe has loaded."""
-    names = {path.stem for path in built_in.glob("*.yaml")}
-    keys = [
-        *flatten(_read(name, {}, (), lambda one: one in names or HYBRID_RECIPES.fullmatch(one)))
-    ]
+    keys = [*flatten(_read(name, {path.stem: {} for path in built_in.glob("*.yaml")}, ()))]
     for key, _, text in (override.partition("=") for override in overrides):
         keys += flatten(parse_yaml(text, yaml.SafeLoader), f"{key.strip()}.")
     return [*dict.fromkeys(keys)]
-
-
-def _never(_: str) -> bool:
-    return False
 
 
 def parse_recipe(document: Mapping[str, Any], origin: str) -> Recipe:
@@ -98,15 +86,11 @@ def flatten(value: Any, prefix: str = "") -> dict[str, Any]:
 
 
 def _read(
-    name: str,
-    built_in: Mapping[str, Path],
-    children: tuple[str, ...],
-    is_left_out: Callable[[str], object],
+    name: str, built_in: Mapping[str, Path | dict[str, Any]], children: tuple[str, ...]
 ) -> dict[str, Any]:
-    if is_left_out(name):
-        return {}
-    names = sorted(built_in)
-    file = storage_path(built_in.get(name, name))
+    if isinstance(found := built_in.get(name, name), dict):
+        return copy.deepcopy(found)
+    names, file = sorted(built_in), storage_path(found)
     if file.url in children:
         raise UsageError(f"recipe {name} is its own base")
     if not file.stat():
@@ -128,9 +112,8 @@ def _read(
     if (base := document.pop("base", None)) is None:
         return document
     is_complete = base in names or str(base).startswith(("/", "s3://"))
-    is_complete |= bool(is_left_out(str(base)))
     base = str(base) if is_complete else file.sibling(str(base)).url
-    return _merged(_read(base, built_in, (*children, file.url), is_left_out), document)
+    return _merged(_read(base, built_in, (*children, file.url)), document)
 
 
 def _merged(base: Any, changes: Any) -> Any:

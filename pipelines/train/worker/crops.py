@@ -56,7 +56,6 @@ class CropSource:
         self._seed = tuple(seed)
         self._rank = rank
         self._workers = workers
-        self._skips_silence = split.skips_silence
         average = split.segments / len(split.spans)
         self._spans_a_pool = min(len(split.spans), math.ceil(POOL_SEGMENTS / average))
         self._crops_a_pool = CROPS_A_SEGMENT * POOL_SEGMENTS
@@ -71,7 +70,7 @@ class CropSource:
         if index == self._crops_a_pool // 2:
             self._load(self._pool_spans(turn + 1))
         audio = self._cut(self._choices[index], self._places[index])
-        if self._skips_silence and _is_silent(audio):
+        if _is_silent(audio):
             audio = self._draw_sound(number)
         return audio * self._gains[index]
 

@@ -17,6 +17,7 @@ from pipelines.storage import StoragePath
 from pipelines.storage.base import STATE_FOLDER
 from pipelines.storage.checkpoint_files import CHECKPOINT_FOLDER
 from pipelines.train.checkpoints import (
+    BEST_BY,
     Best,
     Checkpoint,
     CheckpointFolder,
@@ -255,8 +256,8 @@ class Trainer:
         )
         if progress.stage == 0:
             self._advance(origin=self._on_last_clips(scores))
-        score = measures.get(progress.best_by, math.nan)
-        if self._held_out and progress.stage not in progress.best and math.isfinite(score):
+        score = measures.get(BEST_BY, math.nan)
+        if self._held_out and not progress.to_beat and math.isfinite(score):
             self._advance(best=progress.best | {progress.stage: Best(serial=serial, score=score)})
 
     def _on_last_clips(self, on_these: Scores | None) -> Scores | None:
@@ -284,8 +285,8 @@ class Trainer:
         recipe = self.recipe
         progress = self.progress
         measures = progress.validated.measures if progress.validated else {}
-        score = measures.get(progress.best_by)
-        best = progress.best.get(progress.stage)
+        score = measures.get(BEST_BY)
+        best = progress.to_beat
         if score is None and self._held_out:
             return
         is_sound = not is_undecided(progress.guard, recipe.guard)

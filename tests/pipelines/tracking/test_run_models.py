@@ -52,7 +52,7 @@ def test_a_run_gives_its_best_so_far(corpus, anywhere, capsys):
     assert run.chosen() == 6 and "is damaged" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("moment", ["read_header", "read_checkpoint"])
+@pytest.mark.parametrize("moment", ["read_header", "read_model"])
 def test_a_checkpoint_that_is_pruned_in_mid_read_gives_way(corpus, anywhere, monkeypatch, moment):
     run, real = Run(corpus, anywhere), getattr(run_models, moment)
     run.save(2, {0: 2})

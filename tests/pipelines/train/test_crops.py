@@ -1,6 +1,5 @@
 import io
 import itertools
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -76,4 +75,3 @@ def test_crops_avoid_the_padding_in_a_segment(tsmnet, tmp_path):
     padded = Split.of(Corpus.open(storage_path(tmp_path / "out")), "train")
     assert draw(padded, 30).any(-1).mean() > 0.95
     assert (draw(padded, 3, step=4) == draw(padded, 7)[4:]).all()
-    assert draw(replace(padded, skips_silence=False), 30).any(-1).mean() < 0.2
