@@ -12,6 +12,8 @@ from unicodedata import category
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
+from rich.table import Table
+from rich.text import Text
 
 from tsmnet.text.secrets import without_secrets
 
@@ -69,11 +71,14 @@ def duration(seconds: float) -> str:
 
 
 def table(header: list[str], rows: list[list[str]]) -> list[str]:
-    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
-    lines = (
-        [row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in (header, *rows)
-    )
-    return [*map("  ".join, lines), ""]
+    grid = Table(box=None, pad_edge=False)
+    for number, title in enumerate(header):
+        grid.add_column(Text(printable(title)), justify="right" if number else "left")
+    for row in rows:
+        grid.add_row(*(Text(printable(cell)) for cell in row))
+    # So wide that no line wraps, whatever the terminal: logs and scripts read these too.
+    lines = Console(width=1 << 16).render_lines(grid, pad=False)
+    return [*("".join(part.text for part in line) for line in lines), ""]
 
 
 @dataclass

@@ -5,6 +5,7 @@ import time
 from functools import partial
 
 import torch
+from humanize import naturalsize
 
 from pipelines.console import duration
 from pipelines.doctor.findings import Findings
@@ -70,9 +71,9 @@ def check_recipe(
         timing = run_on_workers(partial(time_recipe, recipe), scale)
         start += time.monotonic() - started - timing.elapsed
         write = seconds_to_write(out, timing.checkpoint_size) if out else 0
-        memory = f"{timing.memory / 1e9:.1f} GB a worker"
+        memory = f"{naturalsize(timing.memory)} a worker"
         if timing.gpu_memory is not None:
-            memory += f" and {timing.gpu_memory / 1e9:.1f} GB of its GPU"
+            memory += f" and {naturalsize(timing.gpu_memory)} of its GPU"
         steps = sum(stage.steps for stage in recipe.stages)
         whole = duration(timing.whole_run(recipe, start=start, write=write))
         findings.ok("Recipe", f"{recipe.name}, on {scale}: {1 / timing.step:.3g} steps a second")

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import islice
 
+from humanize import naturalsize
+
 from pipelines.console import count, duration, note, say
 from pipelines.data.corpus import REJECTS_FILE, SPLITS
 from pipelines.prepare.corpus.changes import Changes
@@ -149,7 +151,7 @@ def _show_shards(summary: Summary) -> None:
     if not summary.is_new and (summary.written or retired.deleted):
         say(f"  shards   {summary.written:,} new, {retired.deleted:,} old ones deleted")
     if retired.kept:
-        size = f"{retired.kept_bytes / 1e6:,.1f} MB"
+        size = naturalsize(retired.kept_bytes)
         say(f"  held     {count(retired.kept, 'old shard')} ({size}), which these still read:")
     for pin in retired.pins:
         say(f"           {pin.holder}; if that is given up, delete {pin.file}")

@@ -2,19 +2,20 @@
 
 import io
 import itertools
+import math
 import os
 import random
 import re
 import shutil
 import tempfile
-import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache, partial
 from pathlib import Path
 from typing import Any, BinaryIO, Self, TypeVar
 
 import s3fs
+import tenacity
 from botocore.exceptions import NoCredentialsError
 
 from pipelines.storage.base import STATE_FOLDER, OutageError, StoragePath
@@ -194,40 +195,40 @@ class S3Path(StoragePath):
         self, call: Callable[[s3fs.S3FileSystem], Result], *, quick: bool = False
     ) -> Result:
         """A client keeps what its one look for credentials found, so a new client looks again."""
-        looks = {UnsignedError: iter(_pauses_between_looks()), ExpiredError: iter(RENEWAL_PAUSES)}
-        while True:
-            try:
-                return self._despite_outages(call, quick=quick)
-            except (UnsignedError, ExpiredError) as error:
-                if (pause := next(looks[type(error)], None)) is None:
-                    raise
-            time.sleep(pause * random.uniform(0.5, 1.5))  # or all workers would ask at once
-            filesystem.cache_clear()
+        patience = QUICK_PATIENCE_SECONDS if quick else PATIENCE_SECONDS
+        despite_outages = tenacity.Retrying(
+            retry=tenacity.retry_if_exception_type(OutageError),
+            wait=tenacity.wait_exponential(0.25, max=5),
+            stop=tenacity.stop_before_delay(patience),
+            reraise=True,
+        )
+        with_new_clients = tenacity.Retrying(
+            retry=tenacity.retry_if_exception_type((UnsignedError, ExpiredError)),
+            # At random, or all workers would ask at once.
+            wait=lambda state: _pause_before_a_new_look(state) * random.uniform(0.5, 1.5),
+            stop=lambda state: math.isinf(_pause_before_a_new_look(state)),
+            before=lambda state: filesystem.cache_clear() if state.attempt_number > 1 else None,
+            reraise=True,
+        )
+        return with_new_clients(despite_outages, self._once, call, quick=quick)
 
-    def _despite_outages(
-        self, call: Callable[[s3fs.S3FileSystem], Result], *, quick: bool
+    def _once(
+        self, call: Callable[[s3fs.S3FileSystem], Result], *, quick: bool, is_signed: bool = True
     ) -> Result:
-        deadline = time.monotonic() + (QUICK_PATIENCE_SECONDS if quick else PATIENCE_SECONDS)
-        pause = 0.25
-        is_signed = True
-        while True:
-            try:
-                return call(filesystem(quick=quick, signed=is_signed))
-            except Exception as error:  # aiohttp, botocore and s3fs each have their own types
-                if is_signed and isinstance(error, NoCredentialsError):
-                    is_signed = False  # a public bucket needs none
-                    continue
-                failure = explain(error, self, is_signed=is_signed)
-            if not isinstance(failure, OutageError) or time.monotonic() + pause > deadline:
-                raise failure
-            time.sleep(pause)
-            pause = min(2 * pause, 5)
+        try:
+            return call(filesystem(quick=quick, signed=is_signed))
+        except Exception as error:  # aiohttp, botocore and s3fs each have their own types
+            if not (is_signed and isinstance(error, NoCredentialsError)):
+                raise explain(error, self, is_signed=is_signed) from None
+        return self._once(call, quick=quick, is_signed=False)  # a public bucket needs none
 
 
-def _pauses_between_looks() -> Sequence[float]:
-    """Without an instance role there is nothing to wait for, but a file may have changed."""
+def _pause_before_a_new_look(state: tenacity.RetryCallState) -> float:
+    """Infinite at the last. Without a role nothing is waited for, but a file may have changed."""
     has_no_role = os.environ.get("AWS_EC2_METADATA_DISABLED", "").lower() == "true"
-    return (0,) if has_no_role else ROLE_PAUSES
+    is_expired = state.outcome and isinstance(state.outcome.exception(), ExpiredError)
+    pauses = RENEWAL_PAUSES if is_expired else (0,) if has_no_role else ROLE_PAUSES
+    return pauses[state.attempt_number - 1] if state.attempt_number <= len(pauses) else math.inf
 
 
 def _entry(name: str, size: int, etag: str) -> Entry:

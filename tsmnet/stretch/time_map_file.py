@@ -42,7 +42,7 @@ def read_time_map(file: Path) -> Anchors:
 
 def parse_time_map(content: bytes, name: str) -> Anchors:
     check_time_map_size(len(content), name)
-    text = decode_text(content, name, only_ascii_matters=True)
+    text = decode_text(content, name, "replace")  # only its numbers matter
     text = re.sub(r"(?m)^[ \t]*#(?![A-Z/0]{3,}[!?,;\t]).*$", "", text)  # but #DIV/0! is no comment
     in_samples = bool(re.search(r"(?m)^ *\d+ +\d+ *$", text))
     source, output = [0.0], [0.0]

@@ -1,48 +1,30 @@
-"""Decodes text files that people write, and refuses to guess."""
+"""Text files as people save them: UTF-8, or UTF-16 with its byte-order mark."""
 
-import codecs
 import re
 from collections.abc import Callable, Iterator
 
+import webencodings
+
 from tsmnet.errors import UsageError
 
-MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32-le"),
-    (codecs.BOM_UTF32_BE, "utf-32-be"),
-    (codecs.BOM_UTF16_LE, "utf-16-le"),
-    (codecs.BOM_UTF16_BE, "utf-16-be"),
-)
 
-
-def unicode_encoding(content: bytes) -> str:
-    """UTF-8, unless it is UTF-16 or UTF-32. Each leaves the byte order mark in the text."""
-    encoding = next((kind for mark, kind in MARKS if content.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in content[:200]:  # UTF-16 without its mark
-        is_big = content[:200:2].count(0) > content[1:200:2].count(0)
-        return "utf-16-be" if is_big else "utf-16-le"
-    return encoding
+def decode_text(content: bytes, name: str, errors: str = "strict") -> str:
+    """With plain line ends."""
+    try:
+        text: str = webencodings.decode(content, "utf-8", errors)[0]
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        raise UsageError(f"{name}, line {line}: not UTF-8 text; save the file as UTF-8") from None
+    if "\0" in text:
+        raise UsageError(f"{name}: not UTF-8 text; save the file as UTF-8")
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def lossless_text(content: bytes) -> tuple[str, Callable[[str], bytes]]:
     """With the way back. The bytes of a legacy code page pass through, so it needs no guessing."""
-    encoding = unicode_encoding(content)
-    errors = "surrogateescape" if encoding == "utf-8" else "surrogatepass"
-    return content.decode(encoding, errors), lambda text: text.encode(encoding, errors)
-
-
-def decode_text(content: bytes, name: str, *, only_ascii_matters: bool = False) -> str:
-    """UTF-8, or UTF-16 or UTF-32 as Windows saves them, with plain line ends."""
-    encoding = unicode_encoding(content)
-    try:
-        text = content.decode(encoding, "replace" if only_ascii_matters else "strict")
-    except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        raise UsageError(
-            f"{name}, line {line}: not {encoding.upper()} text, and its code page cannot be"
-            " guessed safely; save the file as UTF-8"
-        ) from None
-    text = text.lstrip("\ufeff").rstrip("\x1a")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    text, encoding = webencodings.decode(content, "utf-8", "surrogateescape")
+    mark = "\ufeff" * content.startswith(webencodings.encode("\ufeff", encoding))
+    return text, lambda new: webencodings.encode(mark + new, encoding, "surrogateescape")
 
 
 def iterate_lines(text: str) -> Iterator[str]:

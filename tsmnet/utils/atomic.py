@@ -4,14 +4,13 @@ import errno
 import os
 import shutil
 import sys
-import time
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 PARTIAL_PREFIX = ".tsmnet-partial-"
-PAUSES_FOR_AN_OPEN_FILE = (0.01, 0.05, 0.2, 0.5, 1, 1)  # seconds
+PATIENCE_SECONDS = 2  # with a file that is open
 
 
 def partial_name(target: Path) -> Path:
@@ -40,14 +39,18 @@ def replace_file(new: Path, target: Path) -> None:
         _take_over_access(new, target)
         os.replace(new, target)
         return
-    for pause in PAUSES_FOR_AN_OPEN_FILE:
-        try:
-            os.replace(new, target)
-            return
-        except PermissionError:
-            time.sleep(pause)
-    cause = "it is open in another program, or read-only"
-    raise PermissionError(errno.EACCES, cause, str(target))
+    from tenacity import Retrying, retry_if_exception_type, stop_after_delay, wait_exponential
+
+    try:
+        Retrying(
+            retry=retry_if_exception_type(PermissionError),
+            wait=wait_exponential(0.01, max=1),
+            stop=stop_after_delay(PATIENCE_SECONDS),
+            reraise=True,
+        )(os.replace, new, target)
+    except PermissionError:
+        cause = "it is open in another program, or read-only"
+        raise PermissionError(errno.EACCES, cause, str(target)) from None
 
 
 def _take_over_access(new: Path, target: Path) -> None:

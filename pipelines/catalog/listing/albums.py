@@ -1,13 +1,13 @@
 """The tracks of each folder, in their order, and their places in albums."""
 
 import posixpath
-import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import mutagen
+from natsort import natsort_keygen, ns
 
 from pipelines.catalog.items import AlbumPlace, CatalogItem
 from pipelines.storage import path_at
@@ -23,7 +23,8 @@ KEYS = (
     ("TPOS", "discnumber", "disk"),
     ("TRCK", "tracknumber", "trkn"),
 )
-Order = list[tuple[int, str]]
+natural_order = natsort_keygen(alg=ns.IGNORECASE)  # 2 comes before 10, and A2 before B1
+Order = tuple[Any, ...]
 
 
 class TrackTags(NamedTuple):
@@ -34,7 +35,9 @@ class TrackTags(NamedTuple):
         if not (self.album and self.album == other.album and self.number and other.number):
             return False
         (disc, track), (other_disc, other_track) = self.number, other.number
-        return disc == other_disc and track[-1][0] + 1 == other_track[-1][0]
+        return (
+            disc == other_disc and isinstance(track[-1], int) and track[-1] + 1 == other_track[-1]
+        )
 
 
 def in_albums(items: list[CatalogItem]) -> list[CatalogItem]:
@@ -100,12 +103,6 @@ def in_order(sources: Sequence[str], tags: Mapping[str, TrackTags]) -> list[str]
     return [next(by_number) if tags[source].number else source for source in by_name]
 
 
-def natural_order(text: str) -> Order:
-    """2 comes before 10, and A2 before B1."""
-    parts = re.findall(r"([0-9]{1,18})|([^0-9]+)", text.casefold())
-    return [(int(digits), "") if digits else (10**18, letters) for digits, letters in parts]
-
-
 def _placed(tracks: list[CatalogItem]) -> list[CatalogItem]:
     """A track's sound depends on all before it, and on the start of the next."""
     album, so_far = tuple(tracks), [""]
@@ -130,7 +127,7 @@ def track_tags(source: str) -> TrackTags:
     except Exception:  # no tags, or damaged ones
         return TrackTags()
     album, disc, track = (_text(value) for value in found)
-    number = (natural_order(disc or "1"), natural_order(track)) if track else ()
+    number = (natural_order(disc[:20] or "1"), natural_order(track[:20])) if track else ()
     return TrackTags(album.casefold(), number)
 
 

@@ -1,14 +1,15 @@
 """Fetches a corpus's official archive, with resume and a checksum."""
 
 import hashlib
-import time
 from contextlib import suppress
 from dataclasses import dataclass
 from http import HTTPStatus
 from pathlib import Path
 
 import requests
+import tenacity
 from filelock import FileLock
+from humanize import naturalsize
 from urllib3 import Retry
 from urllib3.exceptions import InvalidHeader
 
@@ -73,25 +74,50 @@ def fetch(download: Download, folder: Path) -> Path:
 
 
 def _complete(url: str, partial: Path) -> None:
-    failures = 0
-    while True:
-        before = partial.stat().st_size
-        try:
-            return _continue(url, partial, before)
-        except requests.RequestException as error:
-            failures = 0 if partial.stat().st_size > before else failures + 1
-            asked = _asked_pause(error.response)
-            status = error.response.status_code if error.response is not None else 500
-            is_refused = status < 500 and status not in WORTH_RETRYING
-            tries = TRIES_WHEN_ASKED_TO_WAIT if asked else TRIES_WITHOUT_PROGRESS
-            if is_refused or failures >= tries or asked > LONGEST_PAUSE:
-                wait = f" in {duration(asked)}" if asked else ""
-                raise TsmnetError(
-                    f"cannot download {url}: {first_line(error)}; a rerun{wait} resumes it"
-                ) from None
-            if asked:
-                note(f"The server is busy; waiting {duration(asked)}, as it asks")
-            time.sleep(asked or failures)
+    retrying = tenacity.Retrying(
+        retry=tenacity.retry_if_exception_type(requests.RequestException),
+        wait=lambda state: _asked_pause(_response(state)) or state.attempt_number,
+        stop=_is_hopeless,
+        before_sleep=_tell_of_a_busy_server,
+        reraise=True,
+    )
+    try:
+        while not retrying(_gain_some, url, partial):
+            pass
+    except requests.RequestException as error:
+        wait = f" in {duration(asked)}" if (asked := _asked_pause(error.response)) else ""
+        raise TsmnetError(
+            f"cannot download {url}: {first_line(error)}; a rerun{wait} resumes it"
+        ) from None
+
+
+def _gain_some(url: str, partial: Path) -> bool:
+    """Whether the file is now whole. A try that gained anything is no failure."""
+    before = partial.stat().st_size
+    try:
+        _continue(url, partial, before)
+    except requests.RequestException:
+        if partial.stat().st_size <= before:
+            raise
+        return False
+    return True
+
+
+def _is_hopeless(state: tenacity.RetryCallState) -> bool:
+    asked = _asked_pause(response := _response(state))
+    status = 500 if response is None else response.status_code
+    is_refused = status < 500 and status not in WORTH_RETRYING
+    tries = TRIES_WHEN_ASKED_TO_WAIT if asked else TRIES_WITHOUT_PROGRESS
+    return is_refused or state.attempt_number >= tries or asked > LONGEST_PAUSE
+
+
+def _tell_of_a_busy_server(state: tenacity.RetryCallState) -> None:
+    if asked := _asked_pause(_response(state)):
+        note(f"The server is busy; waiting {duration(asked)}, as it asks")
+
+
+def _response(state: tenacity.RetryCallState) -> requests.Response | None:
+    return getattr(state.outcome and state.outcome.exception(), "response", None)
 
 
 def _asked_pause(response: requests.Response | None) -> float:
@@ -118,4 +144,4 @@ def _append(response: requests.Response, partial: Path, have: int, report: Repor
     with partial.open("ab" if have else "wb") as file:
         for chunk in response.iter_content(CHUNK):
             have += file.write(chunk)
-            report(have, f"{have / 2**30:.2f} GiB")
+            report(have, naturalsize(have, format="%.2f"))

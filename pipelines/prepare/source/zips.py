@@ -11,6 +11,7 @@ from functools import partial
 from typing import IO, Any
 
 import inflate64
+from humanize import naturalsize
 
 DEFLATE64 = 9  # as Windows packs large folders
 UTF_8_FLAG = 1 << 11
@@ -27,7 +28,7 @@ class ExpansionError(zipfile.BadZipFile):
 def check_expansion(name: str, size: int, packed: int) -> None:
     if size > max(ALWAYS_ALLOWED, MOST_EXPANSION * packed):
         raise ExpansionError(
-            f"{name} would expand to {size / 1e6:,.0f} MB, over {MOST_EXPANSION:,} times its size"
+            f"{name} would expand to {naturalsize(size)}, over {MOST_EXPANSION:,} times its size"
         )
 
 

@@ -9,6 +9,7 @@ from tests.support.audio import encoded, ffmpeg, write
 from tests.support.beeps import RATE, beeps
 from tests.support.installs import make_huge
 from tsmnet import TsmnetError, stretch_file
+from tsmnet.errors import UsageError
 from tsmnet.stretch.files.neighbours import Neighbours
 from tsmnet.stretch.files.sidecars import Followed, retimed
 
@@ -35,11 +36,20 @@ def slowed(name, content):
 
 @pytest.mark.parametrize("kind", TEXTS)
 @pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "cp1252", "utf-16", "utf-16-be", "gbk"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "cp1252", "utf-16", "gbk"])
 def test_only_times_and_names_change(kind, end, encoding):
     text, *values = TEXTS[kind]
     old, new = (text.format(*v).replace("\n", end).encode(encoding) for v in values)
     assert slowed(f"a{kind.upper()}", old) == new
+
+
+@pytest.mark.parametrize("kind", TEXTS)
+def test_big_endian_text_needs_its_mark(kind):
+    text, *values = TEXTS[kind]
+    old, new = (f"\ufeff{text.format(*v)}".encode("utf-16-be") for v in values)
+    assert slowed(f"a{kind}", old) == new
+    with pytest.raises(UsageError, match="save it as UTF-8"):
+        slowed(f"a{kind}", old[2:])
 
 
 @given(st.sampled_from(list(TEXTS)), st.integers(0, 120), st.binary(max_size=4), st.integers(0, 4))

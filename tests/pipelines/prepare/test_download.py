@@ -70,7 +70,7 @@ def test_a_wrong_checksum_and_a_missing_file_leave_no_archive(server, tmp_path):
 
 def test_a_busy_server_is_given_the_time_that_it_asks_for(server, tmp_path, monkeypatch):
     pauses = []
-    monkeypatch.setattr(download, "time", type("Clock", (), {"sleep": pauses.append}))
+    monkeypatch.setattr("tenacity.nap.time", type("Clock", (), {"sleep": pauses.append}))
     (tmp_path / "vctk.zip.part").write_bytes(CONTENT[:100])
     in_a_minute = formatdate(time.time() + 60, usegmt=True)
     server.busy = [(429, "soon"), *[(429, 7)] * 5, (503, in_a_minute)]

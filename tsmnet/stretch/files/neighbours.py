@@ -40,7 +40,7 @@ class Neighbours:
             stated = []
             if suffix(name) == ".cue" and sizes[name] <= MOST_SHEET_BYTES:
                 with suppress(UnicodeError, OSError, TsmnetError):  # retiming it will say why
-                    stated = stated_files(lossless_text(read(name))[0].lstrip("\ufeff"))
+                    stated = stated_files(lossless_text(read(name))[0])
             named = [*filter(None, map(index.meant, stated))]
             if len(stated) > 1 and len(named) == len(stated):
                 self.albums[name] = named

@@ -10,7 +10,7 @@ from tsmnet.errors import UsageError
 from tsmnet.paths.base import FilePath
 from tsmnet.stretch.files.neighbours import TIMED_SUFFIXES, Neighbours
 from tsmnet.text.cue_sheets import retime_cue_sheet, stated_files
-from tsmnet.text.encodings import lossless_text, unicode_encoding
+from tsmnet.text.encodings import lossless_text
 from tsmnet.text.lyrics import LINE, retime_lyrics
 from tsmnet.text.retiming import Retime
 from tsmnet.text.subtitles import retime_cues, retime_events
@@ -81,12 +81,12 @@ def retimed(name: str, content: bytes, sounds: Sequence[Followed]) -> bytes:
     if suffix(name) not in TIMED_SUFFIXES:
         return content
     try:
-        whole, encode = lossless_text(content)
-        text = whole.lstrip("\ufeff")
-        return encode(whole[: len(whole) - len(text)] + "".join(_lines(suffix(name), text, sounds)))
+        text, encode = lossless_text(content)
+        if "\0" in text.rstrip("\0"):
+            raise UnicodeError
+        return encode("".join(_lines(suffix(name), text, sounds)))
     except UnicodeError:
-        encoding = unicode_encoding(content).upper()
-        raise UsageError(f"{name}: not text, or damaged {encoding}") from None
+        raise UsageError(f"{name}: not text, or damaged; save it as UTF-8") from None
     except UsageError as error:
         joint = ", " if str(error).startswith("line") else ": "
         raise UsageError(f"{name}{joint}{error}") from None

@@ -7,6 +7,7 @@ from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
+from humanize import naturalsize
 
 from tsmnet.arrays import Audio
 from tsmnet.audio.loudness import LoudnessMeter
@@ -164,7 +165,7 @@ class SoundOutput:
             raise AudioError("the output would pass AIFF's 4 GiB; use WAV or FLAC")
         disk = shutil.disk_usage(self.result.file.parent)
         if disk.total and size > disk.free:  # some network drives give no figures
-            needed, free = f"{size / 1e6:,.0f} MB", f"{disk.free / 1e6:,.0f} MB"
+            needed, free = naturalsize(size), naturalsize(disk.free)
             raise AudioError(f"No space left: the output takes {needed}, and its disk has {free}")
 
     def _mixed(self, blocks: Iterable[Audio]) -> Iterable[Audio]:
