@@ -11,7 +11,7 @@ import numpy as np
 from tsmnet.arrays import Audio, Floats
 from tsmnet.dsp.buffers.track import AudioTrack
 from tsmnet.dsp.kernels.compiled import compiled
-from tsmnet.dsp.partials import ATTACK_SHIFT, SHIFT, Guide, PartialVocoder
+from tsmnet.dsp.partials import Guide, PartialVocoder
 from tsmnet.dsp.spectra.fft import analyse
 from tsmnet.dsp.spectra.stft import Positions, hann, scaled
 from tsmnet.dsp.timing.timeline import Clock
@@ -51,7 +51,8 @@ class BassVocoder:
             self._decimate()
             taken = (self._clock.source_at(centres * step) + step // 2) // step
             aims = self._aims(centres * step, taken * step, self.size)
-            aims[:, [SHIFT, ATTACK_SHIFT]] /= step
+            aims["shift"] /= step
+            aims["attack_shift"] /= step
             self._vocoder.render(centres, taken, self._low.excerpt(), aims)
             self._low.release(int(taken[-1]) - POINTS)
         if is_end:

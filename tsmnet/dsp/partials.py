@@ -11,7 +11,7 @@ A limit is the tangent of half an angle, so that a large one means any turn.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -48,14 +48,19 @@ CAPTURE, STRAINED_CAPTURE = 0.45, 5.0
 LEAD_IN, FOLLOW = 0.5, 8.0  # its pull before and after that, against 1 for continuing
 AGREEMENT = 0.5, 0.85
 
+
+def _record(kind: str, names: str) -> np.dtype:
+    return np.dtype([(name, kind) for name in names.split()], align=True)
+
+
 # What the caller knows of each frame. A shift leads from the frame's place to the waveform's.
-AIMS = ("shift", "trust", "exact", "attack_shift", "is_near_attack", "noisiness")
-SHIFT, TRUST, EXACT, ATTACK_SHIFT, IS_NEAR_ATTACK, NOISINESS = range(len(AIMS))
+AIM = _record("f8", "shift trust exact attack_shift is_near_attack noisiness")
 # One vector for a bin, or summed for a peak. A moment is power x bin.
-REAL, IMAG, POWER, MOMENT, LAST_POWER, LAST_MOMENT, CHANGE_POWER, STANDING = range(LANES)
-# What is decided for a peak. `LOCKED` is how far it moves with the waveform.
-COSINE, SINE, HELD, LOCKED = range(4)
-SIZE, TAKEN = 3, 4  # with the first three of those, what a bin remembers
+PEAK = _record("f4", "x y power moment last_power last_moment change_power standing")
+# What is decided for a peak. `locked` is how far it moves with the waveform.
+TURN = _record("f4", "cosine sine held locked")
+Record = Any  # one of those, in compiled code
+COSINE, SINE, HELD, SIZE, TAKEN = range(5)  # the rows of vectors that the bins remember
 AROUND = 5  # the level around a bin is the mean of this many sums of this many bins
 EDGE = 2 * LANES  # bins that are mirrored beyond either end
 TO_DB = 10 / math.log(10)
@@ -66,6 +71,12 @@ class Guide(NamedTuple):
 
     spectra: Planes
     offers: Floats  # (frames, channels, bins): how much of a bin it would take over
+
+
+class Holding(NamedTuple):
+    low_bin: float  # of LOW_HZ
+    most_change: float  # the ends of the ramp
+    least_change: float
 
 
 NO_GUIDE = Guide(np.zeros((0, 0, 0, 0), np.float32), np.zeros((0, 0, 0), np.float32))
@@ -86,7 +97,7 @@ class PartialVocoder(PhaseVocoder):
         self.held = OverlapAdd(channels, self.output.size, self.hop)
         self._memory = np.zeros((channels, TAKEN + 1, self._phasors.shape[1]), np.float32)
         self._memory[:, COSINE] = 1
-        self._settings = np.array([LOW_HZ * size / sample_rate, *change])
+        self._settings = Holding(LOW_HZ * size / sample_rate, *change)
 
     def render(
         self,
@@ -96,7 +107,7 @@ class PartialVocoder(PhaseVocoder):
         aims: np.ndarray,
         guide: Guide = NO_GUIDE,
     ) -> None:
-        """Plays the next frames, from these places in the source. `aims` is (frames, AIMS)."""
+        """Plays the next frames, from these places in the source. Each has an `AIM`."""
         last = int(taken[0]) - self.hop if self._last is None else self._last
         spectra, onward = self.analysed(taken, source)
         held = np.empty_like(spectra[: len(taken)])
@@ -131,7 +142,7 @@ def _turn_peaks(
     guides: Planes,
     offers: Floats,
     memory: Floats,
-    settings: np.ndarray,
+    settings: Holding,
     held: Planes,
     angle_a_bin: float,
     hop: int,
@@ -139,14 +150,16 @@ def _turn_peaks(
     """Rotates the frames in place, and fills `held`. `paces` are the source's steps, in hops."""
     channels, width = now.shape[1], now.shape[3]
     bins = round(math.pi / angle_a_bin) + 1
-    tables = np.empty((channels + 1, width, LANES), np.float32)  # the last is their sum
+    tables = np.empty((channels + 1, width * LANES), np.float32)  # the last is their sum
+    by_bin = tables.view(PEAK)
     levels = np.zeros((2, width + 2 * EDGE + LANES), np.float32)
     numbers = np.empty(width, np.float32)
     for b in range(width):
         numbers[b] = b
     peaks = np.empty((2, bins), np.uint32)  # of each bin: shared, and in one channel
-    turns = np.empty((2, bins, LOCKED + 1), np.float32)  # of each of those peaks
-    sums = np.empty((bins, LANES), np.float32)
+    turns = np.empty((2, bins), TURN)  # of each of those peaks
+    vectors = np.empty(bins * LANES, np.float32)
+    sums = vectors.view(PEAK)
     shares = np.zeros(width, np.float32)
     for frame in range(len(onward)):
         aim, pace = aims[frame], max(paces[frame], 0.01)
@@ -158,32 +171,32 @@ def _turn_peaks(
             _tabulate(here, now[onward[frame], channel], memory[channel], levels, numbers, table)
             for b in range(offers.shape[2]):
                 offer, taken = offers[frame, channel, b], memory[channel, TAKEN, b]
-                pull = LEAD_IN * max(offer, 1 - aim[EXACT]) + FOLLOW * taken
+                pull = LEAD_IN * max(offer, 1 - aim.exact) + FOLLOW * taken
                 u, v = pull * guides[frame, channel, 0, b], pull * guides[frame, channel, 1, b]
-                table[b, REAL] += u * here[0, b] + v * here[1, b]
-                table[b, IMAG] += v * here[0, b] - u * here[1, b]
+                by_bin[channel, b].x += u * here[0, b] + v * here[1, b]
+                by_bin[channel, b].y += v * here[0, b] - u * here[1, b]
         for at in range(0, width * LANES, LANES):
             both = repeat(0)
             for channel in range(channels):
                 both += load(tables, channel * width * LANES + at)
             store(tables, channels * width * LANES + at, both)
-        count = _sum_by_peak(tables[channels], peaks[0], sums)
+        count = _sum_by_peak(tables[channels], by_bin[channels], peaks[0], vectors)
         _turn_together(sums[:count], aim, pace, glide, angle_a_bin, settings, turns[0])
         for channel in range(channels):
             here, own = now[frame, channel], memory[channel]
             mine = int(channels > 1)  # a lone channel's peaks are the shared ones
             if mine:
-                count = _sum_by_peak(tables[channel], peaks[1], sums)
+                count = _sum_by_peak(tables[channel], by_bin[channel], peaks[1], vectors)
                 _turn_apart(sums[:count], aim, pace, glide, settings, peaks[0], turns)
             for b in range(bins):
                 peak = peaks[mine, b]
-                share = turns[mine, peak, HELD]
+                share = turns[mine, peak].held
                 kind = mine * (share > UNHELD)
-                own[COSINE, b] = turns[kind, peaks[kind, b], COSINE]
-                own[SINE, b] = turns[kind, peaks[kind, b], SINE]
+                own[COSINE, b] = turns[kind, peaks[kind, b]].cosine
+                own[SINE, b] = turns[kind, peaks[kind, b]].sine
                 # A frame that reaches back before an attack would start a new partial early.
-                most = own[HELD, b] if aim[IS_NEAR_ATTACK] else np.float32(1)
-                shares[b] = min(share * (1 - turns[mine, peak, LOCKED]), most)
+                most = own[HELD, b] if aim.is_near_attack else np.float32(1)
+                shares[b] = min(share * (1 - turns[mine, peak].locked), most)
                 own[HELD, b] = share
             for b in range(0, width, LANES):
                 cosine, sine = load(own, COSINE * width + b), load(own, SINE * width + b)
@@ -223,7 +236,7 @@ def _stand_out(here: Floats, bins: int, levels: Floats) -> None:
 def _tabulate(
     here: Floats, onward: Floats, memory: Floats, levels: Floats, numbers: Floats, table: Floats
 ) -> None:
-    """REAL + j IMAG = last rotation * onward * conj(here); change = |onward| - |last frame|"""
+    """x + j y = last rotation * onward * conj(here); change = |onward| - |last frame|"""
     width = here.shape[1]
     for b in range(0, width, LANES):
         x, y = load(here, b), load(here, width + b)
@@ -233,29 +246,33 @@ def _tabulate(
         power, last = x * x + y * y, load(memory, SIZE * width + b)
         change = sqrt(u * u + v * v) - last
         standing = load(levels, b) + WAS_HELD_DB * load(memory, HELD * width + b)
-        store(table, (b + REAL) * LANES, aim_x * x + aim_y * y)
-        store(table, (b + IMAG) * LANES, aim_y * x - aim_x * y)
-        store(table, (b + POWER) * LANES, power)
-        store(table, (b + MOMENT) * LANES, power * load(numbers, b))
-        store(table, (b + LAST_POWER) * LANES, last * last)
-        store(table, (b + LAST_MOMENT) * LANES, last * last * load(numbers, b))
-        store(table, (b + CHANGE_POWER) * LANES, change * change)
-        store(table, (b + STANDING) * LANES, power * standing)
+        fields = (  # of `PEAK`, for eight bins
+            aim_x * x + aim_y * y,
+            aim_y * x - aim_x * y,
+            power,
+            power * load(numbers, b),
+            last * last,
+            last * last * load(numbers, b),
+            change * change,
+            power * standing,
+        )
+        for field in range(LANES):
+            store(table, (b + field) * LANES, fields[field])
         transpose(table, b * LANES)
         store(memory, SIZE * width + b, sqrt(power))
 
 
 @inlined
-def _sum_by_peak(table: Floats, peaks: np.ndarray, sums: Floats) -> int:
+def _sum_by_peak(table: Floats, bins: np.ndarray, peaks: np.ndarray, sums: Floats) -> int:
     """A peak reaches to the next valley. Branchless, because valleys come unpredictably."""
     peak, last = np.uint32(0), len(peaks) - 1
     running = repeat(0)
-    before = power = table[0, POWER]
+    before = power = bins[0].power
     for b in range(len(peaks)):
         running += load(table, b * LANES)
         store(sums, peak * LANES, running)
         peaks[b] = peak
-        after = table[min(b + 1, last), POWER]
+        after = bins[min(b + 1, last)].power
         is_valley = (before > power) & (power <= after)
         peak += np.uint32(is_valley)
         running *= np.float32(1 - np.int32(is_valley))
@@ -265,58 +282,58 @@ def _sum_by_peak(table: Floats, peaks: np.ndarray, sums: Floats) -> int:
 
 @inlined
 def _turn_together(
-    sums: Floats,
-    aim: np.ndarray,
+    sums: np.ndarray,
+    aim: Record,
     pace: float,
     glide: float,
     angle_a_bin: float,
-    settings: np.ndarray,
-    turns: Floats,
+    settings: Holding,
+    turns: np.ndarray,
 ) -> None:
     rest = _rest(sums)
     for peak in range(len(sums)):
-        place, held, change, rise = _judged(sums, peak, aim[NOISINESS], settings)
+        place, held, change, rise = _judged(sums, peak, aim.noisiness, settings)
         x, y = _continued(sums, peak, rest, place, glide if held else 0.0)
         unheld = UNHELD_TURN * _ramp(held, (UNHELD, 0.0))
-        limit, shift = aim[TRUST] * (min(change, MOST_TURN) + unheld), aim[SHIFT]
-        newness = rise - (NEW_AT_ATTACK if aim[IS_NEAR_ATTACK] else NEW)
+        limit, shift = aim.trust * (min(change, MOST_TURN) + unheld), aim.shift
+        newness = rise - (NEW_AT_ATTACK if aim.is_near_attack else NEW)
         if newness > 0:
-            limit, shift = limit + newness, aim[ATTACK_SHIFT]
-        gliding, locked = aim[EXACT] * _ramp(change, GLIDING), 0.0
+            limit, shift = limit + newness, aim.attack_shift
+        gliding, locked = aim.exact * _ramp(change, GLIDING), 0.0
         if limit + gliding > 0:
             angle, capture = angle_a_bin * place * shift, gliding * _capture(change, pace)
             x, y, is_there = _toward(x, y, math.cos(angle), math.sin(angle), limit, capture)
             locked = gliding * is_there
-        turns[peak, COSINE], turns[peak, SINE] = x, y
-        turns[peak, HELD], turns[peak, LOCKED] = held, locked
+        turns[peak].cosine, turns[peak].sine = x, y
+        turns[peak].held, turns[peak].locked = held, locked
 
 
 @inlined
 def _turn_apart(
-    sums: Floats,
-    aim: np.ndarray,
+    sums: np.ndarray,
+    aim: Record,
     pace: float,
     glide: float,
-    settings: np.ndarray,
+    settings: Holding,
     shared_peaks: np.ndarray,
-    turns: Floats,
+    turns: np.ndarray,
 ) -> None:
     """From turns[0] to turns[1]. A peak that is not held takes each bin's shared rotation."""
     rest = _rest(sums)
     for peak in range(len(sums)):
-        place, held, change, _ = _judged(sums, peak, aim[NOISINESS], settings)
+        place, held, change, _ = _judged(sums, peak, aim.noisiness, settings)
         shared = shared_peaks[min(int(place + 0.5), len(shared_peaks) - 1)]
-        gliding = aim[EXACT] * _ramp(change, GLIDING)
-        locked = min(gliding, turns[0, shared, LOCKED])
+        gliding = aim.exact * _ramp(change, GLIDING)
+        locked = min(gliding, turns[0, shared].locked)
         if held > UNHELD:
             x, y = _continued(sums, peak, rest, place, glide)
             limit = min(1.5 * change + 1e-3, MOST_CHANNEL_TURN)
             limit += UNHELD_TURN * _ramp(held, (2 * UNHELD, UNHELD))
-            u, v = _unit(turns[0, shared, COSINE], turns[0, shared, SINE])
+            u, v = _unit(turns[0, shared].cosine, turns[0, shared].sine)
             x, y, is_there = _toward(x, y, u, v, limit, gliding * _capture(change, pace))
-            turns[1, peak, COSINE], turns[1, peak, SINE] = x, y
+            turns[1, peak].cosine, turns[1, peak].sine = x, y
             locked *= is_there
-        turns[1, peak, HELD], turns[1, peak, LOCKED] = held, locked
+        turns[1, peak].held, turns[1, peak].locked = held, locked
 
 
 @inlined
@@ -333,27 +350,29 @@ def _hand_over(here: Floats, guide: Floats, offers: Floats, memory: Floats, shar
 
 @inlined
 def _judged(
-    sums: Floats, peak: int, noisiness: float, settings: np.ndarray
+    sums: np.ndarray, peak: int, noisiness: float, settings: Holding
 ) -> tuple[float, float, float, float]:
     """A peak's place in bins, how far it is held, how much it changes, and how much it rises."""
-    power, last = np.float64(sums[peak, POWER]) + 1e-60, np.float64(sums[peak, LAST_POWER])
-    place, rise = sums[peak, MOMENT] / power, power / (last + 1e-60)
-    change = math.sqrt(sums[peak, CHANGE_POWER] / (power + last))
-    standing = _ramp(sums[peak, STANDING] / power + STEADY_DB * _ramp(change, STEADY), STANDING_DB)
-    if place < settings[0]:
+    power, last = np.float64(sums[peak].power) + 1e-60, np.float64(sums[peak].last_power)
+    place, rise = sums[peak].moment / power, power / (last + 1e-60)
+    change = math.sqrt(sums[peak].change_power / (power + last))
+    standing = _ramp(sums[peak].standing / power + STEADY_DB * _ramp(change, STEADY), STANDING_DB)
+    if place < settings.low_bin:
         standing = max(standing, 1 - noisiness)
-    held = min(standing, _ramp(change, (settings[1], settings[2])), _ramp(rise, RISE))
+    held = min(
+        standing, _ramp(change, (settings.most_change, settings.least_change)), _ramp(rise, RISE)
+    )
     return place, held, max(change - LEAST_CHANGE, 0), rise
 
 
 @inlined
 def _continued(
-    sums: Floats, peak: int, rest: float, place: float, glide: float
+    sums: np.ndarray, peak: int, rest: float, place: float, glide: float
 ) -> tuple[float, float]:
-    x, y = _unit(sums[peak, REAL] + rest, sums[peak, IMAG])
-    if not glide or sums[peak, LAST_POWER] < 1e-30:
+    x, y = _unit(sums[peak].x + rest, sums[peak].y)
+    if not glide or sums[peak].last_power < 1e-30:
         return x, y
-    angle = glide * (place - sums[peak, LAST_MOMENT] / np.float64(sums[peak, LAST_POWER]))
+    angle = glide * (place - sums[peak].last_moment / np.float64(sums[peak].last_power))
     u, v = math.cos(angle), math.sin(angle)
     return x * u - y * v, x * v + y * u
 
@@ -376,11 +395,11 @@ def _capture(change: float, pace: float) -> float:
 
 
 @inlined
-def _rest(sums: Floats) -> float:
+def _rest(sums: np.ndarray) -> float:
     """Added to each peak's rotation, so that rounding noise sets no phase for a later note."""
     rest = 1e-60
     for peak in range(len(sums)):
-        rest += QUIET * sums[peak, POWER]
+        rest += QUIET * sums[peak].power
     return rest
 
 

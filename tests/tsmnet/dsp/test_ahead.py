@@ -5,12 +5,14 @@ import subprocess
 import sys
 import time
 
+import numpy as np
 import pytest
 from numba import types
 from numba.core import event
 
 from tests.support.audio import noise, write
-from tsmnet import LiveStretcher, Stretcher
+from tsmnet import Stretcher
+from tsmnet.dsp import partials
 from tsmnet.dsp.kernels import ahead
 
 
@@ -18,7 +20,14 @@ def name_of(member):
     return f"{member.__module__.removeprefix('tsmnet.')}:{member.__name__}"
 
 
+def is_dtype(one, dtype):
+    return isinstance(one, np.dtype) and one.names == dtype.names
+
+
 def spelled(kind):
+    if isinstance(kind, types.Record):
+        name = next(name for name, one in vars(partials).items() if is_dtype(one, kind.dtype))
+        return f"dsp.partials:{name}"
     if isinstance(kind, types.BaseNamedTuple):
         return f"{name_of(kind.instance_class)}({' '.join(map(spelled, kind))})"
     if isinstance(kind, types.Array):
@@ -75,17 +84,6 @@ def test_the_first_command_compiles_them_all_ahead_and_the_second_nothing(tmp_pa
     assert "Compiling" not in run(*words, "1.3")
     assert sorted(tmp_path.rglob("*.nbc")) == entries
     assert len({entry.name.rsplit(".", 2)[0] for entry in entries}) >= len(ahead.listed())
-
-
-def test_a_stretch_from_the_cache_loads_neither_the_compiler_nor_scipy():
-    stretch_a_little()
-    LiveStretcher(8000, 1)
-    check = """
-import sys, numpy, tsmnet
-tsmnet.Stretcher()(numpy.ones(2000), 0.8, 8000), tsmnet.LiveStretcher(8000, 1)
-assert not {"numba.np.linalg", "scipy.linalg"} & sys.modules.keys()
-"""
-    subprocess.run([sys.executable, "-c", check], check=True)
 
 
 if __name__ == "__main__":

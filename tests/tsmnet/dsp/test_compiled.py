@@ -22,8 +22,9 @@ with announcing_compilation(lambda: print("compiling")):
 @pytest.mark.slow
 def test_without_a_writable_cache_a_private_one_is_used_unless_others_can_write_there(tmp_path):
     (tmp_path / "loop.py").write_text(LOOP)
-    # Permissions do not stop root, so files stand where numba would make its folders.
-    (tmp_path / "__pycache__").touch()
+    # Permissions do not stop root, so files stand where the folders would be made.
+    shutil.copytree(PACKAGE, tmp_path / "tsmnet", ignore=shutil.ignore_patterns("__pycache__"))
+    (tmp_path / "tsmnet/__pycache__").touch()
     faults = {"HOME": os.devnull, "XDG_CACHE_HOME": os.devnull, "NUMBA_CACHE_DIR": ""}
 
     def run():
@@ -35,6 +36,26 @@ def test_without_a_writable_cache_a_private_one_is_used_unless_others_can_write_
     assert [run(), run()] == ["compiling\n4 4.0\n", "4 4.0\n"]
     (tmp_path / f"tsmnet-numba-{os.getuid()}").chmod(0o777)
     assert run() == "compiling\n4 4.0\n"
+
+
+@pytest.mark.slow
+def test_a_damaged_cache_is_compiled_again(tmp_path):
+    def run():
+        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+        words = [sys.executable, tmp_path / "loop.py"]
+        return subprocess.check_output(words, env=environment, text=True)
+
+    (tmp_path / "loop.py").write_text(LOOP)
+    run()
+    for pattern, damage in (
+        ("*.nbi", lambda _: b""),
+        ("*.nbi", lambda whole: bytes(len(whole))),
+        ("*.nbc", lambda whole: whole[: len(whole) // 2]),
+    ):
+        for entry in (tmp_path / "cache").rglob(pattern):
+            entry.write_bytes(damage(entry.read_bytes()))
+        assert run() == "compiling\n4 4.0\n"
+    assert run() == "4 4.0\n"
 
 
 TANH_OF_ONE = """
@@ -111,7 +132,7 @@ for kind in range(5):
 @pytest.mark.slow
 def test_the_checked_mode_bounds_every_access_and_has_its_own_cache(tmp_path):
     def allowed(mode):
-        environment = os.environ | {"TSMNET_CHECKED_LOOPS": mode}
+        environment = os.environ | {"TSMNET_CHECKED_LOOPS": mode, "NUMBA_CACHE_DIR": str(tmp_path)}
         words = [sys.executable, tmp_path / "loop.py"]
         return subprocess.check_output(words, env=environment, text=True)
 

@@ -2,7 +2,7 @@ import ast
 
 import pytest
 
-from tsmnet.dsp.kernels.loop_cache import PACKAGE, with_its_imports
+from tsmnet.dsp.kernels.loop_cache import ENGINE, PACKAGE
 
 WITH_LOOPS = sorted(file for file in PACKAGE.rglob("*.py") if b"\n@compiled" in file.read_bytes())
 
@@ -21,7 +21,11 @@ def imported_by(file):
 
 
 @pytest.mark.parametrize("module", WITH_LOOPS, ids=lambda module: module.stem)
-def test_a_loops_digest_covers_every_file_that_it_can_reach(module):
-    covered = with_its_imports(module)
-    assert PACKAGE / "dsp/kernels/compiled.py" in covered
-    assert all(imported_by(file) <= covered for file in covered)
+def test_the_digest_covers_every_file_that_a_loop_can_reach(module):
+    reached, waiting = set(), {module}
+    while waiting:
+        reached.add(file := waiting.pop())
+        waiting |= imported_by(file) - reached
+    names = {file.relative_to(PACKAGE).as_posix() for file in reached}
+    types_alone = {"arrays.py", "errors.py", "models/base.py"}
+    assert {name for name in names if not name.startswith(ENGINE)} <= types_alone

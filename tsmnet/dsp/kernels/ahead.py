@@ -14,7 +14,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from numba import types
+from numba import from_dtype, types
 
 SIGNATURES = Path(__file__).with_name("signatures.txt")
 MOST_PROCESSES = 6  # each takes 300 MB, and more would only wait for the slowest loop
@@ -93,12 +93,13 @@ def _named(name: str) -> Any:
 
 
 def _type(text: str) -> Any:
-    """`float32`, `float32/2` for an array of two axes, or `module:Tuple(one other)`."""
+    """`float32`, `module:RECORD`, either with `/2` for an array, or `module:Tuple(one other)`."""
     if text.endswith(")"):
         name, _, inner = text[:-1].partition("(")
         return types.BaseTuple.from_types([*map(_type, _split(inner))], _named(name))
     kind, _, axes = text.partition("/")
-    return types.Array(getattr(types, kind), int(axes), "C") if axes else getattr(types, kind)
+    item = from_dtype(_named(kind)) if ":" in kind else getattr(types, kind)
+    return types.Array(item, int(axes), "C") if axes else item
 
 
 def _split(text: str) -> Iterator[str]:

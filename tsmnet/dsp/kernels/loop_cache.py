@@ -1,74 +1,87 @@
-"""Ties numba's cached loops to all the code that is compiled into them.
+"""Where compiled loops are kept: in a folder that is named by a digest of the engine's sources.
 
-numba looks only at a loop's own file, and misses a change to a helper or a constant in another.
-It names a cache entry after the function's qualified name, so that name gets a digest of them all.
+numba looks only at a loop's own file, and would miss a change to a helper or a constant in another.
 """
 
 import hashlib
-import re
-from collections.abc import Iterable
+import io
+import os
+import pickletools
+import shutil
+import stat
+import sys
+import tempfile
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
+import numba
+
 PACKAGE = Path(__file__).parents[2]
-# Parsing the files would slow every start. A test checks this pattern against Python's parser.
-IMPORT = re.compile(rb"^from tsmnet([\w.]*) import (\([^)]*|.*)", re.MULTILINE)
+ENGINE = ("dsp", "models/hybrid")  # all that a loop can take code or constants from
 ENTRIES = "*.nb[ic]"
 
 
 @cache
-def source_digest(module: Path) -> str:
-    digest = hashlib.blake2b(digest_size=6)
-    for file in sorted(with_its_imports(module)):
-        digest.update(hashlib.blake2b(_source(file)).digest())
-    return digest.hexdigest()
+def cache_folder(mode: str) -> Path | None:
+    """Without damaged entries, which are then compiled again. None if nowhere can be written."""
+    sources = sorted(file for folder in ENGINE for file in (PACKAGE / folder).rglob("*.py"))
+    digest = _digest(b"\0".join(file.read_bytes() for file in sources))
+    with suppress(OSError):
+        for home in _homes():
+            with suppress(OSError):
+                # Installs that share a home do not clear each other's loops.
+                return _prepared(home / f"tsmnet-{_digest(bytes(PACKAGE))}", digest) / mode
+    return None
 
 
-def with_its_imports(module: Path) -> set[Path]:
-    """This file, and those of the package that it imports at any depth."""
-    found, waiting = set[Path](), [module]
-    while waiting:
-        if (file := waiting.pop()) not in found:
-            found.add(file)
-            waiting += _imports(file)
-    return found
+def _homes() -> Iterator[Path]:
+    if numba.config.CACHE_DIR:
+        yield Path(numba.config.CACHE_DIR).absolute()
+    yield PACKAGE / "__pycache__"
+    yield Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "numba")
+    if sys.platform != "win32":  # where a folder's mode says nothing of who can write there
+        yield _private_folder()
 
 
-@cache
-def clear_stale_entries(module: Path, cache_folder: Path) -> None:
-    """After a change to `module`: the entries of its folder, and all that lie in the package."""
-    if any(cache_folder.glob(f"{module.stem}.*.{source_digest(module)}-{ENTRIES}")):
-        return
-    _clear(cache_folder.glob(ENTRIES), module.parent)
-    for folder in PACKAGE.rglob("__pycache__"):  # pip leaves them, also of modules that are gone
-        _clear(folder.glob(ENTRIES), folder.parent)
+def _private_folder() -> Path:
+    """The cache holds code that will be run, so nobody else may be able to write there."""
+    folder = Path(tempfile.gettempdir(), f"tsmnet-numba-{os.getuid()}")
+    folder.mkdir(mode=0o700, exist_ok=True)
+    found = folder.lstat()
+    if not stat.S_ISDIR(found.st_mode) or found.st_uid != os.getuid() or found.st_mode & 0o022:
+        raise PermissionError(f"{folder} is not private")
+    return folder
 
 
-def _clear(entries: Iterable[Path], sources: Path) -> None:
-    for entry in entries:
-        module = sources / f"{entry.name.partition('.')[0]}.py"
-        if f".{source_digest(module)}-" not in entry.name:
-            with suppress(OSError):  # another process was first, or the folder is read-only
+def _prepared(install: Path, digest: str) -> Path:
+    folder = install / digest
+    if not folder.is_dir():
+        folder.mkdir(parents=True, exist_ok=True)
+        for stale in set(install.iterdir()) - {folder}:
+            shutil.rmtree(stale, ignore_errors=True)
+        for entry in PACKAGE.glob(f"**/__pycache__/{ENTRIES}"):  # pip leaves an earlier release's
+            with suppress(OSError):
                 entry.unlink()
+    tempfile.TemporaryFile(dir=folder).close()
+    for entry in folder.rglob(ENTRIES):
+        with suppress(FileNotFoundError):
+            if not _is_whole(entry.read_bytes()):
+                entry.unlink()
+    return folder
 
 
-@cache
-def _imports(module: Path) -> list[Path]:
-    files = []
-    for dotted, names in IMPORT.findall(_source(module)):
-        place = PACKAGE.joinpath(*dotted.decode().split("."))
-        if place.is_dir():
-            files += [place / f"{name}.py" for name in re.findall(r"\w+", names.decode())]
-        else:
-            files.append(place.with_suffix(".py"))
-    return files
-
-
-@cache
-def _source(module: Path) -> bytes:
-    """Empty if there is none, as in a frozen program, which numba stamps as a whole."""
+def _is_whole(content: bytes) -> bool:
+    """An entry is one pickle or two. They are only parsed."""
+    file = io.BytesIO(content)
     try:
-        return module.read_bytes()
-    except OSError:
-        return b""
+        while list(pickletools.genops(file)) and file.tell() < len(content):
+            pass
+    except (ValueError, MemoryError, OverflowError):
+        return False
+    return len(content) > 100  # an index that lost all but its first pickle is shorter
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.blake2b(content, digest_size=5).hexdigest()

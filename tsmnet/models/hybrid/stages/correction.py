@@ -3,6 +3,8 @@
 Each channel moves toward its own levels, so that one's sound does not disturb another's.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from tsmnet.arrays import Floats
@@ -21,7 +23,6 @@ from tsmnet.dsp.kernels.simd import (
 )
 from tsmnet.dsp.spectra.fft import Planes
 from tsmnet.models.hybrid.config import (
-    CONTROLS,
     ENVELOPE_LIFT,
     ENVELOPE_STEP,
     SHORT_SHARE,
@@ -38,12 +39,32 @@ MOST_LIFT = 0.5  # the natural logarithm of a gain that a cell may get on top
 LEAST_HELD = 0.87  # of a held partial's size: no gain takes its bin below this
 MOST_STEER = 0.99  # a whole step would be undefined where the two mixes have nothing in common
 
-# The rows that a frame is calculated in, by bin or by cell. An "off" is log(wanted / got).
-LEVELS = ("bin_power", "cell_power", "wanted", "cell_wanted", "cell_gain", "bin_gain", "bin_off")
-STEERING = ("real", "imag", "wanted_power", "size_ratio", "likeness", "pull", "stay")
-ROWS = (*CONTROLS, *LEVELS, *STEERING)
-BIN_POWER, CELL_POWER, WANTED, CELL_WANTED, CELL_GAIN, BIN_GAIN, BIN_OFF = map(ROWS.index, LEVELS)
-REAL, IMAG, WANTED_POWER, SIZE_RATIO, LIKENESS, PULL, STAY = map(ROWS.index, STEERING)
+
+class Levels(NamedTuple):
+    """The rows that a frame's gains are calculated in. An "off" is log(wanted / got)."""
+
+    step_up: Floats
+    step_down: Floats
+    envelope_step: Floats
+    envelope_lift: Floats
+    bin_power: Floats
+    cell_power: Floats
+    wanted: Floats
+    cell_wanted: Floats
+    cell_gain: Floats
+    bin_gain: Floats
+    bin_off: Floats
+
+
+class Steering(NamedTuple):
+    """The same for its mix of channels, by bin."""
+
+    reals: Floats
+    imags: Floats
+    size_ratio: Floats
+    likeness: Floats
+    pull: Floats
+    stay: Floats
 
 
 @compiled
@@ -63,16 +84,18 @@ def corrected(
     `tsmnet.training.hybrid.passes` is the same for one channel, in plain torch.
     """
     out = np.empty(spectra.shape, np.float32)
-    rows = np.zeros((len(ROWS), spectra.shape[3] + SLACK), np.float32)
+    r = np.zeros((18, spectra.shape[3] + SLACK), np.float32)
+    rows = Levels(r[0], r[1], r[2], r[3], r[4], r[5], r[6], r[7], r[8], r[9], r[10])
+    steering, shares = Steering(r[11], r[12], r[13], r[14], r[15], r[16]), r[17]
     for frame in range(len(spectra)):
         result, held, source = out[frame], helds[frame], sources[frame]
-        for control in (STEP_UP, STEP_DOWN):
-            interpolate(controls[frame, control], grid.bins_in_bands, rows[control])
-        for control in (ENVELOPE_STEP, ENVELOPE_LIFT):
-            interpolate(controls[frame, control], grid.cells_in_bands, rows[control])
-        _blend(spectra, shorts, frame, controls[frame], grid, rows, result)
+        interpolate(controls[frame, STEP_UP], grid.bins_in_bands, rows.step_up)
+        interpolate(controls[frame, STEP_DOWN], grid.bins_in_bands, rows.step_down)
+        interpolate(controls[frame, ENVELOPE_STEP], grid.cells_in_bands, rows.envelope_step)
+        interpolate(controls[frame, ENVELOPE_LIFT], grid.cells_in_bands, rows.envelope_lift)
+        _blend(spectra, shorts, frame, controls[frame], grid, shares, result)
         if steers:
-            _steer(result, source, spectra[frame], held, rows)
+            _steer(result, source, spectra[frame], held, rows, steering)
         whole = _power(source)
         for c in range(spectra.shape[1]):
             # By each channel's share, so that panning changes no gain.
@@ -101,11 +124,11 @@ def _blend(
     frame: int,
     controls: Floats,
     grid: Grid,
-    rows: Floats,
+    shares: Floats,
     out: Floats,
 ) -> None:
     """out = own + (short - own) * share, where share = (1 + its control) / 2"""
-    own, shares, width = spectra[frame], rows[SHORT_SHARE], out.shape[2]
+    own, width = spectra[frame], out.shape[2]
     if not len(shorts):
         for at in range(0, own.size, LANES):
             store(out, at, load(own, at))
@@ -120,7 +143,7 @@ def _blend(
 
 @inlined
 def _correct(
-    got: Floats, source: Floats, held: Floats, floor: float, grid: Grid, rows: Floats
+    got: Floats, source: Floats, held: Floats, floor: float, grid: Grid, rows: Levels
 ) -> None:
     """got *= max(exp(min(exponent, MOST_UP)), min(LEAST_HELD * |held| / |got|, 1))
 
@@ -129,40 +152,42 @@ def _correct(
     """
     width, cells = got.shape[2], len(grid.edges) - 1
     for b in range(0, width, LANES):
-        store(rows[BIN_POWER], b, inner(got, got, b))
-        store(rows[WANTED], b, inner(source, source, b))
-    sum_between(rows[BIN_POWER], grid.edges, rows[CELL_POWER])
-    sum_between(rows[WANTED], grid.edges, rows[CELL_WANTED])
+        store(rows.bin_power, b, inner(got, got, b))
+        store(rows.wanted, b, inner(source, source, b))
+    sum_between(rows.bin_power, grid.edges, rows.cell_power)
+    sum_between(rows.wanted, grid.edges, rows.cell_wanted)
     whole, floor = repeat(0), floor + TINY
     for c in range(0, cells, LANES):
-        wanted = load(rows[CELL_WANTED], c)
+        wanted = load(rows.cell_wanted, c)
         whole += wanted
-        off = (log(wanted + floor) - log(load(rows[CELL_POWER], c) + floor)) / 2
-        move = clip(off, -MOST_UP, MOST_UP) + MOST_LIFT * load(rows[ENVELOPE_LIFT], c)
-        store(rows[CELL_GAIN], c, (1 + load(rows[ENVELOPE_STEP], c)) * move)
-    interpolate(rows[CELL_GAIN], grid.bins_in_cells, rows[BIN_GAIN])
+        off = (log(wanted + floor) - log(load(rows.cell_power, c) + floor)) / 2
+        move = clip(off, -MOST_UP, MOST_UP) + MOST_LIFT * load(rows.envelope_lift, c)
+        store(rows.cell_gain, c, (1 + load(rows.envelope_step, c)) * move)
+    interpolate(rows.cell_gain, grid.bins_in_cells, rows.bin_gain)
     least = BIN_FLOOR * sqrt(repeat(total(whole))) + TINY**0.5
     # Short loops: the processor overlaps their turns, and cannot do so with one long chain.
     for b in range(0, width, LANES):
-        ratio = (sqrt(load(rows[WANTED], b)) + least) / (sqrt(load(rows[BIN_POWER], b)) + least)
-        store(rows[BIN_OFF], b, ratio)
+        ratio = (sqrt(load(rows.wanted, b)) + least) / (sqrt(load(rows.bin_power, b)) + least)
+        store(rows.bin_off, b, ratio)
     for b in range(0, width, LANES):
-        store(rows[BIN_OFF], b, log(load(rows[BIN_OFF], b)))
+        store(rows.bin_off, b, log(load(rows.bin_off, b)))
     for b in range(0, width, LANES):
-        off = load(rows[BIN_OFF], b)
-        up = _step(load(rows[STEP_UP], b)) * clip(off, 0, MOST_UP)
-        down = _step(load(rows[STEP_DOWN], b)) * clip(off, MOST_DOWN, 0)
-        store(rows[BIN_GAIN], b, exp(minimum(up + down + load(rows[BIN_GAIN], b), MOST_UP)))
+        off = load(rows.bin_off, b)
+        up = _step(load(rows.step_up, b)) * clip(off, 0, MOST_UP)
+        down = _step(load(rows.step_down, b)) * clip(off, MOST_DOWN, 0)
+        store(rows.bin_gain, b, exp(minimum(up + down + load(rows.bin_gain, b), MOST_UP)))
     for b in range(0, width, LANES):
         kept = LEAST_HELD**2 * inner(held, held, b)
-        lowest = sqrt(kept / maximum(load(rows[BIN_POWER], b) + TINY, kept))
-        gain = maximum(load(rows[BIN_GAIN], b), lowest)
+        lowest = sqrt(kept / maximum(load(rows.bin_power, b) + TINY, kept))
+        gain = maximum(load(rows.bin_gain, b), lowest)
         for at in (b, width + b):
             store(got, at, load(got, at) * gain)
 
 
 @inlined
-def _steer(got: Floats, wanted: Floats, long: Floats, held: Floats, rows: Floats) -> None:
+def _steer(
+    got: Floats, wanted: Floats, long: Floats, held: Floats, rows: Levels, mix: Steering
+) -> None:
     """Moves each bin's mix of channels toward the source's, and keeps its size and phase.
 
     With G and W as vectors over the channels:
@@ -173,9 +198,9 @@ def _steer(got: Floats, wanted: Floats, long: Floats, held: Floats, rows: Floats
     A bin does not move as far as any channel's `long` rendering is `held` there.
     """
     width = got.shape[2]
-    reals, imags = rows[REAL], rows[IMAG]
+    reals, imags = mix.reals, mix.imags
     for b in range(0, width, LANES):
-        store(rows[BIN_POWER], b, inner(got, got, b))
+        store(rows.bin_power, b, inner(got, got, b))
         real = imag = power = repeat(0)
         for at in range(b, got.size, 2 * width):
             x, y = load(got, at), load(got, at + width)
@@ -183,32 +208,32 @@ def _steer(got: Floats, wanted: Floats, long: Floats, held: Floats, rows: Floats
             real, imag, power = real + u * x + v * y, imag + u * y - v * x, power + u * u + v * v
         store(reals, b, real)
         store(imags, b, imag)
-        store(rows[WANTED_POWER], b, power)
+        store(rows.wanted, b, power)
     for b in range(0, width, LANES):
-        size = sqrt(load(rows[BIN_POWER], b) + TINY)
-        scale = 1 / (size * sqrt(load(rows[WANTED_POWER], b) + TINY))
+        size = sqrt(load(rows.bin_power, b) + TINY)
+        scale = 1 / (size * sqrt(load(rows.wanted, b) + TINY))
         store(reals, b, load(reals, b) * scale)
         store(imags, b, load(imags, b) * scale)
-        store(rows[SIZE_RATIO], b, size * scale * size)
+        store(mix.size_ratio, b, size * scale * size)
     for b in range(0, width, LANES):
         real, imag = load(reals, b), load(imags, b)
         likeness = sqrt(real * real + imag * imag + TINY)
-        store(rows[LIKENESS], b, likeness)
-        store(rows[PULL], b, load(rows[SIZE_RATIO], b) / likeness)
+        store(mix.likeness, b, likeness)
+        store(mix.pull, b, load(mix.size_ratio, b) / likeness)
     for b in range(0, width, LANES):
-        steps = _step(load(rows[STEP_UP], b)) + _step(load(rows[STEP_DOWN], b))
+        steps = _step(load(rows.step_up, b)) + _step(load(rows.step_down, b))
         free = repeat(1)
         for c in range(len(got)):
             whole, part = inner(long[c : c + 1], long[c : c + 1], b), held[c : c + 1]
             free = minimum(free, 1 - minimum(inner(part, part, b), whole) / (whole + TINY))
         move = minimum(steps * 0.5, MOST_STEER) * free
         stay = 1 - move
-        norm = 1 / sqrt(stay * stay + move * move + 2 * stay * move * load(rows[LIKENESS], b))
-        store(rows[PULL], b, move * norm * load(rows[PULL], b))
-        store(rows[STAY], b, stay * norm)
+        norm = 1 / sqrt(stay * stay + move * move + 2 * stay * move * load(mix.likeness, b))
+        store(mix.pull, b, move * norm * load(mix.pull, b))
+        store(mix.stay, b, stay * norm)
     for row in range(0, got.size, 2 * width):
         for b in range(0, width, LANES):
-            pull, stay, at = load(rows[PULL], b), load(rows[STAY], b), row + b
+            pull, stay, at = load(mix.pull, b), load(mix.stay, b), row + b
             real, imag = load(reals, b) * pull, load(imags, b) * pull
             u, v = load(wanted, at), load(wanted, at + width)
             store(got, at, stay * load(got, at) + real * u - imag * v)

@@ -3,8 +3,8 @@
 import numpy as np
 
 from tsmnet.arrays import Floats
-from tsmnet.dsp import partials
 from tsmnet.dsp.kernels.compiled import compiled, inlined
+from tsmnet.dsp.partials import AIM
 from tsmnet.dsp.phase_vocoder import DELAY, FOLLOW_GUIDE, KEEP_SHAPE
 from tsmnet.dsp.spectra.stft import Positions
 
@@ -65,24 +65,24 @@ def long_aims(
     The waveform to keep is the short rendering's, or for a new partial that of an attack within
     `half` a frame. It is exact if the `recent` marks all fit, and no attack is about to move it.
     """
-    aims = np.zeros((len(rows), len(partials.AIMS)))
+    aims = np.zeros(len(rows), AIM)
     attack = 0
     for frame, row in enumerate(rows):
         while attack + 1 < len(attacks) and attacks[attack] + half <= taken[frame]:
             attack += 1
         aim = aims[frame]
-        aim[partials.SHIFT] = marks[row, OFFSET] - marks[row, FRACTION] - offsets[frame]
-        aim[partials.TRUST] = _ramp(marks[row, FIT], APERIODIC, PERIODIC)
-        aim[partials.NOISINESS] = marks[row, NOISINESS]
+        aim.shift = marks[row, OFFSET] - marks[row, FRACTION] - offsets[frame]
+        aim.trust = _ramp(marks[row, FIT], APERIODIC, PERIODIC)
+        aim.noisiness = marks[row, NOISINESS]
         if abs(attacks[attack] - taken[frame]) < half:
-            aim[partials.IS_NEAR_ATTACK] = True
-            aim[partials.ATTACK_SHIFT] = attack_offsets[attack] - offsets[frame]
+            aim.is_near_attack = True
+            aim.attack_shift = attack_offsets[attack] - offsets[frame]
             continue
         least = 1.0
         for earlier in range(max(0, row - recent), row + 1):
             least = min(least, _trust(marks, earlier))
-        aim[partials.EXACT] = _ramp(least, LOCKING[0], LOCKING[1])
-        aim[partials.ATTACK_SHIFT] = aim[partials.SHIFT]
+        aim.exact = _ramp(least, LOCKING[0], LOCKING[1])
+        aim.attack_shift = aim.shift
     return aims
 
 
