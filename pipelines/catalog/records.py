@@ -5,9 +5,9 @@ from enum import StrEnum
 import pyarrow as pa
 
 from pipelines.storage import StoragePath
-from pipelines.storage.base import STATE_FOLDER
 from pipelines.storage.formats import Format
 from pipelines.work.ledger import Ledger
+from tsmnet.paths.base import STATE_FOLDER
 
 LEDGER = pa.schema(
     {

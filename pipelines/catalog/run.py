@@ -22,7 +22,6 @@ from pipelines.catalog.worker import CatalogWorker, Group, Job
 from pipelines.console import count, note, progress
 from pipelines.environment import Device, cluster_address, is_light_install
 from pipelines.storage import LocalPath, StoragePath, is_local
-from pipelines.storage.base import STATE_FOLDER
 from pipelines.storage.tables import storable
 from pipelines.tracking.model_source import PinnedModel, device_for
 from pipelines.work.batches import BatchPool, Limits, Lost, batched
@@ -33,6 +32,7 @@ from pipelines.work.outcome import ItemsFailedError, recording_outcome
 from pipelines.work.pool import Pool, check_executor, placed
 from pipelines.work.runner import run_and_record
 from tsmnet.models.base import StretchModel
+from tsmnet.paths.base import STATE_FOLDER
 from tsmnet.stretch.files.naming import WriteOptions
 
 if TYPE_CHECKING:

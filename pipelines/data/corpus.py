@@ -14,9 +14,9 @@ import pyarrow.compute as pc
 
 from pipelines.data.migrations import migrated_state, migrated_table
 from pipelines.storage import StoragePath
-from pipelines.storage.base import STATE_FOLDER
 from pipelines.storage.tables import read_document, read_table
 from tsmnet.errors import TsmnetError
+from tsmnet.paths.base import STATE_FOLDER
 
 SPLITS = ("train", "validation", "test")
 STATE_FILE = "corpus.json"

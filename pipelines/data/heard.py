@@ -14,13 +14,13 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from pipelines.data.corpus import STATE_FILE, Corpus
-from pipelines.storage.base import STATE_FOLDER
 from pipelines.storage.tables import read_document
 from pipelines.tracking import registry
 from pipelines.tracking.model_source import PinnedModel, model_path
 from pipelines.tracking.run_models import is_checkpoint
 from tsmnet.errors import ModelError, first_line
 from tsmnet.models.loading import built_in_models
+from tsmnet.paths.base import STATE_FOLDER
 
 HEARD_FILE = "trained-on.parquet"
 SCHEMA = pa.schema(

@@ -10,10 +10,10 @@ from pipelines.console import note
 from pipelines.data.corpus import MANIFEST_FILE, RETIRED, STATE_FILE, Corpus, Span
 from pipelines.data.migrations import unrecorded_pins
 from pipelines.storage import StorageError, StoragePath
-from pipelines.storage.base import STATE_FOLDER, OutageError
 from pipelines.storage.formats import Format
 from pipelines.storage.tables import DamagedError, MissingError, read_document, write_document
 from pipelines.work.ledger import fingerprint
+from tsmnet.paths.base import STATE_FOLDER, OutageError
 
 PINS = f"{STATE_FOLDER}/pins"
 SPAN_SEGMENTS = 64

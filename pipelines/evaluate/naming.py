@@ -7,11 +7,11 @@ from pipelines.evaluate.clips import Clip
 from pipelines.evaluate.systems import System
 from pipelines.evaluate.worker import Task, Trial
 from pipelines.storage import LocalPath, StoragePath
-from pipelines.storage.base import STATE_FOLDER
 from pipelines.storage.digests import whole_digest
 from pipelines.storage.formats import Format
 from pipelines.storage.tables import read_document, write_document
 from pipelines.work.ledger import fingerprint
+from tsmnet.paths.base import STATE_FOLDER
 
 SALT_FILE = f"{STATE_FOLDER}/salt.json"
 NAMING_VERSION = 1

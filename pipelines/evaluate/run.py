@@ -27,7 +27,6 @@ from pipelines.evaluate.worker import (
     Trial,
 )
 from pipelines.storage import StoragePath
-from pipelines.storage.base import STATE_FOLDER
 from pipelines.storage.formats import Format
 from pipelines.storage.tables import read_document
 from pipelines.tracking import runs
@@ -39,6 +38,7 @@ from pipelines.work.outcome import ItemsFailedError, recording_outcome
 from pipelines.work.pool import Pool, placed
 from pipelines.work.runner import run_and_record
 from tsmnet.errors import TsmnetError, UsageError
+from tsmnet.paths.base import STATE_FOLDER
 from tsmnet.quality import listener
 from tsmnet.quality.measures import COLUMNS, MEASURES, MEASURES_VERSION
 from tsmnet.quality.sweep import FREQUENCIES

@@ -14,13 +14,13 @@ from pipelines.evaluate.clips import Clip, Excerpt, read_excerpt
 from pipelines.evaluate.systems import System
 from pipelines.plots import bare_spectrogram
 from pipelines.storage import StoragePath
-from pipelines.storage.base import STATE_FOLDER
 from pipelines.storage.tables import storable
 from pipelines.work.ledger import Ledger, Receipt, Row
 from tsmnet.arrays import Audio
 from tsmnet.audio.resample import resample_blocks
 from tsmnet.audio.write.downmix import stereo_matrix
 from tsmnet.errors import AudioError
+from tsmnet.paths.base import STATE_FOLDER
 from tsmnet.quality.listener import rating_loss
 from tsmnet.quality.loudness import at_common_loudness
 from tsmnet.quality.measures import COLUMNS, MEASURES_VERSION, measure

@@ -10,8 +10,7 @@ from dataclasses import dataclass
 import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from pipelines.storage import LocalPath, StorageError, StoragePath
-from pipelines.storage.base import lease_file
+from pipelines.storage import LocalPath, StorageError, StoragePath, lease_file
 from tsmnet.errors import UsageError
 
 PROBE_SECONDS = 60

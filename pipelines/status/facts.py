@@ -9,14 +9,14 @@ import pyarrow.compute as pc
 from pipelines.catalog.records import Status, catalog_ledger
 from pipelines.catalog.remarks import count_remarks, list_remarks
 from pipelines.data.corpus import REJECTS_FILE, STATE_FILE
-from pipelines.storage import StoragePath
-from pipelines.storage.base import STATE_FOLDER, lease_file
+from pipelines.storage import StoragePath, lease_file
 from pipelines.storage.checkpoint_files import read_run
 from pipelines.storage.tables import iterate_rows, read_document, read_table
 from pipelines.train.sweep.grid import read_sweep
 from pipelines.work.lease import living_holder
 from pipelines.work.outcome import read_outcome
 from tsmnet.errors import TsmnetError, UsageError
+from tsmnet.paths.base import STATE_FOLDER
 
 Facts = dict[str, Any]
 FAILURES_SHOWN = 5

@@ -4,11 +4,10 @@ import re
 from pathlib import Path
 
 from pipelines.environment import is_submitted_job
-from pipelines.storage.base import StoragePath
-from pipelines.storage.local import LocalPath
 from tsmnet.errors import UsageError
-from tsmnet.paths.base import Entry, StorageError
-from tsmnet.paths.spelling import as_named
+from tsmnet.paths.aliases import as_named
+from tsmnet.paths.base import STATE_FOLDER, Entry, StorageError, StoragePath
+from tsmnet.paths.local import LocalPath
 from tsmnet.text.secrets import without_secrets
 
 __all__ = [
@@ -17,6 +16,7 @@ __all__ = [
     "StorageError",
     "StoragePath",
     "is_local",
+    "lease_file",
     "output_path",
     "path_at",
     "storage_path",
@@ -57,3 +57,8 @@ def output_path(location: str) -> StoragePath:
         )
     found.check()
     return found
+
+
+def lease_file(destination: StoragePath) -> StoragePath:
+    """It is there for as long as a job writes to the destination."""
+    return destination / STATE_FOLDER / "lease.json"

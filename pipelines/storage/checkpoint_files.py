@@ -11,11 +11,11 @@ import safetensors.numpy
 from safetensors import SafetensorError
 
 from pipelines.storage import run_migrations as migrations
-from pipelines.storage.base import StoragePath
 from pipelines.storage.formats import Format, check_version
 from tsmnet.errors import ModelError
 from tsmnet.models.folder import model_files, parse_model_files
 from tsmnet.models.loading import build_model
+from tsmnet.paths.base import StoragePath
 from tsmnet.text.documents import parse_json
 
 RUN_FILE = "run.json"

@@ -7,8 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import NamedTuple, TypeVar
 
-from pipelines.storage.base import StoragePath
-from tsmnet.paths.base import RefusedError
+from tsmnet.paths.base import RefusedError, StoragePath
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

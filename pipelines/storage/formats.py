@@ -2,8 +2,8 @@
 
 from enum import StrEnum
 
-from pipelines.storage.base import StoragePath
 from tsmnet.errors import TsmnetError
+from tsmnet.paths.base import StoragePath
 
 
 class Format(StrEnum):

@@ -18,7 +18,6 @@ import s3fs
 import tenacity
 from botocore.exceptions import NoCredentialsError
 
-from pipelines.storage.base import STATE_FOLDER, OutageError, StoragePath
 from pipelines.storage.s3_errors import (
     ExpiredError,
     PastTheEndError,
@@ -27,7 +26,14 @@ from pipelines.storage.s3_errors import (
     explain_undeleted,
 )
 from tsmnet.errors import UsageError
-from tsmnet.paths.base import Entry, RefusedError, StorageError
+from tsmnet.paths.base import (
+    STATE_FOLDER,
+    Entry,
+    OutageError,
+    RefusedError,
+    StorageError,
+    StoragePath,
+)
 from tsmnet.text.secrets import without_secrets
 
 Result = TypeVar("Result")

@@ -8,9 +8,8 @@ import aiohttp
 import botocore.exceptions
 from botocore.parsers import ResponseParserError
 
-from pipelines.storage.base import OutageError, StoragePath
 from tsmnet.errors import UsageError, first_line
-from tsmnet.paths.base import RefusedError, StorageError
+from tsmnet.paths.base import OutageError, RefusedError, StorageError, StoragePath
 from tsmnet.text.secrets import without_secrets
 
 CONNECTION_ERRORS = (

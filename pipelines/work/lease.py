@@ -15,8 +15,7 @@ from typing import Any
 import psutil
 
 from pipelines.console import current_activity, note
-from pipelines.storage import StorageError, StoragePath
-from pipelines.storage.base import lease_file
+from pipelines.storage import StorageError, StoragePath, lease_file
 from tsmnet.errors import TsmnetError
 
 BEAT_SECONDS = 2.0

@@ -5,10 +5,10 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 from pipelines.storage import StorageError, StoragePath
-from pipelines.storage.base import STATE_FOLDER, OutageError
 from pipelines.storage.formats import Format
 from pipelines.storage.tables import DamagedError, read_document, write_document
 from tsmnet.errors import TsmnetError, describe_error
+from tsmnet.paths.base import STATE_FOLDER, OutageError
 from tsmnet.text.secrets import without_secrets
 
 FILE = f"{STATE_FOLDER}/outcome.json"

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import IO, Any, Literal
 
 from tsmnet.errors import UsageError, WrongTypeError
-from tsmnet.paths.local import LocalFile
+from tsmnet.paths.local import LocalPath
 from tsmnet.stretch.files.source import Source, copied_in
 
 
@@ -35,6 +35,6 @@ def name_of(file: IO[bytes]) -> str:
 @contextmanager
 def as_source(file: IO[bytes]) -> Iterator[Source]:
     name = name_of(file)
-    on_disk = LocalFile.of(Path(name).absolute()) if os.path.isfile(name) else None
+    on_disk = LocalPath.of(Path(name).absolute()) if os.path.isfile(name) else None
     with copied_in(file) as path:
         yield Source(name or "the source", on_disk, lambda: path, file)

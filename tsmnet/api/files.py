@@ -14,8 +14,8 @@ from tsmnet.api.time_map import TimeMap, spec_of
 from tsmnet.audio.write.formats import BY_SUFFIX
 from tsmnet.errors import AudioError, TsmnetError, UsageError, WrongTypeError
 from tsmnet.models.loading import load_model
-from tsmnet.paths.local import LocalFile
-from tsmnet.paths.spelling import as_named
+from tsmnet.paths.aliases import as_named
+from tsmnet.paths.local import LocalPath
 from tsmnet.stretch.files.naming import WriteOptions
 from tsmnet.stretch.files.outputs import OutputSpec
 from tsmnet.stretch.files.plan import Destination, plan_file
@@ -182,14 +182,14 @@ def _number_or_text(given: Any, what: str) -> float | str | None:
     return given if given is None or isinstance(given, str) else as_number(given, what)
 
 
-def _path(given: Any, what: str) -> LocalFile:
+def _path(given: Any, what: str) -> LocalPath:
     if not isinstance(given, str | os.PathLike):
         raise WrongTypeError(f"{what} must be a path, not {type(given).__name__}")
     if re.match(r"[A-Za-z][\w+.-]+://", os.fspath(given)):
         raise UsageError(f"{what} must be a local path; `tsmnet stretch` takes s3:// too")
     if not os.fspath(given) or "\0" in os.fspath(given):
         raise UsageError(f"{what} is empty, or holds a NUL")
-    return LocalFile.of(as_named(given))
+    return LocalPath.of(as_named(given))
 
 
 def _source(given: Any) -> Source:

@@ -1,13 +1,17 @@
-"""What stretching one file needs of a path. Local paths and S3's both have it."""
+"""A file or a folder, wherever it is stored. Local paths and S3's both have this interface."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import BinaryIO, NamedTuple, Self
 
 from tsmnet.errors import TsmnetError
+from tsmnet.paths.aliases import NameKey
+
+STATE_FOLDER = ".tsmnet"  # in a destination: the ledger, the lease and unfinished work
+BROKEN_LINK = "broken link"  # the stamp of one
 
 
 class StorageError(TsmnetError):
@@ -16,6 +20,10 @@ class StorageError(TsmnetError):
 
 class RefusedError(StorageError):
     """The storage works, but not for this one name: no permission, archived, or a folder there."""
+
+
+class OutageError(StorageError):
+    """The storage does not answer, and may again later."""
 
 
 class Entry(NamedTuple):
@@ -27,7 +35,7 @@ class Entry(NamedTuple):
 
 
 @dataclass(frozen=True)
-class FilePath(ABC):
+class StoragePath(ABC):
     """Names are literal: nothing expands braces or wildcards. A write is whole or absent.
 
     A missing file raises FileNotFoundError; other failures raise StorageError.
@@ -53,7 +61,7 @@ class FilePath(ABC):
         """The file that this is a link to; or else this one."""
         return self
 
-    def is_same_file(self, other: "FilePath") -> bool:
+    def is_same_file(self, other: "StoragePath") -> bool:
         return self == other
 
     def exists(self) -> bool:
@@ -96,3 +104,54 @@ class FilePath(ABC):
     def staging_folder(self) -> Path | None:
         """An existing folder from which `publish` is only a rename, if there is one."""
         return None
+
+    def below(self, folder: "StoragePath") -> str | None:
+        """The path from `folder` to here: empty if they are the same, None if this is outside."""
+        prefix = folder.url.rstrip("/") + "/"
+        return (self.url + "/")[len(prefix) : -1] if (self.url + "/").startswith(prefix) else None
+
+    def sibling(self, name: str) -> Self:
+        """What a file that names another means by it. A linked file has two folders to look in."""
+        beside_the_real = self.followed().parent / name
+        return (
+            beside_the_real
+            if self != self.followed() and beside_the_real.stat()
+            else self.parent / name
+        )
+
+    def name_key(self) -> NameKey:
+        """By which to compare names below this folder."""
+        return str
+
+    def read_if_present(self) -> bytes | None:
+        try:
+            return self.read()
+        except FileNotFoundError:
+            return None
+
+    def clear(self) -> None:
+        """Delete everything in this folder."""
+        self.delete([entry.name for entry in self.walk(hidden=True)])
+
+    @abstractmethod
+    def walk(self, *, hidden: bool = False, state: bool = False) -> Iterator[Entry]:
+        """Every file below, lazily and in a stable order; nothing if there is no such folder.
+
+        `state` takes in our own hidden folders, which mark destinations, and no other.
+        """
+
+    @abstractmethod
+    def create(self, content: bytes) -> bool:
+        """Write only if there is no such file; says whether it did."""
+
+    @abstractmethod
+    def scratch(self) -> AbstractContextManager[Path]:
+        """A temporary local folder from which files are cheap to `publish` near this path."""
+
+    @abstractmethod
+    def move_to(self, target: Self) -> None:
+        """Within one storage. The file is there before it is gone from here."""
+
+    @abstractmethod
+    def delete(self, names: Iterable[str]) -> None:
+        """Delete these files of this folder, if they are there."""

@@ -11,10 +11,10 @@ from natsort import natsort_keygen, ns
 
 from pipelines.catalog.items import AlbumPlace, CatalogItem
 from pipelines.storage import path_at
-from pipelines.storage.base import OutageError
 from pipelines.storage.tables import storable
 from pipelines.work.ledger import fingerprint
 from tsmnet.audio.names import is_named_as_audio, suffix
+from tsmnet.paths.base import OutageError
 
 PARALLEL_READS = 16
 HEARD_AHEAD_BYTES = 1 << 18  # of the following tracks: more than a stretch looks ahead

@@ -7,7 +7,7 @@ from functools import cache
 from pipelines.catalog.items import CatalogItem
 from pipelines.catalog.listing.manifest import Problems
 from pipelines.storage import LocalPath, StoragePath, is_local
-from tsmnet.paths.spelling import Subtree
+from tsmnet.paths.aliases import Subtree
 
 
 def check_outputs(items: list[CatalogItem], destination: StoragePath, problems: Problems) -> None:

@@ -8,8 +8,8 @@ import pyarrow.compute as pc
 from pipelines.catalog.records import catalog_ledger
 from pipelines.console import count, note
 from pipelines.storage import Entry, StoragePath
-from pipelines.storage.base import STATE_FOLDER
 from pipelines.storage.tables import storable
+from tsmnet.paths.base import STATE_FOLDER
 
 REPORT_MARK = "salt.json"
 CORPUS_MARK = "corpus.json"

@@ -16,10 +16,10 @@ from pipelines.catalog.listing.lookup import look_up
 from pipelines.catalog.listing.manifest import Line, Problems, read_manifest
 from pipelines.console import count, note
 from pipelines.storage import StoragePath, is_local, path_at, storage_path
-from pipelines.storage.base import STATE_FOLDER
 from tsmnet.audio.names import OTHER_SUFFIXES, is_litter, is_named_as_audio, suffix
 from tsmnet.audio.write.formats import BY_SUFFIX
 from tsmnet.errors import UsageError
+from tsmnet.paths.base import STATE_FOLDER
 from tsmnet.stretch.files.naming import MUXERS, WriteOptions, speed_label
 from tsmnet.stretch.options import parse_duration
 from tsmnet.stretch.spec import StretchSpec

@@ -14,9 +14,9 @@ from pipelines.prepare.corpus.changes import Changes
 from pipelines.prepare.corpus.workspace import Workspace
 from pipelines.prepare.request import Request
 from pipelines.prepare.source.records import Source, read_sources, write_sources
-from pipelines.storage.base import STATE_FOLDER
 from pipelines.storage.formats import Format
 from pipelines.storage.tables import ROWS_A_GROUP, read_table, write_document, write_table
+from tsmnet.paths.base import STATE_FOLDER
 
 REMOVALS_FILE = f"{STATE_FOLDER}/removals.parquet"
 REMOVALS = pa.schema(

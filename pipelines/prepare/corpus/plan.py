@@ -28,13 +28,12 @@ from pipelines.prepare.source.records import Source
 from pipelines.prepare.source.skips import Skip, Skipped, describe_skipped
 from pipelines.prepare.source.split_names import in_named_split, named_split
 from pipelines.storage import StoragePath
-from pipelines.storage.base import BROKEN_LINK
 from pipelines.storage.digests import Recorded, replaced, sampled_digest
 from pipelines.storage.tables import storable
 from pipelines.work.ledger import Row
 from tsmnet.audio.names import is_named_as_audio, suffix
 from tsmnet.errors import TsmnetError
-from tsmnet.paths.base import RefusedError
+from tsmnet.paths.base import BROKEN_LINK, RefusedError
 
 STRANGERS_BEFORE_GIVING_UP = 20  # in a stream, whose remainder may take an hour to read
 CORPUS_FILE = re.compile(

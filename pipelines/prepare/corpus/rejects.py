@@ -9,11 +9,11 @@ from pipelines.console import count
 from pipelines.data.corpus import REJECTS, REJECTS_FILE, read_rejects
 from pipelines.prepare.corpus.workspace import Workspace
 from pipelines.storage import StoragePath
-from pipelines.storage.base import STATE_FOLDER
 from pipelines.storage.formats import Format
 from pipelines.storage.tables import DamagedError, MissingError, write_table
 from pipelines.work.ledger import Row
 from tsmnet.errors import TsmnetError
+from tsmnet.paths.base import STATE_FOLDER
 
 
 class Rejects:

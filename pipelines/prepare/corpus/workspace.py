@@ -19,11 +19,11 @@ from pipelines.prepare.passes.shards import SHARD_NAME, Damage
 from pipelines.prepare.request import SHARD_MEGABYTES, Request
 from pipelines.prepare.source.records import Source, read_sources
 from pipelines.storage import StoragePath
-from pipelines.storage.base import STATE_FOLDER
 from pipelines.storage.formats import Format
 from pipelines.storage.tables import DamagedError, iterate_rows
 from pipelines.work.ledger import Ledger, Row
 from tsmnet.errors import UsageError
+from tsmnet.paths.base import STATE_FOLDER
 
 PACKS = f"{STATE_FOLDER}/packs"
 WORTH_RETRYING = ("crashed", "timed out", "unreadable")  # may be the machine's fault

@@ -29,10 +29,10 @@ from pipelines.data.corpus import (
 )
 from pipelines.data.hashing import stable_fraction
 from pipelines.storage import LocalPath, StoragePath
-from pipelines.storage.base import STATE_FOLDER
 from pipelines.storage.tables import iterate_rows
 from tsmnet.audio.names import without_suffix
 from tsmnet.errors import TsmnetError
+from tsmnet.paths.base import STATE_FOLDER
 
 SHARD_NAME = re.compile(r"\d{6}-[0-9a-f]{12}\.tar")
 SAMPLE_OVERHEAD = 3.5 * TAR_BLOCK  # two headers, the JSON and padding

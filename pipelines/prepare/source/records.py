@@ -6,10 +6,10 @@ from typing import Any
 from pipelines.data.corpus import STATE_FILE
 from pipelines.data.migrations import unrecorded_sources
 from pipelines.storage import StoragePath
-from pipelines.storage.base import STATE_FOLDER
 from pipelines.storage.formats import Format
 from pipelines.storage.tables import read_document, write_document
 from pipelines.work.ledger import fingerprint
+from tsmnet.paths.base import STATE_FOLDER
 
 SOURCES_FILE = f"{STATE_FOLDER}/sources.json"
 

@@ -9,11 +9,11 @@ from pipelines.data.corpus import STATE_FILE, Corpus
 from pipelines.data.heard import HEARD_FILE, Heard
 from pipelines.data.snapshots import TRAINING_SPLITS, Snapshot, Split
 from pipelines.storage import StoragePath
-from pipelines.storage.base import STATE_FOLDER
 from pipelines.storage.formats import Format
 from pipelines.storage.tables import read_document, write_document
 from pipelines.train.recipe.schema import Recipe
 from tsmnet.errors import TsmnetError, UsageError
+from tsmnet.paths.base import STATE_FOLDER
 
 REFRESH = "--refresh-data"
 

@@ -17,7 +17,6 @@ from pipelines.runtime.noticeboard import Noticeboard, noticeboard
 from pipelines.runtime.resources import Demand
 from pipelines.runtime.visibility import SharedPaths
 from pipelines.storage import StorageError
-from pipelines.storage.base import OutageError
 from pipelines.tracking.system_metrics import sampling
 from pipelines.train.driver.failures import PreemptedError, WorkerError
 from pipelines.train.driver.scale import regain
@@ -27,6 +26,7 @@ from pipelines.train.worker.loop import Plan, Trainer
 from pipelines.train.worker.notices import HAS_STEPPED, ORDER, SAVE, TRAIN, listening
 from pipelines.train.worker.process_group import ProcessGroup
 from tsmnet.errors import TsmnetError
+from tsmnet.paths.base import OutageError
 from tsmnet.text.secrets import without_secrets
 
 STOP_SECONDS = 300  # for the last checkpoint; workers that hang must not keep the job alive

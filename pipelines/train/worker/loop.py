@@ -14,7 +14,6 @@ import torch
 
 from pipelines.data.snapshots import Split
 from pipelines.storage import StoragePath
-from pipelines.storage.base import STATE_FOLDER
 from pipelines.storage.checkpoint_files import CHECKPOINT_FOLDER
 from pipelines.train.checkpoints import (
     BEST_BY,
@@ -36,6 +35,7 @@ from pipelines.train.worker.process_group import ProcessGroup
 from pipelines.train.worker.recovery import recovered, rollback_choices
 from pipelines.train.worker.validation import Validator, changes, held_out
 from tsmnet.errors import TsmnetError
+from tsmnet.paths.base import STATE_FOLDER
 from tsmnet.training.guard import Alarm, is_undecided, observe
 from tsmnet.training.guard_slide import observe_start, observe_validation
 from tsmnet.training.learner import ComputeConfig, Learner, Metrics, StepContext

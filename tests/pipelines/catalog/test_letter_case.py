@@ -7,7 +7,7 @@ from tests.support.archives import upload
 from tests.support.audio import encoded, tone
 from tests.support.processes import contents
 from tsmnet import TsmnetError, stretch_file
-from tsmnet.paths import spelling
+from tsmnet.paths import aliases
 
 FAST = ("--speed", 2, "--model", "wsola")
 SONG = encoded(tone())
@@ -15,8 +15,8 @@ SONG = encoded(tone())
 
 @pytest.fixture
 def disk(tmp_path, monkeypatch):
-    if not spelling.ignores_case(tmp_path):
-        monkeypatch.setattr(spelling, "ignores_case", lambda _: True)
+    if not aliases.ignores_case(tmp_path):
+        monkeypatch.setattr(aliases, "ignores_case", lambda _: True)
     return upload(storage_path(tmp_path), {"music/take.wav": SONG, "music/other.wav": SONG})
 
 

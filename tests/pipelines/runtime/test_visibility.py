@@ -1,8 +1,7 @@
 import json
 
 from pipelines.runtime.visibility import SharedPaths
-from pipelines.storage import storage_path
-from pipelines.storage.base import lease_file
+from pipelines.storage import lease_file, storage_path
 from pipelines.work.lease import lease
 
 

@@ -8,8 +8,7 @@ from unittest.mock import patch
 import pytest
 
 from pipelines.console import progress
-from pipelines.storage import storage_path
-from pipelines.storage.base import lease_file
+from pipelines.storage import lease_file, storage_path
 from pipelines.work import lease as leases
 from tests.pipelines.train.support import make_plan, run_loop
 from tests.support.audio import FIXTURES, tone, write

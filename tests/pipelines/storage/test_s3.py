@@ -9,12 +9,11 @@ import pytest
 
 from infra import services
 from pipelines.storage import StorageError, s3, storage_path
-from pipelines.storage.base import OutageError
 from pipelines.work import lease as leases
 from tests.support.audio import encoded, tone
 from tests.support.proxy import FaultyS3
 from tests.support.roles import FlakyRole
-from tsmnet.paths.base import RefusedError
+from tsmnet.paths.base import OutageError, RefusedError
 
 
 @pytest.fixture

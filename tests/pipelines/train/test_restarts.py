@@ -12,13 +12,13 @@ from ray.train.v2.api.exceptions import PreemptionError
 
 from pipelines.runtime.places import Place
 from pipelines.storage import StorageError, storage_path
-from pipelines.storage.base import OutageError
 from pipelines.train.checkpoints import Progress
 from pipelines.train.driver import launch, workers
 from pipelines.train.driver.failures import Member, PreemptedError, WorkerError, caught, explained
 from pipelines.train.worker.notices import HAS_STEPPED
 from tests.pipelines.train.support import make_plan
 from tsmnet.errors import TsmnetError
+from tsmnet.paths.base import OutageError
 
 DIED, SAVED_THEN_DIED = WorkerError("lost its node"), WorkerError("lost it later")
 DRAINED, STEP = object(), object()

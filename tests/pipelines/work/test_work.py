@@ -8,8 +8,7 @@ import time
 import pyarrow as pa
 import pytest
 
-from pipelines.storage import StorageError, storage_path
-from pipelines.storage.base import lease_file
+from pipelines.storage import StorageError, lease_file, storage_path
 from pipelines.storage.formats import Format
 from pipelines.work import lease as leases
 from pipelines.work import ledger as ledgers

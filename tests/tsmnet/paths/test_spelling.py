@@ -3,7 +3,7 @@ import os
 import pytest
 
 from tests.support.installs import not_on_windows
-from tsmnet.paths.spelling import Subtree, ignores_case, is_one_file
+from tsmnet.paths.aliases import Subtree, ignores_case, is_one_file
 
 
 @pytest.mark.parametrize("names", [[], ["01"], ["01", "take é.wav"]])

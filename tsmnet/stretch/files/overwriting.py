@@ -9,7 +9,7 @@ from tsmnet.audio.names import suffix
 from tsmnet.audio.read.decode import AudioReader
 from tsmnet.audio.seal import bears_our_name, read_seal
 from tsmnet.errors import AudioError, UsageError
-from tsmnet.paths.base import FilePath
+from tsmnet.paths.base import StoragePath
 from tsmnet.stretch.files.naming import VIDEO_MUXERS, WriteOptions
 from tsmnet.stretch.files.source import Source
 from tsmnet.stretch.wording import Wording
@@ -25,7 +25,7 @@ class OverwriteRule:
     is_allowed: bool
     wording: Wording
 
-    def check_sealed(self, target: FilePath) -> frozenset[str]:
+    def check_sealed(self, target: StoragePath) -> frozenset[str]:
         """Returns the digests of the sidecars that were written with the file that is there."""
         if not self._is_taken(target, self.source.lies_at):
             return frozenset()
@@ -41,15 +41,15 @@ class OverwriteRule:
                 self._refuse(target, "was made from another source, or another version of this one")
         return seal.sidecars if seal else frozenset()
 
-    def check_sidecar(self, target: FilePath, original: FilePath, *, is_ours: bool) -> None:
+    def check_sidecar(self, target: StoragePath, original: StoragePath, *, is_ours: bool) -> None:
         if self._is_taken(target, original.is_same_file) and not (self.is_allowed or is_ours):
             self._refuse(target, f"{NOT_OURS}, or it was changed since")
 
-    def check_picture(self, target: FilePath, options: WriteOptions) -> None:
+    def check_picture(self, target: StoragePath, options: WriteOptions) -> None:
         if not self.is_allowed and would_lose_picture(target, options):
             raise UsageError(picture_advice(str(target), options, self.wording))
 
-    def _is_taken(self, target: FilePath, is_source: Callable[[FilePath], bool]) -> bool:
+    def _is_taken(self, target: StoragePath, is_source: Callable[[StoragePath], bool]) -> bool:
         is_file = bool(target.stat())
         if is_file and is_source(target):
             raise UsageError(f"{target} is the source itself, which is never overwritten")
@@ -58,7 +58,7 @@ class OverwriteRule:
             raise UsageError(f"{target} is not a regular file{advice}")
         return is_file
 
-    def _refuse(self, target: FilePath, why: str) -> None:
+    def _refuse(self, target: StoragePath, why: str) -> None:
         raise UsageError(f"{target} exists and {why}; {self.wording.switch_on('overwrite')}")
 
 
@@ -66,7 +66,7 @@ def _why_unsealed(path: Path) -> str:
     return "may be an edit, or another source's output" if bears_our_name(path) else NOT_OURS
 
 
-def would_lose_picture(target: FilePath, options: WriteOptions) -> bool:
+def would_lose_picture(target: StoragePath, options: WriteOptions) -> bool:
     """Whether a video lies there, and only sound would take its place."""
     if options.keeps_picture(target.name) or suffix(target.name) not in VIDEO_MUXERS:
         return False

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from tsmnet.audio.names import suffix, without_suffix
 from tsmnet.audio.seal import content_digest
 from tsmnet.errors import UsageError
-from tsmnet.paths.base import FilePath
+from tsmnet.paths.base import StoragePath
 from tsmnet.stretch.files.naming import WriteOptions, speed_label
 from tsmnet.stretch.files.neighbours import TIMED_SUFFIXES
 from tsmnet.stretch.files.outputs import OutputSpec
@@ -21,15 +21,15 @@ from tsmnet.stretch.wording import Wording
 
 
 class Destination(NamedTuple):
-    path: FilePath
+    path: StoragePath
     ends_in_a_slash: bool  # then it is a folder, also if it does not exist yet
 
 
 class Target(NamedTuple):
-    path: FilePath  # as it is named
-    place: FilePath  # where it is written
-    sidecars: dict[FilePath, Sidecar]
-    in_place: set[FilePath]  # those of them that are there already, as they should be
+    path: StoragePath  # as it is named
+    place: StoragePath  # where it is written
+    sidecars: dict[StoragePath, Sidecar]
+    in_place: set[StoragePath]  # those of them that are there already, as they should be
 
 
 @dataclass
@@ -37,7 +37,7 @@ class FilePlan:
     source: Source
     outputs: list[OutputSpec]
     targets: list[Target]  # one for each output, or none for a pipe
-    map_file: FilePath | None
+    map_file: StoragePath | None
     notes: list[str] = field(default_factory=list)
     failures: list[str] = field(default_factory=list)  # of sidecars, which do not stop the sound
 
@@ -47,7 +47,7 @@ def plan_file(
     destination: Destination | None,
     specs: Sequence[StretchSpec],
     options: WriteOptions,
-    map_file: FilePath | None,
+    map_file: StoragePath | None,
     wording: Wording,
 ) -> FilePlan:
     """Writes nothing. Without a destination, the caller takes the outputs from scratch."""
@@ -72,7 +72,7 @@ def plan_file(
     return plan
 
 
-def holds(file: FilePath, content: bytes) -> bool:
+def holds(file: StoragePath, content: bytes) -> bool:
     there = file.stat()
     return there is not None and there.size == len(content) and file.read() == content
 
@@ -83,7 +83,7 @@ def _named(
     specs: Sequence[StretchSpec],
     options: WriteOptions,
     wording: Wording,
-) -> list[FilePath]:
+) -> list[StoragePath]:
     path = destination.path
     if destination.ends_in_a_slash or path.is_folder():
         if source.path is None:
@@ -131,12 +131,12 @@ def _add_sidecars(
         plan.notes.append(f"{file} was left as it is, and may no longer fit")
 
 
-def _is_among(file: FilePath, digests: frozenset[str]) -> bool:
+def _is_among(file: StoragePath, digests: frozenset[str]) -> bool:
     there = file.stat() if digests else None
     return bool(there and there.size <= 2 * MOST_BYTES and content_digest(file.read()) in digests)
 
 
-def _left_behind(source: Source, target: Target) -> list[FilePath]:
+def _left_behind(source: Source, target: Target) -> list[StoragePath]:
     """The timed files beside an output that is replaced, which are not redone with it."""
     stem, folder = without_suffix(target.path.name), target.path.parent
     if source.path and source.path.parent == folder and source.path.name.startswith(f"{stem}."):

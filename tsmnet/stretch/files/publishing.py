@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 
 from tsmnet.audio.seal import blank_seal, close_seal, content_digest, seal_output
 from tsmnet.models.base import StretchModel
-from tsmnet.paths.base import FilePath
+from tsmnet.paths.base import StoragePath
 from tsmnet.stretch.files.outputs import Stretched
 from tsmnet.stretch.files.plan import FilePlan, holds
 from tsmnet.stretch.files.writing import write_outputs
@@ -16,7 +16,7 @@ from tsmnet.utils.scratch import scratch_folder
 
 class Published(NamedTuple):
     kind: Literal["time map", "output", "sidecar"]
-    path: FilePath
+    path: StoragePath
     has_replaced: bool
     result: Stretched  # the output that it is, or goes with
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from tsmnet.audio.names import suffix, without_suffix
 from tsmnet.errors import UsageError
-from tsmnet.paths.base import FilePath
+from tsmnet.paths.base import StoragePath
 from tsmnet.stretch.files.neighbours import TIMED_SUFFIXES, Neighbours
 from tsmnet.text.cue_sheets import retime_cue_sheet, stated_files
 from tsmnet.text.encodings import lossless_text
@@ -36,7 +36,7 @@ class Sidecar:
 
 
 def read_sidecars(
-    folder: FilePath, source: str, output: str
+    folder: StoragePath, source: str, output: str
 ) -> tuple[list[Sidecar], list[str], list[str]]:
     """Those of one source, notes, and what is wrong with each that cannot follow."""
 

@@ -11,8 +11,8 @@ from typing import IO
 
 from tsmnet.audio.seal import file_digest
 from tsmnet.errors import UsageError
-from tsmnet.paths.base import FilePath
-from tsmnet.paths.local import LocalFile
+from tsmnet.paths.base import StoragePath
+from tsmnet.paths.local import LocalPath
 from tsmnet.utils.scratch import scratch_folder
 from tsmnet.utils.streams import copy_stream
 
@@ -20,7 +20,7 @@ from tsmnet.utils.streams import copy_stream
 @dataclass
 class Source:
     name: str  # for messages
-    path: FilePath | None  # None for a pipe
+    path: StoragePath | None  # None for a pipe
     local: Callable[[], Path]  # fetches it at the first call, so that a dry run need not
     stream: IO[bytes] | None = None  # that it is read from
 
@@ -28,7 +28,7 @@ class Source:
     def digest(self) -> str:
         return file_digest(self.local())
 
-    def lies_at(self, target: FilePath) -> bool:
+    def lies_at(self, target: StoragePath) -> bool:
         if self.path and target.is_same_file(self.path):
             return True
         return _identity(target) is not None and _identity(target) == _identity(self.stream)
@@ -48,10 +48,10 @@ def copied_in(stream: IO[bytes]) -> Iterator[Path]:
         yield path
 
 
-def _identity(file: FilePath | IO[bytes] | None) -> tuple[int, int] | None:
+def _identity(file: StoragePath | IO[bytes] | None) -> tuple[int, int] | None:
     """Of a regular file on this machine, by whatever name or handle."""
     with suppress(OSError, AttributeError, ValueError):
-        status = os.stat(file.url) if isinstance(file, LocalFile) else os.fstat(file.fileno())  # type: ignore[union-attr]
+        status = os.stat(file.url) if isinstance(file, LocalPath) else os.fstat(file.fileno())  # type: ignore[union-attr]
         if stat.S_ISREG(status.st_mode) and status.st_ino:
             return status.st_dev, status.st_ino
     return None
