@@ -9,7 +9,7 @@ from scipy.stats import kurtosis
 from pipelines.evaluate.clips import choose_clips
 from pipelines.storage import storage_path
 from tsmnet.arrays import Audio
-from tsmnet.dsp.timing.time_map import SampleMap
+from tsmnet.dsp.timing.time_map import LinearMap
 from tsmnet.models.hybrid.config import SHORT_SHARE
 from tsmnet.models.hybrid.model import HybridModel
 from tsmnet.models.hybrid.stages.correction import MOST_STEP
@@ -41,7 +41,7 @@ def variant(share: float | None, steps: tuple[float, float]) -> HybridModel:
 def probes(model: HybridModel, speed: float) -> Iterator[float]:
     def stretch(audio: np.ndarray) -> Audio:
         return stretch_array(
-            model, audio.astype("f4")[None], SampleMap.constant(speed), SAMPLE_RATE
+            model, audio.astype("f4")[None], LinearMap.constant(speed), SAMPLE_RATE
         )[0]
 
     chord = stretch(np.sin(2 * np.pi * CHORD[:, None] * TIME).sum(0))
@@ -71,7 +71,7 @@ def main() -> None:
         for clip in clips:
             mono = clip.audio.mean(0, keepdims=True)
             for speed in SPEEDS:
-                output = stretch_array(model, mono, SampleMap.constant(speed), clip.sample_rate)
+                output = stretch_array(model, mono, LinearMap.constant(speed), clip.sample_rate)
                 output *= mono.std() / output.std()
                 distances.append(spectral_distance(mono, output, speed, clip.sample_rate, 0))
         chord, clicks, pulses = np.mean([list(probes(model, speed)) for speed in SPEEDS], 0)

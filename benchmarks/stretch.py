@@ -74,7 +74,7 @@ def signalsmith(_: Path) -> None:
 def paper(_: Path) -> None:
     import torch
 
-    from tsmnet.dsp.timing.time_map import SampleMap
+    from tsmnet.dsp.timing.time_map import LinearMap
     from tsmnet.models.neuralgram.autoencoder import Autoencoder, NeuralgramConfig
     from tsmnet.models.neuralgram.model import NeuralgramModel
     from tsmnet.stretch.streaming import stretch_array
@@ -90,7 +90,7 @@ def paper(_: Path) -> None:
         return network.decoder(torch.nn.functional.interpolate(neuralgram, size, mode="bicubic")[0])
 
     ours, whole = best_times(
-        1, lambda: stretch_array(model, audio, SampleMap.constant(0.8), 22050), plain
+        1, lambda: stretch_array(model, audio, LinearMap.constant(0.8), 22050), plain
     )
     print(
         f"the paper's model on 60 s: ours {ours / 0.06:.0f} ms/s,"

@@ -18,7 +18,7 @@ from pipelines.tracking.model_source import PinnedModel, resolve_model
 from pipelines.work.ledger import fingerprint
 from tsmnet.arrays import Audio
 from tsmnet.audio.names import is_named_as_audio, without_suffix
-from tsmnet.dsp.timing.time_map import SampleMap
+from tsmnet.dsp.timing.time_map import LinearMap
 from tsmnet.errors import AudioError, UsageError
 from tsmnet.quality.sweep import Stretch
 from tsmnet.stretch.spec import parse_speed
@@ -44,7 +44,7 @@ class System:
         if self.model:
             model = self.model.load(device)
             return lambda audio, speed, sample_rate: stretch_array(
-                model, audio, SampleMap.constant(speed), sample_rate
+                model, audio, LinearMap.constant(speed), sample_rate
             )
         return _librosa if self.name == "librosa" else partial(_run_program, self.name)
 

@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 
 from pipelines.console import note, progress
-from tsmnet.dsp.timing.time_map import SampleMap
+from tsmnet.dsp.timing.time_map import LinearMap
 from tsmnet.models.base import StretchModel
 from tsmnet.stretch.streaming import stretch_array
 from tsmnet.utils.threads import usable_threads
@@ -45,4 +45,4 @@ def compile_in_advance(model: StretchModel) -> None:
         compile_on_all_cores(model)
         stereo = np.random.default_rng(0).normal(0, 0.1, (2, 800)).astype(np.float32)
         with noting_compilation():
-            stretch_array(model, stereo, SampleMap.constant(2), 8000)
+            stretch_array(model, stereo, LinearMap.constant(2), 8000)

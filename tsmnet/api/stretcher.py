@@ -24,7 +24,7 @@ from tsmnet.api.arguments import (
 )
 from tsmnet.api.time_map import TimeMap, spec_of
 from tsmnet.arrays import Audio
-from tsmnet.dsp.timing.time_map import SampleMap
+from tsmnet.dsp.timing.time_map import LinearMap
 from tsmnet.errors import UsageError, WrongTypeError
 from tsmnet.models.loading import load_model
 from tsmnet.stretch.loops import stretch_loop
@@ -193,7 +193,7 @@ class Stretcher:
         return like_audio(given, _padded(self._render(audio, spec, time_map, sample_rate), length))
 
     def _render(
-        self, audio: Audio, spec: StretchSpec, time_map: SampleMap, sample_rate: int
+        self, audio: Audio, spec: StretchSpec, time_map: LinearMap, sample_rate: int
     ) -> Audio:
         stretch = stretch_loop if spec.loop else stretch_array
         return stretch(self._model, audio, time_map, sample_rate, pitch=spec.pitch)
@@ -223,7 +223,7 @@ class Stretcher:
         ]
 
     def _stream(
-        self, blocks: Iterator[Samples], spec: StretchSpec, time_map: SampleMap, sample_rate: int
+        self, blocks: Iterator[Samples], spec: StretchSpec, time_map: LinearMap, sample_rate: int
     ) -> Iterator[Samples]:
         first = next(blocks, None)
         if first is None:
@@ -266,7 +266,7 @@ def _padded(audio: Audio, length: int) -> Audio:
     return np.pad(audio, ((0, 0), (0, missing))) if missing > 0 else audio
 
 
-def _time_map(spec: StretchSpec, audio: Audio, sample_rate: int) -> SampleMap:
+def _time_map(spec: StretchSpec, audio: Audio, sample_rate: int) -> LinearMap:
     plain = spec.time_map(sample_rate, audio.shape[1])
     return paced_map(spec, plain, [audio], len(audio), sample_rate)
 

@@ -14,7 +14,7 @@ from tsmnet.dsp.kernels.compiled import compiled
 from tsmnet.dsp.partials import Guide, PartialVocoder
 from tsmnet.dsp.spectra.fft import analyse
 from tsmnet.dsp.spectra.stft import Positions, hann, scaled
-from tsmnet.dsp.timing.timeline import Clock
+from tsmnet.dsp.timing.time_map import SampleMap
 
 WINDOW = 4608  # in samples at 22,050 Hz
 POINTS = 288  # that the window has at the low rate, which is about 1,400 Hz
@@ -28,12 +28,14 @@ Aims = Callable[[Positions, Positions, int], np.ndarray]  # of frames' centres, 
 class BassVocoder:
     """Positions and sizes are at the full rate."""
 
-    def __init__(self, source: AudioTrack, clock: Clock, aims: Aims, sample_rate: int) -> None:
+    def __init__(
+        self, source: AudioTrack, time_map: SampleMap, aims: Aims, sample_rate: int
+    ) -> None:
         samples, start = source.held
         self.size = scaled(WINDOW, sample_rate)
         self._step = step = self.size // POINTS
         self._source = source
-        self._clock = clock
+        self._time_map = time_map
         self._aims = aims
         self._sample_rate = sample_rate
         self._low = AudioTrack(len(samples), start=start // step + FILTER_POINTS + 1)
@@ -49,7 +51,7 @@ class BassVocoder:
         step = self._step
         if len(centres := self._vocoder.output.due(-(-horizon // step))):
             self._decimate()
-            taken = (self._clock.source_at(centres * step) + step // 2) // step
+            taken = (self._time_map.source_at(centres * step) + step // 2) // step
             aims = self._aims(centres * step, taken * step, self.size)
             aims["shift"] /= step
             aims["attack_shift"] /= step

@@ -14,7 +14,7 @@ import numpy as np
 from tsmnet.arrays import Audio, Floats
 from tsmnet.dsp.buffers.stream_buffer import StreamBuffer
 from tsmnet.dsp.spectra.stft import scaled, stft_frames
-from tsmnet.dsp.timing.time_map import MAX_SPEED, MIN_SPEED, SampleMap
+from tsmnet.dsp.timing.time_map import MAX_SPEED, MIN_SPEED, LinearMap
 
 SECTION_SECONDS = 20
 STEPS_A_SECOND = 100
@@ -31,8 +31,8 @@ FURTHEST = 2.5  # times faster or slower than the plain speed
 
 
 def paced_parts(
-    blocks: Iterable[Audio], channels: int, sample_rate: int, plain: SampleMap, fixed: np.ndarray
-) -> Iterator[SampleMap]:
+    blocks: Iterable[Audio], channels: int, sample_rate: int, plain: LinearMap, fixed: np.ndarray
+) -> Iterator[LinearMap]:
     """The map by sections. It meets `plain` at their ends and at the `fixed` source places."""
     source = StreamBuffer(blocks, channels)
     section, window = SECTION_SECONDS * sample_rate, scaled(WINDOW, sample_rate)
@@ -53,16 +53,16 @@ def paced_parts(
         source.release(stop - window)
         start = stop
     beyond = np.array([start, start + sample_rate], np.float64)
-    yield SampleMap(plain.to_output(beyond), beyond)
+    yield LinearMap(plain.to_output(beyond), beyond)
 
 
-def joined(parts: Iterable[SampleMap], plain: SampleMap) -> SampleMap:
+def joined(parts: Iterable[LinearMap], plain: LinearMap) -> LinearMap:
     sides = [np.zeros((2, 1)), *(np.stack([part.output[1:], part.source[1:]]) for part in parts)]
     output, source = np.concatenate(sides, 1)
-    return SampleMap(output, source, top_speed(plain))
+    return LinearMap(output, source, top_speed(plain))
 
 
-def top_speed(plain: SampleMap) -> float:
+def top_speed(plain: LinearMap) -> float:
     """Models lay out their work by it, so a stream and one call must take the same."""
     if len(plain.speeds) == 1 and plain.top_speed <= 1:
         return 1.0  # what is slowed evenly is nowhere sped up
@@ -105,7 +105,7 @@ def _bands(size: int, sample_rate: int) -> Floats:
     return (band[:, None] == np.arange(1, len(BAND_EDGES_HZ))).astype(np.float32)
 
 
-def _part(edges: np.ndarray, slack: Floats, plain: SampleMap, fixed: np.ndarray) -> SampleMap:
+def _part(edges: np.ndarray, slack: Floats, plain: LinearMap, fixed: np.ndarray) -> LinearMap:
     changes = edges[1:-1][slack[1:] != slack[:-1]]
     is_clear = np.abs(changes[:, None] - fixed).min(1) >= 1
     source = np.union1d(changes[is_clear], fixed)
@@ -116,7 +116,7 @@ def _part(edges: np.ndarray, slack: Floats, plain: SampleMap, fixed: np.ndarray)
         span = slice(first, last + 1)
         lengths = _shared_out(np.diff(source[span]), np.diff(output[span]), slack[first:last])
         output[first + 1 : last] = output[first] + lengths.cumsum()[:-1]
-    return SampleMap(output, source)
+    return LinearMap(output, source)
 
 
 def _shared_out(source: np.ndarray, plain: np.ndarray, slack: Floats) -> np.ndarray:

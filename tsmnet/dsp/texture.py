@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from tsmnet.arrays import Floats
-from tsmnet.dsp.attacks.clock import AttackClock
+from tsmnet.dsp.attacks.attack_map import AttackMap
 from tsmnet.dsp.buffers.track import Excerpt, Track
 from tsmnet.dsp.kernels.compiled import compiled
 from tsmnet.dsp.kernels.simd import LANES, load, repeat, sqrt, total
@@ -33,10 +33,10 @@ class Texture:
     """Tells how much like noise the long frames are, and lets the short ones drift in noise."""
 
     def __init__(
-        self, clock: AttackClock, size: int, hop: int, sample_rate: int, *, is_causal: bool
+        self, time_map: AttackMap, size: int, hop: int, sample_rate: int, *, is_causal: bool
     ) -> None:
         """`size` and `hop` are the long frames'."""
-        self._clock = clock
+        self._time_map = time_map
         self._size, self._hop = size, hop
         self._is_causal = is_causal
         self._low = round(LOW_HZ * size / sample_rate)
@@ -52,9 +52,9 @@ class Texture:
         centres = np.arange(self._noisiness.stop * self._hop, horizon, self._hop)
         if not len(centres):
             return
-        spectra = analyse(source, self._clock.source_at(centres), hann(self._size))
+        spectra = analyse(source, self._time_map.source_at(centres), hann(self._size))
         flatness, levels = _measure(spectra, self._low, self._high)
-        seconds = self._clock.even.speed_at(centres) * np.float32(self._hop_seconds)
+        seconds = self._time_map.even.speed_at(centres) * np.float32(self._hop_seconds)
         self._noisiness.append(_noisiness(flatness, levels, seconds, self._state))
 
     def noisiness(self, centres: Positions) -> Floats:
@@ -79,14 +79,14 @@ class Texture:
 
         `evens` and `speeds` are the even map's at the frames.
         """
-        zone = self._clock.zone
+        zone = self._time_map.zone
         return _drifted(
             wanted,
             pinned,
             noisiness,
             evens,
             speeds,
-            self._clock.sharp_attacks,
+            self._time_map.sharp_attacks,
             self._last,
             most=self._drift,
             # Ahead of the even map, a piece stays among the attacks that are known.

@@ -14,7 +14,7 @@ from tsmnet.audio.read.decode import AudioReader
 from tsmnet.audio.resample import resample_blocks
 from tsmnet.dsp.buffers.stream_buffer import StreamBuffer
 from tsmnet.dsp.limiter import BLOCK, Limiter
-from tsmnet.dsp.timing.time_map import SampleMap
+from tsmnet.dsp.timing.time_map import LinearMap
 from tsmnet.errors import AudioError, UsageError
 from tsmnet.models.base import StretchModel
 from tsmnet.stretch.files.muxing import as_track, muxer_of, write_tracks
@@ -116,7 +116,7 @@ def _pieces(outputs: Sequence[SoundOutput]) -> Iterator[Iterator[Audio]]:
     return map(piece, outputs, cuts, cuts[1:])
 
 
-def _in_a_row(outputs: Sequence[SoundOutput]) -> SampleMap:
+def _in_a_row(outputs: Sequence[SoundOutput]) -> LinearMap:
     """Each track's own map, from where the one before has ended."""
     if outputs[0].spec.is_plain:
         return outputs[0].time_map
@@ -125,7 +125,7 @@ def _in_a_row(outputs: Sequence[SoundOutput]) -> SampleMap:
         own, end = output.time_map, output.reader.samples
         places = np.r_[own.source[(own.source > 0) & (own.source < end - 1)], end]
         anchors.append(anchors[-1][:, -1:] + [own.to_output(places), places])
-    return SampleMap(*np.concatenate(anchors, 1))
+    return LinearMap(*np.concatenate(anchors, 1))
 
 
 def _written(track: AlbumTrack, output: SoundOutput, piece: Iterator[Audio]) -> Outcome:

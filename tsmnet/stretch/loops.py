@@ -7,7 +7,7 @@ import numpy as np
 from tsmnet.arrays import Audio
 from tsmnet.dsp.morph import morph
 from tsmnet.dsp.spectra.stft import OVERLAP
-from tsmnet.dsp.timing.time_map import SampleMap
+from tsmnet.dsp.timing.time_map import LinearMap
 from tsmnet.models.base import StretchModel
 from tsmnet.stretch.spec import SAME_PITCH, Pitch
 from tsmnet.stretch.streaming import stretch_array
@@ -20,7 +20,7 @@ SETTLING_SECONDS = 0.3  # for the model to forget the edges of what it is given
 def stretch_loop(
     model: StretchModel,
     audio: Audio,
-    time_map: SampleMap,
+    time_map: LinearMap,
     sample_rate: int,
     *,
     pitch: Pitch = SAME_PITCH,
@@ -38,7 +38,7 @@ def stretch_loop(
     lead = join + 3 * window + round(SETTLING_SECONDS * sample_rate)
     output, source = _going_round(time_map, samples, length, lead)
     played = audio.take(np.arange(source[0], source[-1]).astype(int), 1, mode="wrap")
-    unrolled = SampleMap(output - output[0], source - source[0])
+    unrolled = LinearMap(output - output[0], source - source[0])
     stretched = stretch_array(model, played, unrolled, sample_rate, pitch=pitch)
     result = stretched[:, lead : lead + length].copy()
     ending, leading_in = (
@@ -50,7 +50,7 @@ def stretch_loop(
 
 
 def _going_round(
-    time_map: SampleMap, samples: int, length: int, lead: int
+    time_map: LinearMap, samples: int, length: int, lead: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The anchors from `lead` before the output to as far after it. The outer ones are whole."""
     inside = (time_map.output < length - 1) & (time_map.source < samples)

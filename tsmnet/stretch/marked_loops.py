@@ -8,7 +8,7 @@ import numpy as np
 from tsmnet.arrays import Audio
 from tsmnet.dsp.buffers.stream_buffer import StreamBuffer
 from tsmnet.dsp.sustain import Fit, fitting, in_phase, repeated
-from tsmnet.dsp.timing.time_map import SampleMap
+from tsmnet.dsp.timing.time_map import LinearMap
 from tsmnet.models.base import StretchModel
 from tsmnet.stretch.loops import stretch_loop
 from tsmnet.stretch.spec import Pitch
@@ -35,7 +35,7 @@ def stretched_loops(
     model: StretchModel,
     source: StreamBuffer,
     loops: Sequence[range],
-    time_map: SampleMap,
+    time_map: LinearMap,
     sample_rate: int,
     pitch: Pitch,
 ) -> Iterator[Patch | None]:
@@ -57,7 +57,7 @@ def stretched_loops(
             continue
         else:
             inside = (time_map.output > start + SHORTEST) & (time_map.output < stop - SHORTEST)
-            own = SampleMap(
+            own = LinearMap(
                 (np.r_[start, time_map.output[inside], stop] - start) * fit.length / (stop - start),
                 np.r_[loop.start, time_map.source[inside], end] - loop.start,
             )
@@ -73,7 +73,7 @@ def _held(model: StretchModel, loop: Audio, fit: Fit, sample_rate: int, pitch: P
     if pitch.ratio == 1 or not pitch.keeps_formants:
         return repeated(loop, fit)
     played = loop.take(np.arange(sample_rate + fit.length), 1, mode="wrap")
-    shifted = stretch_array(model, played, SampleMap.constant(1), sample_rate, pitch=pitch)
+    shifted = stretch_array(model, played, LinearMap.constant(1), sample_rate, pitch=pitch)
     # Only the levels of its partials are taken, since its phases do not quite come round.
     levels = np.abs(np.fft.rfft(shifted[:, sample_rate // 2 :][:, : fit.length]))
     plain = np.fft.rfft(repeated(loop, fit))

@@ -5,13 +5,13 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 
 from tsmnet.arrays import Audio
-from tsmnet.dsp.timing.time_map import AnyMap, SampleMap, UnfoldingMap
+from tsmnet.dsp.timing.time_map import AnyMap, LinearMap, UnfoldingMap
 from tsmnet.stretch.spec import StretchSpec
 
 
 def paced_map(
-    spec: StretchSpec, plain: SampleMap, blocks: Iterable[Audio], channels: int, sample_rate: int
-) -> SampleMap:
+    spec: StretchSpec, plain: LinearMap, blocks: Iterable[Audio], channels: int, sample_rate: int
+) -> LinearMap:
     """`plain` is the spec's own map. The `blocks` are read only if the pace needs them."""
     if not _is_paced(spec, plain):
         return plain
@@ -21,7 +21,7 @@ def paced_map(
 
 
 def paced_stream(
-    spec: StretchSpec, plain: SampleMap, blocks: Iterable[Audio], channels: int, sample_rate: int
+    spec: StretchSpec, plain: LinearMap, blocks: Iterable[Audio], channels: int, sample_rate: int
 ) -> tuple[AnyMap, Iterable[Audio]]:
     """The same map for audio that can be read only once, and the blocks to use from now on."""
     if not _is_paced(spec, plain):
@@ -34,13 +34,13 @@ def paced_stream(
     ), played
 
 
-def _is_paced(spec: StretchSpec, plain: SampleMap) -> bool:
+def _is_paced(spec: StretchSpec, plain: LinearMap) -> bool:
     return spec.pace == "speech" and not plain.is_identity
 
 
 def _parts(
-    spec: StretchSpec, plain: SampleMap, blocks: Iterable[Audio], channels: int, sample_rate: int
-) -> Iterator[SampleMap]:
+    spec: StretchSpec, plain: LinearMap, blocks: Iterable[Audio], channels: int, sample_rate: int
+) -> Iterator[LinearMap]:
     from tsmnet.dsp.pacing import paced_parts
 
     fixed = plain.source[: None if spec.anchors else 0]

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from tsmnet.dsp.timing.time_map import SampleMap, check_speed
+from tsmnet.dsp.timing.time_map import LinearMap, check_speed
 from tsmnet.errors import UsageError
 from tsmnet.text.numbers import parse_number
 
@@ -83,13 +83,13 @@ class StretchSpec:
         """To which silence fills an output that may not be slowed any further."""
         return round(self.seconds * sample_rate) if self.seconds and self.speed_range else 0
 
-    def stream_map(self, sample_rate: int) -> SampleMap:
+    def stream_map(self, sample_rate: int) -> LinearMap:
         """For a source of unknown length."""
         if self.seconds is not None or (self.ramp and self.ramp.seconds is None):
             raise UsageError("a stream's length is not known; give the ramp its `seconds`")
         return self._map(sample_rate, 0)
 
-    def time_map(self, sample_rate: int, samples: int) -> SampleMap:
+    def time_map(self, sample_rate: int, samples: int) -> LinearMap:
         """For a source of this length, which matters unless `is_constant`."""
         time_map = self._map(sample_rate, samples)
         self._check(time_map)
@@ -100,22 +100,22 @@ class StretchSpec:
             )
         return time_map
 
-    def _map(self, sample_rate: int, samples: int) -> SampleMap:
+    def _map(self, sample_rate: int, samples: int) -> LinearMap:
         if self.seconds is not None:
             length = max(1, round(self.seconds * sample_rate))
             slowest, fastest = self.speed_range or (0, math.inf)
             if not slowest <= samples / length <= fastest:
-                return SampleMap.constant(min(max(samples / length, slowest), fastest))
-            return SampleMap.through([0, length], [0, samples])
+                return LinearMap.constant(min(max(samples / length, slowest), fastest))
+            return LinearMap.through([0, length], [0, samples])
         if self.anchors:
             unit = 1 if self.anchors.in_samples else sample_rate
-            return SampleMap.through(self.anchors.output, self.anchors.source).scaled(unit, unit)
+            return LinearMap.through(self.anchors.output, self.anchors.source).scaled(unit, unit)
         if self.ramp:
             span = samples if self.ramp.seconds is None else self.ramp.seconds * sample_rate
-            return SampleMap.ramp(check_speed(self.speed), check_speed(self.ramp.end), span)
-        return SampleMap.constant(self.speed)
+            return LinearMap.ramp(check_speed(self.speed), check_speed(self.ramp.end), span)
+        return LinearMap.constant(self.speed)
 
-    def _check(self, time_map: SampleMap) -> None:
+    def _check(self, time_map: LinearMap) -> None:
         check_speed(time_map.speeds.min())
         check_speed(time_map.speeds.max())
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from tsmnet.dsp.timing.time_map import SampleMap, check_speed
+from tsmnet.dsp.timing.time_map import LinearMap, check_speed
 from tsmnet.errors import UsageError
 from tsmnet.stretch.spec import Anchors
 from tsmnet.text.delimited import column_name, find_delimiter, read_rows
@@ -21,7 +21,7 @@ SIGNATURE = "# Written by tsmnet; times are in seconds"
 Pairs = Iterator[tuple[int, list[str]]]
 
 
-def time_map_text(time_map: SampleMap, seconds: float, seal: str) -> str:
+def time_map_text(time_map: LinearMap, seconds: float, seal: str) -> str:
     """A map in seconds, up to the end of a source of this length."""
     inside = time_map.source[(time_map.source > 0) & (time_map.source < seconds - 1e-4)]
     source = np.r_[0, inside, seconds]

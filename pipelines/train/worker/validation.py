@@ -14,7 +14,7 @@ from pipelines.train.checkpoints import Progress, Scores
 from pipelines.train.journal import pack_audio
 from pipelines.train.recipe.schema import Batches, Recipe
 from pipelines.train.worker.crops import CropSource, batches
-from tsmnet.dsp.timing.time_map import SampleMap
+from tsmnet.dsp.timing.time_map import LinearMap
 from tsmnet.models.base import StretchModel
 from tsmnet.models.loading import build_model, load_model
 from tsmnet.quality.hits import grain_loss
@@ -69,7 +69,7 @@ class Validator:
         distances = list[float]()
         errors, grains = [], []
         for clip, speed in zip(self._clips, itertools.cycle(CLIP_SPEEDS)):
-            output = stretch_array(model, clip, SampleMap.constant(speed), sample_rate)
+            output = stretch_array(model, clip, LinearMap.constant(speed), sample_rate)
             if not np.isfinite(output).all():
                 return {f"{name}_distance": math.nan, f"{name}_pitch_error": math.nan}, None
             distances.append(spectral_distance(clip, output, speed, sample_rate, lag=0))
@@ -89,7 +89,7 @@ class Validator:
         clips = {"original": self._sample}
         for speed in self._recipe.validation.speeds:
             clips[f"speed-{speed:g}"] = stretch_array(
-                model, self._sample, SampleMap.constant(speed), sample_rate
+                model, self._sample, LinearMap.constant(speed), sample_rate
             )
         return {name: pack_audio(audio[0], sample_rate) for name, audio in clips.items()}
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from tests.support.audio import encoded, read_audio, strongest_pitch, tone, write
 from tests.support.processes import COMMAND
-from tsmnet.dsp.timing.time_map import SampleMap
+from tsmnet.dsp.timing.time_map import LinearMap
 from tsmnet.errors import UsageError
 from tsmnet.stretch.spec import Anchors
 from tsmnet.stretch.time_map_file import parse_time_map
@@ -148,5 +148,5 @@ def test_a_bad_time_map_names_the_line(content, message):
 )
 def test_a_time_map_and_its_inverse_agree(parts, position):
     lengths, speeds = np.array([(0, 0), *parts]).T
-    time_map = SampleMap.through(lengths.cumsum(), (lengths * speeds).cumsum())
+    time_map = LinearMap.through(lengths.cumsum(), (lengths * speeds).cumsum())
     assert time_map.to_output(time_map.to_source(position)) == pytest.approx(position, abs=1e-3)

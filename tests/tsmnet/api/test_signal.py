@@ -11,7 +11,7 @@ from scipy.signal import hilbert
 from tests.support.audio import AUTHORS, decibels, noise, strongest_pitch, tone
 from tests.support.installs import needs_full_install
 from tsmnet import Stretcher, TimeMap, TsmnetError
-from tsmnet.dsp.timing.time_map import SampleMap
+from tsmnet.dsp.timing.time_map import LinearMap
 from tsmnet.models.loading import load_model
 from tsmnet.stretch.spec import Pitch
 from tsmnet.stretch.streaming import stretch_blocks
@@ -53,7 +53,7 @@ def test_blocks_change_nothing_at_the_extremes(model, speed, pitch_ratio):
     audio, loaded = noise(speed, 8000) + tone(speed, 8000), load_model(model)
 
     def cut(blocks, seconds):
-        parts, time_map = np.array_split(audio, blocks, 1), SampleMap.constant(speed)
+        parts, time_map = np.array_split(audio, blocks, 1), LinearMap.constant(speed)
         options = {"pitch": Pitch(pitch_ratio), "block_seconds": seconds}
         return np.hstack(list(stretch_blocks(loaded, parts, time_map, 8000, 1, **options)))
 

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -23,20 +24,38 @@ def check_speed(speed: float) -> float:
     return speed
 
 
+class SampleMap(Protocol):
+    """A time map in samples. Positions are in the output, and places in the source; both rise."""
+
+    def to_source(self, positions: Any) -> np.ndarray: ...
+
+    def to_output(self, places: Any) -> np.ndarray: ...
+
+    def speed_at(self, positions: Any) -> np.ndarray: ...
+
+    def source_at(self, positions: Any) -> NDArray[np.int64]:
+        """`to_source` in whole samples."""
+        return np.rint(self.to_source(positions)).astype(np.int64)
+
+    def position_of(self, places: Any) -> NDArray[np.int64]:
+        """`to_output` in whole samples."""
+        return np.rint(self.to_output(places)).astype(np.int64)
+
+
 @dataclass(frozen=True, eq=False)
-class SampleMap:
-    """A time map in samples: straight lines between anchors. The outer ones go on for ever."""
+class LinearMap(SampleMap):
+    """Straight lines between anchors. The outer ones go on for ever."""
 
     output: NDArray[np.float64]
     source: NDArray[np.float64]
     speed_bound: float | None = None  # all that a stream would know of its top speed
 
     @classmethod
-    def constant(cls, speed: float) -> "SampleMap":
+    def constant(cls, speed: float) -> "LinearMap":
         return cls.through([0, 1], [0, check_speed(speed)])
 
     @classmethod
-    def through(cls, output: Sequence[float], source: Sequence[float]) -> "SampleMap":
+    def through(cls, output: Sequence[float], source: Sequence[float]) -> "LinearMap":
         """The map through these anchors, which start at (0, 0) and rise on both sides."""
         anchors = np.array([output, source], np.float64)
         if anchors.shape[1] < 2 or anchors[:, 0].any() or not (np.diff(anchors) > 0).all():
@@ -44,7 +63,7 @@ class SampleMap:
         return cls(anchors[0], anchors[1])
 
     @classmethod
-    def ramp(cls, start: float, end: float, samples: float) -> "SampleMap":
+    def ramp(cls, start: float, end: float, samples: float) -> "LinearMap":
         """A speed that changes evenly as the output plays, and reaches `end` after `samples`."""
         if start == end or not samples:
             return cls.constant(end)
@@ -81,26 +100,26 @@ class SampleMap:
     def output_length(self, samples: int) -> int:
         return round(float(self.to_output(samples)))
 
-    def with_plain_lead_in(self) -> "SampleMap":
+    def with_plain_lead_in(self) -> "LinearMap":
         """The same, but at speed 1 before 0: the output then starts in the source's own phase."""
-        return SampleMap(np.r_[-1, self.output], np.r_[-1, self.source], self.speed_bound)
+        return LinearMap(np.r_[-1, self.output], np.r_[-1, self.source], self.speed_bound)
 
-    def scaled(self, output: float, source: float) -> "SampleMap":
+    def scaled(self, output: float, source: float) -> "LinearMap":
         """The same map with each side counted in other samples."""
         bound = self.speed_bound and self.speed_bound * (source / output)
-        return SampleMap(self.output * output, self.source * source, bound)
+        return LinearMap(self.output * output, self.source * source, bound)
 
 
-class UnfoldingMap:
+class UnfoldingMap(SampleMap):
     """A map whose anchors are worked out as they are asked about, and forgotten much later."""
 
     is_identity = False
 
-    def __init__(self, parts: Iterator[SampleMap], top_speed: float) -> None:
+    def __init__(self, parts: Iterator[LinearMap], top_speed: float) -> None:
         """Each part starts at the last anchor of the one before."""
         self.top_speed = top_speed
         self._parts = parts
-        self._known: SampleMap | None = None
+        self._known: LinearMap | None = None
 
     def to_source(self, positions: ArrayLike) -> NDArray[np.float64]:
         return self._covering("output", positions).to_source(positions)
@@ -122,24 +141,24 @@ class UnfoldingMap:
         changed.top_speed *= source / output
         return changed
 
-    def _changed(self, change: Callable[[SampleMap], SampleMap]) -> "UnfoldingMap":
+    def _changed(self, change: Callable[[LinearMap], LinearMap]) -> "UnfoldingMap":
         self._parts, copies = itertools.tee(self._parts)
         parts = itertools.chain([self._known] if self._known else [], copies)
         return UnfoldingMap(map(change, parts), self.top_speed)
 
-    def _covering(self, side: str, positions: ArrayLike) -> SampleMap:
+    def _covering(self, side: str, positions: ArrayLike) -> LinearMap:
         known = self._known or next(self._parts)
         furthest = np.max(positions, initial=0)
         while getattr(known, side)[-1] <= furthest and (part := next(self._parts, None)):
             kept = slice(-KEPT_ANCHORS, -1)
-            known = SampleMap(
+            known = LinearMap(
                 np.r_[known.output[kept], part.output], np.r_[known.source[kept], part.source]
             )
         self._known = known
         return known
 
 
-AnyMap = SampleMap | UnfoldingMap
+AnyMap = LinearMap | UnfoldingMap  # that a caller can ask a model to follow
 
 
 def _line(anchors: NDArray[np.float64], positions: ArrayLike) -> NDArray[np.intp]:

@@ -3,7 +3,6 @@
 import itertools
 import math
 from collections.abc import Iterable, Iterator
-from typing import Protocol
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from tsmnet.dsp.buffers.track import Excerpt
 from tsmnet.dsp.spectra.stft import Positions, scaled
 from tsmnet.dsp.timing.extrapolation import extrapolated
 from tsmnet.dsp.timing.render_context import RenderContext
-from tsmnet.dsp.timing.time_map import AnyMap
+from tsmnet.dsp.timing.time_map import AnyMap, SampleMap
 
 RUN_SAMPLES = 1 << 17  # over all channels, in one run of frames
 # In samples at 22,050 Hz:
@@ -21,25 +20,7 @@ LEAD = 3072  # rendered before and after the output
 CONTINUATION = 6144  # predicted before and after the source
 
 
-class Clock(Protocol):
-    """Relates positions in the output to places in the source, in whole samples."""
-
-    def source_at(self, positions: Positions) -> Positions: ...
-
-    def position_of(self, places: Positions) -> Positions: ...
-
-    def speed_at(self, positions: Positions) -> Floats: ...
-
-
-class EvenClock(Clock, Protocol):
-    """Follows the time map as it was asked for, so it can also tell fractions of a sample."""
-
-    def exact_source_at(self, positions: Positions) -> np.ndarray: ...
-
-    def position_of(self, places: np.ndarray) -> Positions: ...
-
-
-class Timeline:
+class Timeline(SampleMap):
     """Position 0 lies `lead` samples before the output, so its first sample is like any other."""
 
     def __init__(
@@ -59,17 +40,11 @@ class Timeline:
         """`stop`, or the end of the lead-out if that comes first."""
         return min(stop, self.context.until(max(0, stop - 2 * self.lead)) + 2 * self.lead)
 
-    def source_at(self, positions: Positions) -> Positions:
-        mapped = self._time_map.to_source(positions - self.lead)
-        return np.rint(mapped).astype(np.int64) + self._continuation
-
-    def exact_source_at(self, positions: Positions) -> np.ndarray:
+    def to_source(self, positions: Positions) -> np.ndarray:
         return self._time_map.to_source(positions - self.lead) + self._continuation
 
-    def position_of(self, places: np.ndarray) -> Positions:
-        """The inverse of `source_at`."""
-        mapped = self._time_map.to_output(places - self._continuation)
-        return np.rint(mapped).astype(np.int64) + self.lead
+    def to_output(self, places: np.ndarray) -> np.ndarray:
+        return self._time_map.to_output(places - self._continuation) + self.lead
 
     def speed_at(self, positions: Positions) -> Floats:
         return self._time_map.speed_at(positions - self.lead).astype(np.float32)

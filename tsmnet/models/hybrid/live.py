@@ -13,7 +13,7 @@ from tsmnet.dsp import formants, varispeed
 from tsmnet.dsp.buffers.track import AudioTrack
 from tsmnet.dsp.formants import LiveFormants
 from tsmnet.dsp.spectra.stft import scaled
-from tsmnet.dsp.timing.live_clock import OUTPUT, SOURCE, TIMELINE, LiveClock
+from tsmnet.dsp.timing.live_map import OUTPUT, SOURCE, TIMELINE, LiveMap
 from tsmnet.dsp.timing.timeline import LEAD
 from tsmnet.errors import ModelError
 from tsmnet.models.base import StretchModel
@@ -58,10 +58,10 @@ class LiveStream:
         self._turn = scaled(TURN, sample_rate)
         self._margin = scaled(MARGIN, sample_rate)
         lead = scaled(LEAD, sample_rate)
-        self._clock = LiveClock(lead)
+        self._time_map = LiveMap(lead)
         self._source = AudioTrack(channels, start=-lead - self._margin)
         self._source.append(np.zeros((channels, lead + self._margin), np.float32))
-        self._renderings = Renderings(model.config.path, self._source, self._clock, sample_rate)
+        self._renderings = Renderings(model.config.path, self._source, self._time_map, sample_rate)
         self._chain = Chain(model.config, self._renderings.rendered, model.networks)
         self._lag = self._turn + scaled(LIVE_GATE.window - LIVE_GATE.hop, sample_rate)
         self._latency = 0
@@ -77,12 +77,12 @@ class LiveStream:
     @property
     def place(self) -> float:
         """In the source, of the next sample of the output."""
-        return self._clock.convert(self.given, OUTPUT, SOURCE)
+        return self._time_map.convert(self.given, OUTPUT, SOURCE)
 
     @property
     def length(self) -> int:
         """Of the output, if the source ended here."""
-        return round(self._clock.convert(self.taken, SOURCE, OUTPUT))
+        return round(self._time_map.convert(self.taken, SOURCE, OUTPUT))
 
     def latency(self, speed: float, pitch_ratio: float, *, keeps_formants: bool = False) -> int:
         """The most that the source must be ahead of the output, while the controls stay there."""
@@ -101,7 +101,7 @@ class LiveStream:
             if self._formants:
                 self._formants.change(pitch_ratio if keeps_formants else 1.0)
             self._latency = self.latency(speed, pitch_ratio)
-            self._clock.change(self.taken, speed, pitch_ratio)
+            self._time_map.change(self.taken, speed, pitch_ratio)
 
     def push(self, block: Audio) -> None:
         self.taken += block.shape[1]
@@ -120,8 +120,8 @@ class LiveStream:
     def ready(self) -> int:
         """How many samples `pull` may take. Those that are early wait, so the delay is even."""
         due = self.taken - self._latency
-        final = self._chain.output.stop - varispeed.reach(self._clock.top_ratio)
-        convert = self._clock.convert
+        final = self._chain.output.stop - varispeed.reach(self._time_map.top_ratio)
+        convert = self._time_map.convert
         stop = min(convert(due, SOURCE, OUTPUT), convert(final, TIMELINE, OUTPUT) + 1)
         return max(0, math.floor(stop) - self.given)
 
@@ -129,7 +129,7 @@ class LiveStream:
         """How much source to push next, on the way to having `count` samples ready."""
         if self.ready() >= count:
             return 0
-        place = math.ceil(self._clock.convert(self.given + count, OUTPUT, SOURCE))
+        place = math.ceil(self._time_map.convert(self.given + count, OUTPUT, SOURCE))
         due = place + self._latency
         # Just after a change of speed, the audio at the old one may need more than is due.
         return due - self.taken if due > self.taken else self._turn // 8
@@ -139,7 +139,7 @@ class LiveStream:
             return np.zeros((self._channels, 0), np.float32)
         samples = np.arange(self.given, self.given + count)
         self.given += count
-        places, paces = self._clock.convert_all(samples, OUTPUT, TIMELINE)
+        places, paces = self._time_map.convert_all(samples, OUTPUT, TIMELINE)
         return varispeed.read_at(self._chain.output.excerpt(), places, paces)
 
     def drain(self, count: int) -> Audio:
@@ -154,11 +154,13 @@ class LiveStream:
 
     def _needed(self) -> float:
         """The place up to which the next turn reads the source, along the even map."""
-        convert, position = self._clock.convert, self._position
+        convert, position = self._time_map.convert, self._position
         return max(convert(position + at, TIMELINE, SOURCE) + n for at, n in self._reads)
 
     def _advance(self) -> None:
-        while (needed := self._needed()) + self._lead(self._clock.least_pace) <= self._source.stop:
+        while (needed := self._needed()) + self._lead(
+            self._time_map.least_pace
+        ) <= self._source.stop:
             self._renderings.advance(self._position, arrived=math.floor(needed))
             self._renderings.finish_short()
             self._chain.advance()
@@ -167,9 +169,9 @@ class LiveStream:
                 self._release()
 
     def _release(self) -> None:
-        convert = self._clock.convert
+        convert = self._time_map.convert
         heard = min(int(convert(self.given, OUTPUT, TIMELINE)), self._position)
         self._chain.release(heard)
         earliest = heard - self._chain.history
         self._source.release(int(convert(earliest, TIMELINE, SOURCE)) - self._margin)
-        self._clock.release(earliest)
+        self._time_map.release(earliest)

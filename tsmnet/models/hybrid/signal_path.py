@@ -5,7 +5,7 @@ Lengths are in samples at 22,050 Hz, and scale with the rate.
 
 from typing import NamedTuple
 
-from tsmnet.dsp.attacks.clock import Zone
+from tsmnet.dsp.attacks.attack_map import Zone
 
 
 class Framing(NamedTuple):

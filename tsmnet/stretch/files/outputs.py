@@ -7,7 +7,7 @@ from pathlib import Path
 from tsmnet.audio.metadata.change import Change
 from tsmnet.audio.read.clock import SourceClock
 from tsmnet.audio.write.formats import format_named_by
-from tsmnet.dsp.timing.time_map import SampleMap
+from tsmnet.dsp.timing.time_map import LinearMap
 from tsmnet.stretch.files.naming import WriteOptions
 from tsmnet.stretch.spec import StretchSpec
 
@@ -22,7 +22,7 @@ class OutputSpec:
     spec: StretchSpec
     options: WriteOptions = field(default_factory=WriteOptions)
     name: str = ""  # that it will have; a pipe has none
-    time_map: SampleMap | None = None  # in seconds, if another track has settled it
+    time_map: LinearMap | None = None  # in seconds, if another track has settled it
     muxer: str | None = None  # of the container that this is to be a track of
 
     @property
@@ -62,7 +62,7 @@ class Stretched:
     """A finished output, in the scratch folder."""
 
     file: Path
-    time_map: SampleMap  # that was followed, in seconds
+    time_map: LinearMap  # that was followed, in seconds
     source_seconds: float = 0.0
     seconds: float = 0.0
     sample_rate: int = 0

@@ -28,7 +28,7 @@ from tsmnet.audio.write.formats import choose_encoding, format_of
 from tsmnet.audio.write.speakers import label_speakers
 from tsmnet.dsp.buffers.stream_buffer import StreamBuffer
 from tsmnet.dsp.limiter import BLOCK, Limiter
-from tsmnet.dsp.timing.time_map import SampleMap
+from tsmnet.dsp.timing.time_map import LinearMap
 from tsmnet.errors import AudioError
 from tsmnet.models.base import StretchModel
 from tsmnet.stretch.files.outputs import (
@@ -69,7 +69,7 @@ class SoundOutput:
         model: StretchModel,
         source: SourceFile,
         output_spec: OutputSpec,
-        time_map: SampleMap,
+        time_map: LinearMap,
         stem: Path,
     ) -> None:
         self.model = model

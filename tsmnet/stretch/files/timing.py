@@ -7,7 +7,7 @@ from typing import NamedTuple
 from tsmnet.arrays import Audio
 from tsmnet.audio.read.clock import SourceClock
 from tsmnet.audio.read.decode import AudioReader
-from tsmnet.dsp.timing.time_map import SampleMap
+from tsmnet.dsp.timing.time_map import LinearMap
 from tsmnet.errors import UsageError
 from tsmnet.stretch.files.outputs import OutputSpec
 from tsmnet.stretch.marked_loops import MAX_LOOP_SECONDS
@@ -45,7 +45,7 @@ def read_blocks(source: Path, name: str, track: int | None = None) -> Iterator[A
         yield from reader.blocks()
 
 
-def time_maps(outputs: Sequence[OutputSpec], source: Path, reader: AudioReader) -> list[SampleMap]:
+def time_maps(outputs: Sequence[OutputSpec], source: Path, reader: AudioReader) -> list[LinearMap]:
     rate, channels = reader.info.sample_rate, reader.info.channels
     specs = [output.spec for output in outputs if not output.time_map]
     samples = 0

@@ -12,7 +12,7 @@ from tsmnet.dsp.buffers.stream_buffer import StreamBuffer
 from tsmnet.dsp.buffers.track import AudioTrack, Track
 from tsmnet.dsp.spectra.stft import scaled
 from tsmnet.dsp.timing.render_context import RenderContext
-from tsmnet.dsp.timing.time_map import SampleMap
+from tsmnet.dsp.timing.time_map import LinearMap
 from tsmnet.dsp.timing.timeline import CONTINUATION
 from tsmnet.models.base import StretchModel
 from tsmnet.models.hybrid.config import TRAINED_OCTAVES, HybridConfig
@@ -95,7 +95,7 @@ def _restoring(config: HybridConfig, original: Audio, speed: float, sample_rate:
     """Sped up by the built-in model, which training does not change, to be slowed back."""
     length = scaled(LENGTH, sample_rate)
     stream = StreamBuffer([original[None]], 1)
-    context = RenderContext(stream, SampleMap.constant(1 / speed), sample_rate, 2 * length)
+    context = RenderContext(stream, LinearMap.constant(1 / speed), sample_rate, 2 * length)
     hurried = np.concatenate([*_built_in().render(context)], 1)[:, : round(len(original) * speed)]
     return _pair(render(config, hurried, speed, sample_rate), original)
 
@@ -164,7 +164,7 @@ def render(config: HybridConfig, source: Audio, speed: float, sample_rate: int) 
     length = scaled(LENGTH, sample_rate)
     source = np.atleast_2d(source)
     stream = StreamBuffer([source], len(source))
-    context = RenderContext(stream, SampleMap.constant(speed), sample_rate, 2 * length)
+    context = RenderContext(stream, LinearMap.constant(speed), sample_rate, 2 * length)
     timeline = timeline_for(context)
     feed = Feed(config.path, timeline)
     for _ in feed.turns():

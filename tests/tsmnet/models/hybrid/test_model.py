@@ -14,7 +14,7 @@ from scipy.stats import kurtosis
 from pipelines.data.demo import tune
 from tests.support.audio import decibels, noise, strongest_pitch, tone
 from tsmnet import Stretcher
-from tsmnet.dsp.timing.time_map import SampleMap
+from tsmnet.dsp.timing.time_map import LinearMap
 from tsmnet.models.loading import BUILT_IN_FOLDER, load_model
 from tsmnet.quality.spectra import pitch_error, spectral_distance
 from tsmnet.stretch.streaming import stretch_blocks
@@ -248,7 +248,7 @@ def test_clips_shorter_than_a_window(name, samples, channels, speed, rate):
 )
 def test_any_map_at_any_rate_stays_finite(name, channels, speeds, rate, block_seconds):
     output = np.arange(len(speeds) + 1) * rate // 4
-    time_map = SampleMap.through(output, np.r_[0, np.cumsum(speeds)] * (rate // 4))
+    time_map = LinearMap.through(output, np.r_[0, np.cumsum(speeds)] * (rate // 4))
     audio = np.resize(MUSIC, (channels, round(time_map.source[-1])))
     blocks = stretch_blocks(
         load_model(name), [audio], time_map, rate, channels, block_seconds=block_seconds
@@ -260,7 +260,7 @@ def test_any_map_at_any_rate_stays_finite(name, channels, speeds, rate, block_se
 
 @any_model
 @pytest.mark.parametrize(
-    "time_map", [SampleMap.constant(0.7), SampleMap.through([0, 9e4, 1e5], [0, 3e4, 7e4])]
+    "time_map", [LinearMap.constant(0.7), LinearMap.through([0, 9e4, 1e5], [0, 3e4, 7e4])]
 )
 @pytest.mark.parametrize("threads", ["2", "3"])
 def test_neither_blocks_nor_threads_change_the_output(name, time_map, threads, monkeypatch):

@@ -9,7 +9,7 @@ from torch.nn.functional import interpolate
 
 from tests.support.audio import AUTHORS, noise
 from tsmnet import Neuralgram, Stretcher
-from tsmnet.dsp.timing.time_map import SampleMap
+from tsmnet.dsp.timing.time_map import LinearMap
 from tsmnet.models.neuralgram.autoencoder import Autoencoder, NeuralgramConfig, resize
 from tsmnet.models.neuralgram.discriminator import Discriminator, DiscriminatorConfig
 from tsmnet.models.neuralgram.model import NeuralgramModel
@@ -71,7 +71,7 @@ def test_blocks_give_the_whole_files_result_for_any_shape(strides, blocks, speed
     def run(pieces, seconds):
         inputs = np.array_split(audio, pieces, 1)
         outputs = stretch_blocks(
-            model, inputs, SampleMap.constant(speed), 22050, 1, block_seconds=seconds
+            model, inputs, LinearMap.constant(speed), 22050, 1, block_seconds=seconds
         )
         return np.concatenate([audio[:, :0], *outputs], 1)
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from tsmnet.arrays import Floats
 from tsmnet.dsp import bass
-from tsmnet.dsp.attacks.clock import LONG_AGO, AttackClock
+from tsmnet.dsp.attacks.attack_map import LONG_AGO, AttackMap
 from tsmnet.dsp.attacks.onsets import CELL, is_just_before, pin_to_attacks
 from tsmnet.dsp.bass import BassVocoder
 from tsmnet.dsp.buffers.track import AudioTrack, Excerpt, Track
@@ -18,7 +18,7 @@ from tsmnet.dsp.phase_vocoder import FOLLOW_GUIDE, PhaseVocoder
 from tsmnet.dsp.spectra.fft import analyse
 from tsmnet.dsp.spectra.stft import Positions, hann, scaled
 from tsmnet.dsp.texture import Texture
-from tsmnet.dsp.timing.timeline import EvenClock
+from tsmnet.dsp.timing.time_map import SampleMap
 from tsmnet.dsp.wsola import WsolaAligner
 from tsmnet.models.hybrid.signal_path import LIVE_HOP, SignalPath
 from tsmnet.models.hybrid.stages.marks import (
@@ -74,7 +74,7 @@ class Renderings:
         self,
         path: SignalPath,
         source: AudioTrack,
-        even: EvenClock,
+        even: SampleMap,
         sample_rate: int,
         predicted: int = LONG_AGO,
     ) -> None:
@@ -84,14 +84,18 @@ class Renderings:
         self._source = source
         self._even = even
         foresight = 0 if path.is_causal else FORESIGHT
-        clock = AttackClock(even, source, path.attack_zone, sample_rate, foresight, predicted)
-        self._clock = clock
+        time_map = AttackMap(even, source, path.attack_zone, sample_rate, foresight, predicted)
+        self._time_map = time_map
         long_hop = scaled(path.long_hop, sample_rate) if path.long_hop else None
         size = scaled(path.long_window, sample_rate)
         self._long = PartialVocoder(channels, size, sample_rate, long_hop)
         self._short = PhaseVocoder(channels, scaled(SHORT_WINDOW, sample_rate))
-        self._bass = None if path.is_causal else BassVocoder(source, clock, self._aims, sample_rate)
-        self._texture = Texture(clock, size, self._long.hop, sample_rate, is_causal=path.is_causal)
+        self._bass = (
+            None if path.is_causal else BassVocoder(source, time_map, self._aims, sample_rate)
+        )
+        self._texture = Texture(
+            time_map, size, self._long.hop, sample_rate, is_causal=path.is_causal
+        )
         self._aligner = WsolaAligner(
             sample_rate,
             hop=self._short.hop,
@@ -120,7 +124,7 @@ class Renderings:
         beyond = self._is_causal and not is_end
         long_limit, short_limit = (horizon + beyond * one.size // 2 for one in (long, short))
         # No frame lies further beyond the horizon, with the attacks that it holds.
-        self._clock.advance(horizon + short.size, arrived)
+        self._time_map.advance(horizon + short.size, arrived)
         self._texture.listen(self._source.excerpt(), long_limit)
         if len(centres := np.arange(marks.stop * self.rendered.step, short_limit, short.hop)):
             self._place_short(centres)
@@ -151,21 +155,21 @@ class Renderings:
             self._short_work.popleft()()
 
     def _render_long(self, centres: Positions) -> None:
-        taken, size = self._clock.source_at(centres), self._long.size
+        taken, size = self._time_map.source_at(centres), self._long.size
         guide = self._bass.guide(centres, size) if self._bass else NO_GUIDE
         aims = self._aims(centres, taken, size)
         self._long.render(centres, taken, self._source.excerpt(), aims, guide)
 
     def _aims(self, centres: Positions, taken: Positions, size: int) -> np.ndarray:
         (table, first), step = self.rendered.marks.held, self.rendered.step
-        attacks = self._clock.sharp_attacks
+        attacks = self._time_map.sharp_attacks
         return long_aims(
             table,
             centres // step - first,
             taken - centres,
             taken,
             attacks,
-            attacks - self._clock.position_of(attacks),
+            attacks - self._time_map.position_of(attacks),
             half=size // 2,
             recent=self._long.size // 2 // step - 1,
         )
@@ -178,8 +182,8 @@ class Renderings:
         # By column, so that what is found for a frame goes into all of its marks.
         found = marks.reshape(-1, every, len(MARKS)).T
         wanted, speeds = marks[::every, PLACE].astype(np.int64), even_speeds[::every].copy()
-        onsets = self._clock.sharp_attacks
-        moments = self._clock.position_of(onsets)
+        onsets = self._time_map.sharp_attacks
+        moments = self._time_map.position_of(onsets)
         wanted, pinned, found[IS_ATTACK] = pin_to_attacks(
             centres, wanted, onsets, moments, size // 2
         )
@@ -211,8 +215,8 @@ class Renderings:
         """With only their places and speeds; and the even map's places and speeds there."""
         first, step = self.rendered.marks.stop, self.rendered.step
         positions = np.arange(first * step, (first + count) * step, step)
-        evens, speeds = self._even.exact_source_at(positions), self._even.speed_at(positions)
-        places, slopes = self._clock.bent(evens)
+        evens, speeds = self._even.to_source(positions), self._even.speed_at(positions)
+        places, slopes = self._time_map.bent(evens)
         marks = np.zeros((count, len(MARKS)))
         marks[:, PLACE], marks[:, SPEED] = places, speeds * slopes
         return marks, evens, speeds

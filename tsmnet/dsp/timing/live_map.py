@@ -8,6 +8,7 @@ import numpy as np
 from tsmnet.arrays import Floats
 from tsmnet.dsp.kernels.compiled import compiled
 from tsmnet.dsp.spectra.stft import Positions
+from tsmnet.dsp.timing.time_map import SampleMap
 
 # The axes. Audio is stretched to the timeline, and then played faster by the ratio of pitches.
 SOURCE, TIMELINE, OUTPUT = range(3)
@@ -20,7 +21,7 @@ class Line(NamedTuple):
     pace: tuple[float, float, float]  # samples for each one of the output
 
 
-class LiveClock:
+class LiveMap(SampleMap):
     """The source and the output start at 0, and the timeline `lead` samples before them."""
 
     def __init__(self, lead: int) -> None:
@@ -66,14 +67,11 @@ class LiveClock:
         _convert(self._table, values, given, wanted, results, slopes)
         return results, slopes
 
-    def source_at(self, positions: Positions) -> Positions:
-        return np.rint(self.convert_all(positions, TIMELINE, SOURCE)[0]).astype(np.int64)
-
-    def exact_source_at(self, positions: Positions) -> np.ndarray:
+    def to_source(self, positions: Positions) -> np.ndarray:
         return self.convert_all(positions, TIMELINE, SOURCE)[0]
 
-    def position_of(self, places: np.ndarray) -> Positions:
-        return np.rint(self.convert_all(places, SOURCE, TIMELINE)[0]).astype(np.int64)
+    def to_output(self, places: np.ndarray) -> np.ndarray:
+        return self.convert_all(places, SOURCE, TIMELINE)[0]
 
     def speed_at(self, positions: Positions) -> Floats:
         return self.convert_all(positions, TIMELINE, SOURCE)[1]

@@ -14,7 +14,7 @@ from tsmnet.dsp.attacks.onsets import CELL, CELLS_AHEAD, MEMORY_CELLS, RISE_CELL
 from tsmnet.dsp.buffers.track import AudioTrack
 from tsmnet.dsp.kernels.compiled import compiled
 from tsmnet.dsp.spectra.stft import Positions, scaled
-from tsmnet.dsp.timing.timeline import EvenClock
+from tsmnet.dsp.timing.time_map import SampleMap
 
 # Making up for a zone runs at no less than half the even speed, or no more than one and a half.
 SLOWEST, FASTEST = 0.5, 1.5
@@ -43,12 +43,12 @@ class Zone(NamedTuple):
 
 
 class Anchor(NamedTuple):
-    even: float  # a place that the even clock gives
+    even: float  # a place that the even map gives
     lead: float  # how far the bent map is ahead of it
 
 
-class AttackClock:
-    """Bends the places that the `even` clock gives, along straight lines between anchors.
+class AttackMap(SampleMap):
+    """Bends the places that the `even` map gives, along straight lines between anchors.
 
     An attack changes nothing that lies more than the zone's notice before it. So the map does not
     depend on how far the source has been searched.
@@ -56,7 +56,7 @@ class AttackClock:
 
     def __init__(
         self,
-        even: EvenClock,
+        even: SampleMap,
         source: AudioTrack,
         zone: Zone,
         sample_rate: int,
@@ -114,19 +114,19 @@ class AttackClock:
             self._forget(self._source.held[1])
             self._tabulate()
 
-    def source_at(self, positions: Positions) -> Positions:
-        return self.bent(self.even.exact_source_at(positions))[0]
+    def to_source(self, positions: Positions) -> Positions:
+        return self.bent(self.even.to_source(positions))[0]
 
     def bent(self, evens: np.ndarray) -> tuple[Positions, Floats]:
         """For these rising even places: the bent ones, and their speed over the even speed."""
         return _bent(evens, self._evens, self._leads)
 
-    def position_of(self, places: Positions) -> Positions:
+    def to_output(self, places: Positions) -> np.ndarray:
         leads = np.interp(places, self._evens + self._leads, self._leads)
-        return self.even.position_of(places - leads)
+        return self.even.to_output(places - leads)
 
     def speed_at(self, positions: Positions) -> Floats:
-        return self.even.speed_at(positions) * self.bent(self.even.exact_source_at(positions))[1]
+        return self.even.speed_at(positions) * self.bent(self.even.to_source(positions))[1]
 
     def _bend_through(self, attack: int, *, is_sharp: bool) -> None:
         moment = self.even.position_of(np.array([attack]))
@@ -137,7 +137,7 @@ class AttackClock:
         if not share or abs(speed - 1) < 1e-6:
             return
         # Of a whole position, so that frames in the zone lie whole samples from the attack.
-        centre = float(self.even.exact_source_at(moment)[0])
+        centre = float(self.even.to_source(moment)[0])
         limit = SLOWEST if speed < 1 else FASTEST
         before, after = share * self.zone.before * (earlier != 1), share * self.zone.after
         # Of two close attacks, the first keeps its share of what can be left unstretched.

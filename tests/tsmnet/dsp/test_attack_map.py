@@ -3,9 +3,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.support.audio import noise
-from tsmnet.dsp.attacks.clock import APART, AttackClock, Zone
+from tsmnet.dsp.attacks.attack_map import APART, AttackMap, Zone
 from tsmnet.dsp.buffers.track import AudioTrack
-from tsmnet.dsp.timing.live_clock import LiveClock
+from tsmnet.dsp.timing.live_map import LiveMap
 
 RATE, LENGTH, MARGIN = 22050, 12_000, 6000
 ZONE = Zone(384, 512, fast_share=0.5)
@@ -15,10 +15,10 @@ def clocks(clicks, speed):
     audio = noise(2, level=1e-4)[:, : LENGTH + 2 * MARGIN]
     for number, click in enumerate(sorted(clicks)):
         audio[0, MARGIN + click] = 3.0**number
-    source, even = AudioTrack(1, start=-MARGIN), LiveClock(0)
+    source, even = AudioTrack(1, start=-MARGIN), LiveMap(0)
     source.append(audio)
     even.change(0, speed, 1)
-    return even, AttackClock(even, source, ZONE, RATE)
+    return even, AttackMap(even, source, ZONE, RATE)
 
 
 @given(
