@@ -17,7 +17,7 @@ from filelock import FileLock, Timeout
 
 from infra import services
 from pipelines.environment import QUIET_CLIENTS, THIS_MACHINE_ONLY
-from pipelines.runtime.signals import restoring_handler
+from pipelines.runtime.cluster import restoring_handler
 
 BUCKET = "tsmnet"
 

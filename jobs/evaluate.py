@@ -90,7 +90,7 @@ def evaluate(
 
 def _show(report: "StoragePath", is_rated: bool, results: "Results", tracked: object) -> None:
     from pipelines.console import say, table
-    from pipelines.evaluate.verdicts import verdicts
+    from pipelines.evaluate.results import verdicts
     from tsmnet.quality.measures import MEASURES
 
     rows = [

@@ -70,7 +70,7 @@ def import_model(
 ) -> Result:
     """Register a model folder, an authors' checkpoint or a built-in model as a new version."""
     from pipelines.console import say
-    from pipelines.data.heard import read_heard
+    from pipelines.data.trained_on import read_trained_on
     from pipelines.tracking import registry, runs
     from pipelines.tracking.model_source import resolve_model
 
@@ -78,7 +78,7 @@ def import_model(
         registry.check_name(name)
         pinned = resolve_model(model)
         pinned.load("cpu")
-        files = pinned.files | read_heard(pinned)
+        files = pinned.files | read_trained_on(pinned)
         with runs.ending(runs.start_run("import", name, {"model": pinned.version})) as run:
             result |= {"registered": registry.register(name, files, run).uri, "mlflow_run": run.id}
         say(f"Registered {pinned.version} as {result['registered']}")
@@ -93,7 +93,7 @@ def export_model(
 ) -> Result:
     """Write any model as a model folder."""
     from pipelines.console import say
-    from pipelines.data.heard import read_heard
+    from pipelines.data.trained_on import read_trained_on
     from pipelines.storage import output_path
     from pipelines.tracking.model_source import resolve_model, write_model_folder
     from tsmnet.errors import UsageError
@@ -108,7 +108,7 @@ def export_model(
         if folder.stat() or any(folder.walk(hidden=True)):
             raise UsageError(f"{folder} already exists; name a new folder")
         pinned = resolve_model(model)
-        write_model_folder(folder, pinned.files | read_heard(pinned))
+        write_model_folder(folder, pinned.files | read_trained_on(pinned))
         result |= {"model": pinned.version, "path": folder.url}
         say(f"Wrote {pinned.version} to {folder}")
     return result

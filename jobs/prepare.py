@@ -85,8 +85,7 @@ def prepare(
     from pipelines.prepare.preview import preview
     from pipelines.prepare.request import Request
     from pipelines.prepare.source.download import OFFICIAL, fetch
-    from pipelines.prepare.source.fma_metadata import find_metadata, read_tracks
-    from pipelines.prepare.source.layouts import Layout
+    from pipelines.prepare.source.layouts import Layout, find_metadata, read_tracks
     from pipelines.provenance import COMMAND_LINE
     from pipelines.storage import output_path, storage_path
     from pipelines.work.batches import Limits

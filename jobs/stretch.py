@@ -123,8 +123,8 @@ def stretch(
     """
     from pipelines import stretch as job
     from pipelines.work.batches import Limits
-    from tsmnet.stretch.files.naming import WriteOptions
-    from tsmnet.stretch.wording import Wording
+    from tsmnet.stretch.files.outputs import WriteOptions
+    from tsmnet.stretch.options import Wording
 
     with reporting(as_json, tags) as result:
         sound = job.Sound(

@@ -76,7 +76,7 @@ def _trials(
     from pipelines.console import note
     from pipelines.storage import storage_path
     from pipelines.train.driver.start import checked_start, with_starting_model
-    from pipelines.train.recipe.idle import idle_settings
+    from pipelines.train.recipe.checks import idle_settings
     from pipelines.train.recipe.reading import given_keys, load_recipe
     from pipelines.train.sweep.grid import Trial, check_folder
 
@@ -104,7 +104,7 @@ def _trials(
 
 def _preview(trials: "list[Trial]") -> Result:
     from pipelines.console import count, say
-    from pipelines.train.preview import show_recipe
+    from pipelines.train.driver.display import show_recipe
 
     first = trials[0]
     show_recipe(first.recipe, first.data)

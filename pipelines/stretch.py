@@ -12,11 +12,16 @@ from pipelines.storage import StoragePath, output_path, storage_path
 from pipelines.work.batches import Limits
 from tsmnet.audio.names import suffix
 from tsmnet.errors import TsmnetError, UsageError
-from tsmnet.stretch.files.naming import WriteOptions
-from tsmnet.stretch.options import refuse_idle_range, timed_specs, with_pitch, with_speed_range
+from tsmnet.stretch.files.outputs import WriteOptions
+from tsmnet.stretch.options import (
+    Wording,
+    refuse_idle_range,
+    timed_specs,
+    with_pitch,
+    with_speed_range,
+)
 from tsmnet.stretch.spec import Anchors, StretchSpec
 from tsmnet.stretch.time_map_file import check_time_map_size, parse_time_map
-from tsmnet.stretch.wording import Wording
 
 if TYPE_CHECKING:
     from pipelines.catalog.items import CatalogItem

@@ -9,8 +9,14 @@ import numpy as np
 from pipelines.train.journal import Event, read_events
 from pipelines.train.recipe.schema import Recipe
 from pipelines.train.worker.loop import Plan
-from tsmnet.training.guard import WATCHED, Alarm, GuardState, observe
-from tsmnet.training.guard_slide import observe_start, observe_validation
+from tsmnet.training.guard import (
+    WATCHED,
+    Alarm,
+    GuardState,
+    observe,
+    observe_start,
+    observe_validation,
+)
 
 FOLDER = Path(__file__).parents[2] / "tests/fixtures/guard"
 VALIDATED = ("mel_distance", "ar", "stretch_distance")

@@ -4,8 +4,7 @@ from itertools import islice
 
 from pipelines.catalog.planning.leftovers import describe_stale
 from pipelines.catalog.planning.plan import Plan, Task
-from pipelines.catalog.records import Status
-from pipelines.catalog.remarks import describe_remarks
+from pipelines.catalog.records import Status, describe_remarks
 from pipelines.catalog.run import Request
 from pipelines.catalog.tally import Summary
 from pipelines.console import count, duration, say

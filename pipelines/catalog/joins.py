@@ -17,7 +17,7 @@ from pipelines.work.ledger import Ledger
 from tsmnet.audio.names import is_named_as_audio
 from tsmnet.errors import AudioError
 from tsmnet.paths.base import RefusedError
-from tsmnet.stretch.edges import Edge, join_evidence, read_head, read_tail
+from tsmnet.stretch.gapless import Edge, join_evidence, read_head, read_tail
 
 MOST_TRACKS = 128  # that one worker orders by their tags; a larger folder is parted by names
 # Of `join_evidence`. The second will do beside a sure join, or between an album's numbered tracks.
@@ -91,16 +91,16 @@ def _heard(sources: Sequence[str]) -> Iterator[tuple[tuple[str, str], float]]:
 def with_found(
     recorded: dict[str, str], found: Sequence[Joins], items: Sequence[CatalogItem]
 ) -> dict[str, str]:
-    """As `recorded_joins`, with what was heard now in place of what was remembered."""
+    """As `recorded_joins`, with what was found now in place of what was remembered."""
     pairs = {one: other for joins in found for one, other in joins.pairs.items()}
-    heard = {one for joins in found for one in joins.among.sources[:-1]} if recorded else set()
+    examined = {one for joins in found for one in joins.among.sources[:-1]} if recorded else set()
     last = {joins.among.sources[-1]: joins.among.sources for joins in found}
     updated = dict(recorded)
     for item in items if recorded or pairs else ():
         output = storable(item.output)
         if item.source in pairs:
             updated[output] = _name(pairs[item.source])
-        elif item.source in heard or updated.get(output, "") in map(
+        elif item.source in examined or updated.get(output, "") in map(
             _name, last.get(item.source, ())
         ):
             updated.pop(output, None)

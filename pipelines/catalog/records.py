@@ -1,13 +1,18 @@
-"""The ledger of a catalog: a row for each output."""
+"""The ledger of a catalog: a row for each output, and which of those someone should look at."""
 
+import shlex
+from collections.abc import Iterator, Mapping
 from enum import StrEnum
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
+from pipelines.console import count
 from pipelines.storage import StoragePath
 from pipelines.storage.formats import Format
 from pipelines.work.ledger import Ledger
 from tsmnet.paths.base import STATE_FOLDER
+from tsmnet.stretch.files.outputs import DAMAGED, HAS_GAPS, LIMITED, SILENT
 
 LEDGER = pa.schema(
     {
@@ -36,6 +41,12 @@ LEDGER = pa.schema(
         "code_digest": pa.string(),
     }
 )
+TITLES = {
+    "damaged": "from a damaged source",
+    "limited": "with limited peaks",
+    "silent": "with only silence",
+}
+SUBJECTS = {"damaged": (DAMAGED, HAS_GAPS), "limited": (LIMITED,), "silent": (SILENT,)}
 
 
 class Status(StrEnum):
@@ -49,3 +60,40 @@ class Status(StrEnum):
 
 def catalog_ledger(destination: StoragePath) -> Ledger:
     return Ledger(destination / STATE_FOLDER, LEDGER, Format.CATALOG_LEDGER)
+
+
+def count_remarks(ledger: Ledger) -> dict[str, int]:
+    """Of the whole catalog, and not only of its last run."""
+    table = ledger.load(["status", "notes"])
+    return {kind: len(pc.unique(_noted(table, kind)[0])) for kind in SUBJECTS}
+
+
+def describe_remarks(counts: Mapping[str, int], destination: str) -> Iterator[tuple[str, str]]:
+    for kind, title in TITLES.items():
+        if counts.get(kind):
+            yield kind, f"{count(counts[kind], 'output')} {title}: {how_to_list(kind, destination)}"
+
+
+def how_to_list(kind: str, destination: str) -> str:
+    return f"tsmnet status {shlex.quote(destination)} --list {kind}"
+
+
+def list_remarks(ledger: Ledger, kind: str) -> pa.Table:
+    """The columns `output`, `source` and `remark`."""
+    table = ledger.load(["output", "source", "status", "error", "notes"])
+    if kind == "failed":
+        table = table.filter(pc.field("status") == Status.FAILED.value)
+        remarks = table["error"]
+    else:
+        rows, remarks = _noted(table, kind)
+        table = table.take(rows)
+    return table.select(["output", "source"]).append_column("remark", remarks).sort_by("output")
+
+
+def _noted(table: pa.Table, kind: str) -> tuple[pa.Array, pa.Array]:
+    """The row and the text of each note of this kind."""
+    notes = table["notes"].combine_chunks()
+    rows, texts = pc.list_parent_indices(notes), pc.list_flatten(notes)
+    is_done = pc.equal(table["status"].take(rows), Status.DONE.value).combine_chunks()
+    is_wanted = pc.and_(is_done, pc.match_substring_regex(texts, f"^({'|'.join(SUBJECTS[kind])})"))
+    return rows.filter(is_wanted), texts.filter(is_wanted)

@@ -15,8 +15,7 @@ from pipelines.catalog.listing.sidecars import earlier_sidecars
 from pipelines.catalog.planning.fingerprints import EARLIER_DEFAULTS, JobSettings
 from pipelines.catalog.planning.leftovers import forget_vanished_failures, review
 from pipelines.catalog.planning.plan import Plan, Task, make_plan
-from pipelines.catalog.records import Status, catalog_ledger
-from pipelines.catalog.remarks import count_remarks
+from pipelines.catalog.records import Status, catalog_ledger, count_remarks
 from pipelines.catalog.tally import MOST_NAMED, StretchTally, Summary
 from pipelines.catalog.worker import CatalogWorker, Group, Job
 from pipelines.console import count, note, progress
@@ -29,11 +28,10 @@ from pipelines.work.compiling import compile_in_advance
 from pipelines.work.lease import lease
 from pipelines.work.ledger import Ledger
 from pipelines.work.outcome import ItemsFailedError, recording_outcome
-from pipelines.work.pool import Pool, check_executor, placed
-from pipelines.work.runner import run_and_record
+from pipelines.work.pool import Pool, check_executor, placed, run_and_record
 from tsmnet.models.base import StretchModel
 from tsmnet.paths.base import STATE_FOLDER
-from tsmnet.stretch.files.naming import WriteOptions
+from tsmnet.stretch.files.outputs import WriteOptions
 
 if TYPE_CHECKING:
     from pipelines.tracking.runs import Run
@@ -127,8 +125,8 @@ def _with_joins(plan: Plan, request: Request, ledger: Ledger, pool: BatchPool) -
     known = _known_joins(request, ledger)
     if (joins := with_found(known, found, request.items)) == known:
         return plan
-    if heard := sum(len(one.pairs) for one in found):
-        note(f"note: tracks run on at {count(heard, 'join')}, and are stretched as one sound there")
+    if fresh := sum(len(one.pairs) for one in found):
+        note(f"note: tracks run on at {count(fresh, 'join')}, and are stretched as one sound there")
     return _planned(request, ledger, joins)
 
 

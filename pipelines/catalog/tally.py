@@ -5,8 +5,7 @@ from dataclasses import dataclass, field
 
 from pipelines.catalog.planning.leftovers import describe_stale
 from pipelines.catalog.planning.plan import Plan
-from pipelines.catalog.records import Status
-from pipelines.catalog.remarks import SUBJECTS
+from pipelines.catalog.records import SUBJECTS, Status
 from pipelines.catalog.worker import Group, StretchReceipt
 from pipelines.console import count, duration, note
 from pipelines.storage import StoragePath

@@ -1,32 +1,40 @@
-"""What each worker of a catalog job does with a batch of files."""
+"""What each worker of a catalog job does with a batch of files and sidecars."""
 
 import itertools
+import posixpath
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from pipelines.catalog.items import CatalogItem
 from pipelines.catalog.joins import Joins, Neighbourhood, find_joins
 from pipelines.catalog.planning.plan import Task
 from pipelines.catalog.records import Status
-from pipelines.catalog.retiming import retimed_sidecar
 from pipelines.storage import LocalPath, StoragePath, path_at
 from pipelines.storage.digests import sampled_digest, whole_digest
 from pipelines.storage.tables import storable
 from pipelines.tracking.model_source import PinnedModel
 from pipelines.work.ledger import Ledger, Receipt, Row
+from tsmnet.arrays import Audio
+from tsmnet.audio.names import suffix
 from tsmnet.audio.read.decode import is_not_audio
 from tsmnet.audio.seal import file_digest, seal_output
 from tsmnet.errors import AudioError, UsageError
 from tsmnet.paths.base import RefusedError
 from tsmnet.stretch.files.outputs import Note, OutputSpec, Stretched
+from tsmnet.stretch.files.sidecars import Followed, check_size, retimed
+from tsmnet.stretch.files.timing import SourceTiming, read_blocks
 from tsmnet.stretch.files.writing import write_outputs
 from tsmnet.stretch.gapless import AlbumTrack, write_album
+from tsmnet.text.numbers import Retime
 
 Group = list[Task]  # the outputs of one source, or of one album
 Failure = AudioError | UsageError
+UNSTAMPED_SUFFIXES = (".aif", ".aiff", ".flac", ".mp3", ".wav")  # whose clock cannot jump
 
 
 @dataclass(frozen=True)
@@ -181,3 +189,34 @@ def _retimed_sidecars(tasks: Group, source: Path, folder: Path) -> list[_Made]:
 def _is_not_audio(task: Task, error: Exception) -> bool:
     """Only a file that was met in a folder may be passed over."""
     return not (task.item.is_sidecar or task.item.line) and is_not_audio(task.item.source, error)
+
+
+def retimed_sidecar(item: CatalogItem, source: Path) -> bytes:
+    check_size(source.stat().st_size, item.source)
+    sounds = [
+        Followed(posixpath.basename(sound.source), posixpath.basename(sound.output), _retime(sound))
+        for sound in item.follows
+    ]
+    return retimed(item.source, source.read_bytes(), sounds)
+
+
+@lru_cache(maxsize=4)  # subtitles in several languages come one after the other
+def _retime(sound: CatalogItem) -> Retime:
+    spec = sound.spec
+    if spec.is_constant and spec.pace == "even" and suffix(sound.source) in UNSTAMPED_SUFFIXES:
+        return lambda seconds: seconds / spec.speed  # which spares fetching the audio
+    try:
+        return _timing(sound.source).retime(spec, _blocks(sound.source))
+    except FileNotFoundError:
+        raise AudioError(f"{sound.source}: it is no longer there") from None
+
+
+@lru_cache(maxsize=4)  # and so do a sidecar's speeds
+def _timing(source: str) -> SourceTiming:
+    with path_at(source).local_copy() as path:
+        return SourceTiming.of(path, source)
+
+
+def _blocks(source: str) -> Iterator[Audio]:
+    with path_at(source).local_copy() as path:
+        yield from read_blocks(path, source)

@@ -159,3 +159,8 @@ class Corpus:
                     Span(self.root, shard["shard"], starts[first], stop, last - first, digest)
                 )
         return spans
+
+
+def stable_fraction(text: str) -> float:
+    """From 0 to 1, evenly spread, and the same on every machine."""
+    return int.from_bytes(hashlib.blake2b(text.encode(), digest_size=6).digest()) / 2**48

@@ -8,7 +8,7 @@ import numpy as np
 import soundfile
 
 from tsmnet.arrays import Audio
-from tsmnet.audio.mono import as_mono
+from tsmnet.audio.downmix import as_mono
 from tsmnet.audio.read.decode import AudioReader
 from tsmnet.audio.resample import resample_blocks
 

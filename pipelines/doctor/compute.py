@@ -9,9 +9,8 @@ from humanize import naturalsize
 
 from pipelines.console import duration
 from pipelines.doctor.findings import Findings
-from pipelines.doctor.hybrid_step import hybrid_step_problem
-from pipelines.doctor.store import seconds_to_write
-from pipelines.doctor.timing import time_recipe
+from pipelines.doctor.services import seconds_to_write
+from pipelines.doctor.timing import hybrid_step_problem, time_recipe
 from pipelines.runtime.gpus import gpu_problems
 from pipelines.runtime.resources import Demand, free, present
 from pipelines.storage import StoragePath

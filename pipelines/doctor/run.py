@@ -10,14 +10,13 @@ from pipelines.console import count
 from pipelines.doctor.compute import check_all_reduce, check_gpus, check_recipe
 from pipelines.doctor.findings import Findings
 from pipelines.doctor.nodes import check_versions
-from pipelines.doctor.store import check_store
-from pipelines.doctor.tracking import check_tracking
+from pipelines.doctor.services import check_store, check_tracking
 from pipelines.environment import cluster_address
 from pipelines.runtime.cluster import ray_session
 from pipelines.runtime.resources import present, wait_for
 from pipelines.storage import StoragePath
-from pipelines.train.driver.scale import choose_scale, demand_for
 from pipelines.train.driver.start import with_starting_model
+from pipelines.train.driver.workers import choose_scale, demand_for
 from pipelines.train.recipe.schema import Recipe, Runtime
 from tsmnet.errors import TsmnetError
 from tsmnet.text.secrets import without_secrets

@@ -10,8 +10,14 @@ from typing import Any
 import numpy as np
 import soundfile
 
-from pipelines.data.corpus import STATE_FILE, Corpus, content_digest, damaged_shard, read_shard
-from pipelines.data.hashing import stable_fraction
+from pipelines.data.corpus import (
+    STATE_FILE,
+    Corpus,
+    content_digest,
+    damaged_shard,
+    read_shard,
+    stable_fraction,
+)
 from pipelines.data.snapshots import pinned
 from pipelines.storage import StoragePath
 from pipelines.storage.tables import storable

@@ -13,7 +13,7 @@ from pipelines.storage import LocalPath, StoragePath
 from pipelines.storage.formats import Format, check_version
 from pipelines.work.ledger import Row
 from tsmnet.errors import UsageError, describe_invalid
-from tsmnet.quality.intervals import Estimate, estimate
+from tsmnet.quality.statistics import Estimate, estimate
 from tsmnet.text.documents import parse_json
 from tsmnet.text.encodings import decode_text
 

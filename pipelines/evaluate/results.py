@@ -1,4 +1,4 @@
-"""A finished evaluation as it is stored, and the statistics that are drawn from it."""
+"""A finished evaluation as it is stored, its statistics, and its verdicts on each model."""
 
 from collections import defaultdict
 from collections.abc import Iterable
@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from pipelines.console import count
 from pipelines.storage import StoragePath
 from pipelines.storage.formats import Format
 from pipelines.storage.tables import read_document, read_table, write_document, write_table
 from pipelines.work.ledger import Row
 from tsmnet.errors import TsmnetError
-from tsmnet.quality.intervals import Estimate, estimate
-from tsmnet.quality.measures import COLUMNS
+from tsmnet.quality.measures import COLUMNS, MEASURES
+from tsmnet.quality.statistics import Estimate, estimate
 
 FEWEST_CLIPS = 5  # with fewer, even a large loss can hide inside the interval
 SUMMARY_FILE = "evaluation.json"
@@ -30,6 +31,7 @@ ROWS = pa.schema(
 SWEEP = pa.schema(
     {"model": pa.string(), **dict.fromkeys(("speed", "hertz", "cents"), pa.float64())}
 )
+JUDGED = [name for name in MEASURES if name != "ms_per_second"]
 
 
 @dataclass(frozen=True)
@@ -86,3 +88,53 @@ def _over_clips(values: Iterable[tuple[tuple[str, float], float]]) -> Estimate:
     for (clip, _), value in values:
         by_clip[clip].append(value)
     return estimate([np.mean(values) for values in by_clip.values()])
+
+
+def verdicts(results: Results) -> list[str]:
+    baseline, *others = results.models
+    lines = [f"{model}: {_verdict(results, model, baseline)}" for model in others]
+    clips = len({row["clip"] for row in results.rows})
+    for model, names in results.facts.get("trained_on", {}).items():
+        effect = "; verdicts and the gate leave those out" * bool(names)
+        lines.append(f"{model} trained on {len(names)} of the {count(clips, 'clip')}{effect}.")
+    return lines
+
+
+def direction(results: Results, model: str, baseline: str, measure: str) -> str:
+    """A word, if the difference is beyond chance and beyond the gate's tolerance."""
+    gap = results.difference(model, baseline, measure)
+    if abs(gap.mean) <= (MEASURES[measure].tolerance or 0):
+        return ""
+    return "worse" if gap.is_above_zero else "better" if gap.is_below_zero else ""
+
+
+def judgements(results: Results) -> dict[str, dict[str, Any]]:
+    """The same for a program, by model."""
+    baseline, *others = results.models
+    return {model: _judgement(results, model, baseline) for model in others}
+
+
+def _judgement(results: Results, model: str, baseline: str) -> dict[str, Any]:
+    unseen = results.unseen_by(model, baseline)
+    clips = unseen.difference(model, baseline, "spectral_db").count
+    found = {n: direction(unseen, model, baseline, n) for n in JUDGED if clips >= FEWEST_CLIPS}
+    better, worse = ([name for name in found if found[name] == way] for way in ("better", "worse"))
+    word = ("mixed" if worse else "better") if better else ("worse" if worse else "same")
+    lists = {"better": better, "worse": worse}
+    return {"verdict": word if found else None, "baseline": baseline, "clips": clips, **lists}
+
+
+def _verdict(results: Results, model: str, baseline: str) -> str:
+    found = _judgement(results, model, baseline)
+    if not found["verdict"]:
+        return f"no verdict against {baseline} from {count(found['clips'], 'clip')}."
+    better, worse = ([MEASURES[n].title.lower() for n in found[way]] for way in ("better", "worse"))
+    if better and worse:
+        return f"better than {baseline} in {_listed(better)}, but worse in {_listed(worse)}."
+    if better or worse:
+        return f"{found['verdict']} than {baseline} in {_listed(better or worse)}."
+    return f"no clear difference from {baseline}."
+
+
+def _listed(words: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))

@@ -10,11 +10,10 @@ from pipelines.console import count, note
 from pipelines.data.corpus import STATE_FILE
 from pipelines.environment import Device
 from pipelines.evaluate.clips import Clip
-from pipelines.evaluate.leaks import trained_on
-from pipelines.evaluate.naming import SALT_FILE, Names
 from pipelines.evaluate.report import write_report
 from pipelines.evaluate.results import SUMMARY_FILE, Results
 from pipelines.evaluate.systems import System
+from pipelines.evaluate.trials import SALT_FILE, Names, trained_on
 from pipelines.evaluate.worker import (
     AUDIO_FOLDER,
     LEDGER,
@@ -35,13 +34,12 @@ from pipelines.work.batches import Limits, Lost
 from pipelines.work.lease import lease
 from pipelines.work.ledger import Ledger, Receipt, Row, fingerprint
 from pipelines.work.outcome import ItemsFailedError, recording_outcome
-from pipelines.work.pool import Pool, placed
-from pipelines.work.runner import run_and_record
+from pipelines.work.pool import Pool, placed, run_and_record
 from tsmnet.errors import TsmnetError, UsageError
 from tsmnet.paths.base import STATE_FOLDER
 from tsmnet.quality import listener
 from tsmnet.quality.measures import COLUMNS, MEASURES, MEASURES_VERSION
-from tsmnet.quality.sweep import FREQUENCIES
+from tsmnet.quality.spectra import FREQUENCIES
 from tsmnet.utils.atomic import PARTIAL_PREFIX
 
 TRIAL_COST = 0.1  # roughly, in seconds of a core for each second of a clip

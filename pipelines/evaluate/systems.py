@@ -20,7 +20,7 @@ from tsmnet.arrays import Audio
 from tsmnet.audio.names import is_named_as_audio, without_suffix
 from tsmnet.dsp.timing.time_map import LinearMap
 from tsmnet.errors import AudioError, UsageError
-from tsmnet.quality.sweep import Stretch
+from tsmnet.quality.spectra import Stretch
 from tsmnet.stretch.spec import parse_speed
 from tsmnet.stretch.streaming import stretch_array
 

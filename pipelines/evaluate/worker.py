@@ -17,14 +17,14 @@ from pipelines.storage import StoragePath
 from pipelines.storage.tables import storable
 from pipelines.work.ledger import Ledger, Receipt, Row
 from tsmnet.arrays import Audio
+from tsmnet.audio.downmix import stereo_matrix
+from tsmnet.audio.loudness import at_common_loudness
 from tsmnet.audio.resample import resample_blocks
-from tsmnet.audio.write.downmix import stereo_matrix
 from tsmnet.errors import AudioError
 from tsmnet.paths.base import STATE_FOLDER
 from tsmnet.quality.listener import rating_loss
-from tsmnet.quality.loudness import at_common_loudness
 from tsmnet.quality.measures import COLUMNS, MEASURES_VERSION, measure
-from tsmnet.quality.sweep import Stretch, pitch_sweep
+from tsmnet.quality.spectra import Stretch, pitch_sweep
 
 AUDIO_FOLDER = "listening/audio"
 PICTURE_FOLDER = "pictures"

@@ -1,21 +1,28 @@
-"""The driver's side of the first pass: hands out the recordings and archives, and counts them."""
+"""Hands the workers what they are to read, recordings or shards to verify, and counts it."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import chain
 from typing import Any
 
-from pipelines.console import count, duration
+from pipelines.console import count, duration, progress
 from pipelines.prepare.corpus.commit import Commit
 from pipelines.prepare.corpus.plan import Planner
+from pipelines.prepare.corpus.workspace import Workspace
 from pipelines.prepare.passes.archives import Archive
 from pipelines.prepare.passes.segments import Recording
-from pipelines.prepare.passes.worker import DECODED_BYTES_A_SECOND, FILES_A_SECOND, in_batches
+from pipelines.prepare.passes.shards import Check, stored_shards
+from pipelines.prepare.passes.worker import (
+    COPIED_BYTES_A_SECOND,
+    DECODED_BYTES_A_SECOND,
+    FILES_A_SECOND,
+    in_batches,
+)
 from pipelines.work.batches import Lost
 from pipelines.work.ledger import Receipt, Row
-from pipelines.work.pool import Pool
-from pipelines.work.runner import run_and_record
+from pipelines.work.pool import Pool, run_and_record
 from tsmnet.audio.names import suffix
+from tsmnet.errors import TsmnetError
 
 LARGEST_FOR_ONE_WORKER = 2 << 30  # of an archive; the driver shares out the files of a larger one
 
@@ -91,3 +98,20 @@ class _Tally:
             self.files,
             f"{count(self.files, 'file')}, {duration(self.samples / self.sample_rate)}",
         )
+
+
+def verify_shards(pool: Pool[Any, Any], space: Workspace) -> int:
+    """Returns how many were read. The passes that follow do the repairs."""
+    listed = space.listed_shards
+    space.distrust(space.shard_sizes.keys() - listed)  # left by an interrupted job
+    present = (shard for shard in stored_shards(space.manifest) if shard.name in space.shard_sizes)
+    pool.expect(sum(space.shard_sizes.values()) / COPIED_BYTES_A_SECOND)
+    verified = 0
+    with progress("Verifying", len(listed)) as report:
+        for outcome in pool.run([Check(shard)] for shard in present):
+            if isinstance(outcome, Lost):
+                raise TsmnetError(f"cannot verify {outcome.item.shard.name}: {outcome.cause}")
+            space.set_aside(outcome)
+            verified += 1
+            report(verified, count(verified, "shard"))
+    return verified

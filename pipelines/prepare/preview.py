@@ -30,7 +30,7 @@ def preview(request: Request) -> dict[str, int]:
         source = identify(request, space)
         planner = Planner(request, space, source, listing)
         held = _samples_by_name(space, source)
-        todo, unread = _survey(planner, held, LocalPath(folder))
+        todo, unread = _recount(planner, held, LocalPath(folder))
     if not (planner.labels or unread or held):
         raise planner.nothing_found()
 
@@ -78,7 +78,7 @@ def _samples_by_name(space: Workspace, source: Source) -> dict[str, int]:
     return {row["source"]: row["samples_sum"] for row in iterate_rows(totals)}
 
 
-def _survey(
+def _recount(
     planner: Planner, held: dict[str, int], spool: StoragePath
 ) -> tuple[dict[str, str], list[str]]:
     """The fingerprint of each file to decode, and the new archives, which are left unread."""

@@ -12,15 +12,13 @@ from pipelines.console import count, duration, note, progress
 from pipelines.data.corpus import MANIFEST, SPLITS
 from pipelines.prepare.corpus.changes import Changes, is_too_much, total_samples
 from pipelines.prepare.corpus.collect import Collector
-from pipelines.prepare.corpus.commit import Commit, hours_by_split
-from pipelines.prepare.corpus.leaks import split_warnings
+from pipelines.prepare.corpus.commit import Commit, Rejects, hours_by_split
+from pipelines.prepare.corpus.placing import split_warnings
 from pipelines.prepare.corpus.plan import Planner
 from pipelines.prepare.corpus.recognise import identify
-from pipelines.prepare.corpus.rejects import Rejects
-from pipelines.prepare.corpus.verify import verify_shards
 from pipelines.prepare.corpus.workspace import Workspace
 from pipelines.prepare.display import Summary, announce, name_some
-from pipelines.prepare.encoding import encode_inputs
+from pipelines.prepare.encoding import encode_inputs, verify_shards
 from pipelines.prepare.passes.segments import SegmentEncoder
 from pipelines.prepare.passes.shards import (
     Shard,

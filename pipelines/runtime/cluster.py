@@ -16,7 +16,6 @@ import ray
 
 from pipelines.environment import cluster_address
 from pipelines.provenance import CODE_FOLDER
-from pipelines.runtime.signals import restoring_handler
 from pipelines.runtime.visibility import SharedPaths
 from pipelines.storage import LocalPath, StoragePath
 from tsmnet.errors import TsmnetError, UsageError, first_line
@@ -94,3 +93,12 @@ def _start_embedded() -> None:
             log_to_driver=False,
             runtime_env={"env_vars": {"HOME": real_home}},
         )
+
+
+@contextmanager
+def restoring_handler(number: signal.Signals) -> Iterator[None]:
+    handler = signal.getsignal(number)
+    try:
+        yield
+    finally:
+        signal.signal(number, handler)

@@ -10,10 +10,10 @@ from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy
 
 from pipelines.console import note
 from pipelines.environment import Device, configure_process
-from pipelines.runtime.places import Place
 from pipelines.runtime.resources import (
     NODE_LABEL,
     Demand,
+    Place,
     ShortageError,
     free,
     present,

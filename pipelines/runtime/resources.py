@@ -1,5 +1,6 @@
-"""Asks the cluster for CPUs and GPUs, and waits for them."""
+"""Asks the cluster for CPUs and GPUs, waits for them, and says where a worker got them."""
 
+import socket
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -150,3 +151,18 @@ def _shortage(demand: Demand) -> str:
     unused = ray.available_resources()
     has = (f"{unused.get(n, 0):g} of {present(n)} {n}s" for n in demand.per_worker)
     return f"{demand}; the cluster has {' and '.join(has)} free"
+
+
+@dataclass(frozen=True)
+class Place:
+    node: str  # Ray's id
+    host: str
+    gpu: str | None
+
+    @classmethod
+    def here(cls) -> "Place":
+        gpu = next(map(str, ray.get_gpu_ids()), None)
+        return cls(ray.get_runtime_context().get_node_id(), socket.gethostname(), gpu)
+
+    def __str__(self) -> str:
+        return f"{'' if self.gpu is None else f'GPU {self.gpu} of '}node {self.host}"

@@ -9,17 +9,23 @@ from pathlib import Path
 
 from pipelines.console import duration, note, progress, say
 from pipelines.environment import Device
-from pipelines.single.model import loaded_model
 from pipelines.storage import StoragePath, output_path
+from pipelines.tracking.model_source import loaded_model
 from pipelines.work.compiling import compile_on_all_cores, noting_compilation
 from tsmnet.audio.read.decode import AudioReader
 from tsmnet.errors import TsmnetError, UsageError
-from tsmnet.stretch.files.naming import WriteOptions
-from tsmnet.stretch.files.plan import Destination, FilePlan, plan_file
-from tsmnet.stretch.files.publishing import Published, publish, stretched
+from tsmnet.stretch.files.outputs import WriteOptions
+from tsmnet.stretch.files.plan import (
+    Destination,
+    FilePlan,
+    Published,
+    plan_file,
+    publish,
+    stretched,
+)
 from tsmnet.stretch.files.source import Source, copied_in
+from tsmnet.stretch.options import Wording
 from tsmnet.stretch.spec import StretchSpec
-from tsmnet.stretch.wording import Wording
 from tsmnet.utils.streams import copy_stream
 
 PIPE = "-"

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 
-from pipelines.catalog.remarks import describe_remarks, how_to_list
+from pipelines.catalog.records import describe_remarks, how_to_list
 from pipelines.console import count, duration, table, time_span
 from pipelines.status.facts import Facts
 

@@ -6,11 +6,10 @@ from typing import Any
 
 import pyarrow.compute as pc
 
-from pipelines.catalog.records import Status, catalog_ledger
-from pipelines.catalog.remarks import count_remarks, list_remarks
+from pipelines.catalog.records import Status, catalog_ledger, count_remarks, list_remarks
 from pipelines.data.corpus import REJECTS_FILE, STATE_FILE
 from pipelines.storage import StoragePath, lease_file
-from pipelines.storage.checkpoint_files import read_run
+from pipelines.storage.run_files import read_run
 from pipelines.storage.tables import iterate_rows, read_document, read_table
 from pipelines.train.sweep.grid import read_sweep
 from pipelines.work.lease import living_holder
@@ -56,7 +55,7 @@ def _facts(root: StoragePath, holder: Facts | None, outcome: Facts) -> Facts:
 
         return run_facts(root, stored, holder) | {"registered": outcome.get("registered")}
     if stored := read_sweep(root):
-        from pipelines.status.sweep_facts import sweep_facts
+        from pipelines.status.run_facts import sweep_facts
 
         return sweep_facts(root, stored, read_status)
     if stored := read_document(root / STATE_FILE):
@@ -73,8 +72,7 @@ def _facts(root: StoragePath, holder: Facts | None, outcome: Facts) -> Facts:
 
 
 def _report(root: StoragePath) -> Facts:
-    from pipelines.evaluate.results import SUMMARY_FILE, Results
-    from pipelines.evaluate.verdicts import judgements
+    from pipelines.evaluate.results import SUMMARY_FILE, Results, judgements
     from tsmnet.quality.measures import MEASURES
 
     if not (root / SUMMARY_FILE).stat():

@@ -1,12 +1,21 @@
-"""Any MODEL of the command line, read once and ready to be sent to workers."""
+"""Any MODEL of the command line, also a run that goes on, read once and ready for the workers."""
 
+import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 
 from pipelines.console import note
-from pipelines.environment import Device
+from pipelines.environment import Device, is_submitted_job
 from pipelines.storage import LocalPath, StoragePath, storage_path
-from pipelines.tracking.run_models import checkpoint_model, is_checkpoint, is_run, run_model
+from pipelines.storage.run_files import (
+    CHECKPOINT_FOLDER,
+    RUN_FILE,
+    SUFFIX,
+    Listed,
+    list_checkpoints,
+    read_header,
+    read_model,
+)
 from tsmnet.errors import ModelError
 from tsmnet.models.base import StretchModel
 from tsmnet.models.folder import (
@@ -16,7 +25,15 @@ from tsmnet.models.folder import (
     parse_model_files,
     save_model,
 )
-from tsmnet.models.loading import DEFAULT_MODEL, build_model, built_in_models, stored_files
+from tsmnet.models.loading import (
+    DEFAULT_MODEL,
+    build_model,
+    built_in_models,
+    load_model,
+    stored_files,
+)
+
+LOOKS_AT_A_BUSY_RUN = 20
 
 
 @dataclass(frozen=True)
@@ -94,3 +111,70 @@ def _read_model_folder(folder: StoragePath) -> dict[str, bytes]:
         return {name: (folder / name).read() for name in (CONFIG_FILE, WEIGHTS_FILE)}
     except FileNotFoundError:
         raise ModelError(f"model {folder}: no {CONFIG_FILE} and {WEIGHTS_FILE} there") from None
+
+
+def loaded_model(name: str | None, device: Device) -> StretchModel:
+    model = load_model(name, "cpu") if is_for_library(name) else resolve_model(name).load("cpu")
+    device = device_for([model], device)
+    # A submitted job has reserved no GPU, whichever it can see.
+    if device == "cpu" or (device == "auto" and is_submitted_job()):
+        return model
+    from tsmnet.models.devices import choose_device
+
+    with warnings.catch_warnings(record=True) as caught:
+        chosen = choose_device("cuda" if device == "gpu" else None)
+    for warning in caught:
+        note(f"warning: {warning.message}")
+    return model if chosen.type == "cpu" else type(model)(model.config, model.weights, str(chosen))
+
+
+def is_run(path: StoragePath) -> bool:
+    return bool((path / RUN_FILE).stat())
+
+
+def is_checkpoint(path: StoragePath) -> bool:
+    return path.name.endswith(SUFFIX) and path.name != WEIGHTS_FILE
+
+
+def checkpoint_model(file: StoragePath) -> dict[str, bytes]:
+    if files := read_model(file):
+        return files
+    if file.stat():
+        raise ModelError(f"model {file}: it is damaged, or not a checkpoint of `tsmnet train`")
+    raise ModelError(f"model {file}: no such file; a run prunes checkpoints, so name its folder")
+
+
+def run_model(run: StoragePath) -> tuple[StoragePath, dict[str, bytes]]:
+    """The best so far, and where it was found."""
+    folder = run / CHECKPOINT_FOLDER
+    damaged: set[Listed] = set()
+    for _ in range(LOOKS_AT_A_BUSY_RUN):
+        listing = list_checkpoints(folder)
+        if not (usable := [listed for listed in listing if listed not in damaged]):
+            return _exported(run)
+        chosen = usable[-1]
+        why = "the newest, because none has been validated yet"
+        header = read_header(folder / chosen.name)
+        if header and (by_stage := header.progress["best"]):
+            serial = by_stage[max(by_stage, key=int)]["serial"]
+            best = next((listed for listed in usable if listed.serial == serial), None)
+            if not best and list_checkpoints(folder) != listing:
+                continue  # a better one took its place during the listing
+            chosen = best or chosen
+            why = "the best by validation" if best else "the newest, because the best is lost"
+        file = folder / chosen.name
+        if header and (files := read_model(file)):
+            note(f"Using {file}, {why}")
+            return file, files
+        if file.stat():  # or else it was pruned since the listing
+            note(f"warning: {file} is damaged; looking for another")
+            damaged.add(chosen)
+    raise ModelError(f"model {run}: none of its checkpoints could be read")
+
+
+def _exported(run: StoragePath) -> tuple[StoragePath, dict[str, bytes]]:
+    """For a finished run whose checkpoints were removed to save room."""
+    for folder in (run / "best", run / "model"):
+        if (folder / CONFIG_FILE).stat():
+            return folder, {name: (folder / name).read() for name in (CONFIG_FILE, WEIGHTS_FILE)}
+    raise ModelError(f"model {run}: the run has no intact checkpoint yet")

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pydantic import Field
 
 from pipelines.storage import StoragePath
-from pipelines.storage.checkpoint_files import (
+from pipelines.storage.run_files import (
     Header,
     Listed,
     Tensors,

@@ -6,7 +6,7 @@ from contextlib import closing, suppress
 from dataclasses import dataclass
 
 from pipelines.console import count, current_activity, note, progress
-from pipelines.data.heard import HEARD_FILE
+from pipelines.data.trained_on import TRAINED_ON_FILE
 from pipelines.environment import cluster_address
 from pipelines.runtime.cluster import ray_session
 from pipelines.runtime.gauges import Gauges
@@ -15,13 +15,12 @@ from pipelines.storage import StorageError, StoragePath
 from pipelines.tracking import registry, runs, system_metrics
 from pipelines.tracking.model_source import PinnedModel, write_model_folder
 from pipelines.train.checkpoints import Checkpoint
-from pipelines.train.driver.corpora import RunCorpora, heard_file
-from pipelines.train.driver.display import show_events
+from pipelines.train.driver.corpora import RunCorpora, trained_on_file
+from pipelines.train.driver.display import describe_result, show_events
 from pipelines.train.driver.launch import Launcher
-from pipelines.train.driver.scale import check_scale, choose_scale
 from pipelines.train.driver.start import start_or_resume
 from pipelines.train.driver.uploader import MetricsUploader
-from pipelines.train.driver.verdict import describe_result
+from pipelines.train.driver.workers import check_scale, choose_scale
 from pipelines.train.recipe.schema import Recipe
 from pipelines.train.worker.loop import Plan
 from pipelines.work.lease import lease
@@ -114,12 +113,12 @@ def _follow(launcher: Launcher, scale: Demand, uploader: MetricsUploader) -> Non
 def _conclude(plan: Plan, run: runs.Run, uploader: MetricsUploader) -> Summary:
     recipe = plan.recipe
     last = plan.checkpoints.latest(note)
-    listed = heard_file(plan.out).read_if_present()
-    heard = {HEARD_FILE: listed} if listed else {}
-    files = model_files(recipe.model, last.model_weights) | heard
+    listed = trained_on_file(plan.out).read_if_present()
+    trained_on = {TRAINED_ON_FILE: listed} if listed else {}
+    files = model_files(recipe.model, last.model_weights) | trained_on
     model = plan.out / "model"
     write_model_folder(model, files)
-    best = _export_best(plan, last, heard)
+    best = _export_best(plan, last, trained_on)
     uploader.poll()
     is_delivered = uploader.drain(recipe.runtime.tracking_patience)
     if last.progress.has_diverged(recipe):
@@ -142,12 +141,13 @@ def _conclude(plan: Plan, run: runs.Run, uploader: MetricsUploader) -> Summary:
     return Summary(last.progress.total_step, model, best, version.uri, run, result)
 
 
-def _export_best(plan: Plan, last: Checkpoint, heard: dict[str, bytes]) -> StoragePath | None:
+def _export_best(plan: Plan, last: Checkpoint, trained_on: dict[str, bytes]) -> StoragePath | None:
     best = last.progress.best.get(last.progress.stage)
     for listed in plan.checkpoints.listing():
         if best and listed.serial == best.serial and (checkpoint := plan.checkpoints.load(listed)):
             write_model_folder(
-                plan.out / "best", model_files(plan.recipe.model, checkpoint.model_weights) | heard
+                plan.out / "best",
+                model_files(plan.recipe.model, checkpoint.model_weights) | trained_on,
             )
             return plan.out / "best"
     return None

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from pipelines.environment import configure_process
-from pipelines.runtime.places import Place
+from pipelines.runtime.resources import Place
 from pipelines.runtime.visibility import SharedPaths
 from pipelines.work.batches import job_ending
 from tsmnet.errors import TsmnetError

@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from itertools import chain
-from typing import Generic, Self
+from typing import Any, Generic, Protocol, Self
 
-from pipelines.console import count, note
+from pipelines.console import count, current_activity, note, progress
 from pipelines.environment import (
     Device,
     cluster_address,
@@ -16,6 +16,7 @@ from pipelines.environment import (
 from pipelines.provenance import Workers, report_workers
 from pipelines.storage import StoragePath
 from pipelines.work.batches import BatchPool, Item, Limits, Lost, Result, Worker
+from pipelines.work.ledger import Ledger, Receipt, Row
 from pipelines.work.thread_pool import ThreadPool
 from tsmnet.errors import UsageError
 from tsmnet.text.secrets import without_secrets
@@ -113,3 +114,36 @@ class Pool(Generic[Item, Result]):
         report_workers(Workers("threads", pool.size, frozenset([device])))
         note(f"Working on {count(pool.size, 'thread')}")
         return pool
+
+
+class Tally(Protocol):
+    """A job's own account of its work."""
+
+    title: str
+    total: float | None  # in the unit of `progress`, if it is known
+    failures: int
+
+    def rows_for(self, lost: Lost[Any]) -> list[Row]:
+        """What to record for an item that no worker got through."""
+
+    def add(self, receipt: Receipt) -> None: ...
+
+    def progress(self) -> tuple[float, str]:
+        """How much is done, and a few words about it."""
+
+
+def run_and_record(
+    pool: BatchPool, batches: Iterable[list[Any]], ledger: Ledger, tally: Tally
+) -> None:
+    """Workers record their own rows, so only those of lost items are written here."""
+    with progress(tally.title, tally.total) as report:
+        for outcome in pool.run(batches):
+            receipt = (
+                ledger.record(tally.rows_for(outcome)) if isinstance(outcome, Lost) else outcome
+            )
+            ledger.absorb(receipt)
+            tally.add(receipt)
+            if activity := current_activity():
+                activity.failures = tally.failures
+            report(*tally.progress())
+    ledger.compact()

@@ -1,8 +1,9 @@
 """Runs batches of items on Ray actors, and outlives the actors' deaths."""
 
+import re
 import sys
 import time
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, replace
@@ -15,21 +16,21 @@ from pipelines.environment import Device, cluster_address
 from pipelines.provenance import Workers, report_workers
 from pipelines.runtime.cluster import ray_session
 from pipelines.runtime.gauges import Gauges
-from pipelines.runtime.gpus import obtain_any_gpu, wants_gpus
-from pipelines.runtime.places import Place
-from pipelines.runtime.resources import NOTE_SECONDS, Demand, requested, wait_for
+from pipelines.runtime.gpus import GpuError, fence_off, obtain_any_gpu, wants_gpus
+from pipelines.runtime.resources import NOTE_SECONDS, Demand, Place, present, requested, wait_for
 from pipelines.storage import StoragePath
 from pipelines.work.batches import Attempt, Item, Limits, Lost, Result, Worker
-from pipelines.work.faulty_gpus import FaultyGpus, is_of_the_card
 from pipelines.work.host import PoolHost
-from tsmnet.errors import TsmnetError, first_line
-from tsmnet.utils.prefetch import prefetch
+from tsmnet.errors import DeviceError, TsmnetError, first_line
+from tsmnet.utils.threads import prefetch
 
 FAILED_STARTS = 10
-SURVEY_SECONDS = 1
+RECOUNT_SECONDS = 1
 CPU_ACTOR = Demand()
 # An actor spends most of its time on its CPU, decoding and encoding, so four share a GPU.
 GPU_ACTOR = Demand(gpus=1 / 4)
+STRIKES = 3  # a process can spoil its own CUDA context, and the next one then works
+CARD_ERROR = re.compile(r"CUDA (driver )?error|cuDNN error|CUBLAS_STATUS|CUDNN_STATUS")
 
 
 @contextmanager
@@ -72,14 +73,14 @@ class RayPool(Generic[Item, Result]):
         self._most_actors = 0  # that have worked at once
         self._nodes: set[str] = set()  # that may be given work
         self._selector: dict[str, str] | None = None
-        self._next_survey = 0.0
+        self._next_count = 0.0
 
     def run(self, batches: Iterable[list[Item]]) -> Iterator[Result | Lost[Item]]:
         with closing(prefetch(batches, 2)) as source:
             stalled_since = time.monotonic()
             while True:
-                if time.monotonic() > self._next_survey:
-                    self._survey()
+                if time.monotonic() > self._next_count:
+                    self._recount()
                 while len(self._waiting) < max(1, self._size - self._working()):
                     if (batch := next(source, None)) is None:
                         break
@@ -131,7 +132,7 @@ class RayPool(Generic[Item, Result]):
     def _working(self) -> int:
         return sum(actor.attempt is not None for actor in self._calls.values())
 
-    def _survey(self) -> None:
+    def _recount(self) -> None:
         """Nodes come, go and are drained. An actor on an unwanted one gets no further batch."""
         began = time.monotonic()
         self._demand = demand = self._demand.sparing_gpu_nodes()
@@ -148,7 +149,7 @@ class RayPool(Generic[Item, Result]):
         spare = 1 + slots // 4 if cluster_address() else 0
         self._size = max(1, min(slots + spare, self._limits.workers or sys.maxsize))
         # On a cluster of hundreds of nodes, it must not take the driver's time.
-        self._next_survey = began + max(SURVEY_SECONDS, 20 * (time.monotonic() - began))
+        self._next_count = began + max(RECOUNT_SECONDS, 20 * (time.monotonic() - began))
 
     def _dispatch(self) -> None:
         for actor in [one for one in self._idle if not self._is_well_placed(one)]:
@@ -208,7 +209,7 @@ class RayPool(Generic[Item, Result]):
             else:
                 self._failed_starts = 0
                 if not self._is_well_placed(actor):
-                    self._survey()  # its node may be new
+                    self._recount()  # its node may be new
 
     def _avoid(self, card: Place, raised: BaseException | None) -> None:
         if raised:
@@ -233,3 +234,38 @@ class RayPool(Generic[Item, Result]):
             yield Lost.overrun(attempt.batch[0], limit)
         else:
             yield from attempt.failed(raised, self._waiting)
+
+
+def is_of_the_card(error: BaseException) -> bool:
+    """Too little memory is not: one file may need more than the others."""
+    text = str(error)
+    is_cuda = bool(CARD_ERROR.search(text)) and not re.search("out of memory|ALLOC_FAILED", text)
+    return is_cuda or isinstance(error, DeviceError)
+
+
+class FaultyGpus:
+    def __init__(self) -> None:
+        self._strikes = Counter[Place]()
+        self._problems: dict[Place, str] = {}
+        self._fences: list[Any] = []
+
+    def __contains__(self, card: Place | None) -> bool:
+        return card in self._problems
+
+    def blame(self, card: Place, error: BaseException) -> None:
+        """A card that fails the trial at an actor's start is faulty at once."""
+        self._strikes[card] += STRIKES if isinstance(error, DeviceError) else 1
+        if self._strikes[card] < STRIKES or card in self:
+            return
+        self._problems[card] = problem = f"{card} is not usable ({first_line(error)})"
+        alive = {node["NodeID"] for node in ray.nodes() if node["Alive"]}
+        if sum(one.node in alive for one in self._problems) >= present("GPU"):
+            raise GpuError(f"{problem}, and no other is left; `--device cpu` goes on without")
+        note(f"warning: {problem}; the job goes on without it")
+
+    def fence_off(self, card: Place) -> None:
+        self._fences += filter(None, [fence_off(card)])
+
+    def release(self) -> None:
+        for fence in self._fences:
+            ray.kill(fence)

@@ -16,20 +16,19 @@ import soundfile
 
 from jobs.train import RECIPES
 from pipelines.catalog.items import CatalogItem
-from pipelines.catalog.planning.fingerprints import JobSettings, output_fingerprint, stored_spelling
+from pipelines.catalog.planning.fingerprints import JobSettings, output_fingerprint, stored_text
 from pipelines.data.corpus import Corpus
-from pipelines.data.heard import Heard, read_heard
 from pipelines.data.snapshots import Snapshot, Split, read_pins
+from pipelines.data.trained_on import TrainedOn, read_trained_on
 from pipelines.evaluate.gate import compare
 from pipelines.evaluate.results import Results
 from pipelines.storage import storage_path
-from pipelines.storage.checkpoint_files import read_run
+from pipelines.storage.run_files import read_run
 from pipelines.storage.tables import read_document, read_table
 from pipelines.tracking import runs
 from pipelines.tracking.model_source import resolve_model
-from pipelines.train.driver.history import History
 from pipelines.train.driver.uploader import MetricsUploader
-from pipelines.train.journal import read_events
+from pipelines.train.journal import History, read_events
 from pipelines.train.recipe.reading import load_recipe, parse_recipe
 from pipelines.train.worker.loop import Plan
 from tests.pipelines.train.support import run_loop
@@ -43,7 +42,7 @@ from tsmnet.errors import TsmnetError
 from tsmnet.models.folder import files_digest, read_model_files
 from tsmnet.models.loading import load_model
 from tsmnet.quality.spectra import spectral_distance
-from tsmnet.stretch.files.naming import WriteOptions
+from tsmnet.stretch.files.outputs import WriteOptions
 from tsmnet.stretch.spec import Anchors, Ramp, StretchSpec
 
 
@@ -158,9 +157,9 @@ def test_a_runs_history_and_its_models_training_audio_open(stored):
         0,
         2,
     }
-    (content,) = read_heard(resolve_model(str(stored / "gan/model"))).values()
+    (content,) = read_trained_on(resolve_model(str(stored / "gan/model"))).values()
     digests = Corpus.open(stored / "corpus").split("train")["digest"].to_pylist()
-    assert Heard.parse(content, "gan").among([*digests, "other"]) == set(digests)
+    assert TrainedOn.parse(content, "gan").among([*digests, "other"]) == set(digests)
 
 
 @in_every_version_of("hybrid")
@@ -227,16 +226,16 @@ def test_video_is_in_the_fingerprints_of_videos_alone():
 def test_every_kind_of_stretch_is_spelled_as_ledgers_have_it():
     anchors = Anchors((0.0, 1.0), (0.0, 1.5), in_samples=True)
     assert [
-        stored_spelling(StretchSpec(seconds=3.0)),
-        stored_spelling(StretchSpec(1.0, None, anchors, -2.0)),
-        stored_spelling(StretchSpec(0.7, ramp=Ramp(1.0), loop=True)),
+        stored_text(StretchSpec(seconds=3.0)),
+        stored_text(StretchSpec(1.0, None, anchors, -2.0)),
+        stored_text(StretchSpec(0.7, ramp=Ramp(1.0), loop=True)),
     ] == [
         "Change(speed=1.0, seconds=3.0, anchors=None, semitones=0.0)",
         "Change(speed=1.0, seconds=None, anchors=Anchors(source=(0.0, 1.0), output=(0.0, 1.5),"
         " in_samples=True), semitones=-2.0)",
         "Change(speed=0.7, seconds=None, anchors=None, semitones=0.0, ramp=(1.0, None), loop=True)",
     ]
-    assert stored_spelling(StretchSpec(2.0, semitones=1.0, pace="speech", formants=True)) == (
+    assert stored_text(StretchSpec(2.0, semitones=1.0, pace="speech", formants=True)) == (
         "Change(speed=2.0, seconds=None, anchors=None, semitones=1.0, pace='speech', formants=True)"
     )
     # Fields are spelled in this order, so a new one goes last.

@@ -1,30 +1,33 @@
 """Stretches one file, as `tsmnet stretch` does."""
 
+import io
 import os
 import re
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, Literal
 
 from tsmnet.api.arguments import Device, ModelName, Pace, as_number, as_speed_range
-from tsmnet.api.file_objects import as_source, file_object, name_of
 from tsmnet.api.time_map import TimeMap, spec_of
 from tsmnet.audio.write.formats import BY_SUFFIX
 from tsmnet.errors import AudioError, TsmnetError, UsageError, WrongTypeError
 from tsmnet.models.loading import load_model
 from tsmnet.paths.aliases import as_named
 from tsmnet.paths.local import LocalPath
-from tsmnet.stretch.files.naming import WriteOptions
-from tsmnet.stretch.files.outputs import OutputSpec
-from tsmnet.stretch.files.plan import Destination, plan_file
-from tsmnet.stretch.files.publishing import publish, stretched
-from tsmnet.stretch.files.source import Source
-from tsmnet.stretch.options import refuse_idle_range, timed_specs, with_pitch, with_speed_range
+from tsmnet.stretch.files.outputs import OutputSpec, WriteOptions
+from tsmnet.stretch.files.plan import Destination, plan_file, publish, stretched
+from tsmnet.stretch.files.source import Source, copied_in
+from tsmnet.stretch.options import (
+    Wording,
+    refuse_idle_range,
+    timed_specs,
+    with_pitch,
+    with_speed_range,
+)
 from tsmnet.stretch.spec import StretchSpec
 from tsmnet.stretch.time_map_file import read_time_map
-from tsmnet.stretch.wording import Wording
 from tsmnet.utils.streams import copy_stream
 
 PathName = str | os.PathLike[str]
@@ -211,3 +214,31 @@ def _format(given: Any) -> str | None:
     if given is not None and str(given).lower() not in formats:
         raise UsageError(f"format must be one of {', '.join(formats)}, not {given!r}")
     return None if given is None else str(given).lower()
+
+
+def file_object(given: Any, use: Literal["read", "write"]) -> IO[bytes] | None:
+    """None if it is something else, such as a path."""
+    if isinstance(given, os.PathLike) or not hasattr(given, use):
+        return None
+    what = "source" if use == "read" else "dest"
+    if isinstance(given, io.TextIOBase):
+        raise WrongTypeError(f"{what} must be opened in binary mode")
+    is_able = getattr(given, "readable" if use == "read" else "writable", lambda: True)
+    if getattr(given, "closed", False) or not is_able():
+        raise UsageError(f"{what} is closed, or not open to {use}")
+    found: IO[bytes] = given
+    return found
+
+
+def name_of(file: IO[bytes]) -> str:
+    """Empty if it has none."""
+    name = getattr(file, "name", None)
+    return name if isinstance(name, str) else ""
+
+
+@contextmanager
+def as_source(file: IO[bytes]) -> Iterator[Source]:
+    name = name_of(file)
+    on_disk = LocalPath.of(Path(name).absolute()) if os.path.isfile(name) else None
+    with copied_in(file) as path:
+        yield Source(name or "the source", on_disk, lambda: path, file)

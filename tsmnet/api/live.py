@@ -7,14 +7,13 @@ import numpy as np
 
 from tsmnet.api.arguments import ModelName, as_floats, as_number, as_sample_rate
 from tsmnet.arrays import MAX_CHANNELS, Audio
-from tsmnet.dsp.crossfade import Crossfade
 from tsmnet.dsp.freeze import Frozen, listened
 from tsmnet.dsp.timing.time_map import check_speed
 from tsmnet.errors import UsageError, WrongTypeError
 from tsmnet.models.hybrid.live import LiveStream, as_live
 from tsmnet.models.loading import LIVE_MODEL, load_model
+from tsmnet.stretch.playhead import Crossfade, Fetch, Playhead
 from tsmnet.stretch.spec import StretchSpec
-from tsmnet.stretch.tape import Fetch, Tape
 
 PIECE = 1 << 14  # of a long block, worked on at a time
 FREEZE_FADE_SECONDS = 0.02
@@ -46,9 +45,23 @@ class LiveStretcher:
 
     # So that a misspelt control is an error.
     __slots__ = (
-        "__weakref__", "_channels", "_fade", "_formants", "_frozen", "_last_place", "_length",
-        "_loop", "_model", "_moving_speed", "_origin", "_position", "_sample_rate", "_spec",
-        "_speed", "_stream", "_tape",
+        "__weakref__",
+        "_channels",
+        "_fade",
+        "_formants",
+        "_frozen",
+        "_last_place",
+        "_length",
+        "_loop",
+        "_model",
+        "_moving_speed",
+        "_origin",
+        "_playhead",
+        "_position",
+        "_sample_rate",
+        "_spec",
+        "_speed",
+        "_stream",
     )  # fmt: skip
 
     def __init__(
@@ -67,7 +80,7 @@ class LiveStretcher:
             raise UsageError(f"channels must be from 1 to {MAX_CHANNELS}, not {channels}")
         self._moving_speed = 1.0  # the latest that was not 0
         self._loop: tuple[int, int] | None = None
-        self._tape: Tape | None = None
+        self._playhead: Playhead | None = None
         self.speed = speed
         self.pitch = pitch
         self.formants = formants
@@ -144,8 +157,8 @@ class LiveStretcher:
     @property
     def finished(self) -> bool:
         """Whether `read` has given all of its source, or `play` rests at either end of its own."""
-        if tape := self._tape:
-            return not tape.leg(self._stream.place).direction
+        if playhead := self._playhead:
+            return not playhead.leg(self._stream.place).direction
         return self._stream.given == self._length
 
     def process(self, block: Any) -> Audio:
@@ -186,9 +199,13 @@ class LiveStretcher:
         if self._length is not None:
             raise UsageError("the source of `read` has ended; call `reset` or `flush` first")
         place = max(0, round(self._origin))
-        tape = self._tape or Tape(self._channels, self._sample_rate, place, self._stream.taken)
-        self._tape, direction = tape, 1 if self._control() > 0 else -1
-        return self._pulled(count, lambda samples: tape.read(samples, fetch, direction, self._loop))
+        playhead = self._playhead or Playhead(
+            self._channels, self._sample_rate, place, self._stream.taken
+        )
+        self._playhead, direction = playhead, 1 if self._control() > 0 else -1
+        return self._pulled(
+            count, lambda samples: playhead.read(samples, fetch, direction, self._loop)
+        )
 
     def flush(self) -> Audio:
         """The rest of the output. What is given next is a new sound, which starts from here."""
@@ -205,14 +222,14 @@ class LiveStretcher:
         self._origin = self._position = origin
         self._length: int | None = None
         self._last_place = np.inf
-        self._tape = None
+        self._playhead = None
         self._frozen: Frozen | None = None
         self._fade = Crossfade(self._channels, round(FREEZE_FADE_SECONDS * self._sample_rate))
 
     def _check_onward(self) -> None:
         if self._speed < 0 or self._loop:
             raise UsageError("running backward and looping need a source that can seek; use `play`")
-        if self._tape:
+        if self._playhead:
             raise UsageError("after `play`, call `reset` or `flush` first")
 
     def _control(self) -> float:
@@ -283,12 +300,12 @@ class LiveStretcher:
         return self._length
 
     def _place_of(self, index: float) -> float:
-        return self._tape.place(index) if self._tape else self._origin + index
+        return self._playhead.place(index) if self._playhead else self._origin + index
 
     def _given(self, audio: Audio) -> Audio:
         self._position = min(self._place_of(self._stream.place), self._last_place)
-        if self._tape:
-            self._tape.release(self._stream.place)
+        if self._playhead:
+            self._playhead.release(self._stream.place)
         return self._fade(audio)
 
 

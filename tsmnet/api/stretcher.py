@@ -28,11 +28,10 @@ from tsmnet.dsp.timing.time_map import LinearMap
 from tsmnet.errors import UsageError, WrongTypeError
 from tsmnet.models.loading import load_model
 from tsmnet.stretch.loops import stretch_loop
-from tsmnet.stretch.options import parse_duration, refuse_idle_range, with_speed_range
+from tsmnet.stretch.options import Wording, parse_duration, refuse_idle_range, with_speed_range
 from tsmnet.stretch.pace import paced_map, paced_stream
 from tsmnet.stretch.spec import StretchSpec
 from tsmnet.stretch.streaming import bandwidth_warning, stretch_array, stretch_blocks
-from tsmnet.stretch.wording import Wording
 from tsmnet.utils.threads import map_on_cores
 
 Speed = float | TimeMap

@@ -1,15 +1,17 @@
-"""Loudness as ITU-R BS.1770 defines it, with its filter applied to spectra."""
+"""Loudness as ITU-R BS.1770 defines it, and clips that are brought to one loudness."""
 
 from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from tsmnet.arrays import Audio
-from tsmnet.audio.read.frames import speaker_names
+from tsmnet.audio.read.ffmpeg import speaker_names
+from tsmnet.dsp.limiter import Limiter
 
 STEP_SECONDS, STEPS_A_BLOCK = 0.1, 4
 ABSOLUTE_GATE, RELATIVE_GATE = 1e-7, 0.1  # in power
 SPEAKER_WEIGHTS = {"LFE": 0, "LFE2": 0, "BL": 1.41, "BR": 1.41, "SL": 1.41, "SR": 1.41}
+TARGET_DB = -26  # low enough that peaks seldom need limiting
 
 
 def k_weights(samples: int, sample_rate: int) -> np.ndarray:
@@ -44,3 +46,15 @@ class LoudnessMeter:
         if not len(blocks := blocks[blocks > ABSOLUTE_GATE]):
             return None
         return float(10 * np.log10(blocks[blocks > RELATIVE_GATE * blocks.mean()].mean()))
+
+
+def loudness(audio: Audio, sample_rate: int) -> float:
+    """In dB, of the whole clip, with no gate."""
+    weights = k_weights(audio.shape[1], sample_rate)
+    power = 2 * (np.abs(np.fft.rfft(audio, norm="forward")) ** 2 * weights).sum()
+    return float(10 * np.log10(power + 1e-12))
+
+
+def at_common_loudness(audio: Audio, sample_rate: int) -> Audio:
+    gain = np.float32(10 ** ((TARGET_DB - loudness(audio, sample_rate)) / 20))
+    return np.concatenate(list(Limiter(sample_rate)([audio * gain], len(audio))), 1)

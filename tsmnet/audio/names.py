@@ -1,4 +1,23 @@
-"""What a file's name suggests, for choosing among many files without opening them."""
+"""Which files are audio, by name or by first bytes, and how tsmnet knows its own."""
+
+import re
+
+HEAD = 16  # bytes that are enough
+SIGNATURES = {
+    ".wav": rb"(RIFF|RIFX|RF64)....WAVE",
+    ".flac": rb"fLaC",
+    ".ogg": rb"OggS",
+    ".mp3": rb"ID3[\2-\4]|\xff[\xfb\xfa\xf3\xf2\xe3\xe2]",
+    ".aac": rb"\xff[\xf1\xf9]",
+    ".aiff": rb"FORM....AIF[FC]",
+    ".m4a": rb"....ftyp(M4[AB] |mp4[12]|isom|dash)",
+    ".mka": rb"\x1aE\xdf\xa3",
+    ".sph": rb"NIST_1A",
+    ".au": rb"\.snd",
+    ".caf": rb"caff",
+    ".wv": rb"wvpk",
+}
+MARK = "tsmnet"  # the encoder's name in all that it writes
 
 
 def _suffixes(words: str) -> frozenset[str]:
@@ -35,3 +54,8 @@ def is_litter(name: str) -> bool:
 
 def is_named_as_audio(name: str) -> bool:
     return suffix(name) in AUDIO_SUFFIXES or suffix(name) in VIDEO_SUFFIXES
+
+
+def suffix_by_content(head: bytes) -> str:
+    """Empty if it is none of them."""
+    return next((name for name, sign in SIGNATURES.items() if re.match(sign, head, re.DOTALL)), "")

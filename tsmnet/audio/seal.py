@@ -19,7 +19,7 @@ from mutagen.ogg import OggPage
 
 from tsmnet.audio.metadata.chunks import append_chunks, byte_order
 from tsmnet.audio.metadata.tag_files import open_comments, save_id3
-from tsmnet.audio.signature import MARK
+from tsmnet.audio.names import MARK
 
 START = f"{MARK}-seal:".encode()
 DIGITS = 16  # of each digest

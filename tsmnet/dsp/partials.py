@@ -27,7 +27,7 @@ from tsmnet.dsp.spectra.stft import Positions
 
 # Each pair is the ends of a ramp from 0 to 1. A peak is held as far as it stands out, keeps its
 # magnitudes, and does not rise.
-STANDING_DB = 7.0, 12.0  # over the mean level around it; a peak of noise has about 4
+PROMINENCE_DB = 7.0, 12.0  # over the mean level around it; a peak of noise has about 4
 WAS_HELD_DB, STEADY_DB = 4.0, 3.0  # that it gains for having been held, and for being steady
 STEADY = 0.17, 0.07  # of its change, which is about 0.45 for a glide of one bin in a hop
 CHANGE = 0.55, 0.28  # the usual ramp of that change
@@ -56,7 +56,7 @@ def _record(kind: str, names: str) -> np.dtype:
 # What the caller knows of each frame. A shift leads from the frame's place to the waveform's.
 AIM = _record("f8", "shift trust exact attack_shift is_near_attack noisiness")
 # One vector for a bin, or summed for a peak. A moment is power x bin.
-PEAK = _record("f4", "x y power moment last_power last_moment change_power standing")
+PEAK = _record("f4", "x y power moment last_power last_moment change_power prominence")
 # What is decided for a peak. `locked` is how far it moves with the waveform.
 TURN = _record("f4", "cosine sine held locked")
 Record = Any  # one of those, in compiled code
@@ -245,7 +245,7 @@ def _tabulate(
         aim_x, aim_y = cosine * u - sine * v, cosine * v + sine * u
         power, last = x * x + y * y, load(memory, SIZE * width + b)
         change = sqrt(u * u + v * v) - last
-        standing = load(levels, b) + WAS_HELD_DB * load(memory, HELD * width + b)
+        prominence = load(levels, b) + WAS_HELD_DB * load(memory, HELD * width + b)
         fields = (  # of `PEAK`, for eight bins
             aim_x * x + aim_y * y,
             aim_y * x - aim_x * y,
@@ -254,7 +254,7 @@ def _tabulate(
             last * last,
             last * last * load(numbers, b),
             change * change,
-            power * standing,
+            power * prominence,
         )
         for field in range(LANES):
             store(table, (b + field) * LANES, fields[field])
@@ -356,11 +356,13 @@ def _judged(
     power, last = np.float64(sums[peak].power) + 1e-60, np.float64(sums[peak].last_power)
     place, rise = sums[peak].moment / power, power / (last + 1e-60)
     change = math.sqrt(sums[peak].change_power / (power + last))
-    standing = _ramp(sums[peak].standing / power + STEADY_DB * _ramp(change, STEADY), STANDING_DB)
+    prominence = _ramp(
+        sums[peak].prominence / power + STEADY_DB * _ramp(change, STEADY), PROMINENCE_DB
+    )
     if place < settings.low_bin:
-        standing = max(standing, 1 - noisiness)
+        prominence = max(prominence, 1 - noisiness)
     held = min(
-        standing, _ramp(change, (settings.most_change, settings.least_change)), _ramp(rise, RISE)
+        prominence, _ramp(change, (settings.most_change, settings.least_change)), _ramp(rise, RISE)
     )
     return place, held, max(change - LEAST_CHANGE, 0), rise
 

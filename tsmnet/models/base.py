@@ -1,7 +1,7 @@
-"""The one interface between an architecture and everything that uses it."""
+"""The one interface between an architecture and everything that uses it, and its weights."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,6 +9,7 @@ from pydantic import BaseModel, ConfigDict
 
 from tsmnet.arrays import Audio
 from tsmnet.dsp.timing.render_context import RenderContext
+from tsmnet.errors import ModelError
 
 Weights = Mapping[str, np.ndarray]
 
@@ -45,3 +46,16 @@ class StretchModel(ABC):
 
     @abstractmethod
     def render(self, context: RenderContext) -> Iterator[Audio]: ...
+
+
+def check_weights(weights: Weights, shapes: Mapping[str, Sequence[int]]) -> None:
+    problem = "the weights do not fit the configuration"
+    for name, shape in shapes.items():
+        if name not in weights:
+            raise ModelError(f"{problem}: {name} is missing")
+        if weights[name].shape != tuple(shape):
+            raise ModelError(f"{problem}: {name} is {weights[name].shape}, not {tuple(shape)}")
+        if not np.isfinite(weights[name]).all():
+            raise ModelError(f"{name} holds NaN or infinite values")
+    if unexpected := sorted(weights.keys() - shapes.keys()):
+        raise ModelError(f"{problem}: {unexpected[0]} has no place in the network")

@@ -12,7 +12,7 @@ import numpy as np
 LAST_OLD_VERSION = 3
 # The inputs of version 4's networks, and the number of a refiner's outputs.
 FEATURES = "level prominence flatness flux rise height speed strain fit attack exactness onset"
-FEATURES += " noisiness survey_flatness survey_flux gain error held"
+FEATURES += " noisiness narrowband_flatness narrowband_flux gain error held"
 GATE_FEATURES = f"{FEATURES} short_gain short_error agreement".split()
 REFINER_FEATURES = f"{FEATURES} short_share".split()
 REFINER_OUTPUTS = 4
@@ -60,7 +60,7 @@ def migrated_tensor(name: str, tensor: np.ndarray) -> np.ndarray:
 
 def _old_features(version: int, *, is_gate: bool, blends: bool) -> list[str]:
     names = "level prominence flatness flux rise height speed strain fit attack"
-    names += " survey_flatness survey_flux gain error"
+    names += " narrowband_flatness narrowband_flux gain error"
     names += " short_gain short_error" * blends + " short_share" * (not is_gate)
     names += (" exactness onset" + " agreement" * blends) * (version != 1)
     return (names + " noisiness" * (version == 3)).split()

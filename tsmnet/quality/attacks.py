@@ -4,7 +4,7 @@ import numpy as np
 from scipy.signal import find_peaks
 
 from tsmnet.arrays import Audio
-from tsmnet.quality.readings import NO_READING, Reading
+from tsmnet.quality.statistics import NO_READING, Reading
 
 STEPS_A_SECOND = 2000
 # In steps of half a millisecond:

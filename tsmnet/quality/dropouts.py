@@ -4,8 +4,8 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
 from tsmnet.arrays import Audio
-from tsmnet.quality.readings import NO_READING, Reading
 from tsmnet.quality.spectra import fast_size, moments_of, power_spectra
+from tsmnet.quality.statistics import NO_READING, Reading
 
 WINDOW_SECONDS, STEP_SECONDS = 0.05, 0.005
 HELD_FOR = 21  # steps

@@ -45,8 +45,8 @@ def listener() -> Any:
 def rating_loss(source: Audio, output: Audio, speed: float, sample_rate: int) -> float:
     """How much lower the output is rated than the same stretch of the source."""
     samples = min(source.shape[1], round(MOST_SECONDS * sample_rate * min(1, speed)))
-    heard = source[:, :samples], output[:, : max(1, round(samples / speed))]
-    before, after = (_rating(audio, sample_rate) for audio in heard)
+    rated = source[:, :samples], output[:, : max(1, round(samples / speed))]
+    before, after = (_rating(audio, sample_rate) for audio in rated)
     return before - after
 
 

@@ -8,9 +8,9 @@ from tsmnet.arrays import Audio
 from tsmnet.quality.attacks import attack_errors
 from tsmnet.quality.dropouts import dropout
 from tsmnet.quality.hits import doubled_hits, grain_loss
-from tsmnet.quality.readings import Reading
 from tsmnet.quality.ripple import ripple
 from tsmnet.quality.spectra import find_lag, pitch_error, spectral_distance
+from tsmnet.quality.statistics import Reading
 
 
 @dataclass(frozen=True)

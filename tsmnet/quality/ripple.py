@@ -5,7 +5,7 @@ from scipy.ndimage import maximum_filter1d, minimum_filter1d, uniform_filter1d
 from scipy.signal import oaconvolve
 
 from tsmnet.arrays import Audio
-from tsmnet.quality.readings import NO_READING, Reading
+from tsmnet.quality.statistics import NO_READING, Reading
 
 WINDOW_SECONDS = 0.03
 STEPS_A_SECOND = 200

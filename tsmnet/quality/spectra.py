@@ -1,5 +1,6 @@
-"""Measures that compare the two spectra, moment by moment along the time map."""
+"""Measures that compare the two spectra along the time map, also for a sweep of pitches."""
 
+from collections.abc import Callable
 from functools import cache
 
 import numpy as np
@@ -7,13 +8,17 @@ from scipy.fft import next_fast_len, rfft
 from scipy.ndimage import uniform_filter1d
 
 from tsmnet.arrays import Audio
-from tsmnet.quality.readings import Reading
+from tsmnet.quality.statistics import Reading
 
 RESOLUTIONS = ((0.02, 32), (0.05, 80), (0.16, 160))  # seconds a window, and mel bands
 TOP_HZ = 8000
 RANGE_DB = 60
 MAX_LAG_SECONDS = 0.08  # covers any codec's delay
 CENTS_A_BIN, MAX_CENTS = 5, 2500
+Stretch = Callable[[Audio, float, int], Audio]  # audio, speed, sample rate
+SAMPLE_RATE = 22050
+SECONDS = 1.5
+FREQUENCIES = tuple(round(25 * 2 ** (step / 2), 1) for step in range(17))  # to 6,400 Hz
 
 
 def power_spectra(audio: Audio, centres: np.ndarray, size: int, padded: int = 0) -> np.ndarray:
@@ -118,3 +123,26 @@ def _on_log_axis(power: np.ndarray, sample_rate: int) -> np.ndarray:
     bins = np.linspace(0, sample_rate / 2, power.shape[1])
     shaped = np.stack([np.interp(hertz, bins, row) for row in power**0.25])
     return np.asarray(shaped - uniform_filter1d(shaped, 400 // CENTS_A_BIN + 1, axis=1)).clip(0)
+
+
+def pitch_sweep(stretch: Stretch, speed: float) -> list[float]:
+    """For a pure tone at each of FREQUENCIES: how many cents off the strongest output is."""
+    errors = []
+    for hertz in FREQUENCIES:
+        time = np.arange(round(SECONDS * max(1, speed) * SAMPLE_RATE)) / SAMPLE_RATE
+        output = stretch(
+            (0.3 * np.sin(2 * np.pi * hertz * time)).astype("f4")[None], speed, SAMPLE_RATE
+        )[0]
+        errors.append(abs(1200 * float(np.log2(_strongest(output) / hertz))))
+    return errors
+
+
+def _strongest(audio: np.ndarray) -> float:
+    size = 4 * len(audio)
+    levels = np.log(
+        np.abs(np.fft.rfft((audio - audio.mean()) * np.hanning(len(audio)), size)) + 1e-20
+    )
+    peak = int(levels[2:-1].argmax()) + 2
+    below, here, above = levels[peak - 1 : peak + 2]
+    fraction = np.clip((above - below) / max(2 * (2 * here - below - above), 1e-20), -1, 1)
+    return float(peak + fraction) * SAMPLE_RATE / size

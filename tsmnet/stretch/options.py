@@ -1,14 +1,31 @@
-"""From options, as numbers or as they are typed, to what is to be done."""
+"""From options, as numbers or as typed, to what is to be done; and how messages name them."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from enum import Enum, auto
 
 from tsmnet.dsp.timing.time_map import check_speed
 from tsmnet.errors import UsageError
 from tsmnet.stretch.spec import Anchors, StretchSpec, checked_speed, parse_speed, parse_speeds
-from tsmnet.stretch.wording import Wording
 from tsmnet.text.numbers import parse_number, parse_time
+
+
+class Wording(Enum):
+    COMMAND = auto()
+    LIBRARY = auto()
+
+    def option(self, argument: str) -> str:
+        return f"--{argument.replace('_', '-')}" if self is Wording.COMMAND else argument
+
+    def switched_off(self, argument: str) -> str:
+        return f"--no-{argument}" if self is Wording.COMMAND else f"{argument}=False"
+
+    def switch_on(self, argument: str) -> str:
+        """Advice to use an option that takes no value."""
+        return (
+            f"add {self.option(argument)}" if self is Wording.COMMAND else f"pass {argument}=True"
+        )
 
 
 def with_pitch(base: StretchSpec, pitch: float | str | None, wording: Wording) -> StretchSpec:

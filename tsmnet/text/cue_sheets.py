@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 from tsmnet.errors import UsageError
 from tsmnet.text.encodings import iterate_lines
-from tsmnet.text.retiming import Retime
+from tsmnet.text.numbers import Retime
 
 FRAMES = 75  # a second
 INDEX = re.compile(r"(\s*index\s+\d+\s+)(\d{1,5}):(\d\d?):(\d\d?)(\s*)", re.IGNORECASE)

@@ -1,9 +1,11 @@
-"""Numbers and times as people type them."""
+"""Numbers and times as people type them, and the map that such times follow."""
 
 import math
 import re
+from collections.abc import Callable
 
 NUMBER = r"[-+]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:e[-+]?\d+)?"
+Retime = Callable[[float], float]  # seconds of the source to seconds of the output
 
 
 def parse_number(text: str) -> float | None:

@@ -1,11 +1,11 @@
-"""Retimes SRT, WebVTT and ASS. Subtitle libraries rewrite whole files; here only times change."""
+"""Retimes SRT, WebVTT, ASS and LRC. Libraries rewrite whole files; here only times change."""
 
 import re
 from collections.abc import Iterator
 
 from tsmnet.errors import UsageError
 from tsmnet.text.encodings import iterate_lines
-from tsmnet.text.retiming import Retime
+from tsmnet.text.numbers import Retime
 
 CLOCK = r"(?:(\d{1,4}):)?(\d{1,2}):(\d{1,2})(?:([,.:])(\d{1,9}))?"
 TIMING = re.compile(
@@ -23,6 +23,11 @@ TIMED_ARGUMENTS = {
     ("move", 6): (4, 5),
     ("fade", 7): (3, 4, 5, 6),
 }
+TIME = r"(\d{1,5}):(\d{1,2})(?:([.:,])(\d{1,3}))?"
+LINE = re.compile(rf"(?<![^\r\n\ufeff])((?:[ \t]*+\[{TIME}\])++)(?P<words>[^\r\n]*)")
+WORD = re.compile(rf"<{TIME}>")
+OFFSET = re.compile(r"\[offset: *([-+]?\d{1,9}) *\]", re.IGNORECASE)  # by which all come earlier
+LENGTH = re.compile(rf"(?<![^\r\n\ufeff])\[length: *{TIME} *\]", re.IGNORECASE)
 
 
 def retime_cues(text: str, retime: Retime, *, is_vtt: bool) -> Iterator[str]:
@@ -126,3 +131,25 @@ def _moved(time: str, retime: Retime, digits: int) -> str:
     whole, part = divmod(new, 10**digits)
     head = f"{whole // 3600:0{len(hours) or 2}d}:" if hours or whole >= 3600 else ""
     return f"{head}{whole // 60 % 60:02d}:{whole % 60:02d}{point or '.'}{part:0{digits}d}"
+
+
+def retime_lyrics(text: str, retime: Retime) -> str:
+    """Text without times comes back as it is, and so does a time among a line's words."""
+    found = OFFSET.search(text)
+    offset = int(found[1]) / 1000 if found else 0
+
+    def moved(time: re.Match[str], offset: float = offset) -> str:
+        minutes, seconds, point, fraction = time.groups("")
+        old = 60 * int(minutes) + float(f"{seconds}.{fraction}0")
+        new = max(0, retime(old - offset) + offset)
+        if abs(new - old) < 1e-4:
+            return time[0]
+        digits = max(2, len(fraction))
+        whole, part = divmod(round(new * 10**digits), 10**digits)
+        spelled = f"{whole // 60:0{len(minutes)}d}:{whole % 60:02d}{point or '.'}{part:0{digits}d}"
+        return time[0].replace(f"{minutes}:{seconds}{point}{fraction}", spelled)
+
+    text = LENGTH.sub(lambda length: moved(length, 0), text)
+    return LINE.sub(
+        lambda line: re.sub(TIME, moved, line[1]) + WORD.sub(moved, line["words"]), text
+    )

@@ -1,11 +1,12 @@
-"""How many threads a stretch may use, and how several stretches share them."""
+"""How many threads a stretch may use, and work that runs on them: side by side, or ahead."""
 
 import os
+import queue
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
-from typing import TypeVar
+from typing import Any, TypeVar
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -45,3 +46,35 @@ def map_on_cores(work: Callable[[Item], Result], items: Sequence[Item]) -> list[
         return list(map(work, items))
     with sharing_pool(workers) as pool:
         return list(pool.map(work, items))
+
+
+def prefetch(items: Iterable[Item], ahead: int = 1) -> Generator[Item, None, None]:
+    """The same items and errors in the same order; closing it ends the thread."""
+    ready: queue.SimpleQueue[tuple[bool, Any]] = queue.SimpleQueue()
+    room = threading.Semaphore(ahead - 1)
+    closed = threading.Event()
+
+    def produce() -> None:
+        try:
+            for item in items:
+                ready.put((True, item))
+                room.acquire()
+                if closed.is_set():
+                    return
+            ready.put((False, None))
+        except BaseException as error:
+            ready.put((False, error))
+
+    threading.Thread(target=produce, name="prefetch", daemon=True).start()
+    try:
+        while True:
+            is_item, value = ready.get()
+            if not is_item:
+                break
+            room.release()
+            yield value
+        if value is not None:
+            raise value
+    finally:
+        closed.set()
+        room.release()

@@ -17,7 +17,7 @@ from tsmnet.audio.names import is_named_as_audio, suffix
 from tsmnet.paths.base import OutageError
 
 PARALLEL_READS = 16
-HEARD_AHEAD_BYTES = 1 << 18  # of the following tracks: more than a stretch looks ahead
+LOOK_AHEAD_BYTES = 1 << 18  # of the following tracks: more than a stretch looks ahead
 KEYS = (
     ("TALB", "album", "\xa9alb"),
     ("TPOS", "discnumber", "disk"),
@@ -111,7 +111,7 @@ def _placed(tracks: list[CatalogItem]) -> list[CatalogItem]:
     placed = []
     for at, track in enumerate(tracks):
         stop, ahead = at + 1, 0
-        while stop < len(tracks) and ahead < HEARD_AHEAD_BYTES:
+        while stop < len(tracks) and ahead < LOOK_AHEAD_BYTES:
             stop, ahead = stop + 1, ahead + tracks[stop].size
         placed.append(track._replace(place=AlbumPlace(album, at, stop, so_far[stop])))
     return placed

@@ -14,7 +14,7 @@ from pipelines.storage import StoragePath, path_at
 from pipelines.storage.tables import storable
 from pipelines.work.ledger import Ledger
 from tsmnet.audio.names import suffix
-from tsmnet.stretch.files.neighbours import TIMED_SUFFIXES, Neighbours
+from tsmnet.stretch.files.sidecars import TIMED_SUFFIXES, Neighbours
 from tsmnet.stretch.spec import StretchSpec
 
 

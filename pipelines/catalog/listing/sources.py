@@ -4,32 +4,39 @@ import os
 import posixpath
 import re
 import sys
-from collections.abc import Sequence
+from bisect import bisect_left
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import cache, partial
 from typing import BinaryIO
 
+import pyarrow.compute as pc
+
 from pipelines.catalog.items import CatalogItem, collector_paused
 from pipelines.catalog.listing.conflicts import check_outputs
-from pipelines.catalog.listing.destinations import without_our_outputs
-from pipelines.catalog.listing.lookup import look_up
 from pipelines.catalog.listing.manifest import Line, Problems, read_manifest
+from pipelines.catalog.records import catalog_ledger
 from pipelines.console import count, note
-from pipelines.storage import StoragePath, is_local, path_at, storage_path
+from pipelines.storage import Entry, LocalPath, StoragePath, is_local, path_at, storage_path
+from pipelines.storage.tables import storable
 from tsmnet.audio.names import OTHER_SUFFIXES, is_litter, is_named_as_audio, suffix
 from tsmnet.audio.write.formats import BY_SUFFIX
 from tsmnet.errors import UsageError
 from tsmnet.paths.base import STATE_FOLDER
-from tsmnet.stretch.files.naming import MUXERS, WriteOptions, speed_label
-from tsmnet.stretch.options import parse_duration
+from tsmnet.stretch.files.outputs import MUXERS, WriteOptions, speed_label
+from tsmnet.stretch.options import Wording, parse_duration
 from tsmnet.stretch.spec import StretchSpec
-from tsmnet.stretch.wording import Wording
 
 IS_WINDOWS = sys.platform == "win32"
 # It would refuse such a name, shorten it, or take it for a device or a hidden stream.
 UNFIT_FOR_WINDOWS = re.compile(
     r'[<>:"|?*]|[. ](/|$)|(^|/)(con|prn|aux|nul|com[1-9]|lpt[1-9])([./]|$)', re.IGNORECASE
 )
+LOOKUPS_BEFORE_LISTING = 2000  # beyond this, listing a bucket is cheaper than asking for each
+REPORT_MARK = "salt.json"
+CORPUS_MARK = "corpus.json"
 
 
 @collector_paused()
@@ -159,3 +166,59 @@ def _output(line: Line, source: str, folder: str, root: str, options: WriteOptio
     if suffix(output) not in (known := BY_SUFFIX | MUXERS) and is_named_as_audio(output):
         raise UsageError(f"cannot write {suffix(output)}; use one of {' '.join(known)}")
     return output
+
+
+def look_up(sources: Collection[str]) -> dict[str, tuple[int, str, int]]:
+    """Sources that do not exist are left out."""
+    by_bucket = defaultdict(list)
+    for source in sources:
+        by_bucket[source.split("/", 3)[2] if source.startswith("s3://") else ""].append(source)
+    found = ((url, LocalPath(url).stat()) for url in by_bucket.pop("", []))
+    facts = {url: entry[1:] for url, entry in found if entry}
+    for urls in by_bucket.values():
+        facts |= {url: e[1:] for url, e in _in_bucket(urls) if e and url in sources}
+    return facts
+
+
+def _in_bucket(urls: list[str]) -> Iterator[tuple[str, Entry | None]]:
+    common = storage_path(
+        os.path.commonprefix(urls).rpartition("/")[0] if len(urls) > 1 else urls[0]
+    )
+    common.check()
+    if len(urls) > LOOKUPS_BEFORE_LISTING:
+        yield from ((f"{common}/{entry.name}", entry) for entry in common.walk(hidden=True))
+        return
+    with ThreadPoolExecutor(16) as threads:
+        yield from zip(urls, threads.map(lambda url: storage_path(url).stat(), urls), strict=True)
+
+
+def without_our_outputs(
+    source: StoragePath, entries: dict[str, Entry], state: Iterable[str]
+) -> None:
+    """Takes them out of `entries`. `state` names the files of every `.tsmnet` below SOURCE."""
+    folders: dict[str, set[str]] = {}
+    for path in state:
+        folder, _, name = f"/{path}".partition(f"/{STATE_FOLDER}/")
+        if folder:  # or else it is SOURCE itself, and so asked for
+            folders.setdefault(folder[1:], set()).add(name)
+    ordered = sorted(entries) if folders else []
+    for folder, names in sorted(folders.items()):
+        first, stop = bisect_left(ordered, f"{folder}/"), bisect_left(ordered, f"{folder}0")
+        inside = [name for name in ordered[first:stop] if name in entries]  # "0" follows "/"
+        if inside and REPORT_MARK not in names:
+            # File by file: the folder may hold recordings too.
+            key = (source / folder).name_key()
+            outputs = set(map(key, _outputs(source / folder)))
+            inside = [name for name in inside if key(storable(name[len(folder) + 1 :])) in outputs]
+        for name in inside:
+            del entries[name]
+        if inside:
+            files = count(len(inside), "file")
+            note(f"note: passing over {files} that tsmnet wrote in {source / folder}")
+
+
+def _outputs(destination: StoragePath) -> set[str]:
+    if (destination / CORPUS_MARK).stat():  # its ledger is of another kind
+        return set()
+    rows = catalog_ledger(destination).load(["output", "output_size"])
+    return set(rows.filter(pc.field("output_size").is_valid())["output"].to_pylist())

@@ -1,4 +1,4 @@
-"""What decides whether an output is up to date. Ledgers store it, so its spelling is a format.
+"""What decides whether an output is up to date. Ledgers store it, so its text is a format.
 
 A new option counts only when it is used, or every catalog would be redone.
 """
@@ -8,7 +8,7 @@ from functools import cached_property, lru_cache
 
 from pipelines.catalog.items import CatalogItem
 from pipelines.work.ledger import fingerprint
-from tsmnet.stretch.files.naming import WriteOptions
+from tsmnet.stretch.files.outputs import WriteOptions
 from tsmnet.stretch.spec import StretchSpec
 
 FIRST_SPEC_FIELDS = ("speed", "seconds", "anchors", "semitones", "ramp")
@@ -25,7 +25,7 @@ class JobSettings:
     options: WriteOptions
 
     @cached_property
-    def spelling(self) -> str:
+    def text(self) -> str:
         # Which tracks were joined is in their places, however that was decided.
         options = replace(self.options, gapless=self.options.gapless or None)
         later = _later_fields(options, FIRST_WRITE_OPTIONS)
@@ -34,18 +34,18 @@ class JobSettings:
 
 def output_fingerprint(item: CatalogItem, settings: JobSettings) -> str:
     name = item.source.rpartition("/")[2]
-    spelling = settings.spelling
+    text = settings.text
     options = settings.options
     is_video = options.muxer_for(item.output) and options.keeps_picture(item.output)
-    spelling += " video" if is_video else ""
-    spelling += f" in album {item.place.digest}" if item.place else ""
+    text += " video" if is_video else ""
+    text += f" in album {item.place.digest}" if item.place else ""
     for audio in item.follows:
-        spelling += f" follows {audio.output} {audio.stamp}"
-    return fingerprint(name, item.stamp, stored_spelling(item.spec), spelling)
+        text += f" follows {audio.output} {audio.stamp}"
+    return fingerprint(name, item.stamp, stored_text(item.spec), text)
 
 
 @lru_cache(maxsize=4096)
-def stored_spelling(spec: StretchSpec) -> str:
+def stored_text(spec: StretchSpec) -> str:
     anchors = "None"
     if found := spec.anchors:
         anchors = (

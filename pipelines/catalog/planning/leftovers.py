@@ -15,9 +15,9 @@ from pipelines.storage.tables import iterate_rows, storable
 from pipelines.work.ledger import Ledger, Row
 from tsmnet.audio.names import suffix, without_suffix
 from tsmnet.errors import TsmnetError
-from tsmnet.stretch.files.neighbours import TIMED_SUFFIXES
 from tsmnet.stretch.files.overwriting import picture_advice, would_lose_picture
-from tsmnet.stretch.wording import Wording
+from tsmnet.stretch.files.sidecars import TIMED_SUFFIXES
+from tsmnet.stretch.options import Wording
 
 COLUMNS = ["output", "source", "status", "speed", "model_digest", "source_stamp"]
 

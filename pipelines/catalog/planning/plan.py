@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from pipelines.catalog.items import CatalogItem
 from pipelines.catalog.planning.fingerprints import JobSettings, output_fingerprint
-from pipelines.catalog.planning.standings import Standing, Standings
+from pipelines.catalog.planning.output_states import OutputState, OutputStates
 from pipelines.catalog.records import Status
 from pipelines.provenance import code_digest
 from pipelines.storage import Entry, StoragePath
@@ -75,33 +75,33 @@ def make_plan(
     accepted: Sequence[JobSettings] = (),
 ) -> Plan:
     """An output that was made with `accepted` settings is up to date too."""
-    found = Standings(items, ledger, destination, [settings, *accepted])
-    standings = found.of
+    found = OutputStates(items, ledger, destination, [settings, *accepted])
+    states = found.of
     plan = Plan(amendments=found.amendments)
     plan.replaced_sources = {items[at].output for at in found.replaced_sources}
-    unproven = (at for at in found.unproven if standings[at] is Standing.UP_TO_DATE)
+    unproven = (at for at in found.unproven if states[at] is OutputState.UP_TO_DATE)
     plan.unproven = sorted(items[at].output for at in unproven)
-    plan.up_to_date = standings.count(Standing.UP_TO_DATE)
+    plan.up_to_date = states.count(OutputState.UP_TO_DATE)
     plan.by_other_models = sum(
-        maker > 1 and standing is Standing.UP_TO_DATE
-        for maker, standing in zip(found.makers, standings, strict=True)
+        maker > 1 and state is OutputState.UP_TO_DATE
+        for maker, state in zip(found.makers, states, strict=True)
     )
-    plan.not_audio = standings.count(Standing.NOT_AUDIO)
-    for at, (item, standing) in enumerate(zip(items, standings, strict=True)):
-        if standing in (Standing.UP_TO_DATE, Standing.NOT_AUDIO):
+    plan.not_audio = states.count(OutputState.NOT_AUDIO)
+    for at, (item, state) in enumerate(zip(items, states, strict=True)):
+        if state in (OutputState.UP_TO_DATE, OutputState.NOT_AUDIO):
             continue
-        if item.is_sidecar and not settings.options.sidecars and standing is not Standing.OUTDATED:
+        if item.is_sidecar and not settings.options.sidecars and state is not OutputState.OUTDATED:
             plan.passed_over.add(item.output)  # an earlier run's, which was deleted or edited since
             continue
-        task = Task(item, settings, found.outdated[at] if standing is Standing.OUTDATED else None)
+        task = Task(item, settings, found.outdated[at] if state is OutputState.OUTDATED else None)
         obstacle = None
-        if standing is Standing.CONTESTED:
+        if state is OutputState.CONTESTED:
             obstacle = f"the output of {found.elsewhere[at].source}"
-        elif standing is Standing.FOREIGN:
+        elif state is OutputState.FOREIGN:
             obstacle = "not as tsmnet wrote it"
         if item.stamp is None:
             cause = f"{item.source}: no such file (line {item.line})"
-        elif standing is Standing.FOREIGN and is_in_source(item.output):
+        elif state is OutputState.FOREIGN and is_in_source(item.output):
             cause = f"{item.output} in DEST is a recording under SOURCE, which is never overwritten"
         elif obstacle and not settings.options.overwrite:
             cause = f"{item.output} exists and is {obstacle}; add --overwrite to replace it"
@@ -110,7 +110,7 @@ def make_plan(
             if obstacle:
                 plan.overwritten[item.output] = obstacle
             continue
-        if standing is Standing.CONTESTED:
+        if state is OutputState.CONTESTED:
             plan.contested.append(cause)
         else:
             plan.refused.append((task, cause))

@@ -1,13 +1,17 @@
-"""Gathers what decides the splits: where each recording is stored, and which are copies."""
+"""Gathers what decides the splits, and says what is wrong with those of a stored corpus."""
 
 import io
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from itertools import chain
 
 import pyarrow as pa
+import pyarrow.compute as pc
 import soundfile
 
+from pipelines.console import count
+from pipelines.data.corpus import SPLITS
 from pipelines.data.sketches import alike, sketch
 from pipelines.prepare.corpus.workspace import Workspace
 from pipelines.prepare.source.layouts import Labels
@@ -16,6 +20,13 @@ from pipelines.prepare.source.splits import Candidate, Pair, assign_splits, pair
 from pipelines.storage.digests import side_by_side
 from pipelines.storage.tables import iterate_rows
 from pipelines.work.ledger import Row
+
+IF_EMPTY = {
+    "train": "nothing can be trained on it",
+    "validation": "training will choose no best model; it takes more groups",
+    "test": "`tsmnet evaluate` needs other clips",
+}
+ADVICE = "What is stored keeps its split; prepare into a new DEST to have them all drawn anew"
 
 
 class Placer:
@@ -108,3 +119,17 @@ class Placer:
 def _sounding(row: Row) -> Iterator[Row]:
     silent = set(row["silent"] or ())
     return (segment for index, segment in enumerate(row["segments"]) if index not in silent)
+
+
+def split_warnings(manifest: pa.Table, trained_on: Counter[str]) -> Iterator[str]:
+    """`trained_on` counts the recordings of each held-out folder that are in the train split."""
+    present = set(pc.unique(manifest["split"]).to_pylist())
+    for split in SPLITS:
+        if split not in present:
+            yield f"the {split} split is empty, so {IF_EMPTY[split]}"
+    splits = manifest.group_by("digest").aggregate([("split", "count_distinct")])
+    if shared := pc.sum(pc.greater(splits["split_count_distinct"], 1)).as_py():
+        yield f"the audio of {count(shared, 'segment')} is in more than one split. {ADVICE}"
+    for folder, number in trained_on.most_common(5):
+        recordings = count(number, "recording")
+        yield f"the audio of {recordings} in {folder} was already in train. {ADVICE}"

@@ -23,10 +23,16 @@ from pipelines.prepare.source.inputs import (
     is_worth_trying,
 )
 from pipelines.prepare.source.layouts import Labels
-from pipelines.prepare.source.parts import PART, is_last_zip_part, is_named_as_part
 from pipelines.prepare.source.records import Source
-from pipelines.prepare.source.skips import Skip, Skipped, describe_skipped
-from pipelines.prepare.source.split_names import in_named_split, named_split
+from pipelines.prepare.source.skips import (
+    PART,
+    Skip,
+    Skipped,
+    describe_skipped,
+    is_last_zip_part,
+    is_named_as_part,
+)
+from pipelines.prepare.source.splits import in_named_split, named_split
 from pipelines.storage import StoragePath
 from pipelines.storage.digests import Recorded, replaced, sampled_digest
 from pipelines.storage.tables import storable

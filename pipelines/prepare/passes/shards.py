@@ -26,8 +26,8 @@ from pipelines.data.corpus import (
     TAR_BLOCK,
     content_digest,
     damaged_shard,
+    stable_fraction,
 )
-from pipelines.data.hashing import stable_fraction
 from pipelines.storage import LocalPath, StoragePath
 from pipelines.storage.tables import iterate_rows
 from tsmnet.audio.names import without_suffix

@@ -18,18 +18,26 @@ from typing import IO, Any
 
 import pyarrow as pa
 
-from pipelines.prepare.source.content import ARCHIVE_ERRORS, Content
-from pipelines.prepare.source.parts import is_last_zip_part, is_named_as_part, joining_command
-from pipelines.prepare.source.zips import (
+from pipelines.prepare.source.content import (
+    ARCHIVE_ERRORS,
     CHUNK,
+    Content,
     ExpansionError,
     check_expansion,
     member_path,
     open_member,
 )
+from pipelines.prepare.source.skips import is_last_zip_part, is_named_as_part, joining_command
 from pipelines.storage import Entry, StoragePath
-from tsmnet.audio.names import OTHER_SUFFIXES, is_litter, is_named_as_audio, suffix, without_suffix
-from tsmnet.audio.read.magic_numbers import HEAD, suffix_by_content
+from tsmnet.audio.names import (
+    HEAD,
+    OTHER_SUFFIXES,
+    is_litter,
+    is_named_as_audio,
+    suffix,
+    suffix_by_content,
+    without_suffix,
+)
 from tsmnet.errors import TsmnetError, first_line
 
 LARGEST_IN_MEMORY = 128 << 20

@@ -1,10 +1,17 @@
-"""What each corpus's file names say: which files belong to it, and what is known of each."""
+"""What each corpus's names and tables say: which files belong to it, and what is known of each."""
 
+import csv
+import io
 import re
+import sys
+import zipfile
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import IO
 
+from pipelines.storage import StorageError, StoragePath
 from tsmnet.audio.names import is_named_as_audio, without_suffix
+from tsmnet.errors import TsmnetError, first_line
 
 CC_BY = "CC BY 4.0"
 MUSICNET_TEST = {"1759", "1819", "2106", "2191", "2298", "2303", "2382", "2416", "2556", "2628"}
@@ -19,6 +26,8 @@ EXAMPLES = {
     "musicnet": "musicnet/train_data/1727.wav",
     "vctk": "wav48_silence_trimmed/p225/p225_001_mic1.flac",
 }
+NAMES = ("fma_metadata/tracks.csv", "tracks.csv", "fma_metadata.zip")
+SPLIT_NAMES = {"training": "train", "validation": "validation", "test": "test"}
 
 
 @dataclass(frozen=True, slots=True)
@@ -76,3 +85,46 @@ class Layout:
             f"it holds {TITLES[likely]} files such as {found}, but {TITLES[self.corpus]} has names"
             f" like {EXAMPLES[self.corpus]}; try `tsmnet prepare {likely}`"
         )
+
+
+def find_metadata(*folders: StoragePath) -> StoragePath | None:
+    for candidate in (folder / name for folder in folders for name in NAMES):
+        try:
+            if candidate.stat():
+                return candidate
+        except (StorageError, ValueError):  # above what the credentials or the bucket cover
+            continue
+    return None
+
+
+def read_tracks(location: StoragePath) -> dict[int, Labels]:
+    """From the CSV file, a folder that holds it, or `fma_metadata.zip`."""
+    file = location if location.stat() else find_metadata(location)
+    if file is None:
+        raise TsmnetError(f"{location}: found no tracks.csv or fma_metadata.zip there")
+    try:
+        with file.open() as raw:
+            is_zip = file.name.lower().endswith(".zip")
+            stream = zipfile.ZipFile(raw).open(NAMES[0]) if is_zip else raw  # noqa: SIM115
+            return _parse(io.TextIOWrapper(stream, "utf-8-sig", "replace", newline=""))
+    except (zipfile.BadZipFile, csv.Error, KeyError, ValueError, OSError, EOFError) as error:
+        raise TsmnetError(f"{file} is not FMA's metadata: {first_line(error)}") from None
+
+
+def _parse(text: IO[str]) -> dict[int, Labels]:
+    csv.field_size_limit(sys.maxsize)  # artists' biographies
+    rows = csv.reader(text)
+    columns = list(zip(next(rows, []), next(rows, []), strict=False))
+    if ("set", "split") not in columns:
+        raise ValueError("its two header rows have no column (set, split)")
+    tracks = {}
+    for row in rows:
+        if not any(row) or row[0] == "track_id":
+            continue
+        cells = dict(zip(columns, row, strict=False))
+        if not row[0].isdigit() or cells.get(("set", "split")) not in SPLIT_NAMES:
+            raise ValueError(f"line {rows.line_num} lacks a track id or a split")
+        licence, genre = (sys.intern(cells.get(("track", c), "")) for c in ("license", "genre_top"))
+        split = SPLIT_NAMES[cells["set", "split"]]
+        tracks[int(row[0])] = Labels(row[0].zfill(6), split, True, licence or None, genre or None)
+    return tracks

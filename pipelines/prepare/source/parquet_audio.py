@@ -13,12 +13,16 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import soundfile
 
-from pipelines.prepare.source.content import Content
+from pipelines.prepare.source.content import CHUNK, Content
 from pipelines.prepare.source.inputs import DamagedArchiveError, Input
-from pipelines.prepare.source.zips import CHUNK
 from pipelines.storage import StoragePath
-from tsmnet.audio.names import OTHER_SUFFIXES, is_named_as_audio, suffix, without_suffix
-from tsmnet.audio.read.magic_numbers import suffix_by_content
+from tsmnet.audio.names import (
+    OTHER_SUFFIXES,
+    is_named_as_audio,
+    suffix,
+    suffix_by_content,
+    without_suffix,
+)
 from tsmnet.errors import first_line
 from tsmnet.text.documents import parse_json
 

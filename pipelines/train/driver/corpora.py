@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, replace
 
 from pipelines.console import note
 from pipelines.data.corpus import STATE_FILE, Corpus
-from pipelines.data.heard import HEARD_FILE, Heard
 from pipelines.data.snapshots import TRAINING_SPLITS, Snapshot, Split
+from pipelines.data.trained_on import TRAINED_ON_FILE, TrainedOn
 from pipelines.storage import StoragePath
 from pipelines.storage.formats import Format
 from pipelines.storage.tables import read_document, write_document
@@ -71,19 +71,19 @@ class RunCorpora:
             self._adopt(name, now)
         return is_validation_new
 
-    def record_heard(self, inherited: Mapping[str, bytes], known: Mapping[str, str]) -> None:
+    def record_trained_on(self, inherited: Mapping[str, bytes], known: Mapping[str, str]) -> None:
         """Adds to what the run has trained on. `known` has the fingerprints already listed."""
-        file = heard_file(self.out)
+        file = trained_on_file(self.out)
         earlier = file.read_if_present()
         contents = [*inherited.values(), *filter(None, [earlier])]
-        parts = [Heard.parse(content, str(self.out)) for content in contents]
+        parts = [TrainedOn.parse(content, str(self.out)) for content in contents]
         for name, snapshot in self.snapshots.items():
             if not earlier or known.get(name) != snapshot.fingerprint:
                 with suppress(TsmnetError):  # prepare is at work on it
                     if (corpus := Corpus.open(snapshot.corpus)).fingerprint == snapshot.fingerprint:
-                        parts.append(Heard.of(corpus))
+                        parts.append(TrainedOn.of(corpus))
         if len(parts) > bool(earlier):
-            file.write(Heard.together(parts).content)
+            file.write(TrainedOn.together(parts).content)
 
     def release(self) -> None:
         for snapshot in self.snapshots.values():
@@ -141,8 +141,8 @@ class RunCorpora:
             )
 
 
-def heard_file(run: StoragePath) -> StoragePath:
-    return run / STATE_FOLDER / HEARD_FILE
+def trained_on_file(run: StoragePath) -> StoragePath:
+    return run / STATE_FOLDER / TRAINED_ON_FILE
 
 
 def _validation(snapshot: Snapshot) -> Split:

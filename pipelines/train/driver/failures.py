@@ -10,8 +10,7 @@ from dataclasses import dataclass
 import ray
 from ray.train.v2.api.exceptions import PreemptionError
 
-from pipelines.runtime.places import Place
-from pipelines.runtime.resources import NODE_LABEL
+from pipelines.runtime.resources import NODE_LABEL, Place
 from tsmnet.errors import TsmnetError, first_line
 
 LOG_BYTES, LOG_SECONDS = 1 << 15, 10

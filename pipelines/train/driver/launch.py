@@ -19,8 +19,7 @@ from pipelines.runtime.visibility import SharedPaths
 from pipelines.storage import StorageError
 from pipelines.tracking.system_metrics import sampling
 from pipelines.train.driver.failures import PreemptedError, WorkerError
-from pipelines.train.driver.scale import regain
-from pipelines.train.driver.workers import members, start_workers
+from pipelines.train.driver.workers import members, regain, start_workers
 from pipelines.train.journal import read_state
 from pipelines.train.worker.loop import Plan, Trainer
 from pipelines.train.worker.notices import HAS_STEPPED, ORDER, SAVE, TRAIN, listening

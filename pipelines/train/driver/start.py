@@ -1,23 +1,25 @@
-"""Makes a run's folder and first checkpoint, or checks that an existing run may go on."""
+"""Starts a run, or checks that an existing one may go on, also after it was copied or renamed."""
 
+import socket
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import yaml
 
 from pipelines.console import note
-from pipelines.data.heard import read_heard
-from pipelines.storage import StoragePath
-from pipelines.storage.checkpoint_files import RUN_FILE, Listed, read_run
+from pipelines.data.snapshots import Pin, Snapshot, read_pins
+from pipelines.data.trained_on import read_trained_on
+from pipelines.storage import LocalPath, StorageError, StoragePath, storage_path
 from pipelines.storage.formats import Format
-from pipelines.storage.tables import write_document
+from pipelines.storage.run_files import RUN_FILE, Listed, read_run
+from pipelines.storage.tables import DamagedError, read_document, write_document
 from pipelines.tracking import runs, tags
 from pipelines.tracking.model_source import PinnedModel, resolve_model
 from pipelines.train.checkpoints import Progress
 from pipelines.train.driver.corpora import RunCorpora
-from pipelines.train.driver.history import History
-from pipelines.train.driver.moves import find_original, place_of, release_old_pins
-from pipelines.train.recipe.changes import harmful_changes
+from pipelines.train.journal import History
+from pipelines.train.recipe.checks import harmful_changes
 from pipelines.train.recipe.reading import flatten, parse_recipe
 from pipelines.train.recipe.schema import Recipe
 from pipelines.train.worker.loop import Plan
@@ -111,7 +113,7 @@ def _started(plan: Plan, corpora: RunCorpora, first: PinnedModel | None, *, is_n
     if first:
         learner.load_weights(first.load("cpu").weights)
     corpora.start(recipe)
-    corpora.record_heard(read_heard(first) if first else {}, {})
+    corpora.record_trained_on(read_trained_on(first) if first else {}, {})
     _write_run_file(plan, corpora.fingerprints, None, None)
     plan.checkpoints.save(1, Progress(), learner.state())
     return plan
@@ -140,7 +142,7 @@ def _resumed(plan: Plan, stored: dict[str, Any], corpora: RunCorpora) -> tuple[P
     reached = last.progress
     _refuse_harmful_changes(old, recipe, plan.out, last.listed)
     is_validation_new = corpora.resume(recipe, stored["corpora"], reached.stage)
-    corpora.record_heard({}, stored["corpora"])
+    corpora.record_trained_on({}, stored["corpora"])
     is_validation_new |= old.validation.clips != recipe.validation.clips
     if is_validation_new and reached.stage in reached.best and not reached.has_ended(recipe):
         note("The validation audio has changed, so the best checkpoint is chosen anew from here on")
@@ -172,3 +174,44 @@ def _write_run_file(
     recipe = plan.recipe.model_dump(mode="json")
     now = {"mlflow_run": run_id, "corpora": fingerprints, "recipe": recipe, **place_of(plan.out)}
     write_document(plan.out / RUN_FILE, (stored or {}) | now, Format.RUN)
+
+
+def place_of(out: StoragePath) -> dict[str, str]:
+    """For `run.json`."""
+    return {"location": out.url, "host": socket.gethostname()}
+
+
+def find_original(
+    out: StoragePath, stored: dict[str, Any], snapshots: list[Snapshot]
+) -> StoragePath | None:
+    """The other folder that has the same MLflow run. Pins lead to one that was not recorded."""
+    places = [pin.holder for snapshot in snapshots for pin in _other_pins(out, snapshot)]
+    for url in [stored["location"]] if stored["location"] else places:
+        place = storage_path(url)
+        with suppress(StorageError, DamagedError):
+            there = read_document(place / RUN_FILE)
+            is_itself = (place / RUN_FILE).is_same_file(out / RUN_FILE)
+            if there and not is_itself and there["mlflow_run"] == stored["mlflow_run"]:
+                return place
+    return None
+
+
+def release_old_pins(out: StoragePath, stored: dict[str, Any], snapshots: list[Snapshot]) -> None:
+    """Those under a name that the run no longer has."""
+    is_same_host = stored["host"] == socket.gethostname()
+    for snapshot in snapshots:
+        for pin in _other_pins(out, snapshot):
+            holder = storage_path(pin.holder)
+            # A path that is missing here may still be there on another machine.
+            is_ours = is_same_host and pin.holder == stored["location"]
+            can_be_seen = isinstance(snapshot.corpus, LocalPath) and not stored["location"]
+            with suppress(StorageError):
+                if (is_ours or can_be_seen) and not (holder / RUN_FILE).stat():
+                    snapshot.release(holder)
+
+
+def _other_pins(out: StoragePath, snapshot: Snapshot) -> list[Pin]:
+    with suppress(StorageError, DamagedError):
+        pins = read_pins(snapshot.corpus)
+        return [p for p in pins if p.snapshot.token == snapshot.token and p.holder != str(out)]
+    return []

@@ -14,8 +14,14 @@ from pipelines import plots
 from pipelines.console import note
 from pipelines.storage import StoragePath
 from pipelines.tracking import runs
-from pipelines.train.driver.history import IS_REPLAYED, History
-from pipelines.train.journal import Event, describe_alarm, read_events, unpack_audio
+from pipelines.train.journal import (
+    IS_REPLAYED,
+    Event,
+    History,
+    describe_alarm,
+    read_events,
+    unpack_audio,
+)
 from tsmnet.errors import TsmnetError
 
 METRICS_PER_CALL = 1000  # MLflow's limit

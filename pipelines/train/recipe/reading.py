@@ -11,7 +11,7 @@ import yaml
 from pydantic import ValidationError
 
 from pipelines.storage import StoragePath, storage_path
-from pipelines.storage.checkpoint_files import read_run
+from pipelines.storage.run_files import read_run
 from pipelines.storage.run_migrations import built_in_recipes
 from pipelines.train.recipe.schema import RECIPE_TYPES, Recipe
 from tsmnet.errors import UsageError, describe_invalid

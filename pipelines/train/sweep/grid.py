@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from pipelines.storage import StoragePath
-from pipelines.storage.checkpoint_files import RUN_FILE
+from pipelines.storage.run_files import RUN_FILE
 from pipelines.storage.tables import read_document
 from tsmnet.errors import UsageError
 from tsmnet.text.documents import parse_yaml

@@ -153,7 +153,7 @@ class _Tasks:
 
 def _slots(order: _Order) -> int:
     """At least one, whose wait for workers makes an autoscaler add nodes."""
-    from pipelines.train.driver.scale import demand_for
+    from pipelines.train.driver.workers import demand_for
 
     runtime = order.trial.recipe.runtime
     on_gpus = runtime.device == "gpu" or (runtime.device == "auto" and present("GPU") > 0)

@@ -6,19 +6,23 @@ So the step is the whole data position: nothing else has to be saved to resume e
 import io
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import soundfile
 import soxr
+import torch
 
 from pipelines.data.corpus import SILENCE, Span
 from pipelines.data.snapshots import Split
 from pipelines.train.recipe.schema import Batches
 from tsmnet.arrays import Audio
 from tsmnet.errors import TsmnetError, first_line
+from tsmnet.training.learner import Learner, StepContext, each_tensor
 
 POOL_SEGMENTS = 256  # held in memory as FLAC, about 200 MB, and the next pool besides
 CROPS_A_SEGMENT = 16  # more would read less, and repeat recordings more closely
@@ -145,3 +149,23 @@ def _read_segments(span: Span) -> list[_Segment]:
         origin = f"{sample['__key__']} in {span.corpus / span.shard}"
         segments.append(_Segment(sample["flac"], samples, sample_rate, origin))
     return segments
+
+
+def loaded(
+    crops: Iterable[np.ndarray], learner: Learner, first: StepContext, *, pins: bool
+) -> Iterator[Any]:
+    """In the order of the steps. Beside a GPU, each of the worker's cores makes one at a time."""
+    is_for_gpu = learner.compute.device.type == "cuda"
+    threads = torch.get_num_threads() if is_for_gpu else 1
+
+    def prepare(audio: np.ndarray, step: int) -> Any:
+        batch = learner.prepared(torch.from_numpy(audio), replace(first, step=step))
+        return each_tensor(batch, torch.Tensor.pin_memory) if pins and is_for_gpu else batch
+
+    pending = deque[Future[Any]]()
+    with ThreadPoolExecutor(threads, "loader") as pool:
+        for step, audio in enumerate(crops, first.step):
+            pending.append(pool.submit(prepare, audio, step))
+            if len(pending) >= threads:
+                yield pending.popleft().result()
+        yield from (batch.result() for batch in pending)

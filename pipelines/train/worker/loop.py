@@ -14,7 +14,7 @@ import torch
 
 from pipelines.data.snapshots import Split
 from pipelines.storage import StoragePath
-from pipelines.storage.checkpoint_files import CHECKPOINT_FOLDER
+from pipelines.storage.run_files import CHECKPOINT_FOLDER
 from pipelines.train.checkpoints import (
     BEST_BY,
     Best,
@@ -27,19 +27,16 @@ from pipelines.train.checkpoints import (
 )
 from pipelines.train.journal import JournalWriter, describe_alarm, read_state
 from pipelines.train.recipe.schema import Recipe
-from pipelines.train.worker.compute import set_up_compute
-from pipelines.train.worker.crops import CropSource, batches
-from pipelines.train.worker.loader import loaded
-from pipelines.train.worker.meter import Meter, peak_gpu_memory, peak_memory
+from pipelines.train.worker.crops import CropSource, batches, loaded
+from pipelines.train.worker.device import Meter, peak_gpu_memory, peak_memory, set_up_compute
 from pipelines.train.worker.process_group import ProcessGroup
 from pipelines.train.worker.recovery import recovered, rollback_choices
 from pipelines.train.worker.validation import Validator, changes, held_out
 from tsmnet.errors import TsmnetError
 from tsmnet.paths.base import STATE_FOLDER
-from tsmnet.training.guard import Alarm, is_undecided, observe
-from tsmnet.training.guard_slide import observe_start, observe_validation
+from tsmnet.training.guard import Alarm, is_undecided, observe, observe_start, observe_validation
 from tsmnet.training.learner import ComputeConfig, Learner, Metrics, StepContext
-from tsmnet.utils.prefetch import prefetch
+from tsmnet.utils.threads import prefetch
 
 CURVE_POINTS = 1000
 

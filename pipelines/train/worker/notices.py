@@ -7,8 +7,7 @@ from contextlib import contextmanager, suppress
 import ray
 
 from pipelines.runtime.noticeboard import Noticeboard
-from pipelines.runtime.places import Place
-from pipelines.runtime.resources import draining_nodes
+from pipelines.runtime.resources import Place, draining_nodes
 from tsmnet.errors import TsmnetError
 
 ORDER, HAS_STEPPED = "order", "has-stepped"  # on the board: from the driver, and to it

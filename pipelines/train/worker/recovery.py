@@ -1,6 +1,6 @@
 """Where a diverged run goes back to, and what it does differently from there."""
 
-from pipelines.storage.checkpoint_files import Listed
+from pipelines.storage.run_files import Listed
 from pipelines.train.checkpoints import Progress
 from pipelines.train.recipe.schema import GanRecipe, Recipe
 from tsmnet.training.gan import DISCRIMINATOR, GanOptimiser

@@ -18,8 +18,8 @@ from tsmnet.dsp.timing.time_map import LinearMap
 from tsmnet.models.base import StretchModel
 from tsmnet.models.loading import build_model, load_model
 from tsmnet.quality.hits import grain_loss
-from tsmnet.quality.intervals import estimate
 from tsmnet.quality.spectra import pitch_error, spectral_distance
+from tsmnet.quality.statistics import estimate
 from tsmnet.stretch.streaming import stretch_array
 from tsmnet.training.learner import Learner, Metrics
 

@@ -84,7 +84,7 @@ def test_from_audio_to_a_stretched_catalog_through_ray_job_submit(cluster, tmp_p
 def test_workers_run_the_submitted_code_and_not_what_is_installed(cluster, tmp_path):
     for package in ("jobs", "pipelines", "tsmnet"):
         shutil.copytree(ROOT / package, tmp_path / "code" / package, ignore=NO_CACHES)
-    changed = tmp_path / "code/tsmnet/audio/signature.py"
+    changed = tmp_path / "code/tsmnet/audio/names.py"
     changed.write_text(changed.read_text().replace('MARK = "tsmnet"', 'MARK = "tsmnet, changed"'))
     write(tmp_path / "in/a.wav", tone())
     cluster.submit(

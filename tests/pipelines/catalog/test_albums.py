@@ -22,7 +22,7 @@ NAMES = ["Overture", "Aria", "Chord", "March", "Finale"]  # in the order of thei
 @pytest.fixture(autouse=True)
 def album(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("pipelines.catalog.listing.albums.HEARD_AHEAD_BYTES", 10_000)
+    monkeypatch.setattr("pipelines.catalog.listing.albums.LOOK_AHEAD_BYTES", 10_000)
     for at, (start, stop) in enumerate(itertools.pairwise(CUTS)):
         file = mutagen.File(
             write(Path(f"in/{NAMES[at]}.flac"), WHOLE[:, start:stop], RATE, "PCM_24")

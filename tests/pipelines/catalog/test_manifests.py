@@ -8,7 +8,7 @@ from pipelines.catalog.listing.sources import list_manifest
 from pipelines.storage import storage_path
 from tests.support.installs import IS_WINDOWS, not_on_windows
 from tsmnet.errors import UsageError
-from tsmnet.stretch.files.naming import WriteOptions
+from tsmnet.stretch.files.outputs import WriteOptions
 from tsmnet.stretch.spec import StretchSpec
 
 CLEAN = [("café, live.wav", "café, live.wav", 0.8), ("x/fast.mp3", "sub/b.wav", 2.0)]

@@ -10,8 +10,7 @@ from tests.support.beeps import RATE, beeps
 from tests.support.installs import make_huge
 from tsmnet import TsmnetError, stretch_file
 from tsmnet.errors import UsageError
-from tsmnet.stretch.files.neighbours import Neighbours
-from tsmnet.stretch.files.sidecars import Followed, retimed
+from tsmnet.stretch.files.sidecars import Followed, Neighbours, retimed
 
 SRT = "1\n{} --> {}\nCafé at 00:00:01,000\n00:00:01,000 --> 00:00:02,000\n\n"
 CUE = 'TITLE "Café INDEX 01 00:02:00"\nFILE "{}" {}\n  track 02 AUDIO\n    Index 01 {}\n'

@@ -4,9 +4,9 @@ import pytest
 import ray
 
 from infra.services import free_port
-from pipelines.doctor import hybrid_step, nodes
+from pipelines.doctor import nodes, timing
 from pipelines.doctor.findings import Findings
-from pipelines.doctor.store import check_store
+from pipelines.doctor.services import check_store
 from pipelines.storage import s3, storage_path
 from tests.pipelines.train.support import QUICK
 from tests.support.processes import output_of, started, wait_for
@@ -75,7 +75,7 @@ def test_a_place_that_cannot_be_written_is_found(tmp_path, capsys):
 
 
 def test_the_hybrids_step_is_tried_and_held_against_the_cpus(monkeypatch):
-    assert hybrid_step.hybrid_step_problem("cpu") is None
-    assert "step fails" in hybrid_step.hybrid_step_problem("meta")  # which has no numbers to read
-    monkeypatch.setattr(hybrid_step, "_loss", {"cuda": 1.1, "cpu": 1.0}.get)
-    assert "a loss of 1.1, and 1 on a CPU" in hybrid_step.hybrid_step_problem("cuda")
+    assert timing.hybrid_step_problem("cpu") is None
+    assert "step fails" in timing.hybrid_step_problem("meta")  # which has no numbers to read
+    monkeypatch.setattr(timing, "_loss", {"cuda": 1.1, "cpu": 1.0}.get)
+    assert "a loss of 1.1, and 1 on a CPU" in timing.hybrid_step_problem("cuda")

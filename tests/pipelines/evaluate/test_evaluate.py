@@ -5,9 +5,9 @@ import sys
 import pytest
 
 from pipelines.data.snapshots import read_pins
-from pipelines.evaluate import charts, gate
-from pipelines.evaluate.results import Results
-from pipelines.evaluate.verdicts import judgements, verdicts
+from pipelines.evaluate import gate
+from pipelines.evaluate.report import draw_plots
+from pipelines.evaluate.results import Results, judgements, verdicts
 from pipelines.storage import storage_path
 from pipelines.tracking import registry, runs
 from tests.support.audio import tone, write
@@ -207,5 +207,5 @@ def test_every_point_of_a_plot_lies_inside_it(report, monkeypatch):
         assert low < min(0, axis.dataLim.y0) and axis.dataLim.y1 < high
         return b""
 
-    monkeypatch.setattr(charts, "png", check)
-    assert len([*charts.draw_plots(Results.read(storage_path(report)))]) > 10
+    monkeypatch.setattr("pipelines.evaluate.report.png", check)
+    assert len([*draw_plots(Results.read(storage_path(report)))]) > 10

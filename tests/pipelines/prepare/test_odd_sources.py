@@ -17,7 +17,7 @@ from tests.pipelines.prepare.test_archives import parquet
 from tests.support.archives import tar, zipped
 from tests.support.audio import decibels, encoded, ffmpeg, noise, tone, write
 from tests.support.corpora import recording, recordings, rows
-from tsmnet.audio.mono import as_mono
+from tsmnet.audio.downmix import as_mono
 from tsmnet.audio.read.decode import AudioReader
 
 

@@ -11,8 +11,7 @@ from hypothesis import strategies as st
 
 from pipelines.data.sketches import alike, sketch
 from pipelines.prepare.source.layouts import Labels
-from pipelines.prepare.source.split_names import named_split
-from pipelines.prepare.source.splits import Candidate, assign_splits, pairs_sharing
+from pipelines.prepare.source.splits import Candidate, assign_splits, named_split, pairs_sharing
 from pipelines.storage import storage_path
 from tests.pipelines.prepare.test_archives import parquet
 from tests.support.archives import tar, upload, zipped

@@ -13,7 +13,7 @@ pytestmark = [pytest.mark.ray, pytest.mark.full]
 PYTHON = [sys.executable]
 HEAD = """
 import json, pathlib, sys, time, ray
-from pipelines.runtime.places import Place
+from pipelines.runtime.resources import Place
 from pipelines.work.pool import Limits, Pool, placed
 from tsmnet.errors import DeviceError, TsmnetError
 """

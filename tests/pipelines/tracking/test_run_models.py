@@ -5,7 +5,7 @@ import shutil
 import pytest
 
 from pipelines.storage import storage_path
-from pipelines.tracking import run_models
+from pipelines.tracking import model_source
 from pipelines.tracking.model_source import resolve_model
 from pipelines.train.checkpoints import Best, Progress
 from pipelines.train.driver.start import with_starting_model
@@ -54,7 +54,7 @@ def test_a_run_gives_its_best_so_far(corpus, anywhere, capsys):
 
 @pytest.mark.parametrize("moment", ["read_header", "read_model"])
 def test_a_checkpoint_that_is_pruned_in_mid_read_gives_way(corpus, anywhere, monkeypatch, moment):
-    run, real = Run(corpus, anywhere), getattr(run_models, moment)
+    run, real = Run(corpus, anywhere), getattr(model_source, moment)
     run.save(2, {0: 2})
 
     def pruning_first(file):
@@ -63,7 +63,7 @@ def test_a_checkpoint_that_is_pruned_in_mid_read_gives_way(corpus, anywhere, mon
             file.parent.delete([run.files[2].name])
         return real(file)
 
-    monkeypatch.setattr(run_models, moment, pruning_first)
+    monkeypatch.setattr(model_source, moment, pruning_first)
     assert run.chosen() == 3
 
 

@@ -6,7 +6,7 @@ import torch
 
 from jobs.train import RECIPES
 from pipelines.storage import storage_path
-from pipelines.train.driver.verdict import describe_result
+from pipelines.train.driver.display import describe_result
 from pipelines.train.recipe.reading import load_recipe
 from pipelines.train.worker import loop
 from tests.pipelines.train.support import make_plan, run_loop

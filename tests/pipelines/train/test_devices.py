@@ -13,9 +13,9 @@ from pipelines.runtime.resources import Demand
 from pipelines.storage import storage_path
 from pipelines.train.driver.failures import WorkerError
 from pipelines.train.driver.workers import run_on_workers
-from pipelines.train.recipe.changes import harmful_changes
+from pipelines.train.recipe.checks import harmful_changes
 from pipelines.train.recipe.schema import Runtime
-from pipelines.train.worker.compute import set_up_compute
+from pipelines.train.worker.device import set_up_compute
 from pipelines.train.worker.loop import Trainer
 from pipelines.train.worker.process_group import ProcessGroup
 from tests.pipelines.train.support import make_plan

@@ -9,11 +9,11 @@ import torch
 
 from jobs.train import RECIPES
 from pipelines.data.demo import tune
-from pipelines.status import sweep_facts
+from pipelines.status import run_facts
 from pipelines.storage import storage_path
 from pipelines.tracking import runs
 from pipelines.train.checkpoints import Scores
-from pipelines.train.recipe.idle import idle_settings
+from pipelines.train.recipe.checks import idle_settings
 from pipelines.train.recipe.reading import flatten, load_recipe
 from pipelines.train.sweep.grid import combinations
 from tests.pipelines.train.support import HOPELESS, train_words
@@ -89,7 +89,7 @@ def test_runs_are_ranked_in_pairs_and_seeds_show_the_noise():
         for name, gap in gaps.items()
     }
     found = [{"name": name, "swept": {"key": name[0], "seed": name[1]}} for name in gaps]
-    sweep_facts._rank(found, scores)
+    run_facts._rank(found, scores)
     assert [(run.get("rank"), run.get("within_noise")) for run in found] == [
         *((1, None), (3, True), (2, True), (5, False), (4, True), (None, None))
     ]

@@ -14,7 +14,7 @@ from pipelines.data.demo import tune
 from pipelines.data.snapshots import Split, read_pins
 from pipelines.storage import storage_path
 from pipelines.tracking import runs
-from pipelines.train.driver.verdict import describe_result
+from pipelines.train.driver.display import describe_result
 from pipelines.train.recipe.schema import Batches
 from pipelines.train.worker.crops import CropSource
 from tests.pipelines.train.support import make_plan, run_loop, train_words

@@ -1,7 +1,7 @@
 import pytest
 
 from jobs.train import RECIPES
-from pipelines.train.recipe.changes import harmful_changes
+from pipelines.train.recipe.checks import harmful_changes
 from pipelines.train.recipe.reading import flatten, load_recipe
 from tsmnet.errors import UsageError
 

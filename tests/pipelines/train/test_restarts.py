@@ -10,7 +10,7 @@ import torch
 from ray.train import ControllerError, WorkerGroupError
 from ray.train.v2.api.exceptions import PreemptionError
 
-from pipelines.runtime.places import Place
+from pipelines.runtime.resources import Place
 from pipelines.storage import StorageError, storage_path
 from pipelines.train.checkpoints import Progress
 from pipelines.train.driver import launch, workers

@@ -87,7 +87,7 @@ def test_our_subtitles_follow_a_rerun_and_edited_ones_are_left():
 
 def test_the_scratch_of_a_killed_run_goes_and_that_of_a_live_one_stays():
     holding = (
-        "import pathlib; from tsmnet.utils.scratch import scratch_folder\n"
+        "import pathlib; from tsmnet.utils.atomic import scratch_folder\n"
         "with scratch_folder(pathlib.Path('B')) as folder: print(folder, flush=True); input()"
     )
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}

@@ -14,8 +14,8 @@ from tests.support.audio import ffmpeg, noise, read_audio, tone, write
 from tests.support.beeps import RATE, beep_times, beeps
 from tests.support.installs import make_huge
 from tsmnet import TsmnetError, stretch_file
-from tsmnet.audio.read.clock import SourceClock, TrackClock
 from tsmnet.audio.read.mp3_frames import mp3_layout
+from tsmnet.audio.read.timestamps import SourceClock, TrackClock
 from tsmnet.audio.write.dither import Quantiser
 from tsmnet.stretch.spec import parse_speed
 

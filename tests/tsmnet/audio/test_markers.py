@@ -16,9 +16,9 @@ from tsmnet import stretch_file
 from tsmnet.audio.metadata.change import Change
 from tsmnet.audio.metadata.chunks import Chunk, append_chunks, packed, read_chunks
 from tsmnet.audio.metadata.markers import copy_chunks, marked_loops
+from tsmnet.audio.metadata.tag_values import transposed
 from tsmnet.audio.read.decode import AudioReader
-from tsmnet.text.keys import transposed
-from tsmnet.text.lyrics import retime_lyrics
+from tsmnet.text.subtitles import retime_lyrics
 
 
 def sampler(start, stop, note=57):

@@ -6,10 +6,10 @@ import soxr
 from scipy.signal import fftconvolve, lfilter
 
 from tests.support.audio import noise, tone
-from tsmnet.quality.intervals import estimate
-from tsmnet.quality.loudness import at_common_loudness, loudness
+from tsmnet.audio.loudness import at_common_loudness, loudness
 from tsmnet.quality.measures import MEASURES, measure
-from tsmnet.quality.sweep import FREQUENCIES, pitch_sweep
+from tsmnet.quality.spectra import FREQUENCIES, pitch_sweep
+from tsmnet.quality.statistics import estimate
 
 RATE, SPEED = 22050, 0.8
 

@@ -7,8 +7,13 @@ from hypothesis import strategies as st
 
 from benchmarks.guard.runs import RUNS
 from benchmarks.guard.traces import Trace
-from tsmnet.training.guard import GuardSettings, GuardState, is_undecided, observe
-from tsmnet.training.guard_slide import observe_validation
+from tsmnet.training.guard import (
+    GuardSettings,
+    GuardState,
+    is_undecided,
+    observe,
+    observe_validation,
+)
 
 SETTINGS = GuardSettings(warmup=50, patience=30, smoothing=10, memory=300)
 HEALTHY = {"discriminator": 6.0, "ar": 0.05, "nr": 0.02, "spread": 0.5, "skipped": 0.0}

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from tsmnet.text.retiming import Retime
+from tsmnet.text.numbers import Retime
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,9 @@ from mutagen import flac, id3
 
 from tsmnet.audio.metadata.change import Change
 from tsmnet.audio.metadata.chunks import ID3_CHUNKS, chunk_offset
-from tsmnet.audio.read.containers import NOT_UTF_8, as_text
+from tsmnet.audio.read.ffmpeg import NOT_UTF_8, as_text
 from tsmnet.audio.read.headers import id3_size
-from tsmnet.text.retiming import Retime
+from tsmnet.text.numbers import Retime
 
 ID3_HEADER = 10  # bytes, of the tag and of each frame
 MOST_ENTRIES = 255  # of a table of contents in ID3, and of Nero's in MP4

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
-from tsmnet.audio.read.frames import SPEAKERS
+from tsmnet.audio.read.ffmpeg import SPEAKERS
 
 MOST_BYTES = 16 << 20  # of all chunks beside the audio
 MOST_CHUNKS = 1000

@@ -13,8 +13,8 @@ from mutagen.oggflac import OggFLAC
 
 from tsmnet.audio.metadata.chapters import sort_id3_chapters
 from tsmnet.audio.metadata.chunks import ID3_CHUNKS, append_chunks, chunk_offset, is_rf64, packed
-from tsmnet.audio.read.containers import NOT_UTF_8, PassedOn
 from tsmnet.audio.read.decode import AudioReader
+from tsmnet.audio.read.ffmpeg import NOT_UTF_8, PassedOn
 from tsmnet.audio.read.headers import id3_size
 
 # With no samples: one channel of 16 bits at 8,000 Hz.

@@ -23,7 +23,7 @@ from tsmnet.audio.metadata.gains import follow_gains
 from tsmnet.audio.metadata.tag_files import open_tags, save_tags
 from tsmnet.audio.metadata.tag_values import follow, tagged_loop
 from tsmnet.audio.metadata.translation import add_unseen, translate, unseen_tags
-from tsmnet.audio.signature import MARK
+from tsmnet.audio.names import MARK
 from tsmnet.errors import first_line
 
 AAC_FRAME = AAC_DELAY = 1024  # samples, of FFmpeg's encoder

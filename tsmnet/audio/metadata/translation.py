@@ -13,7 +13,7 @@ from mediafile import MediaFile
 from mutagen import id3, mp4
 from mutagen._vorbis import VComment
 
-from tsmnet.audio.read.containers import PassedOn, as_text
+from tsmnet.audio.read.ffmpeg import PassedOn, as_text
 
 # mediafile's names for FFmpeg's, which finds tags where mutagen does not look.
 FIELDS = {

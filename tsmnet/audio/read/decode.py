@@ -16,24 +16,22 @@ import soundfile
 
 from tsmnet.arrays import MAX_CHANNELS, MIN_SAMPLE_RATE, Audio, unusable_samples
 from tsmnet.audio.names import AUDIO_SUFFIXES, VIDEO_SUFFIXES, suffix
-from tsmnet.audio.read.clock import SourceClock
-from tsmnet.audio.read.containers import open_input, text_tags, track_name
-from tsmnet.audio.read.frames import BLOCK, as_blocks
-from tsmnet.audio.read.gaps import (
+from tsmnet.audio.read.ffmpeg import BLOCK, as_blocks, open_input, text_tags, track_name
+from tsmnet.audio.read.headers import inspect_header
+from tsmnet.audio.read.info import describe, stated_trim
+from tsmnet.audio.read.mp3_frames import FilePart, Mp3Layout, Part, mp3_layout
+from tsmnet.audio.read.timestamps import (
     LEAST_SECONDS,
     ByteClock,
     FlacClock,
     GapFiller,
+    SourceClock,
     Span,
     Stamped,
     is_picture,
     picture_spans,
     start_of,
 )
-from tsmnet.audio.read.headers import inspect_header
-from tsmnet.audio.read.info import describe
-from tsmnet.audio.read.mp3_frames import FilePart, Mp3Layout, Part, mp3_layout
-from tsmnet.audio.read.padding import stated_trim
 from tsmnet.audio.resample import resample_blocks
 from tsmnet.errors import AudioError
 

@@ -1,10 +1,20 @@
-"""What a file says about its audio."""
+"""What a file says about its audio, and about its codec's delay and padding."""
 
+import re
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import av
 
-from tsmnet.audio.read.frames import usual_layout
+from tsmnet.arrays import Audio
+from tsmnet.audio.read.ffmpeg import usual_layout
+from tsmnet.audio.read.headers import HeaderFacts
+
+ITUNES = re.compile(r"\s*[0-9a-f]+ ([0-9a-f]{8}) ([0-9a-f]{8}) ([0-9a-f]{16})", re.IGNORECASE)
+MOST_ITUNES = 1 << 14  # of delay or of padding
+MP3_DECODER_DELAY, MP3_ENCODER_DELAY = 529, 528  # iTunes counts only the second
+ENDLESS = 1 << 62
 
 
 @dataclass(frozen=True)
@@ -15,7 +25,7 @@ class AudioInfo:
     container: str = ""
     codec: str = ""
     bits: int | None = None  # of a lossless source
-    bit_rate: int | None = None  # of a lossy source, as stated; `survey` measures it
+    bit_rate: int | None = None  # of a lossy source, as stated; `measure_bandwidth` measures it
     seconds: float | None = None  # as stated or estimated by the container
     is_float: bool = False  # losslessly so
     is_quicktime: bool = False  # and not MP4, which FFmpeg reads as the same container
@@ -63,3 +73,47 @@ def _bit_depth(stream: av.AudioStream, codec: str) -> int | None:
     if codec.startswith(("ape", "tak", "tta", "wavpack", "wmalossless", "truehd", "mlp", "dsd_")):
         return min(stream.format.bits, 24) if stream.format else 24
     return None
+
+
+class Trim(NamedTuple):
+    """In samples."""
+
+    delay: int = 0
+    length: int = ENDLESS
+    most_padding: int = 0  # if more follows, the length is of some other sound, and is not used
+
+    def __call__(self, blocks: Iterable[Audio]) -> Iterator[Audio]:
+        position, held = -self.delay, list[Audio]()
+        for block in blocks:
+            start, stop = max(0, -position), max(0, self.length - position)
+            position += block.shape[1]
+            if start < min(stop, block.shape[1]):
+                yield block[:, start:stop]
+            if position > self.length and self.most_padding < ENDLESS:
+                held.append(block[:, max(start, stop) :])
+                if position - self.length > self.most_padding:
+                    yield from held
+                    held.clear()
+
+
+def stated_trim(
+    info: AudioInfo, stream: Any, header: HeaderFacts, tags: Mapping[str, str], late: float
+) -> Trim:
+    """`late` seconds of silence are put before the sound. The stream must not be open yet."""
+    if header.samples:
+        return Trim(0, header.samples, header.block_samples)
+    texts = (text for key, text in tags.items() if "itunsmpb" in key)
+    found = ITUNES.match(next(texts, ""))
+    delay, padding, length = (int(part, 16) for part in found.groups()) if found else (0, 0, 0)
+    length = length if max(delay, padding) < MOST_ITUNES else 0
+    if (info.container, info.codec) == ("mov", "aac") and info.seconds:  # FFmpeg skips its delay
+        seconds, unit = info.seconds, float(stream.time_base)
+        if length and 0 <= round(seconds / unit) - length <= delay + padding:
+            seconds = length * unit
+        return Trim(0, round((late + seconds) * info.sample_rate), ENDLESS)
+    if info.container == "mp3" and length and not header.states_delay:
+        # FFmpeg 9 would use this tag too, and forgets the decoder's own delay.
+        stream.codec_context.options = {"flags2": "+skip_manual"}
+        is_counted = delay >= MP3_DECODER_DELAY + MP3_ENCODER_DELAY
+        return Trim(delay + MP3_DECODER_DELAY * (not is_counted), length, padding + 2 * 1152)
+    return Trim()

@@ -9,8 +9,8 @@ from typing import Any
 import av
 from av.video.frame import PictureType
 
-from tsmnet.audio.read.clock import SourceClock, TrackClock
-from tsmnet.text.retiming import Retime
+from tsmnet.audio.read.timestamps import SourceClock, TrackClock
+from tsmnet.text.numbers import Retime
 
 H264 = "libx264", {"crf": "18", "preset": "fast"}
 VP9 = "libvpx-vp9", {"crf": "24", "b": "0", "cpu-used": "4"}

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tsmnet.audio.read.bandwidth import Bandwidth
 from tsmnet.audio.read.info import AudioInfo
 from tsmnet.audio.read.mp3_frames import MPEG1_KILOBITS, MPEG2_KILOBITS
-from tsmnet.audio.read.survey import Survey
 from tsmnet.errors import UsageError
 
 
@@ -90,7 +90,7 @@ def keeping_rate(
     channels: int,
     sample_rate: int,
     source: AudioInfo,
-    found: Survey | None,
+    found: Bandwidth | None,
     pitch_ratio: float,
 ) -> Rate:
     """`found` is None for a lossless source."""

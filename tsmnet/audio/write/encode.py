@@ -1,6 +1,7 @@
 """Writes blocks of audio to a file: libsndfile where it can, FFmpeg for the rest."""
 
 import os
+import struct
 import sys
 import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -14,12 +15,19 @@ import soundfile
 
 from tsmnet.arrays import Audio
 from tsmnet.audio.metadata.chapters import Chapter, mp4_chapter_flags, write_container_chapters
-from tsmnet.audio.metadata.chunks import INFO_FIELDS
-from tsmnet.audio.read.containers import open_output
-from tsmnet.audio.signature import MARK
+from tsmnet.audio.metadata.chunks import (
+    INFO_FIELDS,
+    append_chunks,
+    speaker_mask,
+    write_speaker_mask,
+)
+from tsmnet.audio.metadata.tag_files import open_comments
+from tsmnet.audio.names import MARK
+from tsmnet.audio.read.decode import AudioReader
+from tsmnet.audio.read.ffmpeg import open_output, speaker_names
+from tsmnet.audio.read.headers import id3_size
 from tsmnet.audio.write.dither import Quantiser
 from tsmnet.audio.write.formats import Encoding
-from tsmnet.audio.write.mp3_header import correct_padding
 from tsmnet.errors import AudioError, first_line
 
 BLOCK = 1 << 16  # libsndfile's Vorbis encoder crashes on much larger writes
@@ -33,6 +41,11 @@ VORBIS_ORDER = {
     8: [0, 2, 1, 6, 7, 4, 5, 3],
 }
 VORBIS_KILOBITS = (32, 40, 48, 56, 64, 80, 96, 112, 128, 160, 250)  # a channel, for quality 0 to 10
+# Offsets from the header's name:
+FRAMES, DELAY_AND_PADDING, CHECKSUM = 8, 141, 154
+CHECKED_BYTES = 190  # from the frame's start
+POLYNOMIAL = 0xA001
+BY_MASK = 1 << 16  # Apple's name for a layout that is given as WAV gives it
 
 
 class Writer(Protocol):
@@ -210,3 +223,48 @@ class _FfmpegWriter:
             self._container.mux(self._stream.encode(None))
         if self._encoding.codec == "mp3" and self._position:
             correct_padding(self._path, self._position, self._encoding.sample_rate)
+
+
+def correct_padding(path: Path, samples: int, sample_rate: int) -> None:
+    """In an MP3's Xing header. FFmpeg counts only the last frame's, up to 46 samples too few."""
+    with path.open("r+b") as file:
+        start = file.seek(id3_size(file.read(10)))
+        frame = bytearray(file.read(256))
+        if (name := max(frame.find(b"Info", 0, 64), frame.find(b"Xing", 0, 64))) < 0:
+            return
+        frames = int.from_bytes(frame[name + FRAMES :][:4])
+        field = slice(name + DELAY_AND_PADDING, name + DELAY_AND_PADDING + 3)
+        delay, stated = divmod(int.from_bytes(frame[field]), 1 << 12)
+        padding = frames * (1152 if sample_rate >= 32000 else 576) - delay - samples
+        if stated < padding < 1 << 12:
+            checksum = slice(name + CHECKSUM, name + CHECKSUM + 2)
+            frame[field], frame[checksum] = (delay << 12 | padding).to_bytes(3), bytes(2)
+            frame[checksum] = _crc(frame[:CHECKED_BYTES]).to_bytes(2)
+            file.seek(start)
+            file.write(frame)
+
+
+def _crc(data: bytearray) -> int:
+    value = 0
+    for byte in data:
+        value ^= byte
+        for _ in range(8):
+            value = value >> 1 ^ POLYNOMIAL * (value & 1)
+    return value
+
+
+def label_speakers(output: Path, layout: str) -> str | None:
+    """Returns the layout that the output has instead, if it cannot have this one."""
+    names = speaker_names(layout)
+    if len(names) <= 2:
+        return None
+    if (mask := speaker_mask(names)) and output.suffix == ".flac":
+        flac = open_comments(output)
+        flac["WAVEFORMATEXTENSIBLE_CHANNEL_MASK"] = f"0x{mask:04X}"
+        flac.save()
+    elif mask and output.suffix == ".aiff":
+        append_chunks(output, [(b"CHAN", struct.pack(">3I", BY_MASK, mask, 0))])
+    elif mask:
+        write_speaker_mask(output, mask)
+    with AudioReader(output) as reader:
+        return None if reader.info.layout == layout else reader.info.layout

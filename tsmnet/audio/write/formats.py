@@ -4,8 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from tsmnet.audio.names import suffix
+from tsmnet.audio.read.bandwidth import Bandwidth
 from tsmnet.audio.read.info import AudioInfo
-from tsmnet.audio.read.survey import Survey
 from tsmnet.audio.write.bit_rates import CODECS, asked_rate, keeping_rate
 
 BY_SUFFIX = {
@@ -99,14 +99,14 @@ def _is_mp4(source: AudioInfo) -> bool:
 def choose_encoding(
     format: str,
     source: AudioInfo,
-    survey: Callable[[], Survey | None] = lambda: None,
+    measure_bandwidth: Callable[[], Bandwidth | None] = lambda: None,
     *,
     bit_rate: int | None = None,
     pitch_ratio: float = 1,
 ) -> tuple[Encoding, list[str]]:
     """The encoding, and a line for each property that had to change.
 
-    `survey` is called only between lossy formats, and if no `bit_rate` is asked for.
+    `measure_bandwidth` is called only between lossy formats, and if no `bit_rate` is asked for.
     """
     codec = _codec(format, source)
     if bit_rate and format in ("m4a", "ogg"):
@@ -137,7 +137,7 @@ def choose_encoding(
     if bit_rate:
         rate = asked_rate(codec, channels, sample_rate, bit_rate)
     else:
-        found = None if source.bits else survey()
+        found = None if source.bits else measure_bandwidth()
         rate = keeping_rate(codec, channels, sample_rate, source, found, pitch_ratio)
     return Encoding(format, codec, sample_rate, channels, None, *rate, bool(bit_rate)), notes
 

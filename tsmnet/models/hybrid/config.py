@@ -1,18 +1,14 @@
-"""The hybrid's shape. Window lengths are in samples at 22,050 Hz and scale with the rate."""
+"""The hybrid's shape, and what a live one does differently.
+
+Window lengths are in samples at 22,050 Hz and scale with the rate.
+"""
 
 from typing import Annotated, ClassVar, Literal, NamedTuple, Self
 
 from pydantic import Field, model_validator
 
+from tsmnet.dsp.attacks.attack_map import Zone
 from tsmnet.models.base import Settings
-from tsmnet.models.hybrid.signal_path import (
-    LIVE,
-    LIVE_GATE,
-    LIVE_SURVEY,
-    OFFLINE,
-    Framing,
-    SignalPath,
-)
 
 Window = Literal[128, 256, 512, 1024, 2048, 4096]
 BANDS = {128: 6, 256: 9, 512: 13, 1024: 21, 2048: 28, 4096: 37}  # up to 11,025 Hz, for each window
@@ -34,14 +30,40 @@ SOURCE_FEATURES = (
     "onset",
     "noisiness",
 )
-SURVEY_FEATURES = ("survey_flatness", "survey_flux")
+NARROWBAND_FEATURES = ("narrowband_flatness", "narrowband_flux")
 INPUT_FEATURES = ("gain", "error", "held")  # of the audio that a pass is given
 SHORT_FEATURES = ("short_gain", "short_error", "agreement")
-GATE_FEATURES = (*SOURCE_FEATURES, *SURVEY_FEATURES, *INPUT_FEATURES, *SHORT_FEATURES)
-REFINER_FEATURES = (*SOURCE_FEATURES, *SURVEY_FEATURES, *INPUT_FEATURES, "short_share")
+GATE_FEATURES = (*SOURCE_FEATURES, *NARROWBAND_FEATURES, *INPUT_FEATURES, *SHORT_FEATURES)
+REFINER_FEATURES = (*SOURCE_FEATURES, *NARROWBAND_FEATURES, *INPUT_FEATURES, "short_share")
 # A refiner lacks the last.
 CONTROLS = ("step_up", "step_down", "envelope_step", "envelope_lift", "short_share")
 STEP_UP, STEP_DOWN, ENVELOPE_STEP, ENVELOPE_LIFT, SHORT_SHARE = range(len(CONTROLS))
+
+
+class Framing(NamedTuple):
+    window: int
+    overlap: int
+
+    @property
+    def hop(self) -> int:
+        return self.window // self.overlap
+
+
+LIVE_WINDOW, LIVE_HOP = 1280, 256  # of a live model's long rendering
+LIVE_GATE, LIVE_NARROWBAND = Framing(512, 4), Framing(2048, 4)
+
+
+class SignalPath(NamedTuple):
+    attack_zone: Zone  # in which all stages run at speed 1
+    long_window: int
+    long_hop: int | None  # if given, only the middle of a frame is played, which shortens the delay
+    # No feature and no network looks at a later frame. There is no bass vocoder or stereo pass.
+    is_causal: bool
+
+
+OFFLINE = SignalPath(Zone(384, 512, fast_share=0.5), 1920, None, is_causal=False)
+# A longer zone after an attack, or any when speeding up, would add to the delay.
+LIVE = SignalPath(Zone(256, 192, fast_share=0), LIVE_WINDOW, LIVE_HOP, is_causal=True)
 
 
 class NetworkConfig(Settings):
@@ -99,9 +121,9 @@ class HybridConfig(Settings):
         return LIVE if self.live else OFFLINE
 
     @property
-    def survey(self) -> Framing:
+    def narrowband(self) -> Framing:
         """The longest window, which tells every network how tonal each band is."""
-        return max((refiner.framing for refiner in self.refiners), default=LIVE_SURVEY)
+        return max((refiner.framing for refiner in self.refiners), default=LIVE_NARROWBAND)
 
     @property
     def passes(self) -> list[PassShape]:

@@ -17,12 +17,11 @@ from tsmnet.dsp.timing.live_map import OUTPUT, SOURCE, TIMELINE, LiveMap
 from tsmnet.dsp.timing.timeline import LEAD
 from tsmnet.errors import ModelError
 from tsmnet.models.base import StretchModel
-from tsmnet.models.hybrid.chain import Chain
-from tsmnet.models.hybrid.feed import MARGIN
-from tsmnet.models.hybrid.model import HybridModel
-from tsmnet.models.hybrid.signal_path import LIVE_GATE, LIVE_HOP, LIVE_SURVEY, LIVE_WINDOW
+from tsmnet.models.hybrid.config import LIVE_GATE, LIVE_HOP, LIVE_NARROWBAND, LIVE_WINDOW
+from tsmnet.models.hybrid.model import Chain, HybridModel
 from tsmnet.models.hybrid.stages.marks import MARK_STEP
 from tsmnet.models.hybrid.stages.renderings import (
+    MARGIN,
     ONSET_MARGIN,
     REACH,
     SHORT_WINDOW,
@@ -36,7 +35,7 @@ LAST_SHORT = SHORT_WINDOW // 2 - MARK_STEP  # the furthest that a short frame li
 READS = (
     (0, LIVE_WINDOW // 2),  # the last long frame
     (-LIVE_HOP, LIVE_HOP + LIVE_WINDOW // 2),  # what follows the frame before it
-    (-LIVE_SURVEY.hop, LIVE_SURVEY.window // 2),
+    (-LIVE_NARROWBAND.hop, LIVE_NARROWBAND.window // 2),
     (LAST_SHORT, SHORT_WINDOW // 2 + 2 * REACH),  # with WSOLA's search
     (LAST_SHORT + SHORT_WINDOW // 2, ONSET_MARGIN),
 )
@@ -170,8 +169,8 @@ class LiveStream:
 
     def _release(self) -> None:
         convert = self._time_map.convert
-        heard = min(int(convert(self.given, OUTPUT, TIMELINE)), self._position)
-        self._chain.release(heard)
-        earliest = heard - self._chain.history
+        played = min(int(convert(self.given, OUTPUT, TIMELINE)), self._position)
+        self._chain.release(played)
+        earliest = played - self._chain.history
         self._source.release(int(convert(earliest, TIMELINE, SOURCE)) - self._margin)
         self._time_map.release(earliest)

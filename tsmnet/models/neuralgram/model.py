@@ -10,11 +10,10 @@ from torch import Tensor
 
 from tsmnet.arrays import Audio
 from tsmnet.dsp.timing.render_context import RenderContext
-from tsmnet.models.base import StretchModel, Weights
+from tsmnet.models.base import StretchModel, Weights, check_weights
 from tsmnet.models.devices import choose_device
 from tsmnet.models.neuralgram.autoencoder import Autoencoder, NeuralgramConfig, resize
 from tsmnet.models.neuralgram.layers import WeightNormed
-from tsmnet.models.weights import check_weights
 
 CUBIC_REACH = 2  # frames on each side that the resize reads
 

@@ -10,9 +10,9 @@ from tsmnet.audio.read.decode import AudioReader
 from tsmnet.audio.seal import bears_our_name, read_seal
 from tsmnet.errors import AudioError, UsageError
 from tsmnet.paths.base import StoragePath
-from tsmnet.stretch.files.naming import VIDEO_MUXERS, WriteOptions
+from tsmnet.stretch.files.outputs import VIDEO_MUXERS, WriteOptions
 from tsmnet.stretch.files.source import Source
-from tsmnet.stretch.wording import Wording
+from tsmnet.stretch.options import Wording
 
 NOT_OURS = "tsmnet did not write it"
 

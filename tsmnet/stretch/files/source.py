@@ -13,7 +13,7 @@ from tsmnet.audio.seal import file_digest
 from tsmnet.errors import UsageError
 from tsmnet.paths.base import StoragePath
 from tsmnet.paths.local import LocalPath
-from tsmnet.utils.scratch import scratch_folder
+from tsmnet.utils.atomic import scratch_folder
 from tsmnet.utils.streams import copy_stream
 
 

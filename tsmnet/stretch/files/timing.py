@@ -5,15 +5,15 @@ from pathlib import Path
 from typing import NamedTuple
 
 from tsmnet.arrays import Audio
-from tsmnet.audio.read.clock import SourceClock
 from tsmnet.audio.read.decode import AudioReader
+from tsmnet.audio.read.timestamps import SourceClock
 from tsmnet.dsp.timing.time_map import LinearMap
 from tsmnet.errors import UsageError
 from tsmnet.stretch.files.outputs import OutputSpec
-from tsmnet.stretch.marked_loops import MAX_LOOP_SECONDS
+from tsmnet.stretch.loops import MAX_LOOP_SECONDS
 from tsmnet.stretch.pace import paced_map
 from tsmnet.stretch.spec import StretchSpec
-from tsmnet.text.retiming import Retime
+from tsmnet.text.numbers import Retime
 
 MOST_PADDING_SECONDS = 3600  # or as much as there is sound
 

@@ -6,12 +6,14 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from numpy.lib.stride_tricks import sliding_window_view
-from torch import Tensor
+from torch import Tensor, nn
+from torch.nn.functional import avg_pool2d
+from torch.nn.utils.parametrizations import weight_norm
 
-from tsmnet.dsp.spectra.stft import scaled
+from tsmnet.dsp.spectra.stft import OVERLAP, scaled
 from tsmnet.models.hybrid.stages.marks import PLACE
+from tsmnet.models.neuralgram.discriminator import FeatureMaps
 from tsmnet.training.gan import DISCRIMINATOR
-from tsmnet.training.hybrid.discriminator import PatchDiscriminator
 from tsmnet.training.hybrid.examples import EDGE, Example
 from tsmnet.training.hybrid.learner import Batch, HybridLearner
 from tsmnet.training.hybrid.settings import HybridSettings
@@ -25,6 +27,10 @@ HEAD_START_UPDATES = 6  # of the discriminator in each such step; they cost less
 HEAD_START_RATE = 3.0  # times its learning rate
 # The discriminator prefers splices, which make chords warble. These losses weigh more against it.
 STRESSED = {"purity": 4, "gate": 2}
+WINDOWS = (128, 768)  # samples at 22,050 Hz: for claps and hits, and for ringing
+HIGHEST_HZ = 8000  # many recordings have nothing above
+FLOOR = 1e-6  # of the mean power
+SMOOTHED_FRAMES = 9
 
 
 class Judged(NamedTuple):
@@ -145,3 +151,40 @@ def _is_judged(example: Example) -> bool:
 def _pieces(output: Tensor, sample_rate: int) -> Tensor:
     edge = scaled(EDGE, sample_rate)
     return output[:, edge:-edge].reshape(-1, scaled(PIECE, sample_rate))
+
+
+class PatchDiscriminator(nn.Module):
+    """A patch of a spectrogram is so short that the tempo itself does not give the answer away."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.scales = nn.ModuleList(_network() for _ in WINDOWS)
+
+    def forward(self, audio: Tensor, sample_rate: int) -> FeatureMaps:
+        """(batch, samples) -> for each window, only the scores."""
+        return [
+            [network(_levels(audio, scaled(window, sample_rate), sample_rate))]
+            for network, window in zip(self.scales, WINDOWS, strict=True)
+        ]
+
+
+def _network() -> nn.Module:
+    layers = (
+        nn.Conv2d(2, 16, (3, 5), (1, 2), (0, 2)),
+        nn.Conv2d(16, 24, 3, 2, (0, 1)),
+        nn.Conv2d(24, 24, 3, (1, 2), (0, 1)),
+    )
+    hidden = (part for layer in layers for part in (weight_norm(layer), nn.LeakyReLU(0.2)))
+    return nn.Sequential(*hidden, weight_norm(nn.Conv2d(24, 1, 3, 1, (0, 1))))
+
+
+def _levels(audio: Tensor, size: int, sample_rate: int) -> Tensor:
+    """(batch, 2, frames, bins): each level over that of the frames around it, and over the mean."""
+    window = torch.hann_window(size, device=audio.device)
+    spectra = torch.stft(audio, size, size // OVERLAP, window=window, return_complex=True)
+    bins = int(min(0.45, HIGHEST_HZ / sample_rate) * size)
+    power = torch.view_as_real(spectra).square().sum(-1)[:, None, :bins].transpose(2, 3)
+    levels = (power + FLOOR * power.detach().mean((2, 3), keepdim=True) + 1e-12).log()
+    shape, reach = (SMOOTHED_FRAMES, 1), (SMOOTHED_FRAMES // 2, 0)
+    around = avg_pool2d(levels, shape, 1, reach, count_include_pad=False)
+    return torch.cat([levels - around, (levels - levels.mean((2, 3), keepdim=True)) / 6], 1)

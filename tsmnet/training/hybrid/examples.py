@@ -16,9 +16,8 @@ from tsmnet.dsp.timing.time_map import LinearMap
 from tsmnet.dsp.timing.timeline import CONTINUATION
 from tsmnet.models.base import StretchModel
 from tsmnet.models.hybrid.config import TRAINED_OCTAVES, HybridConfig
-from tsmnet.models.hybrid.feed import Feed, timeline_for
 from tsmnet.models.hybrid.stages.marks import DRIFT, MARKS, PLACE
-from tsmnet.models.hybrid.stages.renderings import Rendered
+from tsmnet.models.hybrid.stages.renderings import Rendered, TimelineRenderer, timeline_for
 from tsmnet.models.loading import load_model
 from tsmnet.training.hybrid import scenes
 from tsmnet.training.hybrid.scores import Score
@@ -166,10 +165,10 @@ def render(config: HybridConfig, source: Audio, speed: float, sample_rate: int) 
     stream = StreamBuffer([source], len(source))
     context = RenderContext(stream, LinearMap.constant(speed), sample_rate, 2 * length)
     timeline = timeline_for(context)
-    feed = Feed(config.path, timeline)
-    for _ in feed.turns():
-        feed.finish_short()
-    whole = feed.rendered
+    renderer = TimelineRenderer(config.path, timeline)
+    for _ in renderer.turns():
+        renderer.finish_short()
+    whole = renderer.rendered
     start = timeline.lead - scaled(EDGE, sample_rate)
     long, held, short = (
         AudioTrack.of(audio.opened(start, start + length)[:1])

@@ -6,21 +6,24 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import conv2d, pad
 
 from tsmnet.models.hybrid.config import (
     ENVELOPE_LIFT,
+    ENVELOPE_STEP,
     SHORT_SHARE,
     SOURCE_FEATURES,
+    STEP_DOWN,
+    STEP_UP,
+    Framing,
     HybridConfig,
     PassShape,
 )
-from tsmnet.models.hybrid.signal_path import Framing
 from tsmnet.models.hybrid.stages.bands import BandLayout, layout
 from tsmnet.models.hybrid.stages.passes import WAKING_OCTAVES
 from tsmnet.models.hybrid.stages.renderings import Rendered
 from tsmnet.models.hybrid.stages.target import FLATNESS, FLOOR_POWER, FLUX, OCTAVES, POWER, Target
 from tsmnet.training.hybrid import passes
-from tsmnet.training.hybrid.network import BandNetwork
 from tsmnet.training.hybrid.passes import Aim
 
 
@@ -36,7 +39,7 @@ class Inputs(NamedTuple):
 
 
 def inputs_for(config: HybridConfig, batch: Sequence[Rendered]) -> Inputs:
-    framings = dict.fromkeys([config.survey, *(shape.framing for shape in config.passes)])
+    framings = dict.fromkeys([config.narrowband, *(shape.framing for shape in config.passes)])
     aims = {framing: _aim(batch, framing, is_causal=config.live) for framing in framings}
     speeds = aims[min(framings, key=lambda one: one.hop)].features.numpy()[:, :, OCTAVES, 0]
     # Never none, so that every network has a gradient and takes part in the all-reduce.
@@ -102,9 +105,12 @@ class HybridModule(nn.Module):
 
         seen = dict(zip(SOURCE_FEATURES, aim.features.unbind(2), strict=True))
         seen |= passes.compared(own.detach(), held, short, aim, grid)
-        survey = inputs.aims[self.config.survey].features[rows]
-        others = {"survey_flatness": survey[:, :, FLATNESS], "survey_flux": survey[:, :, FLUX]}
-        seen |= self._looked_up(others, self.config.survey, grid, inputs)
+        narrowband = inputs.aims[self.config.narrowband].features[rows]
+        others = {
+            "narrowband_flatness": narrowband[:, :, FLATNESS],
+            "narrowband_flux": narrowband[:, :, FLUX],
+        }
+        seen |= self._looked_up(others, self.config.narrowband, grid, inputs)
         if shares is not None:
             seen |= self._looked_up({"short_share": shares}, self.config.gate.framing, grid, inputs)
         logits = network(torch.stack([seen[name] for name in shape.features], 3))
@@ -131,3 +137,39 @@ class HybridModule(nn.Module):
 def gate_logits(logits: Sequence[Tensor]) -> Tensor:
     """Of the short rendering's share in the first blend."""
     return 2 * logits[0][..., SHORT_SHARE]
+
+
+class BandNetwork(nn.Module):
+    """(batch, frames, bands, features) -> (batch, frames, bands, outputs)"""
+
+    def __init__(self, shape: PassShape, width: int) -> None:
+        super().__init__()
+        self.dilations = shape.dilations
+        self.is_causal = shape.is_causal
+        self.entry = nn.Linear(len(shape.features), width)
+        self.exit = nn.Linear(width, shape.outputs)
+        self.taps = nn.ParameterList(torch.randn(width, 1, 3, 3) / 3 for _ in self.dilations)
+        self.mixes = nn.ModuleList(nn.Linear(width, width) for _ in self.dilations)
+        with torch.no_grad():
+            self.exit.weight.mul_(0.1)
+            self.exit.bias.zero_()
+            self.exit.bias[[STEP_UP, STEP_DOWN, ENVELOPE_STEP]] = -0.8  # small steps to begin with
+
+    def forward(self, features: Tensor) -> Tensor:
+        hidden = self.entry(features).relu()
+        for taps, dilation, mix in zip(self.taps, self.dilations, self.mixes, strict=True):
+            seen = pad(hidden, (0, 0, 0, 0, dilation, 0)) if self.is_causal else hidden
+            hidden = hidden + mix(_filtered(seen, taps, dilation)[:, : hidden.shape[1]]).relu()
+        return self.exit(hidden).float()
+
+
+def _filtered(hidden: Tensor, taps: Tensor, dilation: int) -> Tensor:
+    """Interleaved frames are filtered as separate items: torch's dilated kernel is far slower."""
+    batch, frames, bands, width = hidden.shape
+    if frames % dilation:
+        hidden = pad(hidden, (0, 0, 0, 0, 0, -frames % dilation))
+    strands = hidden.view(batch, -1, dilation, bands, width).transpose(1, 2).flatten(0, 1)
+    filtered = conv2d(strands.permute(0, 3, 1, 2), taps, padding=1, groups=width).permute(
+        0, 2, 3, 1
+    )
+    return filtered.unflatten(0, (batch, dilation)).transpose(1, 2).flatten(1, 2)[:, :frames]

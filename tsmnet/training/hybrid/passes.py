@@ -21,7 +21,7 @@ from tsmnet.models.hybrid.config import (
     STEP_DOWN,
     STEP_UP,
 )
-from tsmnet.models.hybrid.stages import correction, holding
+from tsmnet.models.hybrid.stages import correction
 from tsmnet.models.hybrid.stages.bands import BandLayout, bands_in_bands
 from tsmnet.models.hybrid.stages.target import MOST_LOG_RATIO, TINY
 
@@ -64,13 +64,13 @@ def synthesised(spectra: Tensor, layout: BandLayout, samples: int) -> Tensor:
 
 def held_to(long: Tensor, held: Tensor, short: Tensor, aim: Aim) -> Tensor:
     """The short rendering, but the long one wherever a blend of the two would break a partial."""
-    hit = (aim.power - holding.BEATING * power(held)).relu()
-    more = holding.HELD_ROOM * power(held) + holding.HIT_ROOM * hit
-    more = pad(more[..., holding.SUB_BASS_BINS :], (holding.SUB_BASS_BINS, 0))
+    hit = (aim.power - correction.BEATING * power(held)).relu()
+    more = correction.HELD_ROOM * power(held) + correction.HIT_ROOM * hit
+    more = pad(more[..., correction.SUB_BASS_BINS :], (correction.SUB_BASS_BINS, 0))
     off = _with_neighbours(power(short - long))
-    room = _with_neighbours(holding.REST_ROOM * power(long - held) + more)
-    ratio = off / torch.maximum(room, off / holding.TOO_FAR + TINY)
-    share = ((holding.TOO_FAR - ratio) / (holding.TOO_FAR - 1)).clamp(0, 1)
+    room = _with_neighbours(correction.REST_ROOM * power(long - held) + more)
+    ratio = off / torch.maximum(room, off / correction.TOO_FAR + TINY)
+    share = ((correction.TOO_FAR - ratio) / (correction.TOO_FAR - 1)).clamp(0, 1)
     return long + (short - long) * share[:, :, None]
 
 

@@ -9,7 +9,7 @@ from pipelines.data.demo import tune
 from tests.support.audio import FIXTURES, decibels
 from tsmnet.dsp.buffers.track import AudioTrack, Track
 from tsmnet.dsp.spectra.stft import scaled
-from tsmnet.models.hybrid.chain import Chain
+from tsmnet.models.hybrid.model import Chain
 from tsmnet.models.hybrid.stages.marks import MARKS
 from tsmnet.models.hybrid.stages.renderings import Rendered
 from tsmnet.models.loading import load_model

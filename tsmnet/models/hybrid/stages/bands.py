@@ -12,8 +12,7 @@ from tsmnet.arrays import Floats
 from tsmnet.dsp.kernels.rows import Interpolation, interpolation
 from tsmnet.dsp.kernels.simd import padded
 from tsmnet.dsp.spectra.stft import REFERENCE_RATE, scaled
-from tsmnet.models.hybrid.config import BANDS
-from tsmnet.models.hybrid.signal_path import Framing
+from tsmnet.models.hybrid.config import BANDS, Framing
 
 CORNER_HZ = 250  # bands are evenly spaced below this, and logarithmically above
 CELLS_A_BAND = 4

@@ -17,7 +17,7 @@ FEATURES = (
     *config.SOURCE_FEATURES,
     *config.INPUT_FEATURES,
     *config.SHORT_FEATURES,
-    *config.SURVEY_FEATURES,
+    *config.NARROWBAND_FEATURES,
     "short_share",
 )
 ROWS = len(FEATURES)

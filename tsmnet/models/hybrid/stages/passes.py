@@ -8,9 +8,8 @@ from tsmnet.dsp.spectra.fft import Planes, analyse, planes_shape
 from tsmnet.dsp.spectra.overlap import OverlapAdd
 from tsmnet.dsp.spectra.stft import hann, synthesis_window
 from tsmnet.models.hybrid.config import ENVELOPE_LIFT, PassShape
-from tsmnet.models.hybrid.stages.correction import corrected
+from tsmnet.models.hybrid.stages.correction import corrected, hold
 from tsmnet.models.hybrid.stages.features import HELD, Lookup, compare
-from tsmnet.models.hybrid.stages.holding import hold
 from tsmnet.models.hybrid.stages.network import NetworkStream
 from tsmnet.models.hybrid.stages.target import OCTAVES, Target
 

@@ -1,7 +1,7 @@
-"""The two renderings that the networks choose between."""
+"""The two renderings that the networks choose between, and what drives them along a timeline."""
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -18,9 +18,12 @@ from tsmnet.dsp.phase_vocoder import FOLLOW_GUIDE, PhaseVocoder
 from tsmnet.dsp.spectra.fft import analyse
 from tsmnet.dsp.spectra.stft import Positions, hann, scaled
 from tsmnet.dsp.texture import Texture
+from tsmnet.dsp.timing.extrapolation import starts_with_a_hit
+from tsmnet.dsp.timing.render_context import RenderContext
 from tsmnet.dsp.timing.time_map import SampleMap
+from tsmnet.dsp.timing.timeline import CONTINUATION, Timeline
 from tsmnet.dsp.wsola import WsolaAligner
-from tsmnet.models.hybrid.signal_path import LIVE_HOP, SignalPath
+from tsmnet.models.hybrid.config import LIVE_HOP, SignalPath
 from tsmnet.models.hybrid.stages.marks import (
     DRIFT,
     FIT,
@@ -48,6 +51,7 @@ FORESIGHT = bass.WINDOW // 2 + 512  # a bass frame must know its attacks, and wh
 
 DISTANCE_COST = 0.3  # high, so that a frame strays from the time map only for a clear gain
 LEAST_FIT = 0.6  # a worse match is chance, as in noise
+MARGIN = 4608  # of source around any frame, in samples at 22,050 Hz and at speeds up to 4
 
 
 @dataclass(frozen=True)
@@ -220,3 +224,37 @@ class Renderings:
         marks = np.zeros((count, len(MARKS)))
         marks[:, PLACE], marks[:, SPEED] = places, speeds * slopes
         return marks, evens, speeds
+
+
+def timeline_for(context: RenderContext) -> Timeline:
+    source, reach = context.source, scaled(CONTINUATION, context.sample_rate)
+    # A hit has no earlier phase to go on from, and is played like one that follows silence.
+    if starts_with_a_hit(source.read(0, source.reach(reach))):
+        return Timeline(context, is_capped=True)
+    # Speed 1 before the start lets the output begin in the source's own phase.
+    return Timeline(context, context.time_map.with_plain_lead_in(), is_capped=True)
+
+
+class TimelineRenderer:
+    def __init__(self, path: SignalPath, timeline: Timeline) -> None:
+        self._timeline = timeline
+        self._margin = timeline.margin(scaled(MARGIN, timeline.sample_rate))
+        self._source = AudioTrack(timeline.channels, start=self._place(0) - self._margin)
+        start = self._place(timeline.lead)
+        self._renderings = Renderings(path, self._source, timeline, timeline.sample_rate, start)
+        self.rendered = self._renderings.rendered
+        self.finish_short = self._renderings.finish_short  # is due after each turn
+
+    def turns(self) -> Iterator[bool]:
+        """Renders a second or two at a time, and says whether that was the last."""
+        for horizon, is_end in self._timeline.horizons():
+            stop = self._place(horizon) + self._margin
+            self._source.append(self._timeline.read(self._source.stop, stop))
+            self._renderings.advance(horizon, is_end=is_end)
+            yield is_end
+
+    def release(self, position: int) -> None:
+        self._source.release(self._place(position) - self._margin)
+
+    def _place(self, position: int) -> int:
+        return int(self._timeline.source_at(np.array(position)))

@@ -16,7 +16,7 @@ from tsmnet.dsp.kernels.simd import LANES, load, repeat, store
 from tsmnet.dsp.spectra.fft import Planes, analyse, planes_shape
 from tsmnet.dsp.spectra.overlap import OverlapAdd
 from tsmnet.dsp.spectra.stft import hann, synthesis_window
-from tsmnet.models.hybrid.signal_path import Framing
+from tsmnet.models.hybrid.config import Framing
 from tsmnet.models.hybrid.stages.bands import layout
 from tsmnet.models.hybrid.stages.marks import PLACE
 from tsmnet.models.hybrid.stages.renderings import Rendered

@@ -24,8 +24,7 @@ from tsmnet.dsp.kernels.simd import (
 )
 from tsmnet.dsp.spectra.fft import Planes, analyse, planes_shape
 from tsmnet.dsp.spectra.stft import hann
-from tsmnet.models.hybrid.config import SOURCE_FEATURES, TRAINED_OCTAVES
-from tsmnet.models.hybrid.signal_path import Framing
+from tsmnet.models.hybrid.config import SOURCE_FEATURES, TRAINED_OCTAVES, Framing
 from tsmnet.models.hybrid.stages.bands import Grid, layout
 from tsmnet.models.hybrid.stages.marks import (
     FIT,
