@@ -1,12 +1,12 @@
-"""python -m benchmarks.catalog [throughput] [release] [scaling]"""
+"""python -m benchmarks.catalog [throughput] [songs] [scaling]"""
 
 import multiprocessing
 import os
 import subprocess
-import sys
 import tempfile
 import uuid
 from functools import cache, partial
+from multiprocessing.pool import ThreadPool
 from pathlib import Path
 
 from benchmarks.common import (
@@ -27,16 +27,6 @@ from tsmnet.stretch.spec import StretchSpec
 SPAWN = multiprocessing.get_context("spawn")
 FILES = 32
 ROUNDS = 3
-RELEASE = "1b5d7db"
-# Run by either release's code. The first catalog compiles, and starts the workers' processes.
-TIMED_CATALOG = """
-import sys, tempfile
-from benchmarks.common import timed, warm_cluster
-from jobs.stretch import stretch
-with warm_cluster(), tempfile.TemporaryDirectory() as out:
-    for number, source in enumerate(sys.argv[1:]):
-        print(timed(lambda: stretch(source, f"{out}/{number}", ["0.8"])))
-"""
 _model = cache(load_model)
 
 
@@ -71,24 +61,25 @@ def throughput(folder: Path) -> None:
     )
 
 
-def release(folder: Path) -> None:
-    """Beside an earlier release, which needs the clone's history."""
-    (old := folder / RELEASE).mkdir()
-    archive = subprocess.check_output(["git", "archive", RELEASE])
-    subprocess.run(["tar", "-x"], input=archive, cwd=old, check=True)
-    short = copies(write_file(folder / "short.mp3", music(1, 44100, 2), 44100), CORES)
-    songs = copies(write_file(folder / "song.mp3", music(60, 44100, 2), 44100, 3), 3 * CORES)
+def songs(folder: Path) -> None:
+    """Beside a pool of `ffmpeg -af atempo`."""
+    from jobs.stretch import stretch
 
-    def seconds(code: Path) -> float:
-        environment = os.environ | {"PYTHONPATH": str(code)}
-        words = [sys.executable, "-c", TIMED_CATALOG, short, songs]
-        return float(subprocess.check_output(words, cwd=code, env=environment).split()[-1])
+    source = copies(write_file(folder / "song.mp3", music(60, 44100, 2), 44100, 3), 3 * CORES)
 
-    rounds = [[seconds(code) for code in (Path.cwd(), old)] for _ in range(2)]
-    ours, theirs = map(min, zip(*rounds, strict=True))
+    def atempo(file: Path) -> None:
+        words = ["-i", file, "-af", "atempo=0.8", "-b:a", "256k", "-y", folder / file.name]
+        subprocess.run(["ffmpeg", "-v", "error", "-threads", "1", *words], check=True)
+
+    with warm_cluster(), ThreadPool(CORES) as pool:
+        ours, theirs = best_times(
+            2,
+            lambda: stretch(str(source), str(folder / uuid.uuid4().hex), ["0.8"]),
+            lambda: pool.map(atempo, source.iterdir(), 1),
+        )
     print(
         f"{3 * CORES} three-minute MP3s: {ours:.1f} s ({3 * 180 / ours:.1f}x real time a core),"
-        f" {RELEASE} {theirs:.1f} s: {theirs / ours:.2f}x as fast"
+        f" {ours / theirs:.2f}x the time of atempo"
     )
 
 
@@ -111,4 +102,4 @@ def scaling(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(throughput, release, scaling)
+    run_parts(throughput, songs, scaling)
