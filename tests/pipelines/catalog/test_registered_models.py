@@ -28,7 +28,7 @@ def test_the_registry_from_import_to_a_pinned_catalog(tsmnet, tmp_path, bucket):
     assert re.search(r"models:/mine/1 .* @live", tsmnet("models", "list").out)
     tsmnet("models", "export", "models:/mine@live", bucket)
     tsmnet("models", "export", bucket, tmp_path / "copy")
-    expected = Stretcher(AUTHORS / "1024x")(noise(), 0.8)
+    expected = Stretcher(AUTHORS / "1024x")(noise(), 0.8, 22050)
     np.testing.assert_array_equal(Stretcher(tmp_path / "copy")(noise(), 0.8, 22050), expected)
     served = mlflow.pyfunc.load_model("models:/mine@live")
     np.testing.assert_array_equal(

@@ -268,7 +268,7 @@ def test_an_absurd_output_and_one_that_the_disk_cannot_hold_are_refused(monkeypa
     with pytest.raises(TsmnetError, match="s of silence"):
         stretch_file(source, "b.flac", duration=1e9, speed_range="0.9:1.1")
     monkeypatch.setattr(shutil, "disk_usage", lambda _: shutil._ntuple_diskusage(10**9, 0, 10**6))
-    with pytest.raises(TsmnetError, match="takes 132 MB, and its disk has 1 MB"):
+    with pytest.raises(TsmnetError, match=r"takes 132.3 MB, and its disk has 1.0 MB"):
         stretch_file(source, "b.wav", duration=3000, speed_range="0.9:1.1")
     assert [*Path().iterdir()] == [source]
 

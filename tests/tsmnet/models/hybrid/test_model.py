@@ -209,19 +209,22 @@ def test_the_first_and_last_50_ms_are_like_the_middle(stretch, speed):
 
 
 def test_silence_stays_silence(stretch):
-    assert not stretch(np.zeros((2, 9000), "f4"), 0.6).any()
-    output = stretch(np.c_[noise(0.5), np.zeros((1, 22050), "f4"), noise(0.5)], 0.5)[0]
+    assert not stretch(np.zeros((2, 9000), "f4"), 0.6, 22050).any()
+    output = stretch(np.c_[noise(0.5), np.zeros((1, 22050), "f4"), noise(0.5)], 0.5, 22050)[0]
     assert np.abs(output[23_200:65_000]).max() < 1e-4
 
 
 @pytest.mark.parametrize("gain", [1e-4, 0.37, 30_000])
 def test_gain_changes_nothing_but_the_gain(stretch, gain):
     recording = MUSIC[:44100] + noise(2, level=1e-4)[0]
-    expected = stretch(recording, 0.8)
-    assert decibels(stretch(recording * gain, 0.8) / gain - expected, expected) < -40
+    expected = stretch(recording, 0.8, 22050)
+    assert decibels(stretch(recording * gain, 0.8, 22050) / gain - expected, expected) < -40
     pytest.importorskip("librosa")
     # Without any noise floor rounding decides ties, which moves phases but not levels.
-    one, other = stretch(MUSIC[None, :44100], 0.8), stretch(MUSIC[None, :44100] * gain, 0.8) / gain
+    one, other = (
+        stretch(MUSIC[None, :44100], 0.8, 22050),
+        stretch(MUSIC[None, :44100] * gain, 0.8, 22050) / gain,
+    )
     assert spectral_distance(one, other, 1, 22050, 0) < 0.3
 
 
