@@ -1,11 +1,15 @@
 """A speed that varies."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 from tsmnet.api.arguments import as_number
-from tsmnet.dsp.timing.time_map import check_speed
+from tsmnet.dsp.timing.time_map import LinearMap, check_speed
 from tsmnet.errors import UsageError, WrongTypeError
 from tsmnet.stretch.spec import Anchors, Ramp, StretchSpec
 
@@ -59,6 +63,32 @@ class TimeMap:
             raise UsageError(f"a ramp's seconds must be above 0, not {span:g}")
         ramp = Ramp(as_number(end, "a ramp's end"), span)
         return _time_map(StretchSpec(as_number(start, "a ramp's start"), ramp=ramp))
+
+    def to_output(self, times: ArrayLike, source_seconds: float | None = None) -> Any:
+        """Where these seconds of the source land: a float for a number, and otherwise an array.
+
+        A ramp without `seconds` needs the source's length. `pace="speech"` is not allowed for.
+        """
+        return self._in_seconds(source_seconds).to_output(_as_times(times))[()]
+
+    def to_source(self, times: ArrayLike, source_seconds: float | None = None) -> Any:
+        """The inverse of `to_output`."""
+        return self._in_seconds(source_seconds).to_source(_as_times(times))[()]
+
+    def _in_seconds(self, source_seconds: float | None) -> LinearMap:
+        spec = self._spec
+        if not spec.ramp or spec.ramp.seconds:
+            return spec.stream_map(1)
+        if source_seconds is None or not 0 < as_number(source_seconds, "source_seconds") < math.inf:
+            raise UsageError("this ramp takes all of its source; give source_seconds")
+        return LinearMap.ramp(spec.speed, spec.ramp.end, float(source_seconds))
+
+
+def _as_times(times: ArrayLike) -> np.ndarray:
+    try:
+        return np.asarray(times, np.float64)
+    except (TypeError, ValueError):
+        raise WrongTypeError("times must be a number of seconds, or an array of them") from None
 
 
 def spec_of(speed: Any, base: StretchSpec) -> StretchSpec:

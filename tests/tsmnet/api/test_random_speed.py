@@ -1,3 +1,4 @@
+import multiprocessing
 import pickle
 
 import numpy as np
@@ -77,3 +78,47 @@ def test_every_worker_draws_differently_in_every_epoch(seed):
 def test_bad_settings_are_refused(options):
     with pytest.raises(TsmnetError):
         RandomSpeed(**options)
+
+
+def test_a_list_of_speeds_a_batch_and_what_was_drawn():
+    transform = RandomSpeed([0.9, 1.0, 1.1], seed=0)
+    outputs, speeds = transform.batch(np.stack([CLIP] * 20), 8000, return_speeds=True)
+    assert set(speeds) == {0.9, 1, 1.1}
+    assert [*map(len, outputs)] == [round(2000 / speed) for speed in speeds]
+    output, speed = RandomSpeed(speeds=[0.9, 1.0, 1.1], seed=0)(CLIP, 8000, return_speed=True)
+    assert speed == speeds[0] and (output == outputs[0]).all()
+    assert RandomSpeed(p=0)(CLIP, 8000, return_speed=True)[1] == 1
+
+
+def drawn(transform, key=None):
+    return transform(CLIP[:50], 8000, return_speed=True, key=key)[1]
+
+
+def test_a_key_alone_decides_and_ranks_differ(monkeypatch):
+    first = [drawn(RandomSpeed(seed=0), key) for key in (None, 1, (1, 2))]
+    monkeypatch.setenv("RANK", "1")
+    second = [drawn(RandomSpeed(seed=0), key) for key in (None, np.int64(1), (1, 2), None)]
+    assert first[1:] == second[1:3] and second[0] == second[3] and len({*first, *second}) == 4
+
+
+@pytest.mark.slow
+def test_pools_and_datasets_map_draw_apart_and_alike_each_time():
+    datasets = pytest.importorskip("datasets")
+
+    def twice_over():
+        transform = RandomSpeed(seed=0)
+        with multiprocessing.Pool(2) as pool:
+            pooled = pool.map(drawn, [transform] * 4, 1)
+        rows = datasets.Dataset.from_dict({"n": range(4)})
+        return [*pooled, *rows.map(lambda _: {"speed": drawn(transform)}, num_proc=2)["speed"]]
+
+    drawn(RandomSpeed())
+    assert len(set(found := twice_over())) == 8 and found == twice_over()
+
+
+def test_ray_tasks_draw_apart(ray_cluster):
+    import ray
+
+    transform = RandomSpeed(seed=0)
+    task = ray.remote(lambda: transform._draw()["speed"])
+    assert len(set(ray.get([task.remote() for _ in range(4)]))) == 4

@@ -1,11 +1,14 @@
+import io
 import subprocess
 import sys
 
 import numpy as np
 import pytest
+import soundfile
 import torch
 
-from tests.support.audio import AUTHORS, noise
+from tests.support import clicks
+from tests.support.audio import AUTHORS, encoded, noise
 from tsmnet import Neuralgram, Stretcher, TimeMap, TsmnetError
 
 USING_THE_DEFAULT_MODEL = (
@@ -127,3 +130,17 @@ def test_a_wrong_type_is_our_error_and_a_type_error(call):
     with pytest.raises(TypeError) as caught:
         call()
     assert isinstance(caught.value, TsmnetError)
+
+
+@pytest.mark.parametrize(
+    "time_map", [TimeMap.from_seconds([(0.5, 1), (1.2, 1.5)]), TimeMap.ramp(0.6, 1.4)]
+)
+def test_a_time_map_moves_labels_to_where_their_sound_lands(time_map):
+    audio = soundfile.read(io.BytesIO(clicks.clicks()), dtype="float32")[0]
+    times = time_map.to_output(clicks.TIMES, clicks.SECONDS)
+    clicks.assert_on_clicks(
+        times, encoded(Stretcher()(audio, time_map, clicks.RATE)[None], clicks.RATE)
+    )
+    assert time_map.to_source(times[1], clicks.SECONDS) == pytest.approx(clicks.TIMES[1])
+    with pytest.raises(TsmnetError, match="source_seconds"):
+        TimeMap.ramp(1, 2).to_output(1)
