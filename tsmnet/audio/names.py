@@ -56,6 +56,12 @@ def is_named_as_audio(name: str) -> bool:
     return suffix(name) in AUDIO_SUFFIXES or suffix(name) in VIDEO_SUFFIXES
 
 
+def recording_name(path: str) -> str:
+    """As label files know it: without its folder, its suffix or its letter case."""
+    name = path.rpartition("/")[2]
+    return (without_suffix(name) if is_named_as_audio(name) else name).lower()
+
+
 def suffix_by_content(head: bytes) -> str:
     """Empty if it is none of them."""
     return next((name for name, sign in SIGNATURES.items() if re.match(sign, head, re.DOTALL)), "")

@@ -70,9 +70,14 @@ class StretchSpec:
         return self.seconds is None and self.anchors is None and self.ramp is None
 
     @property
+    def is_even(self) -> bool:
+        """Whether every moment moves by the same factor."""
+        return self.is_constant and self.pace == "even"
+
+    @property
     def is_plain(self) -> bool:
         """Whether it needs to know nothing of what comes later."""
-        return self.is_constant and not self.loop and self.pace == "even"
+        return self.is_even and not self.loop
 
     @property
     def can_join(self) -> bool:

@@ -1,9 +1,13 @@
 """Rows of CSV and TSV text, as spreadsheets save them."""
 
 import csv
+import io
 import itertools
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
 
 from tsmnet.errors import UsageError
 from tsmnet.text.encodings import iterate_lines
@@ -39,6 +43,75 @@ def read_rows(text: str, name: str, delimiter: str, first: int) -> Iterator[tupl
 def column_name(cell: str) -> str:
     """`File Path`, `file_path` and `file-path (s)` are all `file path`."""
     return " ".join(re.findall(r"[^\W_]+", re.sub(r"\(.*\)|\[.*\]", "", cell.lower())))
+
+
+@lru_cache(maxsize=4096)
+def field_name(key: object) -> str:
+    """`Start Time` and `startTime` are both `start_time`. A unit in brackets stays, but for `s`."""
+    words = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(key)).lower())
+    is_in_seconds = re.search(r"(?i)[(\[]\s*(s|secs?|seconds)\s*[)\]]", str(key))
+    return "_".join(words[:-1] if is_in_seconds else words)
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows under a header, whose cells stay as they were typed."""
+
+    text: str
+    name: str
+    header: list[str]
+    first: int  # the header's line
+    dialect: dict[str, Any]
+
+    @classmethod
+    def find(
+        cls, text: str, name: str, is_header: Callable[[list[str]], bool], suffix: str
+    ) -> "Table | None":
+        if not (found := find_delimiter(text, is_header)):
+            return None
+        line = next(itertools.islice(iterate_lines(text), found[1] - 1, None))
+        dialect: dict[str, Any] = {
+            "delimiter": found[0],
+            "skipinitialspace": f"{found[0]} " in line,
+        }
+        if found[0] == "\t" and suffix == ".tsv" and '"' not in line:
+            dialect |= {"quoting": csv.QUOTE_NONE, "quotechar": None}  # as Common Voice has them
+        return cls(text, name, _trimmed(next(csv.reader([line], **dialect))), found[1], dialect)
+
+    def rows(self) -> Iterator[tuple[int, dict[str, str] | str]]:
+        """By line: each row that is not empty, or what is wrong with it."""
+        if len(set(self.header)) < len(self.header):
+            raise UsageError(f"{self.name}, line {self.first}: two columns have the same name")
+        csv.field_size_limit(max(csv.field_size_limit(), len(self.text)))
+        reader = csv.reader(
+            itertools.islice(iterate_lines(self.text), self.first, None),
+            strict=True,
+            **self.dialect,
+        )
+        width = len(self.header)
+        while True:
+            line = self.first + reader.line_num + 1
+            try:
+                cells = next(reader)
+            except StopIteration:
+                return
+            except csv.Error as error:
+                if self.first + reader.line_num > line:  # the rows after it would go with it
+                    raise UsageError(f"{self.name}, line {line}: a quote is left open") from None
+                yield line, f"{error}; write a quote inside quotes twice"
+                continue
+            if len(filled := _trimmed(cells)) > width:
+                delimiter = self.dialect["delimiter"]
+                yield line, f"{len(filled)} cells under {width} columns; quote any {delimiter!r}"
+            elif filled and filled != self.header and filled != ["```"]:
+                yield line, dict(zip(self.header, [*cells, *[""] * width], strict=False))
+
+    def lines(self, header: Sequence[str], rows: Iterable[dict[str, Any]]) -> Iterator[str]:
+        """As a clean file has them: with commas, unless it is a TSV."""
+        dialect = self.dialect if self.dialect.get("quoting") else {}
+        for cells in itertools.chain([header], ([*row.values()] for row in rows)):
+            csv.writer(line := io.StringIO(), lineterminator="\n", **dialect).writerow(cells)
+            yield line.getvalue()
 
 
 def _trimmed(cells: list[str]) -> list[str]:

@@ -8,6 +8,7 @@ from mutagen import id3
 from tsmnet.audio.metadata.change import Change
 from tsmnet.audio.read.ffmpeg import as_text
 from tsmnet.errors import UsageError
+from tsmnet.labels.pitches import transposed
 from tsmnet.text.cue_sheets import retime_cue_sheet, stated_files
 from tsmnet.text.numbers import parse_number
 from tsmnet.text.subtitles import retime_lyrics
@@ -24,13 +25,6 @@ KEY = re.compile(r"(^|:)(t|initial ?)?key$", re.IGNORECASE)
 LYRICS = re.compile(r"^uslt|(^|:|\xa9)(lyr|(un)?(synced ?)?lyrics)$", re.IGNORECASE)
 CUE_SHEET = re.compile(r"(^|:)cuesheet$", re.IGNORECASE)
 LOOP = re.compile(r"(?:^|:)loop_?(start|end|length)$", re.IGNORECASE)
-MAJOR = ("C", "Db", "D", "Eb", "E", "F", "F#", "G", "Ab", "A", "Bb", "B")
-MINOR = ("C", "C#", "D", "Eb", "E", "F", "F#", "G", "G#", "A", "Bb", "B")
-NAMED = re.compile(
-    r"([A-G])([#♯b♭]?)( ?(?:maj|major|dur)?|( ?(?:m|min|minor|moll)))", re.IGNORECASE
-)
-WHEEL = re.compile(r"(0?[1-9]|1[0-2])([ABDM])", re.IGNORECASE)  # Camelot's, or Open Key's
-FIFTH = 7  # semitones, and also the steps of the wheel in a semitone
 
 
 def tagged_loop(tags: Any) -> range | None:
@@ -122,16 +116,3 @@ def _faster(tempo: str, speed: float) -> str:
     if (number := parse_number(tempo)) is None:
         return tempo
     return str(round(number * speed)) if tempo.strip().isdecimal() else f"{number * speed:.2f}"
-
-
-def transposed(key: str, semitones: int) -> str | None:
-    """None if it is no key that we know."""
-    if found := WHEEL.fullmatch(key.strip()):
-        number = (int(found[1]) - 1 + FIFTH * semitones) % 12 + 1
-        return f"{number:0{2 * found[1].startswith('0')}d}{found[2]}"
-    if found := NAMED.fullmatch(key.strip()):
-        letter, sign, mode, minor = found.groups()
-        root = MAJOR.index(letter.upper()) + (0 if not sign else 1 if sign in "#♯" else -1)
-        is_minor = minor and minor.strip() != "M"
-        return (MINOR if is_minor else MAJOR)[(root + semitones) % 12] + mode
-    return None

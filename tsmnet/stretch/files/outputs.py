@@ -21,6 +21,7 @@ from tsmnet.audio.write.bit_rates import parse_bit_rate
 from tsmnet.audio.write.formats import BY_SUFFIX, format_named_by, lossless_format
 from tsmnet.dsp.timing.time_map import LinearMap
 from tsmnet.errors import TsmnetError, UsageError
+from tsmnet.labels.motion import Motion
 from tsmnet.stretch.options import Wording
 from tsmnet.stretch.spec import StretchSpec
 
@@ -173,6 +174,11 @@ class Stretched:
     notes: list[Note] = field(default_factory=list)
     clock: SourceClock = field(default_factory=SourceClock)
     change: Change | None = None  # once it is known
+
+    @property
+    def motion(self) -> Motion:
+        assert self.change
+        return Motion(self.time_map, self.source_seconds, self.change.source_rate, self.sample_rate)
 
     def retime(self, seconds: float) -> float:
         """Of a time as the source's file stamps it."""

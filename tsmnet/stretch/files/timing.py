@@ -34,10 +34,14 @@ class SourceTiming(NamedTuple):
 
     def retime(self, spec: StretchSpec, blocks: Iterable[Audio]) -> Retime:
         """What `Stretched.retime` would be. The `blocks` are read only if the pace needs them."""
+        time_map = self.time_map(spec, blocks)
+        return lambda seconds: float(time_map.to_output(self.clock.played(seconds)))
+
+    def time_map(self, spec: StretchSpec, blocks: Iterable[Audio]) -> LinearMap:
+        """In seconds."""
         rate = self.sample_rate
         in_samples = paced_map(spec, spec.time_map(rate, self.samples), blocks, self.channels, rate)
-        time_map = in_samples.scaled(1 / rate, 1 / rate)
-        return lambda seconds: float(time_map.to_output(self.clock.played(seconds)))
+        return in_samples.scaled(1 / rate, 1 / rate)
 
 
 def read_blocks(source: Path, name: str, track: int | None = None) -> Iterator[Audio]:

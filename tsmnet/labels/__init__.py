@@ -1,0 +1,1 @@
+"""Labels of every format, moved along a time map."""
