@@ -75,6 +75,17 @@ def prepare(
     start_timeout: StartTimeout = None,
     as_json: Json = False,
     tags: Tags = None,
+    channels: Annotated[
+        Literal["mono", "keep"] | None,
+        Option(show_default="mono", help="A corpus keeps its own choice."),
+    ] = None,
+    where: Annotated[
+        list[str] | None,
+        Option(
+            metavar="CONDITION",
+            help="Take only recordings with such a label, as in 'licence!~NonCommercial'.",
+        ),
+    ] = None,
 ) -> Result:
     """Resample a corpus into WebDataset shards. A rerun does only what is missing or changed."""
     from pipelines.console import note
@@ -86,6 +97,7 @@ def prepare(
     from pipelines.prepare.request import Request
     from pipelines.prepare.source.download import OFFICIAL, fetch
     from pipelines.prepare.source.layouts import Layout, find_metadata, read_tracks
+    from pipelines.prepare.source.selection import parse_condition
     from pipelines.provenance import COMMAND_LINE
     from pipelines.storage import output_path, storage_path
     from pipelines.work.batches import Limits
@@ -102,6 +114,8 @@ def prepare(
             )
         if dry_run and verify:
             raise UsageError("--verify repairs what it finds, so it cannot be a --dry-run")
+        for condition in where or ():
+            parse_condition(condition)
         destination = output_path(dest)
         origin = storage_path(source)
         if source == "download":
@@ -135,6 +149,8 @@ def prepare(
             segment_seconds=float(
                 segment_seconds or own.get("segment_seconds", Request.segment_seconds)
             ),
+            keeps_channels=(channels or own.get("channels")) == "keep",
+            where=tuple(where or own.get("where", ())),
             shard_megabytes=shard_size,
             max_reject_share=max_rejects,
             append=append,
@@ -145,6 +161,10 @@ def prepare(
             limits=Limits(workers, time_limit, start_timeout, executor),
             command=COMMAND_LINE.get() or "the same command",
         )
+        if request.where and corpus == "fma" and not tracks:
+            raise UsageError(
+                "--where needs FMA's metadata; put it beside SOURCE, or give --metadata"
+            )
         if dry_run:
             result |= {"state": "planned", **preview(request)}
         else:

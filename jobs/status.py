@@ -11,7 +11,7 @@ def status(
     path: Annotated[str, Argument(help="A run, a sweep, a corpus, a report or a catalog's DEST.")],
     as_json: Annotated[bool, Option("--json", help="Print one JSON object.")] = False,
     listed: Annotated[
-        Literal["failed", "damaged", "limited", "silent"] | None,
+        Literal["failed", "damaged", "limited", "silent", "incomplete"] | None,
         Option("--list", case_sensitive=False, help="Name these outputs of a catalog, one a line."),
     ] = None,
 ) -> None:

@@ -22,6 +22,7 @@ StretchCommand = grouping(
         "The sound": "pitch formants pace speed_range loop model",
         "The output": "format bitrate video fps sidecars save_time_map overwrite dry_run",
         "Folders and manifests": "gapless max_rejects executor workers time_limit start_timeout",
+        "Data sets": "labels time_field keep_field",
     }
 )
 
@@ -109,6 +110,16 @@ def stretch(
     ] = 0,
     as_json: Json = False,
     tags: Tags = None,
+    labels: Annotated[
+        bool, Option("--labels", help="Write a data set of SOURCE's form, with its labels moved.")
+    ] = False,
+    time_field: Annotated[
+        list[str] | None,
+        Option(metavar="NAME", help="Move this field too; NAME:ms or NAME:samples gives its unit."),
+    ] = None,
+    keep_field: Annotated[
+        list[str] | None, Option(metavar="NAME", help="Leave this field as it is.")
+    ] = None,
 ) -> Result:
     """Make audio slower or faster, and keep its pitch.
 
@@ -123,10 +134,14 @@ def stretch(
     """
     from pipelines import stretch as job
     from pipelines.work.batches import Limits
+    from tsmnet.errors import UsageError
+    from tsmnet.labels.fields import FieldRules
     from tsmnet.stretch.files.outputs import WriteOptions
     from tsmnet.stretch.options import Wording
 
     with reporting(as_json, tags) as result:
+        if (time_field or keep_field) and not labels:
+            raise UsageError("--time-field and --keep-field are for --labels")
         sound = job.Sound(
             speed or (), duration, bpm, time_map, pitch, speed_range, loop, pace, formants
         )
@@ -144,6 +159,7 @@ def stretch(
             live=live,
             dry_run=dry_run,
             as_json=as_json,
+            labels=FieldRules.parse(time_field or (), keep_field or ()) if labels else None,
         )
         result |= job.stretch(command, lambda: from_status(result, dest))
     return result

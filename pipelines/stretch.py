@@ -1,17 +1,20 @@
 """`tsmnet stretch`: checks its options against each other, and picks the way that SOURCE goes."""
 
 import os
+import re
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
+from pipelines.console import note
 from pipelines.environment import Device
 from pipelines.storage import StoragePath, output_path, storage_path
 from pipelines.work.batches import Limits
 from tsmnet.audio.names import suffix
 from tsmnet.errors import TsmnetError, UsageError
+from tsmnet.labels.fields import FieldRules
 from tsmnet.stretch.files.outputs import WriteOptions
 from tsmnet.stretch.options import (
     Wording,
@@ -25,8 +28,9 @@ from tsmnet.stretch.time_map_file import check_time_map_size, parse_time_map
 
 if TYPE_CHECKING:
     from pipelines.catalog.items import CatalogItem
+    from pipelines.catalog.labelled.finding import DataSet
 
-MANIFEST_SUFFIXES = (".csv", ".tsv", ".txt", ".jsonl", ".ndjson", ".parquet")
+MANIFEST_SUFFIXES = (".csv", ".tsv", ".txt", ".json", ".jsonl", ".ndjson", ".parquet")
 PIPE = "-"
 Result = dict[str, object]  # the keys of `--json`
 
@@ -79,6 +83,7 @@ class Command:
     live: bool
     dry_run: bool
     as_json: bool
+    labels: FieldRules | None  # None leaves them behind
 
 
 def stretch(command: Command, recording: Callable[[], AbstractContextManager[None]]) -> Result:
@@ -93,6 +98,8 @@ def stretch(command: Command, recording: Callable[[], AbstractContextManager[Non
     origin = None if command.source == PIPE else storage_path(command.source)
     kind = _kind_of(origin, command.source)
     _refuse_for(kind, command)
+    if origin and command.labels:
+        return _data_set(command, origin, command.labels, recording)
     if origin and kind != "file":
         return _catalog(command, origin, _items(command, origin, kind), recording)
     from pipelines.single.file import stretch_one
@@ -120,6 +127,10 @@ def _refuse_contradictions(command: Command) -> None:
         raise UsageError("--sidecars needs files, not pipes")
     if options.gapless and not can_join:
         raise UsageError("--gapless takes no --loop and no --speed-range")
+    if command.labels and (PIPE in ends or command.save_time_map):
+        raise UsageError("--labels takes a data set and a folder: no pipe, and no --save-time-map")
+    if command.labels and (options.gapless or sound.loop):
+        raise UsageError("--labels takes no --gapless and no --loop")
     if not command.live:
         return
     if options.bit_rate or options.gapless or sound.speed_range:
@@ -144,7 +155,13 @@ def _kind_of(origin: StoragePath | None, name: str) -> str:
 
 def _refuse_for(kind: str, command: Command) -> None:
     specs = command.sound.specs
-    if kind != "manifest":
+    if (
+        kind == "file"
+        and re.search(r"(?i)\.(tar(\.\w+)?|tgz)$", command.source)
+        and not command.labels
+    ):
+        raise UsageError(f"{command.source} is a tar; add --labels to stretch the data set in it")
+    if kind != "manifest" or command.labels:
         if not specs:
             raise UsageError(
                 "say how to stretch: --speed, --duration, --bpm, --time-map or --pitch"
@@ -170,10 +187,10 @@ def _items(command: Command, origin: StoragePath, kind: str) -> "list[CatalogIte
     from pipelines.catalog.listing.sidecars import add_sidecars
     from pipelines.catalog.listing.sources import list_folder, list_manifest
 
-    sound, options, destination = command.sound, command.options, output_path(command.dest)
-    if command.dest == PIPE or destination.stat():
-        raise UsageError(f"{command.dest}: the DEST of a catalog must be a folder")
+    sound, options, destination = command.sound, command.options, _folder(command.dest)
     if kind == "manifest":
+        if re.search(r"(?i)\.json$|^metadata\.", origin.name) or _is_nemos(origin):
+            note(f"hint: only audio is written; --labels takes the rows of {origin.name} along")
         items = list_manifest(origin, destination, sound.specs, sound.base, options)
     else:
         items = list_folder(origin, destination, sound.specs, options)
@@ -185,11 +202,36 @@ def _items(command: Command, origin: StoragePath, kind: str) -> "list[CatalogIte
     return items
 
 
+def _is_nemos(manifest: StoragePath) -> bool:
+    return suffix(manifest.name) == ".jsonl" and b'"audio_filepath"' in manifest.read(0, 4096)
+
+
+def _folder(dest: str) -> StoragePath:
+    if dest == PIPE or (destination := output_path(dest)).stat():
+        raise UsageError(f"{dest}: the DEST of a catalog must be a folder")
+    return destination
+
+
+def _data_set(
+    command: Command,
+    origin: StoragePath,
+    rules: FieldRules,
+    recording: Callable[[], AbstractContextManager[None]],
+) -> Result:
+    from pipelines.catalog.labelled.finding import find_data_set
+
+    # Clips that were cut from one recording would be joined, and lose their exact lengths.
+    options = replace(command.options, sidecars=True, gapless=False)
+    found = find_data_set(origin, _folder(command.dest), command.sound.specs, options, rules)
+    return _catalog(replace(command, options=options), origin, found.items, recording, found)
+
+
 def _catalog(
     command: Command,
     origin: StoragePath,
     items: "list[CatalogItem]",
     recording: Callable[[], AbstractContextManager[None]],
+    data_set: "DataSet | None" = None,
 ) -> Result:
     from pipelines.catalog.display import show_plan, show_summary
     from pipelines.catalog.run import FilesFailedError, Request, plan_catalog, stretch_catalog
@@ -205,6 +247,7 @@ def _catalog(
         device=command.device,
         limits=command.limits,
         max_reject_share=command.max_rejects,
+        data_set=data_set,
     )
     if command.dry_run:
         return {"state": "planned", **show_plan(plan_catalog(request, request.ledger()), request)}

@@ -17,6 +17,7 @@ for name in [name for name in os.environ if name.startswith(("RAY_", "MLFLOW_", 
 HOME = tempfile.TemporaryDirectory(prefix="tsmnet-tests-")
 os.environ["TSMNET_HOME"] = HOME.name
 os.environ["OMP_NUM_THREADS"] = "1"  # the driver shares the cores with Ray's workers
+os.environ["HF_DATASETS_OFFLINE"] = "1"  # or `datasets` would report each load
 os.environ["RAY_worker_niceness"] = "0"  # noqa: SIM112 (or busy tests would starve them)
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # hundreds of processes import the same code
 

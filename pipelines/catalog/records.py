@@ -39,14 +39,26 @@ LEDGER = pa.schema(
         "runs_into": pa.string(),  # the name of the next track, if they were stretched as one
         "code_version": pa.string(),
         "code_digest": pa.string(),
+        # Only in a labelled data set:
+        "rows": pa.int64(),  # that a listing or a shard holds; 0 for other labels
+        "bad_rows": pa.int64(),
+        "moments": pa.list_(pa.float64()),  # a sound's labelled times, moved
+        "index": pa.string(),  # a corpus shard's rows of the manifest, as JSON
     }
 )
+BAD_ROW = "a bad row was skipped"
 TITLES = {
     "damaged": "from a damaged source",
     "limited": "with limited peaks",
     "silent": "with only silence",
+    "incomplete": "that lack bad rows",
 }
-SUBJECTS = {"damaged": (DAMAGED, HAS_GAPS), "limited": (LIMITED,), "silent": (SILENT,)}
+SUBJECTS = {
+    "damaged": (DAMAGED, HAS_GAPS),
+    "limited": (LIMITED,),
+    "silent": (SILENT,),
+    "incomplete": (BAD_ROW,),
+}
 
 
 class Status(StrEnum):

@@ -1,14 +1,18 @@
 """The catalog job: plan, stretch on the pool, and account for every file."""
 
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import KW_ONLY, dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING
 
+import pyarrow.compute as pc
+
 from pipelines.catalog.items import CatalogItem, collector_paused
 from pipelines.catalog.joins import MOST_TRACKS, Joins, neighbourhoods, recorded_joins, with_found
+from pipelines.catalog.labelled.finding import DataSet
+from pipelines.catalog.labelled.indexes import IndexWriter
 from pipelines.catalog.listing.albums import in_runs
 from pipelines.catalog.listing.conflicts import lies_under
 from pipelines.catalog.listing.sidecars import earlier_sidecars
@@ -17,8 +21,9 @@ from pipelines.catalog.planning.leftovers import forget_vanished_failures, revie
 from pipelines.catalog.planning.plan import Plan, Task, make_plan
 from pipelines.catalog.records import Status, catalog_ledger, count_remarks
 from pipelines.catalog.tally import MOST_NAMED, StretchTally, Summary
-from pipelines.catalog.worker import CatalogWorker, Group, Job
+from pipelines.catalog.worker import CatalogWorker, Job
 from pipelines.console import count, note, progress
+from pipelines.data.snapshots import read_pins
 from pipelines.environment import Device, cluster_address, is_light_install
 from pipelines.storage import LocalPath, StoragePath, is_local
 from pipelines.storage.tables import storable
@@ -29,6 +34,7 @@ from pipelines.work.lease import lease
 from pipelines.work.ledger import Ledger
 from pipelines.work.outcome import ItemsFailedError, recording_outcome
 from pipelines.work.pool import Pool, check_executor, placed, run_and_record
+from tsmnet.errors import UsageError
 from tsmnet.models.base import StretchModel
 from tsmnet.paths.base import STATE_FOLDER
 from tsmnet.stretch.files.outputs import WriteOptions
@@ -56,6 +62,7 @@ class Request:
     device: Device = "auto"
     limits: Limits = field(default_factory=Limits)
     max_reject_share: float = 0
+    data_set: DataSet | None = None  # if labels go along
 
     def ledger(self) -> Ledger:
         return catalog_ledger(self.destination)
@@ -71,7 +78,10 @@ class FilesFailedError(ItemsFailedError):
 
 def plan_catalog(request: Request, ledger: Ledger) -> Plan:
     """With the joins that the ledger knows. A run listens for others before it stretches."""
+    if not request.data_set:
+        _refuse_to_leave_labels(request, ledger)
     plan = _planned(request, ledger, _known_joins(request, ledger))
+    _spare_readers(plan, request)
     if plan.by_other_models:
         note(
             f"note: keeping {count(plan.by_other_models, 'output')} of an earlier default model;"
@@ -85,6 +95,25 @@ def plan_catalog(request: Request, ledger: Ledger) -> Plan:
             f" redone: {', '.join(plan.unproven[:MOST_NAMED])}{more}"
         )
     return plan
+
+
+def _refuse_to_leave_labels(request: Request, ledger: Ledger) -> None:
+    rows = ledger.load(["output", "rows"]).filter(pc.field("rows").is_valid())
+    if any((request.destination / name.as_py()).stat() for name in rows["output"]):
+        raise UsageError(
+            f"{request.destination} holds labels, which would no longer fit their audio; add"
+            " --labels, or choose another DEST"
+        )
+
+
+def _spare_readers(plan: Plan, request: Request) -> None:
+    """A corpus that this job wrote may be in training."""
+    if request.data_set and any(task.replaces for task in plan.tasks):
+        for pin in read_pins(request.destination):
+            raise UsageError(
+                f"{pin.holder} reads the corpus at {request.destination}; choose another DEST, or"
+                f" delete {pin.file} if that job is over"
+            )
 
 
 def _known_joins(request: Request, ledger: Ledger) -> dict[str, str]:
@@ -160,7 +189,7 @@ def stretch_catalog(request: Request) -> Summary:
                 shared = [destination, *itertools.islice(local, 1)]
                 with Pool(partial(CatalogWorker, job, limits.torch_device), limits, shared) as pool:
                     plan = _with_joins(plan, request, ledger, pool)
-                    _work(plan, job, pool, ledger, summary)
+                    _work(plan, job, pool, ledger, summary, request.data_set)
             scratch.clear()
             forget_vanished_failures(request.items, ledger)
             summary.remarks = count_remarks(ledger)
@@ -173,15 +202,29 @@ def stretch_catalog(request: Request) -> Summary:
                 run.log_summary({s.value: summary.statuses[s] for s in outcomes} | figures)
             written, failed = summary.statuses[Status.DONE], summary.statuses[Status.FAILED]
             outcome |= {"written": written, "up_to_date": plan.up_to_date, "rejected": failed}
-            wanted = written + plan.up_to_date + failed
+            wanted, noun = written + plan.up_to_date + failed, "output"
+            if request.data_set:
+                rows, bad_rows = _count_rows(request, ledger)
+                wanted, failed = max(wanted, rows + failed + bad_rows), failed + bad_rows
+                noun = "item" if bad_rows else noun
             if failed and failed / wanted > request.max_reject_share:
                 where = "above" if plan.contested else f"above and in {ledger.file}"
                 excess = f" of {wanted:,}, more than --max-rejects allows" * bool(
                     request.max_reject_share
                 )
-                message = f"{count(failed, 'output')} failed{excess}; the causes are {where}"
+                message = f"{count(failed, noun)} failed{excess}; the causes are {where}"
                 raise FilesFailedError(message, summary)
     return summary
+
+
+def _count_rows(request: Request, ledger: Ledger) -> tuple[int, int]:
+    """The good and the bad, also in outputs that were up to date."""
+    wanted = [storable(item.output) for item in request.items if item.labels and item.labels.specs]
+    table = ledger.load(["output", "rows", "bad_rows"]).filter(
+        pc.field("output").isin(wanted or [""])
+    )
+    good, bad = (pc.sum(table[column]).as_py() or 0 for column in ("rows", "bad_rows"))
+    return good // len(request.data_set.specs if request.data_set else [0]), bad
 
 
 def _tracked(
@@ -208,7 +251,14 @@ def _core_seconds(tasks: list[Task], model: StretchModel) -> float:
     return cost * size / BYTES_A_SECOND + len(tasks) / FILES_A_SECOND
 
 
-def _work(plan: Plan, job: Job, pool: BatchPool, ledger: Ledger, summary: Summary) -> None:
+def _work(
+    plan: Plan,
+    job: Job,
+    pool: BatchPool,
+    ledger: Ledger,
+    summary: Summary,
+    data_set: DataSet | None,
+) -> None:
     version = job.model.version
     tasks = plan.tasks
     summary.statuses[Status.SKIPPED], summary.up_to_date = plan.not_audio, plan.up_to_date
@@ -219,14 +269,22 @@ def _work(plan: Plan, job: Job, pool: BatchPool, ledger: Ledger, summary: Summar
         receipt = ledger.record(rows)
         ledger.absorb(receipt)
         tally.add(receipt)
-    tasks.sort(key=_group_of)
+    indexes = [task for task in tasks if task.item.is_index]
+    # An earlier one would be untrue from the first new output on.
+    job.destination.delete(task.item.output for task in indexes if task.replaces)
+    tasks = sorted((task for task in tasks if not task.item.is_index), key=_group_of)
     most = min(BATCH_FILES, 1 + len(tasks) // BATCHES_AT_LEAST)
-    batches = batched(_groups(plan), lambda g: sum(t.item.size for t in g), BATCH_BYTES, most)
+    groups = (list(group) for _, group in itertools.groupby(tasks, _group_of))
+    batches = batched(groups, lambda g: sum(t.item.size for t in g), BATCH_BYTES, most)
     run_and_record(pool, batches, ledger, tally)
-
-
-def _groups(plan: Plan) -> Iterator[Group]:
-    return (list(group) for _, group in itertools.groupby(plan.tasks, _group_of))
+    if data_set and indexes:
+        writer = CatalogWorker(job, "cpu", IndexWriter(data_set, job.destination, ledger))
+        for task in indexes:
+            # One that lacks a failed output must be written again by the next run.
+            if summary.statuses[Status.FAILED] and (labels := task.item.labels):
+                task = task._replace(item=task.item._replace(labels=labels._replace(digest="")))
+            tally.add(writer.work([[task]]))
+        ledger.compact()
 
 
 def _group_of(task: Task) -> str:

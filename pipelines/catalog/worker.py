@@ -1,40 +1,39 @@
 """What each worker of a catalog job does with a batch of files and sidecars."""
 
 import itertools
-import posixpath
+import json
+import math
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from pipelines.catalog.items import CatalogItem
 from pipelines.catalog.joins import Joins, Neighbourhood, find_joins
+from pipelines.catalog.labelled.indexes import IndexWriter
+from pipelines.catalog.labelled.shards import ShardStretcher, Written
 from pipelines.catalog.planning.plan import Task
-from pipelines.catalog.records import Status
+from pipelines.catalog.records import BAD_ROW, Status
+from pipelines.catalog.retiming import retimed_sidecar
+from pipelines.data.archives import DamagedArchiveError
 from pipelines.storage import LocalPath, StoragePath, path_at
 from pipelines.storage.digests import sampled_digest, whole_digest
 from pipelines.storage.tables import storable
 from pipelines.tracking.model_source import PinnedModel
 from pipelines.work.ledger import Ledger, Receipt, Row
-from tsmnet.arrays import Audio
-from tsmnet.audio.names import suffix
 from tsmnet.audio.read.decode import is_not_audio
 from tsmnet.audio.seal import file_digest, seal_output
 from tsmnet.errors import AudioError, UsageError
+from tsmnet.labels.motion import Motion
 from tsmnet.paths.base import RefusedError
 from tsmnet.stretch.files.outputs import Note, OutputSpec, Stretched
-from tsmnet.stretch.files.sidecars import Followed, check_size, retimed
-from tsmnet.stretch.files.timing import SourceTiming, read_blocks
 from tsmnet.stretch.files.writing import write_outputs
 from tsmnet.stretch.gapless import AlbumTrack, write_album
-from tsmnet.text.numbers import Retime
 
 Group = list[Task]  # the outputs of one source, or of one album
 Failure = AudioError | UsageError
-UNSTAMPED_SUFFIXES = (".aif", ".aiff", ".flac", ".mp3", ".wav")  # whose clock cannot jump
+MOST_NAMED = 100  # of a file's bad rows
 
 
 @dataclass(frozen=True)
@@ -55,30 +54,53 @@ class _Made(NamedTuple):
 
     file: Path
     notes: list[Note]
-    durations: dict[str, float]  # by the ledger's column; a sidecar has none
+    columns: Row  # of the ledger, such as durations
     source_digest: str | None  # what the source can be recognised by after a move
 
     @classmethod
-    def sealed(cls, results: Iterable[Stretched], source: Path) -> Iterator["_Made"]:
+    def sealed(
+        cls, results: Iterable[Stretched], source: Path, moments: Sequence[tuple[float, str]] = ()
+    ) -> Iterator["_Made"]:
         whole, sampled = file_digest(source), _digest(source)
         for result in results:
             seal_output(result.file, whole)
             durations = {"source_seconds": result.source_seconds, "output_seconds": result.seconds}
-            yield cls(result.file, result.notes, durations, sampled)
+            moved = {"moments": [_moved(result.motion, *one) for one in moments]} if moments else {}
+            yield cls(result.file, result.notes, durations | moved, sampled)
+
+    @classmethod
+    def of_rows(cls, file: Path, written: Written, source_digest: str | None) -> "_Made":
+        bad = (Note(BAD_ROW, f": {row}", is_warning=True) for row in written.bad_rows[:MOST_NAMED])
+        columns: Row = {"rows": written.rows, "bad_rows": len(written.bad_rows)}
+        columns |= {
+            "source_seconds": written.source_seconds,
+            "output_seconds": written.output_seconds,
+        }
+        columns |= {"index": json.dumps(written.index)} if written.index else {}
+        return cls(file, [*written.notes.values(), *bad], columns, source_digest)
+
+
+def _moved(motion: Motion, value: float, unit: str) -> float:
+    try:
+        return motion(value, unit)
+    except UsageError:  # it is its row that is bad, and not the sound
+        return math.nan
 
 
 class CatalogWorker:
-    def __init__(self, job: Job, device: str) -> None:
+    def __init__(self, job: Job, device: str, indexes: IndexWriter | None = None) -> None:
+        """Only the driver has `indexes` to write."""
         self.job = job
+        self.indexes = indexes
         self.model = job.model.load(device)
 
     def __call__(self, batch: Iterable[Any]) -> StretchReceipt | list[Joins]:
         """Of groups; or of stretches of a folder, which are searched for joins before those."""
         rest = iter(batch)  # which the pool watches, to time each item
         every = itertools.chain([first := next(rest)], rest)
-        return [*map(find_joins, every)] if isinstance(first, Neighbourhood) else self._work(every)
+        return [*map(find_joins, every)] if isinstance(first, Neighbourhood) else self.work(every)
 
-    def _work(self, groups: Iterable[Group]) -> StretchReceipt:
+    def work(self, groups: Iterable[Group]) -> StretchReceipt:
         """Outputs are published together at the end, so a kill leaves next to none unrecorded."""
         job = self.job
         rows = list[Row]()
@@ -111,16 +133,29 @@ class CatalogWorker:
     def _make(self, tasks: Group, folder: Path) -> Sequence[_Made | Failure]:
         first = tasks[0].item
         try:
+            if self.indexes:
+                return [
+                    _Made.of_rows(
+                        folder / "index", self.indexes.write(first, folder / "index"), None
+                    )
+                ]
             with _fetched(first.source) as path:
                 make = _retimed_sidecars if first.is_sidecar else self._stretched
                 return make(tasks, path, folder)
+        except DamagedArchiveError as error:
+            return [AudioError(str(error).replace(path.as_posix(), first.source, 1))]
         except (AudioError, UsageError) as error:
             return [error] * len(tasks)
 
     def _stretched(self, tasks: Group, source: Path, folder: Path) -> list[_Made]:
+        first, labels = tasks[0].item, tasks[0].item.labels
+        if labels and labels.specs:
+            stretcher = ShardStretcher(self.model, first, labels, tasks[0].settings.options)
+            written = stretcher.write(source, folder / "shard")
+            return [_Made.of_rows(folder / "shard", written, _digest(source))]
         outputs = [OutputSpec(t.item.spec, t.settings.options, t.item.output) for t in tasks]
-        results = write_outputs(self.model, source, tasks[0].item.source, outputs, folder)
-        return [*_Made.sealed(results, source)]
+        results = write_outputs(self.model, source, first.source, outputs, folder)
+        return [*_Made.sealed(results, source, labels.moments if labels else ())]
 
     def _album(self, tasks: Group, folder: Path) -> Sequence[_Made | Failure]:
         """The tracks before the wanted ones are stretched again, but not written."""
@@ -152,7 +187,7 @@ class CatalogWorker:
             source_digest=made.source_digest,
             output_size=made.file.stat().st_size,
             output_digest=whole_digest(LocalPath.of(made.file)),
-            **made.durations,
+            **made.columns,
         )
 
     def _publish(self, task: Task, file: Path, row: Row) -> Row:
@@ -180,43 +215,18 @@ def _digest(source: Path) -> str | None:
 
 
 def _retimed_sidecars(tasks: Group, source: Path, folder: Path) -> list[_Made]:
-    made = [_Made(folder / str(number), [], {}, _digest(source)) for number in range(len(tasks))]
+    columns = {"rows": 0} if tasks[0].item.labels else {}
+    made = [
+        _Made(folder / str(number), [], dict(columns), _digest(source))
+        for number in range(len(tasks))
+    ]
     for task, sidecar in zip(tasks, made, strict=True):
-        sidecar.file.write_bytes(retimed_sidecar(task.item, source))
+        sidecar.file.write_bytes(retimed_sidecar(task.item, source, task.settings.options))
     return made
 
 
 def _is_not_audio(task: Task, error: Exception) -> bool:
     """Only a file that was met in a folder may be passed over."""
-    return not (task.item.is_sidecar or task.item.line) and is_not_audio(task.item.source, error)
-
-
-def retimed_sidecar(item: CatalogItem, source: Path) -> bytes:
-    check_size(source.stat().st_size, item.source)
-    sounds = [
-        Followed(posixpath.basename(sound.source), posixpath.basename(sound.output), _retime(sound))
-        for sound in item.follows
-    ]
-    return retimed(item.source, source.read_bytes(), sounds)
-
-
-@lru_cache(maxsize=4)  # subtitles in several languages come one after the other
-def _retime(sound: CatalogItem) -> Retime:
-    spec = sound.spec
-    if spec.is_constant and spec.pace == "even" and suffix(sound.source) in UNSTAMPED_SUFFIXES:
-        return lambda seconds: seconds / spec.speed  # which spares fetching the audio
-    try:
-        return _timing(sound.source).retime(spec, _blocks(sound.source))
-    except FileNotFoundError:
-        raise AudioError(f"{sound.source}: it is no longer there") from None
-
-
-@lru_cache(maxsize=4)  # and so do a sidecar's speeds
-def _timing(source: str) -> SourceTiming:
-    with path_at(source).local_copy() as path:
-        return SourceTiming.of(path, source)
-
-
-def _blocks(source: str) -> Iterator[Audio]:
-    with path_at(source).local_copy() as path:
-        yield from read_blocks(path, source)
+    return not (task.item.is_sidecar or task.item.line or task.item.labels) and is_not_audio(
+        task.item.source, error
+    )

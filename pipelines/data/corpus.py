@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 
 from pipelines.data.migrations import migrated_state, migrated_table
 from pipelines.storage import StoragePath
-from pipelines.storage.tables import read_document, read_table
+from pipelines.storage.tables import ROWS_A_GROUP, read_document, read_table
 from tsmnet.errors import TsmnetError
 from tsmnet.paths.base import STATE_FOLDER
 
@@ -23,6 +23,7 @@ STATE_FILE = "corpus.json"
 MANIFEST_FILE = "manifest.parquet"
 REJECTS_FILE = "rejects.parquet"
 RETIRED = f"{STATE_FOLDER}/retired"  # shards that have left the corpus, but that a job still reads
+STRETCHED = "stretched"  # the kind of corpus that a catalog job writes
 TAR_BLOCK = 512
 SILENCE = 1e-4  # a peak of -80 dBFS
 HOW_TO_REPAIR = "repeat the `tsmnet prepare` command that made the corpus, with --verify"
@@ -52,6 +53,7 @@ MANIFEST = pa.schema(
         ("digest", pa.string()),
         ("origin", pa.int32()),  # which SOURCE, counted from 0
         ("group", pa.string()),  # what its split was drawn for
+        ("labels", pa.large_string()),  # as JSON; each sample's KEY.json has them too
     ]
 )
 REJECTS = pa.schema(
@@ -61,6 +63,23 @@ REJECTS = pa.schema(
 
 def content_digest(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()[:24]
+
+
+def corpus_fingerprint(manifest: pa.Table) -> str:
+    """Of the audio and the splits, whatever the shards and the names."""
+    digest = hashlib.blake2b(digest_size=12)
+    for split in SPLITS:
+        digests = manifest["digest"].filter(pc.equal(manifest["split"], split)).sort()
+        digest.update(f"{split}:".encode())
+        for start in range(0, len(digests), ROWS_A_GROUP):
+            digest.update("".join(digests.slice(start, ROWS_A_GROUP).to_pylist()).encode())
+    return digest.hexdigest()
+
+
+def hours_by_split(manifest: pa.Table, sample_rate: int) -> dict[str, float]:
+    totals = manifest.group_by("split").aggregate([("samples", "sum")]).to_pylist()
+    hours = {row["split"]: row["samples_sum"] / (3600 * sample_rate) for row in totals}
+    return {split: hours.get(split, 0.0) for split in SPLITS}
 
 
 def read_manifest(corpus: StoragePath) -> pa.Table:

@@ -1,6 +1,6 @@
-"""Brings a corpus of format version 1 to today's, as it is read. Nothing else knows that version.
+"""Brings a corpus of an earlier format version to today's, as it is read. Nothing else knows those.
 
-The files stay as they are until a run changes the corpus. Version 2 needs no change.
+The files stay as they are until a run changes the corpus.
 """
 
 from typing import Any
@@ -17,8 +17,8 @@ def migrated_state(state: Document) -> Document:
 
 
 def migrated_table(table: pa.Table, schema: pa.Schema) -> pa.Table:
-    """The manifest or the rejects. It had one SOURCE, and did not store groups."""
-    for name, value in (("origin", 0), ("group", None)):
+    """The manifest or the rejects. Version 1 had one SOURCE and no groups, and 3 had no labels."""
+    for name, value in (("origin", 0), ("group", None), ("labels", None)):
         if name in schema.names and name not in table.column_names:
             column = pa.repeat(pa.scalar(value, schema.field(name).type), len(table))
             table = table.append_column(name, column)

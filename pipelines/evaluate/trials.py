@@ -84,18 +84,20 @@ def trained_on(systems: Sequence[System], clips: Sequence[Clip]) -> dict[str, li
         for content in read_trained_on(system.model).values() if system.model else ():
             trained_on = TrainedOn.parse(content, system.name)
             pairs = [
-                (clip.name, digest_of(clip, *cut)) for clip in clips for cut in trained_on.cuts
+                (clip.name, digest_of(clip, Segmenter(*cut, keeps_channels)))
+                for clip in clips
+                for cut in trained_on.cuts
+                for keeps_channels in (False, True)
             ]
             known = trained_on.among(digest for _, digest in pairs)
             found[system.name] = sorted({name for name, digest in pairs if digest in known})
     return found
 
 
-def _digest(clip: Clip, sample_rate: int, segment_seconds: float) -> str:
+def _digest(clip: Clip, segmenter: Segmenter) -> str:
     """That of its first segment with sound, if it were prepared with these settings."""
     if clip.span:
         return clip.stamp
-    segmenter = Segmenter(sample_rate, segment_seconds)
     with (
         suppress(AudioError, FileNotFoundError),  # its trials will say so
         clip.file.local_copy() as path,

@@ -97,8 +97,9 @@ def _recount(
         else:
             unread.append(archive.name)
     for name, row in known.items():
-        planner.admit_members(name, row["members"])
-    return todo, unread
+        planner.admit_members(name, row)
+    planner.attach_labels()
+    return {name: one for name, one in todo.items() if name in planner.labels}, unread
 
 
 def _show_other_sources(request: Request, space: Workspace, source: Source) -> int:

@@ -19,6 +19,8 @@ class Request:
     _: KW_ONLY
     sample_rate: int = 22050
     segment_seconds: float = 30
+    keeps_channels: bool = False
+    where: tuple[str, ...] = ()
     shard_megabytes: float | None = None  # None keeps the corpus's own
     max_reject_share: float = 0.1
     append: bool = False
@@ -33,16 +35,19 @@ class Request:
     def audio_settings(self) -> dict[str, Any]:
         """What shapes the audio. Any other option can change without decoding again."""
         shape = {"sample_rate": self.sample_rate, "segment_seconds": self.segment_seconds}
-        return {"corpus": self.layout.corpus, **shape}
+        return {"corpus": self.layout.corpus, **shape} | (
+            {"channels": "keep"} if self.keeps_channels else {}
+        )
 
     @property
     def settings(self) -> dict[str, Any]:
         """What all of a corpus has in common."""
-        return {**self.audio_settings, "group_by": self.layout.group_by}
+        where = {"where": [*self.where]} if self.where else {}
+        return {**self.audio_settings, "group_by": self.layout.group_by, **where}
 
     @property
     def segmenter(self) -> Segmenter:
-        return Segmenter(self.sample_rate, self.segment_seconds)
+        return Segmenter(self.sample_rate, self.segment_seconds, self.keeps_channels)
 
     @property
     def keeps_missing(self) -> bool:

@@ -9,10 +9,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pipelines.console import count, duration, note, progress
-from pipelines.data.corpus import MANIFEST, SPLITS
+from pipelines.data.corpus import MANIFEST, SPLITS, hours_by_split
 from pipelines.prepare.corpus.changes import Changes, is_too_much, total_samples
 from pipelines.prepare.corpus.collect import Collector
-from pipelines.prepare.corpus.commit import Commit, Rejects, hours_by_split
+from pipelines.prepare.corpus.commit import Commit, Rejects
 from pipelines.prepare.corpus.placing import split_warnings
 from pipelines.prepare.corpus.plan import Planner
 from pipelines.prepare.corpus.recognise import identify
@@ -104,6 +104,7 @@ class _Preparation:
         summary = self.summary
         damaged_archives = planner.admit_archives()
         planner.drop_other_files()
+        planner.attach_labels()
         found = Collector(request, self.space, self.source, self.base).collect(planner.labels)
         rejects = Rejects([*found.rejects, *damaged_archives], self.source.origin)
         summary.rejects = rejects.reasons

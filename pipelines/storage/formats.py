@@ -22,7 +22,7 @@ class Format(StrEnum):
 
 
 _VERSIONS: dict[str, int] = {
-    Format.CORPUS: 3,
+    Format.CORPUS: 4,
     Format.SNAPSHOT: 1,
     Format.RUN: 4,
     Format.CATALOG_LEDGER: 2,

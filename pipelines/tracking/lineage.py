@@ -46,7 +46,7 @@ def lineage(version: registry.Version) -> dict[str, Any]:
     }
 
 
-def _corpora(run: Any) -> list[dict[str, str]]:
+def _corpora(run: Any) -> list[dict[str, Any]]:
     """Runs of earlier releases have them only as parameters."""
     params = run.data.params
     names = (m[1] for key in params if (m := re.fullmatch(r"corpus\.(.+)\.fingerprint", key)))
@@ -57,7 +57,12 @@ def _corpora(run: Any) -> list[dict[str, str]]:
     for dataset in (one.dataset for one in run.inputs.dataset_inputs):
         found[dataset.name, dataset.digest] = json.loads(dataset.source).get("uri")
     return [
-        {"name": name, "fingerprint": fingerprint, "location": location}
+        {
+            "name": name,
+            "fingerprint": fingerprint,
+            "location": location,
+            "where": params.get(f"corpus.{name}.where"),
+        }
         for (name, fingerprint), location in sorted(found.items())
     ]
 
@@ -97,6 +102,7 @@ def describe_lineage(facts: dict[str, Any]) -> list[str]:
         lines.append(("earlier", f"until step {step}: {was}"))
     for corpus in facts["corpora"]:
         lines.append(("corpus", "{name}: {location}, fingerprint {fingerprint}".format(**corpus)))
+        lines += [("where", corpus["where"])] if corpus["where"] else []
     lines += (("promoted", "@{alias}: {grounds}".format(**one)) for one in facts["promotions"])
     title = facts["uri"] + "".join(f"  @{alias}" for alias in facts["aliases"])
     return [title, *(f"  {label:10}{text}" for label, text in lines if text)]

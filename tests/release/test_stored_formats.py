@@ -300,3 +300,15 @@ def test_a_later_version_asks_for_an_upgrade(stored):
     file.write(file.read().replace(b'"format_version": 1', b'"format_version": 99'))
     with pytest.raises(TsmnetError, match="upgrade tsmnet"):
         Corpus.open(stored / "corpus")
+
+
+@pytest.mark.parametrize("stored", ["v5"], indirect=True)
+def test_a_labelled_corpus_and_a_labelled_catalog_open(tsmnet, stored):
+    (span,) = Corpus.open(stored / "labelled/corpus").spans("train", 2)
+    assert json.loads(span.samples()[0]["json"])["labels"]["words"] == [{"start": 0.25}]
+    words = ["prepare", "folder", stored / "labelled/audio.zip", stored / "labelled/corpus"]
+    before = contents(stored / "labelled/corpus")
+    assert "0 now, 1 already" in tsmnet(*words).out
+    assert contents(stored / "labelled/corpus") == before
+    facts = json.loads(tsmnet("status", stored / "labelled/out", "--json").out)
+    assert (facts["done"], facts["incomplete"]) == (2, 1)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from pipelines.data.listings import JSON_SUFFIXES
 from pipelines.storage import StoragePath
 from tsmnet.audio.names import suffix
 from tsmnet.errors import UsageError, first_line
@@ -18,7 +19,17 @@ from tsmnet.text.documents import parse_json
 from tsmnet.text.encodings import decode_text, iterate_lines
 
 COLUMNS = {
-    "path": ("path", "file path", "filepath", "file", "file name", "filename", "source", "input"),
+    "path": (
+        "path",
+        "file path",
+        "filepath",
+        "file",
+        "file name",
+        "filename",
+        "source",
+        "input",
+        "audio filepath",
+    ),
     "speed": ("speed",),
     "output": ("output", "output path", "dest", "destination"),
     "duration": ("duration",),
@@ -64,7 +75,7 @@ def read_manifest(file: StoragePath, problems: Problems) -> Iterator[Line]:
     if kind == ".parquet":
         rows = _parquet(content, str(file))
     else:
-        reader = _json_lines if kind in (".jsonl", ".ndjson") else _delimited
+        reader = _json_lines if kind in JSON_SUFFIXES else _delimited
         rows = reader(decode_text(content, str(file)), str(file))
     del content
     for number, cells in rows:

@@ -6,7 +6,7 @@ import re
 import sys
 from bisect import bisect_left
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import cache, partial
@@ -19,6 +19,7 @@ from pipelines.catalog.listing.conflicts import check_outputs
 from pipelines.catalog.listing.manifest import Line, Problems, read_manifest
 from pipelines.catalog.records import catalog_ledger
 from pipelines.console import count, note
+from pipelines.data.listings import AUDIO_FOLDER
 from pipelines.storage import Entry, LocalPath, StoragePath, is_local, path_at, storage_path
 from pipelines.storage.tables import storable
 from tsmnet.audio.names import OTHER_SUFFIXES, is_litter, is_named_as_audio, suffix
@@ -46,24 +47,15 @@ def list_folder(
     specs: Sequence[StretchSpec],
     options: WriteOptions,
 ) -> list[CatalogItem]:
-    inside = destination.below(source)
-    if inside == "":
-        raise UsageError(
-            f"{destination} is the source folder itself; sources are never overwritten"
-        )
-    entries = {}
-    state = []
-    for entry in source.walk(state=True):
-        if STATE_FOLDER in entry.name and STATE_FOLDER in entry.name.split("/"):
-            state.append(entry.name)
-        elif suffix(entry.name) not in OTHER_SUFFIXES and not is_litter(entry.name):
-            entries[entry.name] = entry
-    without_our_outputs(source, entries, state)
-    key = destination.name_key()
-    if inside and (in_destination := [n for n in entries if key(n).startswith(key(f"{inside}/"))]):
-        note(f"note: passing over {count(len(in_destination), 'other file')} in DEST")
-        for name in in_destination:
-            del entries[name]
+    def is_wanted(name: str) -> bool:
+        if AUDIO_FOLDER.search(name) or suffix(name) in (".parquet", ".tar"):
+            of_a_data_set.append(name)
+        return suffix(name) not in OTHER_SUFFIXES
+
+    of_a_data_set = list[str]()
+    entries, key = folder_entries(source, destination, is_wanted), destination.name_key()
+    if of_a_data_set:
+        note(f"hint: {of_a_data_set[0]} looks like part of a data set, which --labels takes along")
     items = []
     root = source.url.rstrip("/")
     taken = cache(lambda: set(map(key, entries)))
@@ -77,6 +69,31 @@ def list_folder(
             items.append(CatalogItem(labelled, f"{root}/{name}", spec, 0, *entry[1:]))
     check_outputs(items, destination, Problems(source))
     return items
+
+
+def folder_entries(
+    source: StoragePath, destination: StoragePath, is_wanted: Callable[[str], bool]
+) -> dict[str, Entry]:
+    """The files of SOURCE, less litter and what jobs have written there."""
+    inside = destination.below(source)
+    if inside == "":
+        raise UsageError(
+            f"{destination} is the source folder itself; sources are never overwritten"
+        )
+    entries = {}
+    state = []
+    for entry in source.walk(state=True):
+        if STATE_FOLDER in entry.name and STATE_FOLDER in entry.name.split("/"):
+            state.append(entry.name)
+        elif not is_litter(entry.name) and is_wanted(entry.name):
+            entries[entry.name] = entry
+    without_our_outputs(source, entries, state)
+    key = destination.name_key()
+    if inside and (in_destination := [n for n in entries if key(n).startswith(key(f"{inside}/"))]):
+        note(f"note: passing over {count(len(in_destination), 'other file')} in DEST")
+        for name in in_destination:
+            del entries[name]
+    return entries
 
 
 @collector_paused()
@@ -99,9 +116,9 @@ def list_manifest(
     root = destination.url.rstrip("/") + "/"
     for line in read_manifest(manifest, problems):
         try:
-            is_beside_real = real != given and os.path.exists(_located(line.path, real))
+            is_beside_real = real != given and os.path.exists(located(line.path, real))
             folder = real if is_beside_real else given
-            source = _located(line.path, folder)
+            source = located(line.path, folder)
             output = _output(line, source, folder, root, options)
             own = specs if line.speed is None else [at_speed(*line.speed)]
             if line.duration and takes_durations and line.speed is None:
@@ -129,7 +146,7 @@ def _opened(source: str) -> BinaryIO:
     return path_at(source).open()
 
 
-def _located(path: str, folder: str) -> str:
+def located(path: str, folder: str) -> str:
     """Relative paths start at the manifest's folder; Windows writes them with backslashes."""
     if "\\" in path and (IS_WINDOWS or not os.path.exists(posixpath.join(folder, path))):
         path = path.replace("\\", "/")
@@ -143,12 +160,16 @@ def _located(path: str, folder: str) -> str:
     return os.path.normpath(os.path.join(folder, path)).replace(os.sep, "/")
 
 
+def place_of(source: str, folder: str) -> str:
+    """The path below the folder, or else the whole path."""
+    name = source.removeprefix(folder).removeprefix("s3://").lstrip("/")
+    return name.replace(":/", "/", 1) if IS_WINDOWS else name  # a drive becomes a folder
+
+
 def _output(line: Line, source: str, folder: str, root: str, options: WriteOptions) -> str:
     opened = partial(_opened, source)
     if line.output is None:
-        name = source.removeprefix(folder).removeprefix("s3://").lstrip("/")
-        name = name.replace(":/", "/", 1) if IS_WINDOWS else name  # a drive becomes a folder
-        return options.output_name(name, opened)
+        return options.output_name(place_of(source, folder), opened)
     given = line.output.replace("\\", "/").removeprefix(root)
     if given.endswith("/"):
         given += options.output_name(source.rpartition("/")[2], opened)

@@ -39,6 +39,7 @@ def output_fingerprint(item: CatalogItem, settings: JobSettings) -> str:
     is_video = options.muxer_for(item.output) and options.keeps_picture(item.output)
     text += " video" if is_video else ""
     text += f" in album {item.place.digest}" if item.place else ""
+    text += f" labels {item.labels.digest}" if item.labels else ""
     for audio in item.follows:
         text += f" follows {audio.output} {audio.stamp}"
     return fingerprint(name, item.stamp, stored_text(item.spec), text)

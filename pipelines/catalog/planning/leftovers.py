@@ -19,7 +19,7 @@ from tsmnet.stretch.files.overwriting import picture_advice, would_lose_picture
 from tsmnet.stretch.files.sidecars import TIMED_SUFFIXES
 from tsmnet.stretch.options import Wording
 
-COLUMNS = ["output", "source", "status", "speed", "model_digest", "source_stamp"]
+COLUMNS = ["output", "source", "status", "speed", "model_digest", "source_stamp", "rows"]
 
 
 def review(
@@ -45,7 +45,8 @@ def review(
             is_timed = suffix(output) in TIMED_SUFFIXES and not stems.isdisjoint(_stems(output))
             # Outputs in another folder, such as 0.8x/, stand by themselves.
             is_twin = row["source"] in sources and posixpath.dirname(output) in folders
-            if (is_sheet or is_timed or is_twin) and (destination / output).stat():
+            has_rows = bool(row["rows"])  # a loader would take such a shard with the rest
+            if (is_sheet or is_timed or is_twin or has_rows) and (destination / output).stat():
                 plan.stale.append(output)
 
 

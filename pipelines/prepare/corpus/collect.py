@@ -1,6 +1,7 @@
 """The segments that the corpus should hold: SOURCE's as they are now, and those that stay."""
 
 import bisect
+import json
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
@@ -20,8 +21,9 @@ from pipelines.prepare.source.records import Source
 from pipelines.storage.tables import ROWS_AT_A_TIME, iterate_rows
 from pipelines.work.batches import batched
 from pipelines.work.ledger import Row
+from tsmnet.labels.fields import cut_rows, relative_vote
 
-LABEL_COLUMNS = ["source", "group", "split", "licence", "genre", "speaker"]
+LABEL_COLUMNS = ["source", "group", "split", "licence", "genre", "speaker", "labels"]
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,7 @@ class Collector:
         self._taken_stems = _stems(self._others)
         self._own_stems = _stems(self._own) if source.origin or len(self._others) else set()
         self._silent: list[int] = []  # the samples of each segment that is left out
+        self._is_relative = False  # as `FieldRules` has it
 
     def collect(self, inputs: Mapping[str, Labels]) -> Collected:
         self._space.locate()
@@ -57,6 +60,8 @@ class Collector:
                 rejects.append({"source": name, "reason": row["reason"], "detail": row["detail"]})
             elif name in inputs:
                 accepted[name] = inputs[name]
+        votes = (relative_vote(row) for labels in accepted.values() for row in labels.rows)
+        self._is_relative = sum(votes) > 0
         accepted |= self._remembered_labels(accepted)
         missing = self._missing(accepted)
         staying = pa.concat_tables([self._others, missing])
@@ -107,7 +112,8 @@ class Collector:
     def _stored_labels(self, row: Row) -> Labels:
         labels = self._request.layout.labels(row["source"]) or Labels(row["source"])
         group = labels.group if row["group"] is None else row["group"]
-        return Labels(group, licence=row["licence"], genre=row["genre"], speaker=row["speaker"])
+        known = {name: row[name] for name in ("licence", "genre", "speaker")}
+        return Labels(group, **known, rows=[json.loads(row["labels"])] if row["labels"] else ())
 
     def _carry(self, staying: pa.Table) -> Iterator[Row]:
         for row in iterate_rows(staying):
@@ -137,7 +143,17 @@ class Collector:
                 "offset": offset,
                 "origin": self._source.origin,
                 "group": labels.group,
+                "labels": self._cut(labels, segment, is_whole=len(row["segments"]) == 1),
             }
+
+    def _cut(self, labels: Labels, segment: Row, *, is_whole: bool) -> str | None:
+        if not labels.rows:
+            return None
+        start, rate = segment["start"], self._request.sample_rate
+        span = start / rate, (start + segment["samples"]) / rate
+        return json.dumps(
+            cut_rows(labels.rows, *span, is_relative=self._is_relative, is_whole=is_whole)
+        )
 
     def _stem(self, name: str) -> str:
         """Of two sources' recordings with one name, the later gets another key, and keeps it."""

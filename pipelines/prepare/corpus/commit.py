@@ -1,6 +1,5 @@
 """Writes what a run has made, its corpus and its rejects, in an order that a crash cannot harm."""
 
-import hashlib
 from collections import Counter
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
@@ -15,8 +14,9 @@ from pipelines.data.corpus import (
     REJECTS,
     REJECTS_FILE,
     RETIRED,
-    SPLITS,
     STATE_FILE,
+    corpus_fingerprint,
+    hours_by_split,
     read_rejects,
 )
 from pipelines.data.snapshots import Pin, add_unrecorded_pins, read_pins
@@ -27,7 +27,6 @@ from pipelines.prepare.source.records import Source, read_sources, write_sources
 from pipelines.storage import StoragePath
 from pipelines.storage.formats import Format
 from pipelines.storage.tables import (
-    ROWS_A_GROUP,
     DamagedError,
     MissingError,
     read_table,
@@ -59,23 +58,6 @@ class Retired:
     kept: int = 0
     kept_bytes: int = 0
     pins: list[Pin] = field(default_factory=list)  # that hold the kept ones
-
-
-def corpus_fingerprint(manifest: pa.Table) -> str:
-    """Of the audio and the splits, whatever the shards and the names."""
-    digest = hashlib.blake2b(digest_size=12)
-    for split in SPLITS:
-        digests = manifest["digest"].filter(pc.equal(manifest["split"], split)).sort()
-        digest.update(f"{split}:".encode())
-        for start in range(0, len(digests), ROWS_A_GROUP):
-            digest.update("".join(digests.slice(start, ROWS_A_GROUP).to_pylist()).encode())
-    return digest.hexdigest()
-
-
-def hours_by_split(manifest: pa.Table, sample_rate: int) -> dict[str, float]:
-    totals = manifest.group_by("split").aggregate([("samples", "sum")]).to_pylist()
-    hours = {row["split"]: row["samples_sum"] / (3600 * sample_rate) for row in totals}
-    return {split: hours.get(split, 0.0) for split in SPLITS}
 
 
 class Commit:

@@ -12,11 +12,18 @@ import soundfile
 
 from pipelines.console import count
 from pipelines.data.corpus import SPLITS
+from pipelines.data.segmenter import mono_of
 from pipelines.data.sketches import alike, sketch
 from pipelines.prepare.corpus.workspace import Workspace
 from pipelines.prepare.source.layouts import Labels
 from pipelines.prepare.source.records import Source
-from pipelines.prepare.source.splits import Candidate, Pair, assign_splits, pairs_sharing
+from pipelines.prepare.source.splits import (
+    Candidate,
+    Pair,
+    assign_splits,
+    pairs_sharing,
+    speed_versions,
+)
 from pipelines.storage.digests import side_by_side
 from pipelines.storage.tables import iterate_rows
 from pipelines.work.ledger import Row
@@ -51,6 +58,7 @@ class Placer:
             recordings.append(Candidate(Labels(row["group"] or row["source"]), row["split"]))
         firsts = dict[int, tuple[str, int]]()
         copies = [*pairs_sharing(self._digests(positions, len(accepted), firsts))]
+        copies += speed_versions(positions, [one.labels for one in recordings])
         splits = assign_splits(recordings, chain(copies, self._alike(positions, firsts)))
         return dict(zip(accepted, splits, strict=False))
 
@@ -93,6 +101,11 @@ class Placer:
     ) -> Iterator[Pair]:
         sources = {one.origin: one for one in [*self._space.sources, self._source]}
         keys = {sources[origin].key(name): at for (origin, name), at in positions.items()}
+        rows = iterate_rows(self._space.ledger.load(["source", "lineage"]))
+        lineages = (
+            (row["lineage"] or (), keys[row["source"]]) for row in rows if row["source"] in keys
+        )
+        yield from pairs_sharing((digest, at) for digests, at in lineages for digest in digests)
         rows = iterate_rows(self._space.ledger.load(["source", "sketch"]))
         known = {
             keys[r["source"]]: r["sketch"] for r in rows if r["sketch"] and r["source"] in keys
@@ -112,7 +125,8 @@ class Placer:
         if file:
             with suppress(FileNotFoundError, soundfile.SoundFileError):  # see --verify
                 flac = (self._space.root / file).read(offset, offset + size)
-                return sketch(*soundfile.read(io.BytesIO(flac), dtype="float32"))
+                audio, rate = soundfile.read(io.BytesIO(flac), dtype="float32", always_2d=True)
+                return sketch(mono_of(audio), rate)
         return None
 
 

@@ -9,12 +9,14 @@ from typing import Any
 
 import pyarrow.compute as pc
 
+from pipelines.console import note
 from pipelines.data.corpus import MANIFEST_FILE, REJECTS_FILE, SPLITS, STATE_FILE
 from pipelines.prepare.corpus.workspace import Workspace
 from pipelines.prepare.passes.archives import Archive, unpacked_path
 from pipelines.prepare.passes.segments import NOT_AUDIO, Recording
 from pipelines.prepare.passes.shards import SHARD_NAME
 from pipelines.prepare.request import Request
+from pipelines.prepare.source.content import Content
 from pipelines.prepare.source.inputs import (
     UNREAD_ARCHIVES,
     Input,
@@ -22,8 +24,10 @@ from pipelines.prepare.source.inputs import (
     is_named_as_archive,
     is_worth_trying,
 )
+from pipelines.prepare.source.label_files import LabelFiles, may_hold_labels
 from pipelines.prepare.source.layouts import Labels
 from pipelines.prepare.source.records import Source
+from pipelines.prepare.source.selection import is_selected
 from pipelines.prepare.source.skips import (
     PART,
     Skip,
@@ -62,6 +66,10 @@ class Planner:
     amendments: dict[str, dict[str, Any]] = field(default_factory=lambda: defaultdict(dict))
     example: str | None = None  # of what SOURCE holds
 
+    def __post_init__(self) -> None:
+        root = f"{(self.listing.folder or self.request.source).url}/"
+        self.label_files = LabelFiles(self.request.layout.corpus, root)
+
     def recordings(self) -> Iterator[Recording]:
         """Those outside archives that need decoding. The fields are complete once this ends."""
         finished = self.space.finished_inputs(self.source)
@@ -88,8 +96,11 @@ class Planner:
         if not self.listing.folder:
             self._ignore_top_folder(tops.pop() if len(tops) == 1 else None)
 
-    def admit_members(self, archive: str, members: list[Row]) -> None:
-        for member in members:
+    def admit_members(self, archive: str, row: Row) -> None:
+        for file in row["label_files"] or ():
+            is_lost = "it cannot be read" if file["content"] is None else None
+            self.label_files.files[file["name"]] = Content(data=file["content"], refusal=is_lost)
+        for member in row["members"]:
             if member.get("skipped"):
                 self._skip(Skip[member["skipped"]], member["name"])
             else:
@@ -100,7 +111,7 @@ class Planner:
         """Once all have been read, takes their members from the ledger; returns the damaged."""
         rejects = []
         for name, row in self.space.archive_rows(self.source, self.archives).items():
-            self.admit_members(name, row["members"])
+            self.admit_members(name, row)
             if others := row["other_members"]:
                 self._skip(Skip.OTHER_KIND, f"those in {name}", others)
             if row["reason"]:
@@ -108,6 +119,20 @@ class Planner:
             elif not row["members"]:
                 self._skip(Skip.EMPTY_ARCHIVE, name)
         return rejects
+
+    def attach_labels(self) -> None:
+        """Once all files are known. It also drops the recordings that `--where` leaves out."""
+        for name, rows in self.label_files.rows(self.labels).items():
+            self.labels[name] = replace(self.labels[name], rows=rows)
+        for name in sorted(self.label_files.unused):
+            self._skip(Skip.OTHER_KIND, name)
+        for name in [*self.labels] if self.request.where else ():
+            if not is_selected(self.labels[name], self.request.where):
+                del self.labels[name]
+                self._skip(Skip.NOT_SELECTED, name)
+        if problems := self.label_files.problems:
+            more = f" and {len(problems) - 1:,} more" * (len(problems) > 1)
+            note(f"warning: some labels are left out: {problems[0]}{more}")
 
     def with_finished_members(self, archives: list[Archive]) -> list[Archive]:
         """As the ledger has them now."""
@@ -149,6 +174,8 @@ class Planner:
             self._skip(Skip.STRANGER, name)
         elif layout.is_other_microphone(name):
             self._skip(Skip.OTHER_MICROPHONE, name)
+        elif layout.corpus == "fma" and not is_selected(labels, self.request.where):
+            self._skip(Skip.NOT_SELECTED, name)  # known so early that it is never decoded
         else:
             self._label(name, labels)
             return True
@@ -160,6 +187,8 @@ class Planner:
             self._skip(Skip.BROKEN_LINK, name)
         elif is_named_as_part(name) or (folder and self._is_last_part(folder / found.name, found)):
             self._skip(Skip.PART if PART.fullmatch(name) else Skip.ZIP_PART, name)
+        elif self._is_label_file(name, found):
+            self.label_files.files[name] = found.take()
         elif not is_named_as_archive(name):
             is_archive = suffix(name) in UNREAD_ARCHIVES
             if not (folder and self.request.destination / STATE_FILE == folder / found.name):
@@ -176,6 +205,10 @@ class Planner:
             self.archives.add(name)
             file, inode_stamp = folder / found.name, found.inode_stamp
             self.pending.append(Archive(name, file, found.size, digest, self.source, inode_stamp))
+
+    def _is_label_file(self, name: str, found: Input) -> bool:
+        is_ours = name.rpartition("/")[2] == STATE_FILE
+        return not is_ours and may_hold_labels(name, found.size, self.request.layout.corpus)
 
     def _is_last_part(self, file: StoragePath, found: Input) -> bool:
         with suppress(OSError, RefusedError):  # reading it will say why
@@ -198,9 +231,14 @@ class Planner:
         rows = self.space.archive_rows(self.source, self.archives)
 
         def is_finished(archive: Archive) -> bool:
-            return finished.get(archive.name) == archive.fingerprint and all(
-                member["skipped"] or finished.get(member["name"]) == member["fingerprint"]
-                for member in rows[archive.name]["members"]
+            is_same = finished.get(archive.name) == archive.fingerprint
+            return (
+                is_same
+                and rows[archive.name]["label_files"] is not None
+                and all(
+                    member["skipped"] or finished.get(member["name"]) == member["fingerprint"]
+                    for member in rows[archive.name]["members"]
+                )
             )
 
         self.pending = self._with_members([a for a in self.pending if not is_finished(a)], finished)
@@ -234,7 +272,11 @@ class Planner:
         return in_named_split(labels, f"{self.request.source.name}/{path}" if is_added else path)
 
     def nothing_found(self) -> TsmnetError:
-        error = TsmnetError(f"{self.request.source}: {self.request.layout.mismatch(self.example)}")
+        if Skip.NOT_SELECTED in self.skipped:
+            cause = "--where leaves out every recording; one that lacks the label never passes"
+        else:
+            cause = self.request.layout.mismatch(self.example)
+        error = TsmnetError(f"{self.request.source}: {cause}")
         for line in describe_skipped(self.skipped):
             error.add_note(f"It has {line}")
         return error

@@ -11,12 +11,13 @@ import numpy as np
 import pyarrow.compute as pc
 import soundfile
 
+from pipelines.data.archives import DamagedArchiveError
 from pipelines.data.corpus import content_digest
 from pipelines.prepare.corpus.workspace import Workspace
 from pipelines.prepare.passes.archives import list_members, member_name, outer_name
 from pipelines.prepare.request import Request
 from pipelines.prepare.source.content import close_archives
-from pipelines.prepare.source.inputs import DamagedArchiveError, Input, list_inputs
+from pipelines.prepare.source.inputs import Input, list_inputs
 from pipelines.prepare.source.records import Source, new_source
 from pipelines.storage import LocalPath, StorageError, StoragePath, storage_path
 from pipelines.storage.tables import iterate_rows, storable
@@ -133,5 +134,5 @@ def _sounds_alike(found: Input, row: Row, request: Request, space: Workspace) ->
         flac = (space.root / row["shard"]).read(row["offset"], row["offset"] + row["size"])
     if content_digest(flac) != row["digest"]:
         return None
-    stored = soundfile.read(io.BytesIO(flac), dtype="float32")[0]
+    stored = soundfile.read(io.BytesIO(flac), dtype="float32", always_2d=True)[0]
     return bool(np.abs(stored - audio * row["gain"]).max() <= TOLERANCE)

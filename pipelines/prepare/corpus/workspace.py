@@ -11,6 +11,7 @@ from pipelines.data.corpus import (
     MANIFEST_FILE,
     SPLITS,
     STATE_FILE,
+    STRETCHED,
     read_manifest,
     read_state,
 )
@@ -40,6 +41,8 @@ class Workspace:
         self.ledger = Ledger(self.root / STATE_FOLDER, LEDGER, Format.CORPUS)
         self._overwrite = request.overwrite
         self.state = read_state(self.root)
+        if self.state.get("settings", {}).get("corpus") == STRETCHED:
+            raise UsageError(f"{self.root} was written by `tsmnet stretch`; {ADVICE}")
         self.shard_sizes = self._list_shards()
         self.manifest = self._read_manifest()
         self.changed_settings = self._compare(request.settings)
@@ -84,9 +87,9 @@ class Workspace:
     def holds_shard(self, name: str, size: int) -> bool:
         return self.shard_sizes.get(name) == size and (name, "") not in self._damaged
 
-    def rows(self, source: Source) -> Iterator[tuple[str, Row]]:
+    def rows(self, source: Source, *, with_labels: bool = False) -> Iterator[tuple[str, Row]]:
         """The ledger's rows of one SOURCE, by name."""
-        table = self.ledger.load()
+        table = self.ledger.load([n for n in LEDGER.names if with_labels or n != "label_files"])
         if source.id:
             table = table.filter(pc.starts_with(table["source"], source.key("")))
         return ((source.name(row["source"]), row) for row in iterate_rows(table))
@@ -95,7 +98,8 @@ class Workspace:
         return {name: row["fingerprint"] for name, row in self.rows(source)}
 
     def archive_rows(self, source: Source, names: Collection[str]) -> dict[str, Row]:
-        return {name: row for name, row in self.rows(source) if name in names} if names else {}
+        rows = self.rows(source, with_labels=True) if names else ()
+        return {name: row for name, row in rows if name in names}
 
     def finished_inputs(self, source: Source) -> dict[str, str]:
         """The fingerprint of each input that needs no work."""
@@ -176,7 +180,11 @@ class Workspace:
 
     def _compare(self, settings: dict[str, Any]) -> list[str]:
         old = self.state["settings"] if self.state else settings
-        return [f"{k} {old.get(k)}, not {v}" for k, v in settings.items() if old.get(k) != v]
+        pairs = ((key, old.get(key), settings.get(key)) for key in settings | old)
+        usual = {"channels": "mono", "where": "none"}.get
+        return [
+            f"{k} {was or usual(k)}, not {now or usual(k)}" for k, was, now in pairs if was != now
+        ]
 
     def _refuse_other_content(self) -> None:
         if not self.state and (self.root / MANIFEST_FILE).stat():

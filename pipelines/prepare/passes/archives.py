@@ -4,15 +4,16 @@ import posixpath
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 
+from pipelines.data.archives import DamagedArchiveError
 from pipelines.prepare.passes.segments import Recording, identity
 from pipelines.prepare.source.inputs import (
     ARCHIVE_NAME,
-    DamagedArchiveError,
     Input,
     is_named_as_archive,
     is_worth_trying,
     list_archive,
 )
+from pipelines.prepare.source.label_files import may_hold_labels, read_content
 from pipelines.prepare.source.parquet_audio import NO_CONTENT, list_parquet
 from pipelines.prepare.source.records import Source
 from pipelines.prepare.source.skips import Skip
@@ -76,6 +77,7 @@ class Archive:
         members: dict[str, Row] = {}
         row: Row = {"source": self.source.key(self.name), "fingerprint": self.fingerprint}
         row |= identity(self.file, self.size, self.inode_stamp)
+        label_files = list[Row]()
         try:
             for found in list_members(self.file, spool):
                 name = member_name(self.name, found.name)
@@ -92,10 +94,14 @@ class Archive:
                     if self.finished.get(name) != digest:
                         key = self.source.key(name)
                         yield Recording(key, name, digest, found.size, found.take())
+                elif may_hold_labels(name, found.size):
+                    label_files.append({"name": name, "content": read_content(name, found.take())})
                 else:  # too many to list
                     row["other_members"] = row.get("other_members", 0) + 1
         except DamagedArchiveError as error:
             row |= {"reason": "undecodable", "detail": storable(str(error))}
         except (FileNotFoundError, RefusedError) as error:
             row |= {"reason": "unreadable", "detail": storable(str(error))}
-        record(row | {"segments": [], "members": list(members.values())})
+        record(
+            row | {"segments": [], "members": list(members.values()), "label_files": label_files}
+        )

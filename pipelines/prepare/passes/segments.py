@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from pipelines.data.corpus import SILENCE, content_digest
-from pipelines.data.segmenter import MIN_SECONDS, Segmenter, gain_for
+from pipelines.data.segmenter import MIN_SECONDS, Segmenter, gain_for, mono_of
 from pipelines.data.sketches import sketch
 from pipelines.prepare.source.content import Content
 from pipelines.storage import StoragePath
@@ -18,6 +18,7 @@ from pipelines.work.ledger import Ledger, Receipt, Row
 from tsmnet.arrays import Audio
 from tsmnet.audio.names import is_named_as_audio
 from tsmnet.audio.read.decode import AudioReader, UndecodableError, is_not_audio
+from tsmnet.audio.seal import file_digest, read_seal
 
 NOT_AUDIO = "not audio"  # a reason that is no reject
 SEGMENT = pa.struct(
@@ -31,6 +32,7 @@ SEGMENT = pa.struct(
     }
 )
 MEMBER = pa.struct(dict.fromkeys(("name", "fingerprint", "skipped"), pa.string()))
+LABEL_FILE = pa.struct({"name": pa.string(), "content": pa.large_binary()})
 LEDGER = pa.schema(
     {
         "source": pa.string(),  # the name, after the id of its SOURCE
@@ -47,6 +49,10 @@ LEDGER = pa.schema(
         # Also null from those releases:
         "other_members": pa.int64(),  # of an archive, that are named as something other than audio
         "sketch": pa.binary(),  # of its first segment that is not silent
+        "lineage": pa.list_(
+            pa.string()
+        ),  # its file's digest, and that of what it was stretched from
+        "label_files": pa.list_(LABEL_FILE),  # of an archive
     }
 )
 
@@ -108,9 +114,10 @@ class SegmentEncoder:
                     if peak < SILENCE:
                         silent.append(index)
                     elif not sketched:
-                        sketched = sketch(audio, self.segmenter.sample_rate)
+                        sketched = sketch(mono_of(audio), self.segmenter.sample_rate)
                     segments.append({"start": samples, **self._append(audio, peak, pack)})
                     samples += len(audio)
+                lineage = [file_digest(path), *([seal.source] if (seal := read_seal(path)) else ())]
         except UndecodableError as error:
             reason = (
                 NOT_AUDIO
@@ -123,7 +130,7 @@ class SegmentEncoder:
         if len(silent) == len(segments):
             return recording.row(reason="silent", detail="below -80 dBFS as mono")
         return recording.row(
-            segments=segments, silent=silent, detail=reader.damage, sketch=sketched
+            segments=segments, silent=silent, detail=reader.damage, sketch=sketched, lineage=lineage
         )
 
     def _append(self, audio: Audio, peak: float, pack: BinaryIO) -> Row:

@@ -83,7 +83,7 @@ def same_rows(old: pa.Table, new: pa.Table) -> np.ndarray:
     """For each row of `old`, the row of `new` that a shard would store alike, or else -1."""
     found = pc.index_in(old["key"], value_set=new["key"].combine_chunks())
     is_same = pc.is_valid(found)
-    for name in (*DESCRIPTION.names[1:], "digest"):
+    for name in (*DESCRIPTION.names[1:], "digest", "labels"):
         before, after = old[name], new[name].take(found)
         are_null = pc.and_(pc.is_null(before), pc.is_null(after))
         is_same = pc.and_(is_same, pc.coalesce(pc.equal(before, after), are_null))
@@ -142,7 +142,8 @@ def _lay_out(prefix: str, table: pa.Table) -> tuple[Shard, pa.Table]:
     position = 0
     digest = hashlib.sha256()
     for row in iterate_rows(table.drop_columns(["origin", "group"])):
-        description = json.dumps({name: row[name] for name in DESCRIPTION.names}).encode()
+        labels = {"labels": json.loads(row["labels"])} if row["labels"] else {}
+        description = json.dumps({name: row[name] for name in DESCRIPTION.names} | labels).encode()
         members.append(
             Member(row["key"], description, row["shard"], row["offset"], row["size"], row["digest"])
         )

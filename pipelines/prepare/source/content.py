@@ -3,8 +3,6 @@
 import bz2
 import copy
 import io
-import lzma
-import tarfile
 import threading
 import zipfile
 import zlib
@@ -17,31 +15,17 @@ from tempfile import TemporaryDirectory
 from typing import IO, Any, cast
 
 import inflate64
-import pyarrow as pa
-from humanize import naturalsize
 
+from pipelines.data.archives import ARCHIVE_ERRORS, CHUNK, ExpansionError, check_expansion
 from pipelines.storage import StoragePath
 from tsmnet.audio.read.decode import UndecodableError
 from tsmnet.errors import first_line
 from tsmnet.paths.base import RefusedError
 
-ARCHIVE_ERRORS = (
-    zipfile.BadZipFile,
-    tarfile.TarError,
-    zlib.error,
-    lzma.LZMAError,
-    EOFError,
-    OSError,
-    RuntimeError,
-    pa.ArrowException,
-)
 _this_thread = threading.local()
 DEFLATE64 = 9  # as Windows packs large folders
 UTF_8_FLAG = 1 << 11
 STEP = 4096  # bytes to unpack at a time, by a method whose output cannot be bounded
-CHUNK = 1 << 20
-# Deflate packs silence 1,032 times smaller. Only a bomb goes far beyond that.
-MOST_EXPANSION, ALWAYS_ALLOWED = 1100, 64 << 20
 
 
 @dataclass(frozen=True)
@@ -104,17 +88,6 @@ def _member_chunks(archive: StoragePath, member: str) -> Iterator[bytes]:
     except ARCHIVE_ERRORS as error:
         detail = f"damaged in the archive: {first_line(error)}"
         raise UndecodableError(member, "undecodable", detail) from None
-
-
-class ExpansionError(zipfile.BadZipFile):
-    """The archive is sound, but asks for too much."""
-
-
-def check_expansion(name: str, size: int, packed: int) -> None:
-    if size > max(ALWAYS_ALLOWED, MOST_EXPANSION * packed):
-        raise ExpansionError(
-            f"{name} would expand to {naturalsize(size)}, over {MOST_EXPANSION:,} times its size"
-        )
 
 
 def member_path(member: zipfile.ZipInfo) -> str:

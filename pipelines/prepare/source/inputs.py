@@ -1,9 +1,6 @@
 """Lists the files of a folder or an archive, without unpacking it."""
 
-import bz2
-import gzip
 import io
-import lzma
 import re
 import shutil
 import tarfile
@@ -11,22 +8,20 @@ import uuid
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from typing import IO, Any
+from typing import IO
 
-import pyarrow as pa
-
-from pipelines.prepare.source.content import (
+from pipelines.data.archives import (
     ARCHIVE_ERRORS,
     CHUNK,
-    Content,
+    UNPACKERS,
     ExpansionError,
-    check_expansion,
-    member_path,
-    open_member,
+    explained,
+    tar_members,
 )
+from pipelines.prepare.source.content import Content, member_path, open_member
 from pipelines.prepare.source.skips import is_last_zip_part, is_named_as_part, joining_command
 from pipelines.storage import Entry, StoragePath
 from tsmnet.audio.names import (
@@ -38,7 +33,7 @@ from tsmnet.audio.names import (
     suffix_by_content,
     without_suffix,
 )
-from tsmnet.errors import TsmnetError, first_line
+from tsmnet.errors import TsmnetError
 
 LARGEST_IN_MEMORY = 128 << 20
 LARGEST_ZIP_INDEX = 64 << 20
@@ -46,20 +41,6 @@ ARCHIVE_NAME = re.compile(
     r"\.(zip|parquet|t(gz|bz2?|xz|zst)|tar(\.(gz|bz2|xz|zstd?))?)(?=/|$)", re.IGNORECASE
 )
 UNREAD_ARCHIVES = (".7z", ".rar", ".zst", ".arrow", ".gz", ".bz2", ".xz")
-# By their first bytes. tarfile's own readers take a cut-off stream for a whole one.
-UNPACKERS: dict[bytes, Callable[[Any], Any]] = {
-    b"\x1f\x8b": lambda file: gzip.GzipFile(fileobj=file),
-    b"BZh": bz2.BZ2File,
-    b"\xfd7zXZ": lzma.LZMAFile,
-    # The second is how pzstd begins.
-    **dict.fromkeys(
-        (b"(\xb5/\xfd", b"P*M\x18"), lambda file: pa.CompressedInputStream(file, "zstd")
-    ),
-}
-
-
-class DamagedArchiveError(TsmnetError):
-    """An archive cannot be read to its end."""
 
 
 @dataclass(frozen=True)
@@ -122,21 +103,11 @@ def list_archive(
     """None if its content is neither a zip nor a tar."""
     head = file.read(0, 512)
     if head.startswith(b"PK"):
-        with _explained(file):
+        with explained(file):
             return Listing(*_zip_inputs(file, spool, only_here=only_here))
     if head.startswith(tuple(UNPACKERS)) or head[257:262] == b"ustar":
-        return Listing(_tar_inputs(file, head, spool), is_stream=True)
+        return Listing(_tar_inputs(file, spool), is_stream=True)
     return None
-
-
-@contextmanager
-def _explained(archive: StoragePath) -> Iterator[None]:
-    try:
-        yield
-    except ExpansionError as error:
-        raise DamagedArchiveError(f"{archive}: {error}") from None
-    except ARCHIVE_ERRORS as error:
-        raise DamagedArchiveError(f"{archive} is damaged or cut off: {first_line(error)}") from None
 
 
 def _members(archive: zipfile.ZipFile) -> list[zipfile.ZipInfo]:
@@ -181,14 +152,14 @@ def _streamed_zip(
     source: StoragePath, inner: zipfile.ZipInfo | None, spool: StoragePath
 ) -> Iterator[Input]:
     def take(member: zipfile.ZipInfo) -> Content:
-        with _explained(source):
+        with explained(source):
             try:
                 with open_member(archive, member) as stream:
                     return _taken(stream, member.file_size, spool)
             except ExpansionError as error:
                 return Content(refusal=str(error))
 
-    with _explained(source), source.open() as file:
+    with explained(source), source.open() as file:
         archive = zipfile.ZipFile(file)
         if inner:
             archive = zipfile.ZipFile(_InnerZip(open_member(archive, inner), inner.file_size))
@@ -198,55 +169,29 @@ def _streamed_zip(
             yield _zip_input(name, member, partial(take, member))
 
 
-def _tar_inputs(source: StoragePath, head: bytes, spool: StoragePath) -> Iterator[Input]:
+def _tar_inputs(source: StoragePath, spool: StoragePath) -> Iterator[Input]:
     """A tar may hold a name several times. Each other content is kept, under a numbered name."""
     seen = dict[str, list[str]]()
-    with _explained(source), source.open() as file:
-        packed, _ = file.seek(0, io.SEEK_END), file.seek(0)
-        unpackers = (one for start, one in UNPACKERS.items() if head.startswith(start))
-        stream: Any = next(unpackers, lambda plain: plain)(file)
-        with tarfile.open(fileobj=stream, mode="r|", bufsize=1 << 16) as archive:
-            for member in archive:
-                check_expansion(member.name, member.offset_data + member.size, packed)
-                name = member.name.removeprefix("./")
-                if not member.isfile() or is_litter(name):
-                    continue
-                stamp = f"{member.size}-{member.mtime}"
-                data = archive.extractfile(member)
-                assert data is not None
-                if member.size <= LARGEST_IN_MEMORY:
-                    content = data.read()
-                    stamp = f"{member.size}-{zlib.crc32(content)}"
-                    data = io.BytesIO(content)
-                    name += "" if _is_telling(name) else suffix_by_content(content[:HEAD])
-                stamps = seen.setdefault(name, [])
-                if stamp in stamps:
-                    continue  # the same member again
-                stamps.append(stamp)
-                if len(stamps) > 1:
-                    name = f"{without_suffix(name)}~{len(stamps)}{suffix(name)}"
-                yield Input(
-                    name, member.size, stamp, partial(_take_from, source, data, member, spool)
-                )
-            # tarfile takes a header that is damaged or missing for the end of the archive.
-            if not _ends_properly(archive):
-                raise tarfile.ReadError(f"no header or end mark at byte {archive.offset:,}")
-        while stream.read(CHUNK):  # gzip's checksum is at the very end
-            pass
-
-
-def _ends_properly(archive: tarfile.TarFile) -> bool:
-    """Whether zeros, and nothing else, follow the block at which reading stopped."""
-    rest: Any = archive.fileobj
-    if rest.tell() < archive.offset + tarfile.BLOCKSIZE:
-        return False
-    return not any(chunk.strip(b"\0") for chunk in iter(partial(rest.read, CHUNK), b""))
+    for name, member, data in tar_members(source):
+        stamp = f"{member.size}-{member.mtime}"
+        if member.size <= LARGEST_IN_MEMORY:
+            with explained(source):
+                content = data.read()
+            stamp, data = f"{member.size}-{zlib.crc32(content)}", io.BytesIO(content)
+            name += "" if _is_telling(name) else suffix_by_content(content[:HEAD])
+        stamps = seen.setdefault(name, [])
+        if stamp in stamps:
+            continue  # the same member again
+        stamps.append(stamp)
+        if len(stamps) > 1:
+            name = f"{without_suffix(name)}~{len(stamps)}{suffix(name)}"
+        yield Input(name, member.size, stamp, partial(_take_from, source, data, member, spool))
 
 
 def _take_from(
     source: StoragePath, data: IO[bytes], member: tarfile.TarInfo, spool: StoragePath
 ) -> Content:
-    with _explained(source):
+    with explained(source):
         return _taken(data, member.size, spool)
 
 

@@ -5,13 +5,14 @@ import io
 import re
 import sys
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import IO
 
 from pipelines.storage import StorageError, StoragePath
 from tsmnet.audio.names import is_named_as_audio, without_suffix
 from tsmnet.errors import TsmnetError, first_line
+from tsmnet.labels.fields import Row
 
 CC_BY = "CC BY 4.0"
 MUSICNET_TEST = {"1759", "1819", "2106", "2191", "2298", "2303", "2382", "2416", "2556", "2628"}
@@ -27,6 +28,15 @@ EXAMPLES = {
     "vctk": "wav48_silence_trimmed/p225/p225_001_mic1.flac",
 }
 NAMES = ("fma_metadata/tracks.csv", "tracks.csv", "fma_metadata.zip")
+FMA_FIELDS = {
+    "title": ("track", "title"),
+    "artist": ("artist", "name"),
+    "album": ("album", "title"),
+    "composer": ("track", "composer"),
+    "language": ("track", "language_code"),
+    "genres": ("track", "genres"),
+    "tags": ("track", "tags"),
+}
 SPLIT_NAMES = {"training": "train", "validation": "validation", "test": "test"}
 
 
@@ -39,6 +49,7 @@ class Labels:
     licence: str | None = None
     genre: str | None = None
     speaker: str | None = None
+    rows: Sequence[Row] = field(default=(), kw_only=True, compare=False)  # all else, for its JSON
 
 
 @dataclass(frozen=True)
@@ -126,5 +137,7 @@ def _parse(text: IO[str]) -> dict[int, Labels]:
             raise ValueError(f"line {rows.line_num} lacks a track id or a split")
         licence, genre = (sys.intern(cells.get(("track", c), "")) for c in ("license", "genre_top"))
         split = SPLIT_NAMES[cells["set", "split"]]
-        tracks[int(row[0])] = Labels(row[0].zfill(6), split, True, licence or None, genre or None)
+        fields = {name: cell for name, column in FMA_FIELDS.items() if (cell := cells.get(column))}
+        known = (row[0].zfill(6), split, True, licence or None, genre or None)
+        tracks[int(row[0])] = Labels(*known, rows=[{"track_id": int(row[0]), **fields}])
     return tracks

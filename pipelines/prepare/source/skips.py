@@ -24,6 +24,7 @@ class Skip(Enum):
 
     STRANGER = "audio file", "not in this corpus's layout"
     OTHER_MICROPHONE = "audio file", "from the other microphone"
+    NOT_SELECTED = "recording", "that --where leaves out"
     BROKEN_LINK = "link", "leading nowhere"
     UNKNOWN_ARCHIVE = "archive", "of a kind that cannot be read"
     NESTED_ARCHIVE = "archive", "inside an archive"

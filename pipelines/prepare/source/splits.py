@@ -2,13 +2,15 @@
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
 from pipelines.data.corpus import SPLITS, stable_fraction
 from pipelines.prepare.source.layouts import Labels
+from tsmnet.audio.names import without_suffix
+from tsmnet.labels.fields import SOURCE
 
 HELD_OUT_SHARE = 0.05  # for validation, and again for test
 FEWEST_LEFT = 2  # groups, in a split that gives one up
@@ -22,6 +24,11 @@ WORDS = {
 }
 FILLERS = "sets?|data|dataset|audios?|wavs?|clips|files|split|samples|clean|noisy|other|segments"
 DEVELOPMENT = "dev"  # validation, unless a data set has no other audio to train on
+# Our `0.9x/a`, `a_0.9x` and `a_sp0_9`, lhotse's `a_sp0.9`, and Kaldi's `sp0.9-a`.
+SPEED_MARK = re.compile(
+    r"(?<![^/])(?:[\d.-]+x/|sp\d\.\d+-)|_\d(?:\.\d+)?x$"
+    r"|(?:_sp(?:\d(?:[._]\d+)?(?:-\d(?:_\d+)?)?|mapped)(?:_p-?\d+(?:_\d+)?)?)+(?=\.|$)"
+)
 NAMED = "//"  # between a split's name and the rest of a group; no path has it
 
 
@@ -36,6 +43,20 @@ def pairs_sharing(keys: Iterable[tuple[Hashable, int]]) -> Iterator[Pair]:
     for key, at in keys:
         if first.setdefault(key, at) != at:
             yield first[key], at
+
+
+def speed_versions(
+    positions: Mapping[tuple[int, str], int], labels: Sequence[Labels]
+) -> Iterator[Pair]:
+    """Recordings whose names, or whose labels, say that they are one at several speeds."""
+    plain = {
+        at: (without_suffix(name), SPEED_MARK.sub("", without_suffix(name)))
+        for (_, name), at in positions.items()
+    }
+    marked = {bare for name, bare in plain.values() if name != bare}
+    yield from pairs_sharing((bare, at) for at, (_, bare) in plain.items() if bare in marked)
+    made_from = ((row.get(SOURCE), at) for at, one in enumerate(labels) for row in one.rows)
+    yield from pairs_sharing(((str(name), labels[at].split), at) for name, at in made_from if name)
 
 
 def assign_splits(recordings: Sequence[Candidate], copies: Iterable[Pair] = ()) -> list[str | None]:

@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 from pipelines.console import note
-from pipelines.data.corpus import STATE_FILE, Corpus
+from pipelines.data.corpus import STATE_FILE, Corpus, read_state
 from pipelines.data.snapshots import TRAINING_SPLITS, Snapshot, Split
 from pipelines.data.trained_on import TRAINED_ON_FILE, TrainedOn
 from pipelines.storage import StoragePath
@@ -92,6 +92,16 @@ class RunCorpora:
     @property
     def fingerprints(self) -> dict[str, str]:
         return {name: snapshot.fingerprint for name, snapshot in self.snapshots.items()}
+
+    @property
+    def selections(self) -> dict[str, str]:
+        """The `--where` of each corpus that has one, as parameters of the run."""
+        settings = {name: read_state(root).get("settings", {}) for name, root in self.roots.items()}
+        return {
+            f"corpus.{name}.where": " and ".join(one["where"])
+            for name, one in settings.items()
+            if one.get("where")
+        }
 
     @property
     def training(self) -> dict[str, Split]:

@@ -55,6 +55,7 @@ def start_or_resume(
     document = plan.recipe.model_dump(mode="json")
     params = flatten(document) | {f"corpus.{k}.fingerprint": v for k, v in fingerprints.items()}
     params |= {f"corpus.{name}.location": root for name, root in corpora.roots.items()}
+    params |= corpora.selections
     run = _reopened(plan, stored, corpora, reached) if stored and stored["mlflow_run"] else None
     is_reopened = run is not None
     run = run or runs.start_run("train", plan.out.name, params, plan.out)

@@ -18,6 +18,7 @@ import soxr
 import torch
 
 from pipelines.data.corpus import SILENCE, Span
+from pipelines.data.segmenter import mono_of
 from pipelines.data.snapshots import Split
 from pipelines.train.recipe.schema import Batches
 from tsmnet.arrays import Audio
@@ -94,10 +95,11 @@ class CropSource:
         start = int(place * (max(0, segment.samples - size) + 1))
         try:
             audio, _ = soundfile.read(
-                io.BytesIO(segment.flac), size, start, dtype="float32", fill_value=0
+                io.BytesIO(segment.flac), size, start, dtype="float32", always_2d=True, fill_value=0
             )
         except soundfile.SoundFileError as error:
             raise TsmnetError(f"{segment.origin} is damaged: {first_line(error)}") from None
+        audio = mono_of(audio)
         if wanted_rate != segment.sample_rate:
             audio = soxr.resample(audio, segment.sample_rate, wanted_rate)[: self._batch.samples]
         return np.asarray(audio)

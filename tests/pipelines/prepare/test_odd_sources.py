@@ -77,7 +77,7 @@ def test_audio_under_any_other_name_is_prepared_and_the_rest_is_counted(prepare,
     files = {
         n: ffmpeg("-i", source, "-f", f, tmp_path / n).read_bytes() for n, f in formats.items()
     }
-    told = prepare(files | {"a.txt": b"words", "x.tar": tar(files | {"a.json": b"{}"})}).out
+    told = prepare(files | {"y.txt": b"words", "x.tar": tar(files | {"z.json": b"{}"})}).out
     assert len(prepare.splits()) == 8 and "rejects" not in told
     assert "2 files that cannot be read as audio" in told and "2 files named as something" in told
 

@@ -1,0 +1,1 @@
+"""Data sets whose labels follow their audio: `tsmnet stretch --labels`."""
