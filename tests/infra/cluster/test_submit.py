@@ -54,7 +54,7 @@ def test_from_audio_to_a_stretched_catalog_through_ray_job_submit(cluster, tmp_p
         traced = json.loads(output_of(job).splitlines()[-1])
     fingerprint = json.loads(cluster.s3.cat_file("tsmnet/corpus/corpus.json"))["fingerprint"]
     assert traced["corpora"] == [
-        {"name": name, "fingerprint": fingerprint, "location": "s3://tsmnet/corpus"}
+        {"name": name, "fingerprint": fingerprint, "location": "s3://tsmnet/corpus", "where": None}
         for name in ("fma", "musicnet")
     ]
     assert traced["code"]["digest"] == code_digest()
