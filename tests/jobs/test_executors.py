@@ -24,15 +24,15 @@ THAT_HANGS_MIDWAY = """
 import itertools, time
 from jobs.cli import main
 from pipelines.prepare.passes import worker
-from pipelines.work import runner
+from pipelines.work.ledger import Ledger
 
-def run(self, batches, real=runner.Ledger.absorb, calls=itertools.count(1)):
+def run(self, batches, real=Ledger.absorb, calls=itertools.count(1)):
     real(self, batches)
     if next(calls) == 2:
         print("midway", flush=True)
         time.sleep(600)
 
-worker.BATCH_FILES, runner.Ledger.absorb = 1, run
+worker.BATCH_FILES, Ledger.absorb = 1, run
 main()
 """
 WITHOUT_RAY = """
