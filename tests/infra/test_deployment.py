@@ -202,6 +202,8 @@ def test_each_ray_job_is_a_command_of_ours_for_this_cluster(job):
 def test_the_docs_use_only_our_commands_and_link_to_files_that_exist(page):
     text = page.read_text().replace("\\\n", " ")
     code = "".join(re.findall(r"(?s)```sh\n(.*?)```", text))
-    for line in re.findall(r"(?m)(?:^tsmnet |python -m jobs\.)([a-z][^|#`\n]*)", code):
+    for line in re.findall(
+        r"(?m)(?:^tsmnet |python -m jobs\.)([a-z](?:'[^'\n]*'|[^|#`\n])*)", code
+    ):
         assert parse(typer.main.get_command(app), shlex.split(line)), line
     assert all((page.parent / link).exists() for link in re.findall(r"\]\((?!http)([^)#]+)", text))
