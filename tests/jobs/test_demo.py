@@ -9,7 +9,7 @@ import soundfile
 from pipelines.environment import QUIET_CLIENTS, THIS_MACHINE_ONLY
 from tests.support.processes import COMMAND
 
-pytestmark = pytest.mark.ray
+pytestmark = [pytest.mark.ray, pytest.mark.full]
 STRACE = ["strace", "-f", "--seccomp-bpf", "-qq", "-e", "trace=connect", "-o", "trace"]
 
 

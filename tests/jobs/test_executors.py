@@ -72,7 +72,9 @@ def tracked(job):
     return run.info.status, run.data.params, metrics
 
 
-@pytest.mark.parametrize("job", OPTIONS)
+@pytest.mark.parametrize(
+    "job", ["prepare", "stretch", pytest.param("evaluate", marks=pytest.mark.full)]
+)
 def test_both_leave_the_same_and_each_resumes_the_other(tsmnet, ray_cluster, music, tmp_path, job):
     out, found = tmp_path / "out", []
     words = [*OPTIONS[job](music, out), "--workers", 1, "--start-timeout", 100]

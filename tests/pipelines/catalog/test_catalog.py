@@ -3,6 +3,7 @@ import re
 import sys
 from pathlib import Path
 
+import pytest
 import soundfile
 
 from pipelines.storage import storage_path
@@ -112,6 +113,7 @@ def test_a_killed_job_leaves_no_partial_output_and_repeats_nothing(tsmnet, anywh
 
 
 @needs_full_install
+@pytest.mark.full
 def test_workers_ignore_the_modules_of_the_users_folder(tmp_path, ray_cluster, monkeypatch):
     upload(storage_path(tmp_path), {"in/a.wav": encoded(tone()), "pipelines/__init__.py": b"1 / 0"})
     monkeypatch.chdir(tmp_path)

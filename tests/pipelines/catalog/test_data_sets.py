@@ -375,10 +375,10 @@ def test_a_packed_tar_stays_packed_and_a_cut_one_fails_alone(tsmnet, ending):
     assert [key for key, _ in tar_samples(storage_path(f"out/a.{ending}"))] == ["a_sp2"]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "make", [lambda n: shard(map(str, range(n))), parquet_file], ids=["tar", "parquet"]
 )
+@pytest.mark.full
 def test_a_shard_ten_times_the_size_takes_no_more_memory(tsmnet, make, request):
     peaks, name = [], f"a.{request.node.callspec.id}"
     for rows in (1, 48, 480):

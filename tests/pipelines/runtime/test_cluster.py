@@ -33,12 +33,14 @@ def with_a_quota():
     return [*WITH_A_QUOTA, *COMMAND]
 
 
+@pytest.mark.full
 def test_a_quota_counts_for_threads(words, with_a_quota):
     with started(*words, command=with_a_quota, OMP_NUM_THREADS="") as job:
         assert job.wait(180) == 0 and "Working on 1 thread\n" in output_of(job), output_of(job)
 
 
 @pytest.mark.ray
+@pytest.mark.full
 def test_local_is_the_embedded_ray_and_half_a_core_is_enough_for_it(words, with_a_quota):
     with started(*words, command=with_a_quota, RAY_ADDRESS="local") as job:
         assert job.wait(180) == 0 and "Ray, at this machine" in output_of(job), output_of(job)

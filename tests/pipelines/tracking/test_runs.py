@@ -85,6 +85,7 @@ def start_a_run_in(home, **variables):
 
 
 @pytest.mark.install
+@pytest.mark.full
 def test_either_sqlalchemy_opens_the_one_store_and_a_misplaced_one_is_fetched(tmp_path):
     older, home = tmp_path / "older", tmp_path / "homes/my café 100%25"
     install = ["install", "--quiet", "--no-deps", "--target", older, "sqlalchemy==2.0.*"]
