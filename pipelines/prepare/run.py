@@ -104,7 +104,10 @@ class _Preparation:
         summary = self.summary
         damaged_archives = planner.admit_archives()
         planner.drop_other_files()
+        tried = len(planner.labels)
         planner.attach_labels()
+        # Labels are known only after decoding, so that count has what `--where` then left out.
+        summary.encoded = max(0, summary.encoded - (tried - len(planner.labels)))
         found = Collector(request, self.space, self.source, self.base).collect(planner.labels)
         rejects = Rejects([*found.rejects, *damaged_archives], self.source.origin)
         summary.rejects = rejects.reasons

@@ -128,7 +128,8 @@ def test_a_filter_on_any_label(tsmnet, condition, taken):
         f"Would add {len(taken)} "
         in tsmnet("prepare", "folder", "in", "out", "--where", condition, "--dry-run").out
     )
-    tsmnet("prepare", "folder", "in", "out", "--where", condition)
+    for counts in (f"{len(taken)} now, 0 already", f"0 now, {len(taken)} already"):
+        assert counts in tsmnet("prepare", "folder", "in", "out", "--where", condition).out
     assert [row["source"] for row in samples()] == [f"{n}.wav" for n in taken]
 
 
