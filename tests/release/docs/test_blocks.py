@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 from pipelines.storage import storage_path
+from pipelines.tracking import runs
 from tests.release.docs import stand_ins
 from tests.support.archives import upload
 from tests.support.pages import PAGES, ROOT, blocks, commands
@@ -90,11 +91,20 @@ def shell(line, cwd=None):
     assert done.returncode == 0, f"{line}\n{done.stderr.decode(errors='replace')}"
 
 
+@pytest.fixture
+def empty_store(tmp_path, monkeypatch):
+    """A client that an earlier test made would still point at that test's store."""
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", f"sqlite:///{tmp_path}/mlflow.db")
+    runs.client.cache_clear()
+    yield
+    runs.client.cache_clear()
+
+
+@pytest.mark.usefixtures("empty_store")
 def test_every_block_runs(tsmnet, ray_cluster, s3_server, tmp_path, monkeypatch, subtests):
     if not all(map(shutil.which, ["rubberband", "sox"])):
         pytest.skip("needs rubberband and sox")
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("MLFLOW_TRACKING_URI", f"sqlite:///{tmp_path}/mlflow.db")
     stand_ins.make_files(s3_server)
     tsmnet("models", "import", "wsola", "speech")
     tsmnet("models", "promote", "models:/speech/1", "production")
