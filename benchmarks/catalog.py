@@ -21,7 +21,7 @@ from benchmarks.common import (
 )
 from tsmnet.models.loading import load_model
 from tsmnet.stretch.files.outputs import OutputSpec
-from tsmnet.stretch.files.sound import write_sounds
+from tsmnet.stretch.files.writing import write_outputs
 from tsmnet.stretch.spec import StretchSpec
 
 SPAWN = multiprocessing.get_context("spawn")
@@ -31,7 +31,7 @@ _model = cache(load_model)
 
 
 def _bare(out: Path, file: Path) -> None:
-    write_sounds(
+    write_outputs(
         _model(None),
         file,
         file.name,

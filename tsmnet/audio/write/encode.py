@@ -93,6 +93,13 @@ def _raise_if_full(folder: Path) -> None:
         probe.write(bytes(1 << 20))
 
 
+class _UnsyncedFile(soundfile.SoundFile):
+    """soundfile waits for the disk as it closes, though the tags are yet to rewrite the file."""
+
+    def flush(self) -> None:
+        pass
+
+
 class _SndfileWriter:
     def __init__(
         self, path: Path, encoding: Encoding, seconds: float, metadata: Mapping[str, str]
@@ -124,7 +131,7 @@ class _SndfileWriter:
             )
             level = 1 - float(np.interp(each, VORBIS_KILOBITS, np.linspace(0, 1, 11)))
         self._is_32_bit_sized = container in ("WAV", "WAVEX", "AIFF")
-        self._file = soundfile.SoundFile(
+        self._file = _UnsyncedFile(
             # Bytes allow a name that is not UTF-8, but Windows would read them in its code page.
             str(path) if sys.platform == "win32" else os.fsencode(path),
             "w",

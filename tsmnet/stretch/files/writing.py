@@ -31,10 +31,10 @@ def write_outputs(
     report: Callable[[float], None] = lambda _: None,
 ) -> list[Stretched]:
     """`name` stands for the source in messages, and `report` gets the share that is done."""
-    with AudioReader(source, name) as reader:
+    with AudioReader(source, name, keeps_clock=True) as reader:
         muxers = [muxer_of(wanted, reader) for wanted in output_specs]
-    plain = [wanted for wanted, muxer in zip(output_specs, muxers, strict=True) if not muxer]
-    sounds = iter(write_sounds(model, source, name, plain, folder, report=report) if plain else ())
+        plain = [wanted for wanted, muxer in zip(output_specs, muxers, strict=True) if not muxer]
+        sounds = iter(plain and write_sounds(model, source, reader, plain, folder, report=report))
     return [
         write_tracks(model, source, name, wanted, folder / f"tracks{number}", report=report)
         if muxers[number]
@@ -95,9 +95,8 @@ def write_tracks(
             results[index] = first
             continue
         track = replace(track, time_map=first.time_map if first else None)
-        (results[index],) = write_sounds(
-            model, source, name, [track], scratch, report=report, track=index
-        )
+        with AudioReader(source, name, keeps_clock=True, track=index) as reader:
+            (results[index],) = write_sounds(model, source, reader, [track], scratch, report=report)
         first = first or results[index]
     if own_rate and first and first.change:
         fps = Fraction(min(max(own_rate * first.change.speed, 1), 240)).limit_denominator(1001)
