@@ -14,6 +14,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import IO, Any, cast
 
+import indexed_bzip2
 import inflate64
 
 from pipelines.data.archives import ARCHIVE_ERRORS, CHUNK, ExpansionError, check_expansion
@@ -26,6 +27,7 @@ _this_thread = threading.local()
 DEFLATE64 = 9  # as Windows packs large folders
 UTF_8_FLAG = 1 << 11
 STEP = 4096  # bytes to unpack at a time, by a method whose output cannot be bounded
+MOST_HELD = 32 << 20  # packed bytes of a member; nearly every song has fewer
 
 
 @dataclass(frozen=True)
@@ -156,10 +158,18 @@ def _chunks(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Iterator[bytes
     packed.compress_type, packed.file_size = zipfile.ZIP_STORED, member.compress_size
     del packed.CRC
     with archive.open(packed) as stream:
-        if member.compress_type == zipfile.ZIP_BZIP2:
-            yield from iter(partial(bz2.BZ2File(stream).read, CHUNK), b"")
-            return
         try:
-            yield from map(inflate64.Inflater().inflate, iter(partial(stream.read, STEP), b""))
-        except ValueError as error:
+            if member.compress_type == DEFLATE64:
+                yield from map(inflate64.Inflater().inflate, iter(partial(stream.read, STEP), b""))
+            else:
+                with _bzip2_reader(stream, member.compress_size) as unpacked:
+                    yield from iter(partial(unpacked.read, CHUNK), b"")
+        except (ValueError, RuntimeError) as error:
             raise zipfile.BadZipFile(str(error)) from None
+
+
+def _bzip2_reader(stream: IO[bytes], size: int) -> Any:
+    """indexed_bzip2 is four times as fast, but seeks, and would take an outage for damage."""
+    if size > MOST_HELD:
+        return bz2.BZ2File(stream)
+    return indexed_bzip2.open(io.BytesIO(stream.read()), parallelization=1)

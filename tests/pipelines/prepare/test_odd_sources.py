@@ -13,6 +13,7 @@ import pyarrow as pa
 import pytest
 import soundfile
 
+from pipelines.prepare.source import content
 from tests.pipelines.prepare.test_archives import parquet
 from tests.support.archives import tar, zipped
 from tests.support.audio import decibels, encoded, ffmpeg, noise, tone, write
@@ -49,8 +50,17 @@ def test_zstd_deflate64_bzip2_and_lzma_are_read_and_their_damage_is_seen(prepare
     damaged = {
         "e.tar.zst": zstd[:20_000],
         "f.zip": files["a.zip"][:999] + b"?" + files["a.zip"][1000:],
+        "g.zip": files["c.zip"][:999] + b"?" + files["c.zip"][1000:],
     }
-    assert "2 undecodable" in prepare(damaged, "--max-rejects", 0.5).out
+    assert "3 undecodable" in prepare(damaged, "--max-rejects", 0.5).out
+
+
+def test_a_bzip2_member_that_is_too_large_to_hold_is_streamed(monkeypatch):
+    sound = recording(1)
+    archive = zipfile.ZipFile(io.BytesIO(zipped({"a.wav": sound}, zipfile.ZIP_BZIP2)))
+    for most in (content.MOST_HELD, 0):
+        monkeypatch.setattr(content, "MOST_HELD", most)
+        assert content.open_member(archive, archive.getinfo("a.wav")).read() == sound
 
 
 @pytest.mark.parametrize(
