@@ -19,8 +19,14 @@ class Quantiser:
         """In the top bits of int32. What needs no rounding, as silence does not, stays exact."""
         scale = 2.0 ** (self._bits - 1)
         values = (audio.astype(np.float64) if self._bits > 24 else audio) * scale
-        whole = np.rint(values)
         if self._bits == DITHERED_BITS:
-            one, other = self._random.random((audio.shape[1], len(audio), 2), np.float32).T
-            whole = np.where(np.abs(values - whole) < EXACT, whole, np.rint(values + one - other))
-        return np.clip(whole, -scale, scale - 1).astype(np.int32) << (32 - self._bits)
+            values += self._dither(*audio.shape) * (np.abs(values - np.rint(values)) >= EXACT)
+        whole = np.rint(values, out=values).clip(-scale, scale - 1, out=values).astype(np.int32)
+        whole <<= 32 - self._bits
+        return whole
+
+    def _dither(self, channels: int, samples: int) -> Audio:
+        """Triangular, as the difference between the two halves of one draw."""
+        draws = self._random.integers(1 << 32, size=(samples, channels), dtype=np.uint32)
+        steps = (draws >> 16).view(np.int32) - (draws & 0xFFFF).view(np.int32)
+        return steps.T.astype(np.float32, order="C") * np.float32(2**-16)
