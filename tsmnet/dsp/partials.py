@@ -18,10 +18,25 @@ import numpy as np
 from tsmnet.arrays import Floats
 from tsmnet.dsp.buffers.track import Excerpt
 from tsmnet.dsp.kernels.compiled import compiled, inlined
-from tsmnet.dsp.kernels.rows import log
-from tsmnet.dsp.kernels.simd import LANES, load, repeat, sqrt, store, transpose
+from tsmnet.dsp.kernels.rows import SLACK, clip, log, phasor, where
+from tsmnet.dsp.kernels.simd import (
+    LANES,
+    Vector,
+    absolute,
+    is_below,
+    load,
+    load_one,
+    maximum,
+    minimum,
+    picked,
+    repeat,
+    sqrt,
+    store,
+    total,
+    transpose,
+)
 from tsmnet.dsp.phase_vocoder import QUIET, PhaseVocoder
-from tsmnet.dsp.spectra.fft import Planes
+from tsmnet.dsp.spectra.fft import Complex, Planes
 from tsmnet.dsp.spectra.overlap import OverlapAdd
 from tsmnet.dsp.spectra.stft import Positions
 
@@ -49,18 +64,18 @@ LEAD_IN, FOLLOW = 0.5, 8.0  # its pull before and after that, against 1 for cont
 AGREEMENT = 0.5, 0.85
 
 
-def _record(kind: str, names: str) -> np.dtype:
-    return np.dtype([(name, kind) for name in names.split()], align=True)
-
-
 # What the caller knows of each frame. A shift leads from the frame's place to the waveform's.
-AIM = _record("f8", "shift trust exact attack_shift is_near_attack noisiness")
-# One vector for a bin, or summed for a peak. A moment is power x bin.
-PEAK = _record("f4", "x y power moment last_power last_moment change_power prominence")
-# What is decided for a peak. `locked` is how far it moves with the waveform.
-TURN = _record("f4", "cosine sine held locked")
+AIM_FIELDS = ("shift", "trust", "exact", "attack_shift", "is_near_attack", "noisiness")
+AIM = np.dtype([(name, "f8") for name in AIM_FIELDS], align=True)
 Record = Any  # one of those, in compiled code
-COSINE, SINE, HELD, SIZE, TAKEN = range(5)  # the rows of vectors that the bins remember
+# The lanes of a bin's vector, which are summed for a peak. A moment is power x bin.
+X, Y, POWER, MOMENT, LAST_POWER, LAST_MOMENT, CHANGE_POWER, PROMINENCE = range(LANES)
+# The rows of what is decided for each peak. `LOCKED` is how far it moves with the waveform.
+COSINE, SINE, HELD, LOCKED = range(4)
+SIZE, TAKEN = range(HELD + 1, HELD + 3)  # the rows that the bins remember, after those three
+# The rows of what is found of each peak. Its place is in bins, and its rise is in power.
+PLACE, CHANGED, RISEN = range(LOCKED + 1, LOCKED + 4)
+TINY = 1e-36
 AROUND = 5  # the level around a bin is the mean of this many sums of this many bins
 EDGE = 2 * LANES  # bins that are mirrored beyond either end
 TO_DB = 10 / math.log(10)
@@ -111,8 +126,7 @@ class PartialVocoder(PhaseVocoder):
         last = int(taken[0]) - self.hop if self._last is None else self._last
         spectra, onward = self.analysed(taken, source)
         held = np.empty_like(spectra[: len(taken)])
-        paces = (taken - np.r_[last, taken[:-1]]) / self.hop
-        angle = 2 * math.pi / self.size
+        paces = (taken - np.concatenate(([last], taken[:-1]))) / self.hop
         _turn_peaks(
             spectra,
             onward,
@@ -122,7 +136,7 @@ class PartialVocoder(PhaseVocoder):
             self._memory,
             self._settings,
             held,
-            angle,
+            self.size,
             self.hop,
         )
         self.play(centres, spectra[: len(taken)])
@@ -144,27 +158,25 @@ def _turn_peaks(
     memory: Floats,
     settings: Holding,
     held: Planes,
-    angle_a_bin: float,
+    size: int,
     hop: int,
 ) -> None:
     """Rotates the frames in place, and fills `held`. `paces` are the source's steps, in hops."""
-    channels, width = now.shape[1], now.shape[3]
-    bins = round(math.pi / angle_a_bin) + 1
-    tables = np.empty((channels + 1, width * LANES), np.float32)  # the last is their sum
-    by_bin = tables.view(PEAK)
+    channels, width, bins = now.shape[1], now.shape[3], size // 2 + 1
+    mine = int(channels > 1)  # a lone channel's peaks are the shared ones
+    tables = np.empty((channels + mine, width * LANES), np.float32)  # the last is their sum
     levels = np.zeros((2, width + 2 * EDGE + LANES), np.float32)
     numbers = np.empty(width, np.float32)
     for b in range(width):
         numbers[b] = b
-    peaks = np.empty((2, bins), np.uint32)  # of each bin: shared, and in one channel
-    turns = np.empty((2, bins), TURN)  # of each of those peaks
-    vectors = np.empty(bins * LANES, np.float32)
-    sums = vectors.view(PEAK)
+    peaks = np.zeros((2, width), np.float32)  # of each bin: shared, and in one channel
+    turns = np.zeros((3, RISEN + 1, width + SLACK), np.float32)  # of those; the last is scratch
+    sums = np.empty((width + LANES) * LANES, np.float32)
     shares = np.zeros(width, np.float32)
     for frame in range(len(onward)):
         aim, pace = aims[frame], max(paces[frame], 0.01)
         # The source's next hop has the pitch of another moment than the frames' own step has.
-        glide = angle_a_bin * hop * (pace - 1) / (2 * pace)
+        glide = hop / size * (pace - 1) / (2 * pace)
         for channel in range(channels):
             here, table = now[frame, channel], tables[channel]
             _stand_out(here, bins, levels)
@@ -173,36 +185,32 @@ def _turn_peaks(
                 offer, taken = offers[frame, channel, b], memory[channel, TAKEN, b]
                 pull = LEAD_IN * max(offer, 1 - aim.exact) + FOLLOW * taken
                 u, v = pull * guides[frame, channel, 0, b], pull * guides[frame, channel, 1, b]
-                by_bin[channel, b].x += u * here[0, b] + v * here[1, b]
-                by_bin[channel, b].y += v * here[0, b] - u * here[1, b]
-        for at in range(0, width * LANES, LANES):
+                table[b * LANES + X] += u * here[0, b] + v * here[1, b]
+                table[b * LANES + Y] += v * here[0, b] - u * here[1, b]
+        for at in range(0, mine * width * LANES, LANES):
             both = repeat(0)
             for channel in range(channels):
                 both += load(tables, channel * width * LANES + at)
             store(tables, channels * width * LANES + at, both)
-        count = _sum_by_peak(tables[channels], by_bin[channels], peaks[0], vectors)
-        _turn_together(sums[:count], aim, pace, glide, angle_a_bin, settings, turns[0])
+        count = _judge(
+            tables[channels - 1 + mine],
+            bins,
+            aim.noisiness,
+            glide,
+            settings,
+            sums,
+            peaks[0],
+            turns[0],
+        )
+        _turn_together(count, aim, pace, size, turns[0])
         for channel in range(channels):
             here, own = now[frame, channel], memory[channel]
-            mine = int(channels > 1)  # a lone channel's peaks are the shared ones
             if mine:
-                count = _sum_by_peak(tables[channel], by_bin[channel], peaks[1], vectors)
-                _turn_apart(sums[:count], aim, pace, glide, settings, peaks[0], turns)
-            for b in range(bins):
-                peak = peaks[mine, b]
-                share = turns[mine, peak].held
-                kind = mine * (share > UNHELD)
-                own[COSINE, b] = turns[kind, peaks[kind, b]].cosine
-                own[SINE, b] = turns[kind, peaks[kind, b]].sine
-                # A frame that reaches back before an attack would start a new partial early.
-                most = own[HELD, b] if aim.is_near_attack else np.float32(1)
-                shares[b] = min(share * (1 - turns[mine, peak].locked), most)
-                own[HELD, b] = share
-            for b in range(0, width, LANES):
-                cosine, sine = load(own, COSINE * width + b), load(own, SINE * width + b)
-                x, y = load(here, b), load(here, width + b)
-                store(here, b, x * cosine - y * sine)
-                store(here, width + b, x * sine + y * cosine)
+                count = _judge(
+                    tables[channel], bins, aim.noisiness, glide, settings, sums, peaks[1], turns[1]
+                )
+                _turn_apart(count, aim, pace, peaks[0, :bins], turns)
+            _rotate(here, peaks, turns, mine, aim.is_near_attack, own, shares)
             if len(offers):
                 _hand_over(here, guides[frame, channel], offers[frame, channel], own, shares)
             for b in range(0, width, LANES):
@@ -246,7 +254,7 @@ def _tabulate(
         power, last = x * x + y * y, load(memory, SIZE * width + b)
         change = sqrt(u * u + v * v) - last
         prominence = load(levels, b) + WAS_HELD_DB * load(memory, HELD * width + b)
-        fields = (  # of `PEAK`, for eight bins
+        fields = (  # from `X` to `PROMINENCE`, for eight bins
             aim_x * x + aim_y * y,
             aim_y * x - aim_x * y,
             power,
@@ -263,85 +271,135 @@ def _tabulate(
 
 
 @inlined
-def _sum_by_peak(table: Floats, bins: np.ndarray, peaks: np.ndarray, sums: Floats) -> int:
+def _sum_by_peak(table: Floats, bins: int, peaks: Floats, sums: Floats) -> int:
     """A peak reaches to the next valley. Branchless, because valleys come unpredictably."""
-    peak, last = np.uint32(0), len(peaks) - 1
-    running = repeat(0)
-    before = power = bins[0].power
-    for b in range(len(peaks)):
-        running += load(table, b * LANES)
+    peak, running, stays = np.uint32(0), repeat(0), np.float32(0)
+    before = power = table[POWER]
+    for b in range(bins):
+        running = running * stays + load(table, b * LANES)
         store(sums, peak * LANES, running)
-        peaks[b] = peak
-        after = bins[min(b + 1, last)].power
+        peaks[b] = np.int32(peak)
+        after = table[np.uint64(min(b + 1, bins - 1) * LANES + POWER)]
         is_valley = (before > power) & (power <= after)
         peak += np.uint32(is_valley)
-        running *= np.float32(1 - np.int32(is_valley))
+        stays = np.float32(1 - np.int32(is_valley))
         before, power = power, after
-    return peaks[last] + 1
+    for b in range(bins, len(peaks)):
+        peaks[b] = peaks[bins - 1]
+    return int(peaks[bins - 1]) + 1
+
+
+@compiled
+def _judge(
+    table: Floats,
+    bins: int,
+    noisiness: float,
+    glide: float,
+    settings: Holding,
+    sums: Floats,
+    peaks: Floats,
+    turns: Floats,
+) -> int:
+    """Counts the peaks. Each gets its findings, how far it is held, and its continued rotation."""
+    count, row = _sum_by_peak(table, bins, peaks, sums), turns.shape[1]
+    for peak in range(count, count + LANES):
+        store(sums, peak * LANES, repeat(0))
+    whole = repeat(0)
+    for peak in range(0, count, LANES):
+        transpose(sums, peak * LANES)
+        whole += _summed(sums, peak, POWER)
+    # Added to each peak's rotation, so that rounding noise sets no phase for a later note.
+    rest = QUIET * total(whole) + TINY
+    for peak in range(0, count, LANES):
+        power, last = _summed(sums, peak, POWER) + TINY, _summed(sums, peak, LAST_POWER)
+        place, rise = _summed(sums, peak, MOMENT) / power, power / (last + 1e-6 * power + TINY)
+        change = sqrt(_summed(sums, peak, CHANGE_POWER) / (power + last))
+        standing = _summed(sums, peak, PROMINENCE) / power + STEADY_DB * _ramp(change, STEADY)
+        least = is_below(place, settings.low_bin) * (1 - noisiness)
+        held = maximum(_ramp(standing, PROMINENCE_DB), least)
+        held = minimum(held, _ramp(change, (settings.most_change, settings.least_change)))
+        store(turns, HELD * row + peak, minimum(held, _ramp(rise, RISE)))
+        store(turns, PLACE * row + peak, place)
+        store(turns, CHANGED * row + peak, maximum(change - LEAST_CHANGE, 0))
+        store(turns, RISEN * row + peak, rise)
+    for peak in range(0, count, LANES):
+        last = _summed(sums, peak, LAST_POWER)
+        step = load(turns, PLACE * row + peak) - _summed(sums, peak, LAST_MOMENT) / (last + TINY)
+        glides = is_below(0, load(turns, HELD * row + peak)) * is_below(1e-30, last)
+        continued = _unit(_summed(sums, peak, X) + rest, _summed(sums, peak, Y))
+        _set_rotation(turns, peak, _product(continued, phasor(glides * glide * step)))
+    return count
 
 
 @inlined
-def _turn_together(
-    sums: np.ndarray,
-    aim: Record,
-    pace: float,
-    glide: float,
-    angle_a_bin: float,
-    settings: Holding,
-    turns: np.ndarray,
-) -> None:
-    rest = _rest(sums)
-    for peak in range(len(sums)):
-        place, held, change, rise = _judged(sums, peak, aim.noisiness, settings)
-        x, y = _continued(sums, peak, rest, place, glide if held else 0.0)
-        unheld = UNHELD_TURN * _ramp(held, (UNHELD, 0.0))
-        limit, shift = aim.trust * (min(change, MOST_TURN) + unheld), aim.shift
-        newness = rise - (NEW_AT_ATTACK if aim.is_near_attack else NEW)
-        if newness > 0:
-            limit, shift = limit + newness, aim.attack_shift
-        gliding, locked = aim.exact * _ramp(change, GLIDING), 0.0
-        if limit + gliding > 0:
-            angle, capture = angle_a_bin * place * shift, gliding * _capture(change, pace)
-            x, y, is_there = _toward(x, y, math.cos(angle), math.sin(angle), limit, capture)
-            locked = gliding * is_there
-        turns[peak].cosine, turns[peak].sine = x, y
-        turns[peak].held, turns[peak].locked = held, locked
-
-
-@inlined
-def _turn_apart(
-    sums: np.ndarray,
-    aim: Record,
-    pace: float,
-    glide: float,
-    settings: Holding,
-    shared_peaks: np.ndarray,
-    turns: np.ndarray,
-) -> None:
-    """From turns[0] to turns[1]. A peak that is not held takes each bin's shared rotation."""
-    rest = _rest(sums)
-    for peak in range(len(sums)):
-        place, held, change, _ = _judged(sums, peak, aim.noisiness, settings)
-        shared = shared_peaks[min(int(place + 0.5), len(shared_peaks) - 1)]
+def _turn_together(count: int, aim: Record, pace: float, size: int, turns: Floats) -> None:
+    row = turns.shape[1]
+    for peak in range(0, count, LANES):
+        change = load(turns, CHANGED * row + peak)
+        unheld = UNHELD_TURN * _ramp(load(turns, HELD * row + peak), (UNHELD, 0.0))
+        newness = load(turns, RISEN * row + peak) - (NEW_AT_ATTACK if aim.is_near_attack else NEW)
+        limit = aim.trust * (minimum(change, MOST_TURN) + unheld) + maximum(newness, 0)
+        shift = where(is_below(0, newness), repeat(aim.attack_shift), repeat(aim.shift))
+        waveform = phasor(load(turns, PLACE * row + peak) * shift * (1 / size))
         gliding = aim.exact * _ramp(change, GLIDING)
-        locked = min(gliding, turns[0, shared].locked)
-        if held > UNHELD:
-            x, y = _continued(sums, peak, rest, place, glide)
-            limit = min(1.5 * change + 1e-3, MOST_CHANNEL_TURN)
-            limit += UNHELD_TURN * _ramp(held, (2 * UNHELD, UNHELD))
-            u, v = _unit(turns[0, shared].cosine, turns[0, shared].sine)
-            x, y, is_there = _toward(x, y, u, v, limit, gliding * _capture(change, pace))
-            turns[1, peak].cosine, turns[1, peak].sine = x, y
-            locked *= is_there
-        turns[1, peak].held, turns[1, peak].locked = held, locked
+        is_there = _turn_toward(turns, peak, waveform, limit, gliding * _capture(change, pace))
+        store(turns, LOCKED * row + peak, gliding * is_there)
+
+
+@inlined
+def _turn_apart(count: int, aim: Record, pace: float, shared_peaks: Floats, turns: Floats) -> None:
+    """Turns those of turns[1] toward the shared peaks at their places."""
+    own, shared, row = turns[1], turns[2], turns.shape[2]
+    for peak in range(count):
+        place = np.uint64(min(int(own[PLACE, peak] + 0.5), len(shared_peaks) - 1))
+        for field in (COSINE, SINE, LOCKED):
+            shared[field, peak] = turns[0, field, np.uint32(shared_peaks[place])]
+    for peak in range(0, count, LANES):
+        held, change = load(own, HELD * row + peak), load(own, CHANGED * row + peak)
+        gliding = aim.exact * _ramp(change, GLIDING)
+        limit = minimum(1.5 * change + 1e-3, MOST_CHANNEL_TURN)
+        limit += UNHELD_TURN * _ramp(held, (2 * UNHELD, UNHELD))
+        capture = gliding * _capture(change, pace)
+        is_there = _turn_toward(own, peak, _rotation(shared, peak), limit, capture)
+        locked = minimum(gliding, load(shared, LOCKED * row + peak))
+        store(own, LOCKED * row + peak, locked * maximum(is_there, 1 - is_below(UNHELD, held)))
+
+
+@inlined
+def _rotate(
+    here: Floats,
+    peaks: Floats,
+    turns: Floats,
+    mine: int,
+    is_near_attack: float,
+    memory: Floats,
+    shares: Floats,
+) -> None:
+    """A peak that is not held takes each bin's shared rotation."""
+    width, own, own_peaks = here.shape[1], turns[mine], peaks[mine]
+    for b in range(0, width, LANES):
+        share = _by_bin(own, HELD, own_peaks, b)
+        is_own = is_below(UNHELD, share)
+        for part in (COSINE, SINE):
+            both = _by_bin(own, part, own_peaks, b), _by_bin(turns[0], part, peaks[0], b)
+            store(memory, part * width + b, where(is_own, both[0], both[1]))
+        x, y = _product((load(here, b), load(here, width + b)), _rotation(memory, b))
+        store(here, b, x)
+        store(here, width + b, y)
+        # A frame that reaches back before an attack would start a new partial early.
+        most = load(memory, HELD * width + b) if is_near_attack else repeat(1)
+        store(shares, b, minimum(share * (1 - _by_bin(own, LOCKED, own_peaks, b)), most))
+        store(memory, HELD * width + b, share)
 
 
 @inlined
 def _hand_over(here: Floats, guide: Floats, offers: Floats, memory: Floats, shares: Floats) -> None:
     for b, offer in enumerate(offers):
-        x, y = _unit(here[0, b], here[1, b])
-        u, v = _unit(guide[0, b], guide[1, b])
-        agreement = max(_ramp(x * u + y * v, AGREEMENT), memory[TAKEN, b])
+        x, y = np.float64(here[0, b]), np.float64(here[1, b])
+        u, v = np.float64(guide[0, b]), np.float64(guide[1, b])
+        cosine = (x * u + y * v) / math.sqrt((x * x + y * y) * (u * u + v * v) + 1e-280)
+        agreement = min((cosine - AGREEMENT[0]) / (AGREEMENT[1] - AGREEMENT[0]), 1)
+        agreement = max(agreement, memory[TAKEN, b])
         memory[TAKEN, b] = agreement * min(2 * offer, 1)
         for part in range(2):
             here[part, b] += (guide[part, b] - here[part, b]) * offer * agreement
@@ -349,69 +407,63 @@ def _hand_over(here: Floats, guide: Floats, offers: Floats, memory: Floats, shar
 
 
 @inlined
-def _judged(
-    sums: np.ndarray, peak: int, noisiness: float, settings: Holding
-) -> tuple[float, float, float, float]:
-    """A peak's place in bins, how far it is held, how much it changes, and how much it rises."""
-    power, last = np.float64(sums[peak].power) + 1e-60, np.float64(sums[peak].last_power)
-    place, rise = sums[peak].moment / power, power / (last + 1e-60)
-    change = math.sqrt(sums[peak].change_power / (power + last))
-    prominence = _ramp(
-        sums[peak].prominence / power + STEADY_DB * _ramp(change, STEADY), PROMINENCE_DB
-    )
-    if place < settings.low_bin:
-        prominence = max(prominence, 1 - noisiness)
-    held = min(
-        prominence, _ramp(change, (settings.most_change, settings.least_change)), _ramp(rise, RISE)
-    )
-    return place, held, max(change - LEAST_CHANGE, 0), rise
+def _turn_toward(turns: Floats, peak: int, aim: Complex, limit: Vector, capture: Vector) -> Vector:
+    """Gives 1 for the peaks that got there."""
+    (x, y), (u, v) = _rotation(turns, peak), aim
+    limit, reach = minimum(limit, 1e3), minimum(maximum(limit, capture), 1e3)
+    # By the chord, because the cosine of a small angle is lost in rounding.
+    chord = (x - u) * (x - u) + (y - v) * (y - v)
+    is_there = is_below(chord * (1 + reach * reach), 4 * reach * reach)
+    scale = 1 / (1 + limit * limit)
+    sine = (4 * is_below(y * u, x * v) - 2) * limit * scale
+    x, y = _product((x, y), ((1 - limit * limit) * scale, sine))
+    _set_rotation(turns, peak, (where(is_there, u, x), where(is_there, v, y)))
+    return is_there
 
 
 @inlined
-def _continued(
-    sums: np.ndarray, peak: int, rest: float, place: float, glide: float
-) -> tuple[float, float]:
-    x, y = _unit(sums[peak].x + rest, sums[peak].y)
-    if not glide or sums[peak].last_power < 1e-30:
-        return x, y
-    angle = glide * (place - sums[peak].last_moment / np.float64(sums[peak].last_power))
-    u, v = math.cos(angle), math.sin(angle)
-    return x * u - y * v, x * v + y * u
+def _summed(sums: Floats, peak: int, field: int) -> Vector:
+    """Of eight peaks, once their vectors are transposed."""
+    return load(sums, (peak + field) * LANES)
 
 
 @inlined
-def _toward(
-    x: float, y: float, u: float, v: float, limit: float, capture: float
-) -> tuple[float, float, bool]:
-    """Turns x + j y toward u + j v, and says whether it got there."""
-    limit, reach = min(limit, 1e3), min(max(limit, capture), 1e3)
-    if (x * u + y * v) * (1 + reach * reach) >= 1 - reach * reach:
-        return u, v, True
-    cosine, sine = _unit(1 - limit * limit, 2 * limit if x * v > y * u else -2 * limit)
-    return x * cosine - y * sine, x * sine + y * cosine, False
+def _by_bin(turns: Floats, row: int, peaks: Floats, b: int) -> Vector:
+    """Eight bins belong to no more than the eight peaks from the first one's on."""
+    values = load(turns, row * turns.shape[1] + int(peaks[np.uint64(b)]))
+    return picked(values, load(peaks, b) - load_one(peaks, b))
 
 
 @inlined
-def _capture(change: float, pace: float) -> float:
-    return CAPTURE + STRAINED_CAPTURE * change * abs(pace - 1)
+def _rotation(rows: Floats, at: int) -> Complex:
+    return load(rows, COSINE * rows.shape[1] + at), load(rows, SINE * rows.shape[1] + at)
 
 
 @inlined
-def _rest(sums: np.ndarray) -> float:
-    """Added to each peak's rotation, so that rounding noise sets no phase for a later note."""
-    rest = 1e-60
-    for peak in range(len(sums)):
-        rest += QUIET * sums[peak].power
-    return rest
+def _set_rotation(rows: Floats, at: int, rotation: Complex) -> None:
+    store(rows, COSINE * rows.shape[1] + at, rotation[0])
+    store(rows, SINE * rows.shape[1] + at, rotation[1])
 
 
 @inlined
-def _ramp(value: float, ends: tuple[float, float]) -> float:
-    return min(max((value - ends[0]) * (1 / (ends[1] - ends[0])), 0), 1)
+def _product(one: Complex, other: Complex) -> Complex:
+    return one[0] * other[0] - one[1] * other[1], one[0] * other[1] + one[1] * other[0]
 
 
 @inlined
-def _unit(x: float, y: float) -> tuple[float, float]:
-    real, imag = np.float64(x), np.float64(y)
-    scale = 1 / math.sqrt(real * real + imag * imag + 1e-140)
-    return real * scale, imag * scale
+def _capture(change: Vector, pace: float) -> Vector:
+    return CAPTURE + STRAINED_CAPTURE * abs(pace - 1) * change
+
+
+@inlined
+def _ramp(value: Vector, ends: tuple[float, float]) -> Vector:
+    return clip((value - ends[0]) * (1 / (ends[1] - ends[0])), 0, 1)
+
+
+@inlined
+def _unit(x: Vector, y: Vector) -> Complex:
+    """Scaled first, because the squares of powers would leave the range of a float."""
+    scale = 1 / maximum(maximum(absolute(x), absolute(y)), TINY)
+    x, y = x * scale, y * scale
+    scale = 1 / sqrt(x * x + y * y + TINY)
+    return x * scale, y * scale

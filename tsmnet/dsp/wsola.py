@@ -10,10 +10,11 @@ from numpy.typing import NDArray
 from tsmnet.arrays import Audio, Floats
 from tsmnet.dsp.buffers.track import Excerpt
 from tsmnet.dsp.kernels.compiled import compiled, inlined
+from tsmnet.dsp.kernels.simd import LANES, Vector, load, load_one, maximum, repeat, sqrt, store
 from tsmnet.dsp.spectra.stft import Positions
 
 SEARCH_RATE = 11025  # the coarse search; its best place is then refined at the full rate
-UNROLLED = 8  # samples that `_correlate` takes at a time
+LAGS_AT_ONCE = 7 * LANES  # which fills the registers
 FLAT = 1e-7  # a peak with less bend than this says nothing about fractions of a sample
 
 # What the search carries from frame to frame:
@@ -62,7 +63,7 @@ class WsolaAligner:
             pinned,
             self._state,
             hop=self.hop,
-            size=self.compared // self._step // UNROLLED * UNROLLED,
+            size=self.compared // self._step // LANES * LANES,
             reach=self.reach // self._step,
             step=self._step,
             distance_cost=self.distance_cost,
@@ -98,10 +99,16 @@ def _align(
     is_unbroken = np.zeros(len(wanted), np.bool_)
     # Compared where the two frames cross over; anywhere else a glide would come out early or late.
     half = (size * step + hop) // 2
-    template = np.empty(size, np.float32)
-    around = np.empty(size + 2 * reach + 1, np.float32)
-    dots = np.empty(2 * reach + 1, np.float32)
-    energies = np.empty(2 * reach + 1)
+    low = high = int(state[LAST_PLACE]) + hop
+    for place in wanted:
+        low, high = (
+            min(low, place - (reach + 3) * step),
+            max(high, place + (reach + 3) * step + hop),
+        )
+    low = max(0, low - half)
+    coarse = _decimated(audio, low, high - half + size * step, step)
+    scores = np.empty(2 * reach + LAGS_AT_ONCE, np.float32)
+    work = np.zeros((2, size + len(scores)), np.float32)
     for frame in range(len(wanted)):
         if pinned[frame]:
             state[LAST_PLACE], state[LAST_DELAY], state[LAST_FIT] = wanted[frame], 0, 0
@@ -113,28 +120,8 @@ def _align(
             is_unbroken[frame], state[LAST_PLACE] = state[LAST_UNBROKEN], natural
             continue
         first = wanted[frame] - reach * step
-        dots[:] = 0
-        energies[:] = 0
-        own = 0.0
-        for row in audio:
-            _decimate(row[natural - half :], step, template)
-            _decimate(row[first - half :], step, around)
-            own += _correlate(template, around, dots, energies)
-        best, best_score = reach, -9.0  # below any score
-        for lag in range(2 * reach + 1):
-            dots[lag] /= math.sqrt(own * max(energies[lag], 1e-6 * own) + 1e-100)
-            dots[lag] -= distance_cost / reach * abs(lag - reach)
-        for lag in range(2 * reach + 1):
-            if dots[lag] > best_score:
-                best, best_score = lag, dots[lag]
-        for _ in range(most_climb):
-            here = _plain(dots, best, distance_cost)
-            if _plain(dots, max(best - 1, 0), distance_cost) > here:
-                best -= 1
-            elif _plain(dots, min(best + 1, 2 * reach), distance_cost) > here:
-                best += 1
-            else:
-                break
+        _correlate(coarse, natural - half - low, first - half - low, size, reach, work, scores)
+        best = _best_lag(scores, reach, distance_cost, most_climb)
         place, delay, fit = first + best * step, state[LAST_DELAY], state[LAST_FIT]
         if abs(place - natural) <= step:
             place = natural  # an unbroken continuation fits perfectly, and proves nothing new
@@ -152,44 +139,100 @@ def _align(
 
 
 @inlined
-def _plain(scores: Floats, lag: int, distance_cost: float) -> float:
-    """The fit at this lag, without its cost."""
-    reach = len(scores) // 2
-    return float(scores[lag] + distance_cost / reach * abs(lag - reach))
+def _best_lag(fits: Floats, reach: int, distance_cost: float, most_climb: int) -> int:
+    cost = distance_cost / reach
+    best, best_score = reach, -9.0  # below any score
+    for lag in range(2 * reach + 1):
+        score = fits[lag] - cost * abs(lag - reach)
+        if score > best_score:
+            best, best_score = lag, score
+    for _ in range(most_climb):
+        if fits[max(best - 1, 0)] > fits[best]:
+            best -= 1
+        elif fits[min(best + 1, 2 * reach)] > fits[best]:
+            best += 1
+        else:
+            break
+    return best
 
 
 @compiled
-def _decimate(audio: Audio, step: int, out: Audio) -> None:
-    """out[i] = the sum of audio[i * step : (i + 1) * step]"""
-    out[:] = 0
-    for j in range(step):
-        for i in range(len(out)):
-            out[i] += audio[np.uint64(i * step + j)]
+def _decimated(audio: Audio, start: int, stop: int, step: int) -> Floats:
+    """out[channel, phase, n] = the sum of `step` samples from start + n * step + phase on"""
+    count = (stop - start) // step + 1
+    out = np.zeros((len(audio), step, count + LAGS_AT_ONCE + 2 * LANES), np.float32)
+    sums = np.empty(count * step, np.float32)
+    for channel in range(len(audio)):
+        sums[:] = 0
+        for shift in range(step):
+            samples = audio[channel, start + shift :]
+            for i in range(min(len(sums), len(samples))):
+                sums[i] += samples[i]
+        for phase in range(step):
+            for n in range(count):
+                out[channel, phase, n] = sums[np.uint64(n * step + phase)]
+    return out
 
 
-@compiled
-def _correlate(template: Audio, around: Audio, dots: Floats, energies: np.ndarray) -> float:
-    """dots[lag] += sum(template[i] * around[lag + i]); energies[lag] += sum(around[lag + i]^2)
-
-    Returns the template's energy.
-    """
-    size = len(template)
-    own = 0.0
+@inlined
+def _correlate(
+    coarse: Floats, template: int, first: int, size: int, reach: int, work: Floats, fits: Floats
+) -> None:
+    """fits[lag] = the fit of the `template` with the part `lag` steps after `first`"""
+    step, squares, energies = coarse.shape[1], work[0], work[1]
+    lags, own = 2 * reach + 1, np.float32(0)
+    fits[:] = 0
+    squares[:] = 0
+    for channel in range(len(coarse)):
+        one = coarse[channel, template % step, template // step : template // step + size]
+        around = coarse[channel, first % step, first // step :]
+        for i in range(size):
+            own += one[i] * one[i]
+        for i in range(size + lags):
+            squares[i] += around[i] * around[i]
+        for lag in range(0, lags, LAGS_AT_ONCE):
+            _add_products(one, around[lag:], fits[lag:])
     energy = 0.0
     for i in range(size):
-        own += template[i] * template[i]
-        energy += around[i] * around[i]
-    # Along the lags, eight samples at a time: a sum for each lag would spend its time finishing.
-    for i in range(0, size - UNROLLED + 1, UNROLLED):
-        a, b, c, d, e, f, g, h = template[i : i + 8]
-        x = around[i:]
-        for j in range(len(dots)):
-            near = a * x[j] + b * x[j + 1] + c * x[j + 2] + d * x[j + 3]
-            dots[j] += near + e * x[j + 4] + f * x[j + 5] + g * x[j + 6] + h * x[j + 7]
-    for lag in range(len(dots)):
-        energies[lag] += energy
-        energy += around[lag + size] * around[lag + size] - around[lag] * around[lag]
-    return own
+        energy += squares[i]
+    for lag in range(lags):
+        energies[lag] = energy
+        energy += np.float64(squares[lag + size]) - squares[lag]
+    for lag in range(0, lags, LANES):
+        scale = math.sqrt(own) * sqrt(maximum(load(energies, lag), 1e-6 * own))
+        store(fits, lag, load(fits, lag) / (scale + 1e-36))
+
+
+@inlined
+def _add_products(template: Floats, around: Floats, sums: Floats) -> None:
+    """sums[lag] += sum(template[i] * around[lag + i]), for the first LAGS_AT_ONCE
+
+    Two samples that lie a vector apart share nearly all their loads, which would set the pace.
+    """
+    a = b = c = d = e = f = g = repeat(0)
+    for block in range(0, len(template), 2 * LANES):
+        has_pair = block + LANES < len(template)
+        for i in range(block, block + LANES):
+            one = load_one(template, i)
+            other = load_one(template, i + LANES) if has_pair else repeat(0)
+            p, q, r, s = _four(around, i)
+            t, u, v, w = _four(around, i + 4 * LANES)
+            a, b, c, d = a + one * p, b + one * q, c + one * r, d + one * s
+            e, f, g = e + one * t, f + one * u, g + one * v
+            a, b, c, d = a + other * q, b + other * r, c + other * s, d + other * t
+            e, f, g = e + other * u, f + other * v, g + other * w
+    for index, more in enumerate((a, b, c, d, e, f, g)):
+        store(sums, index * LANES, load(sums, index * LANES) + more)
+
+
+@inlined
+def _four(row: Floats, at: int) -> tuple[Vector, Vector, Vector, Vector]:
+    return (
+        load(row, at),
+        load(row, at + LANES),
+        load(row, at + 2 * LANES),
+        load(row, at + 3 * LANES),
+    )
 
 
 @compiled
@@ -220,8 +263,8 @@ def _refine(
 def _fit(audio: Audio, first: int, second: int, size: int) -> float:
     """fit = sum(a * b) / sqrt(sum(a^2) * sum(b^2)), for the parts a and b at these two places"""
     dot = one = other = np.float32(0)
-    for row in audio:
-        a, b = row[first : first + size], row[second : second + size]
+    for channel in range(len(audio)):
+        a, b = audio[channel, first : first + size], audio[channel, second : second + size]
         for i in range(size):
             dot += a[i] * b[i]
             one += a[i] * a[i]

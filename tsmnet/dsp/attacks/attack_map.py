@@ -98,7 +98,15 @@ class AttackMap(SampleMap):
     def _search(self, stop: int) -> None:
         found, jumps = find_attacks(self._source.excerpt(), self._searched, stop, self._cell)
         self._searched = stop
-        for attack, jump in zip(found.tolist(), jumps.tolist(), strict=True):
+        if not len(found):
+            return
+        # Of whole positions, so that frames in a zone lie whole samples from its attack.
+        centres = self.even.to_source(self.even.position_of(found))
+        # The speed may change at an attack, as where a lead-in or a paced pause ends.
+        sides = (self.even.position_of(found + side) for side in (-self._cell, self._cell))
+        columns = (found, jumps, centres, *map(self.even.speed_at, sides))
+        rows = zip(*(column.tolist() for column in columns), strict=True)
+        for attack, jump, centre, earlier, speed in rows:
             is_sharp = jump > (SHARP_OVER_PREDICTED if attack < self._unsure else SHARP_JUMP)
             is_close = attack - self._attacks[-1] < self._least_apart
             if is_close and jump > min(self._last_jump, SHARP_JUMP):
@@ -107,12 +115,11 @@ class AttackMap(SampleMap):
             if is_sharp and attack - self._sharp_attacks[-1] >= self._least_apart:
                 self._sharp_attacks.append(attack)
             if attack - self._attacks[-1] >= self._least_apart:
-                self._bend_through(attack, is_sharp=is_sharp)
+                self._bend_through(attack, centre, earlier, speed, is_sharp=is_sharp)
                 self._attacks.append(attack)
                 self._last_jump = jump
-        if len(found):
-            self._forget(self._source.held[1])
-            self._tabulate()
+        self._forget(self._source.held[1])
+        self._tabulate()
 
     def to_source(self, positions: Positions) -> Positions:
         return self.bent(self.even.to_source(positions))[0]
@@ -128,16 +135,13 @@ class AttackMap(SampleMap):
     def speed_at(self, positions: Positions) -> Floats:
         return self.even.speed_at(positions) * self.bent(self.even.to_source(positions))[1]
 
-    def _bend_through(self, attack: int, *, is_sharp: bool) -> None:
-        moment = self.even.position_of(np.array([attack]))
-        # The speed may change at the attack, as where a lead-in or a paced pause ends.
-        sides = self.even.position_of(attack + self._cell * np.array([-1, 1]))
-        earlier, speed = self.even.speed_at(sides).tolist()
+    def _bend_through(
+        self, attack: int, centre: float, earlier: float, speed: float, *, is_sharp: bool
+    ) -> None:
+        """The even map has the place `centre` at its moment, and these speeds on either side."""
         share = 1 if speed < 1 else is_sharp * self.zone.fast_share / speed
         if not share or abs(speed - 1) < 1e-6:
             return
-        # Of a whole position, so that frames in the zone lie whole samples from the attack.
-        centre = float(self.even.to_source(moment)[0])
         limit = SLOWEST if speed < 1 else FASTEST
         before, after = share * self.zone.before * (earlier != 1), share * self.zone.after
         # Of two close attacks, the first keeps its share of what can be left unstretched.

@@ -88,6 +88,25 @@ def clip(value: Vector, least: float, most: float) -> Vector:
 
 
 @inlined
+def where(is_so: Vector, one: Vector, other: Vector) -> Vector:
+    """`is_so` is 1 or 0, and both values are finite."""
+    return is_so * one + (1 - is_so) * other
+
+
+@inlined
+def phasor(turns: Vector) -> tuple[Vector, Vector]:
+    """The cosine and the sine of 2 pi `turns`, to about a millionth."""
+    half = np.pi * (turns - simd.floor(turns + 0.5))
+    square = half * half
+    cosine = sine = simd.repeat(1)
+    for n in (12, 10, 8, 6, 4, 2):
+        cosine = 1 - square * (1 / (n * (n - 1))) * cosine
+        sine = 1 - square * (1 / (n * (n + 1))) * sine
+    sine *= half
+    return cosine * cosine - sine * sine, 2 * sine * cosine
+
+
+@inlined
 def log(value: Vector) -> Vector:
     """Of positive numbers, to about a millionth."""
     octave = simd.exponent(value * 2**0.5)

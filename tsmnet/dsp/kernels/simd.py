@@ -120,6 +120,18 @@ def _choice(comparison: str) -> Callable[..., Any]:
     )
 
 
+def _is_below(builder: Any, one: Any, other: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", one, other), _constant(1.0), _constant(0.0))
+
+
+def _picked(builder: Any, values: Any, lanes: Any) -> Any:
+    picks, result = builder.fptosi(lanes, _INTEGERS), _FLOATS(None)
+    for lane in map(ir.IntType(32), range(LANES)):  # LLVM makes one instruction of these
+        value = builder.extract_element(values, builder.extract_element(picks, lane))
+        result = builder.insert_element(result, value, lane)
+    return result
+
+
 def _constant(value: float) -> Any:
     return (_INTEGERS if isinstance(value, int) else _FLOATS)([value] * LANES)
 
@@ -157,6 +169,8 @@ floor = _compiled_only("floor", _llvm("floor"))
 absolute = _compiled_only("absolute", _llvm("fabs"))
 minimum = _compiled_only("minimum", _choice("<"), 2)
 maximum = _compiled_only("maximum", _choice(">"), 2)
+is_below = _compiled_only("is_below", _is_below, 2)  # 1 or 0
+picked = _compiled_only("picked", _picked, 2)  # the first's values in the lanes that the second has
 power_of_two = _compiled_only("power_of_two", _power_of_two)  # of whole numbers
 exponent = _compiled_only("exponent", _exponent)  # the binary logarithm, rounded down
 

@@ -87,45 +87,48 @@ def _burg(audio: Precise, order: int) -> Precise:
     unit = 1 << max(1, needed.bit_length() - 3)  # so that the size has only small factors
     spectra = np.fft.rfft(audio, (needed // unit + 1) * unit)
     correlation = np.fft.irfft((spectra.real**2 + spectra.imag**2).sum(0))
-    heads, tails = audio[:, : order + 1].copy(), audio[:, : -order - 2 : -1].copy()
-    return -_reflected(correlation, heads, tails)[:0:-1]
+    ends = np.concatenate([audio[:, order::-1], audio[:, -order - 1 :]])
+    return -_reflected(correlation, np.ascontiguousarray(ends))[:0:-1]
 
 
 @compiled
-def _reflected(correlation: Precise, heads: Precise, tails: Precise) -> Precise:
+def _reflected(correlation: Precise, ends: Precise) -> Precise:
     """Burg's polynomial from the autocorrelation, by Vos's recursion (2013).
 
     The errors' covariance is that autocorrelation less the terms that hang over either end.
+    Each row of `ends` runs outward. Unsigned indexes let the loops that run backward vectorise.
     """
-    order = heads.shape[1] - 1
+    order = ends.shape[1] - 1
     polynomial = np.zeros(order + 1)
     gradient = np.zeros(order + 1)  # the covariance matrix times the polynomial
     last_row = np.zeros(order + 1)  # of that matrix, by lag
+    mirrored = np.empty(order + 1)
     polynomial[0], gradient[0] = 1.0, 2 * correlation[0]
     for stage in range(1, order + 1):
         last_row[stage] = 2 * correlation[stage]
-        for ends in (heads, tails):
-            for row in ends:
-                error = 0.0
-                for i in range(stage):
-                    error += polynomial[i] * row[stage - 1 - i]
-                for i in range(stage):
-                    gradient[i] -= error * row[stage - 1 - i]
-                for lag in range(1, stage):
-                    last_row[lag] -= row[stage - 1] * row[stage - 1 - lag]
+        for index in range(len(ends)):
+            row, error = ends[index, order + 1 - stage :], 0.0
+            for i in range(stage):
+                error += polynomial[i] * row[i]
+            for i in range(stage):
+                gradient[i] -= error * row[i]
+            newest = row[0]
+            for lag in range(1, stage):
+                last_row[lag] -= newest * row[lag]
+        latest = cross = energy = 0.0
         for i in range(stage):
-            gradient[stage] += last_row[stage - i] * polynomial[i]
-        cross = energy = 0.0
+            latest += last_row[np.uint64(stage - i)] * polynomial[i]
+        gradient[stage] = latest
         for i in range(stage):
-            cross += polynomial[i] * gradient[stage - i]
+            cross += polynomial[i] * gradient[np.uint64(stage - i)]
             energy += polynomial[i] * gradient[i]
         if energy <= abs(cross):  # only rounding is left to predict
             break
         for values in (polynomial, gradient):
-            for i in range(stage // 2 + 1):
-                one, other = values[i], values[stage - i]
-                values[i] = one - cross / energy * other
-                values[stage - i] = other - cross / energy * one
+            for i in range(stage + 1):
+                mirrored[i] = values[np.uint64(stage - i)]
+            for i in range(stage + 1):
+                values[i] -= cross / energy * mirrored[i]
     return polynomial
 
 

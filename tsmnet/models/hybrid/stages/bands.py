@@ -25,6 +25,7 @@ class Grid(NamedTuple):
     cells_in_bands: Interpolation
     bins_in_bands: Interpolation
     bins_in_cells: Interpolation
+    bins_as_cells: Interpolation  # in the bands, each at the place of its cell
     band_weights: Floats  # one over the number of bins in each
 
 
@@ -59,6 +60,7 @@ def layout(framing: Framing, sample_rate: int) -> BandLayout:
         interpolation(cell_places, bands),
         interpolation(place, bands),
         interpolation(np.interp(bins, centres, np.arange(len(centres))), len(centres)),
+        interpolation(np.repeat(cell_places, np.diff(edges)), bands),
         (1 / (shares @ np.diff(edges) + 1e-3)).astype(np.float32),
     )
     height = (np.arange(padded(bands)) / steps).astype(np.float32)

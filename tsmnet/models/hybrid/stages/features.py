@@ -109,7 +109,6 @@ def compare(
     features = np.zeros((len(spectra), ROWS, bands), np.float32)
     values = np.zeros((len(MEANS), width + SLACK), np.float32)
     means = np.zeros((len(MEANS), bands), np.float32)
-    cells = np.zeros(len(grid.cells_in_bands.fractions), np.float32)
     candidates = 2 if len(shorts) else 1
     for frame in range(len(spectra)):
         ideal, described, out = wanted[frame], description[frame], features[frame]
@@ -129,7 +128,7 @@ def compare(
             for at in range(0, width, LANES):
                 store(products, at, inner(one, other, at))
         for row in range(len(MEANS) if len(shorts) else SHORT_POWER):
-            band_means(values[row], grid, cells, means[row])
+            band_means(values[row], grid, means[row])
         for at in range(0, GAIN * bands, LANES):
             store(out, at, load(described, at))
         for band in range(0, bands, LANES):

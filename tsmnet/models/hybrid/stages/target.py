@@ -10,7 +10,7 @@ import numpy as np
 from tsmnet.arrays import Floats
 from tsmnet.dsp.buffers.track import Track
 from tsmnet.dsp.kernels.compiled import compiled, inlined
-from tsmnet.dsp.kernels.rows import SLACK, clip, gather, inner, log, sum_between
+from tsmnet.dsp.kernels.rows import SLACK, clip, gather, inner, log
 from tsmnet.dsp.kernels.simd import (
     LANES,
     Vector,
@@ -133,10 +133,9 @@ class Target:
 
 
 @inlined
-def band_means(values: Floats, grid: Grid, cells: Floats, out: Floats) -> None:
-    """Of a row of bins, by way of the sums of its `cells`."""
-    sum_between(values, grid.edges, cells)
-    gather(cells, grid.cells_in_bands, out)
+def band_means(values: Floats, grid: Grid, out: Floats) -> None:
+    """Of a row of bins."""
+    gather(values, grid.bins_as_cells, out)
     for at in range(0, len(grid.band_weights), LANES):
         store(out, at, load(out, at) * load(grid.band_weights, at))
 
@@ -151,7 +150,6 @@ def _measure(spectra: Planes, grid: Grid, magnitudes: Floats, rows: Floats) -> N
     width, bands = spectra.shape[3], len(grid.cells_in_bands.firsts)
     earlier = len(magnitudes) - len(spectra)
     values = np.zeros((len(BAND_MEANS), width + SLACK), np.float32)
-    cells = np.zeros(len(grid.cells_in_bands.fractions), np.float32)
     for frame in range(len(spectra)):
         spectrum, now = spectra[frame], magnitudes[frame + earlier]
         before = magnitudes[max(0, frame + earlier - 1)]
@@ -162,7 +160,7 @@ def _measure(spectra: Planes, grid: Grid, magnitudes: Floats, rows: Floats) -> N
             store(values, width + SLACK + at, load(now, at))
             store(values, 2 * (width + SLACK) + at, absolute(load(now, at) - load(before, at)))
         for index in range(len(BAND_MEANS)):
-            band_means(values[index], grid, cells, rows[frame, BARE_POWER + index])
+            band_means(values[index], grid, rows[frame, BARE_POWER + index])
         mean = np.float32(0)
         for band in range(bands):
             mean += rows[frame, BARE_POWER, band] / bands
