@@ -6,7 +6,6 @@ import math
 import os
 import random
 import re
-import shutil
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -143,14 +142,17 @@ class S3Path(StoragePath):
 
     @contextmanager
     def local_copy(self) -> Iterator[Path]:
+        """It does not ask for the size, so a small object takes one request."""
+        piece = self.read(0, READ_AHEAD)
         with self.scratch() as folder:
             copy = folder / f"copy{Path(self.name).suffix[:16]}"
-            with self.open() as source:
-                try:
-                    with copy.open("wb") as target:
-                        shutil.copyfileobj(source, target, READ_AHEAD)
-                except OSError as error:
-                    raise StorageError(f"cannot copy {self} to {folder}: {error}") from None
+            try:
+                with copy.open("wb") as target:
+                    while target.write(piece) == READ_AHEAD:
+                        piece = self.read(target.tell(), target.tell() + READ_AHEAD)
+            except OSError as error:
+                raise StorageError(f"cannot copy {self} to {folder}: {error}") from None
+            del piece
             yield copy
 
     def write(self, content: bytes) -> None:

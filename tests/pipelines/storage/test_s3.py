@@ -209,3 +209,15 @@ def test_a_job_whose_credentials_expire_stops_and_resumes(tsmnet, proxy, bucket,
     assert "expired" in error and "the same command continues" in error
     proxy.refusal = lambda *_: None
     assert "2 up to date, 0 failed" in tsmnet(*words).out
+
+
+@pytest.mark.parametrize(("size", "requests"), [(0, 1), (99, 1), (100, 2), (250, 3)])
+def test_a_copy_takes_a_request_for_each_piece(proxy, bucket, monkeypatch, size, requests):
+    monkeypatch.setattr(s3, "READ_AHEAD", 100)
+    (bucket / "a.wav").write(content := bytes(range(size)))
+    asked = []
+    proxy.refusal = lambda method, _: asked.append(method)
+    with (bucket / "a.wav").local_copy() as copy:
+        assert copy.read_bytes() == content and asked == ["GET"] * requests
+    with pytest.raises(FileNotFoundError), (bucket / "absent.wav").local_copy():
+        pass
