@@ -179,7 +179,8 @@ class Edge:
 
 def read_head(opened: Callable[[], BinaryIO], name: str) -> Edge:
     with AudioReader(opened, name) as reader:
-        return Edge(next(reader.blocks())[:, :SAMPLES].copy(), reader.info.sample_rate)
+        start = StreamBuffer(reader.blocks(SAMPLES), reader.info.channels)
+        return Edge(start.read(0, start.reach(SAMPLES)), reader.info.sample_rate)
 
 
 def read_tail(path: Path, name: str) -> Edge | None:

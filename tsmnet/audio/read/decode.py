@@ -149,9 +149,10 @@ class AudioReader:
         """Complete after `blocks`."""
         return self._filler.clock
 
-    def blocks(self) -> Iterator[Audio]:
+    def blocks(self, size: int = BLOCK) -> Iterator[Audio]:
+        """Of about this many samples each."""
         info = self.info
-        for block in self._trim(self._conformed()):
+        for block in self._trim(self._conformed(size)):
             if fault := unusable_samples(block, info.sample_rate, self.samples):
                 raise UndecodableError(self.name, "non-finite", f"it holds {fault}")
             self.samples += block.shape[1]
@@ -259,7 +260,7 @@ class AudioReader:
         )
         return True
 
-    def _conformed(self) -> Iterator[Audio]:
+    def _conformed(self, size: int) -> Iterator[Audio]:
         """Joined files can change their rate or channels midway; all follow the stated ones."""
         shape = attrgetter("sample_rate", "layout.name", "layout.nb_channels", "format.name")
         stamped = self._frames()
@@ -267,7 +268,7 @@ class AudioReader:
         for (sample_rate, layout, channels, _), frames in itertools.groupby(every, shape):
             if channels != self.info.channels:
                 self.remixed = f"{layout} was mixed to {self.info.layout}"
-            blocks = as_blocks(frames, self.info.layout, self.info.channels)
+            blocks = as_blocks(frames, self.info.layout, self.info.channels, size)
             yield from resample_blocks(blocks, sample_rate, self.info.sample_rate)
 
     def _frames(self) -> Iterator[Stamped]:

@@ -99,9 +99,11 @@ def usual_layout(layout: str) -> str:
     return av.AudioLayout("+".join(names[at] for at in order)).name if order else layout
 
 
-def as_blocks(frames: Iterable[av.AudioFrame], layout: str, channels: int) -> Iterator[Audio]:
+def as_blocks(
+    frames: Iterable[av.AudioFrame], layout: str, channels: int, size: int = BLOCK
+) -> Iterator[Audio]:
     """Of frames that are all alike. Those with other channels are mixed into this layout."""
-    for frame in _gathered(frames):
+    for frame in _gathered(frames, size):
         own = speaker_names(frame.layout.name)
         if len(own) not in (0, 1, channels) and speaker_names(layout):
             frame = _converted(frame, layout)
@@ -125,13 +127,13 @@ def _converted(frame: av.AudioFrame, layout: Any) -> av.AudioFrame:
     return converted
 
 
-def _gathered(frames: Iterable[av.AudioFrame]) -> Iterator[av.AudioFrame]:
+def _gathered(frames: Iterable[av.AudioFrame], size: int) -> Iterator[av.AudioFrame]:
     """Converting each small frame by itself would cost as much as decoding it."""
     fifo = av.AudioFifo()
     for frame in frames:
         frame.pts = None
         fifo.write(frame)
-        if fifo.samples >= BLOCK and (whole := fifo.read()):
+        if fifo.samples >= size and (whole := fifo.read()):
             yield whole
     if fifo.samples and (whole := fifo.read()):
         yield whole
