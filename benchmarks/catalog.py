@@ -1,4 +1,4 @@
-"""python -m benchmarks.catalog [throughput] [songs] [scaling]"""
+"""python -m benchmarks.catalog [throughput] [songs] [utterances] [scaling]"""
 
 import multiprocessing
 import os
@@ -11,6 +11,7 @@ from pathlib import Path
 
 from benchmarks.common import (
     CORES,
+    atempo,
     best_times,
     copies,
     measured,
@@ -25,7 +26,7 @@ from tsmnet.stretch.files.writing import write_outputs
 from tsmnet.stretch.spec import StretchSpec
 
 SPAWN = multiprocessing.get_context("spawn")
-FILES = 32
+FILES, UTTERANCES = 32, 2000
 ROUNDS = 3
 _model = cache(load_model)
 
@@ -67,19 +68,42 @@ def songs(folder: Path) -> None:
 
     source = copies(write_file(folder / "song.mp3", music(60, 44100, 2), 44100, 3), 3 * CORES)
 
-    def atempo(file: Path) -> None:
-        words = ["-i", file, "-af", "atempo=0.8", "-b:a", "256k", "-y", folder / file.name]
-        subprocess.run(["ffmpeg", "-v", "error", "-threads", "1", *words], check=True)
-
     with warm_cluster(), ThreadPool(CORES) as pool:
         ours, theirs = best_times(
             2,
             lambda: stretch(str(source), str(folder / uuid.uuid4().hex), ["0.8"]),
-            lambda: pool.map(atempo, source.iterdir(), 1),
+            lambda: pool.map(lambda file: atempo(file, folder / file.name), source.iterdir(), 1),
         )
     print(
         f"{3 * CORES} three-minute MP3s: {ours:.1f} s ({3 * 180 / ours:.1f}x real time a core),"
         f" {ours / theirs:.2f}x the time of atempo"
+    )
+
+
+def utterances(folder: Path) -> None:
+    """Beside a pool of `sox tempo`. No two files start alike, so all are searched for joins."""
+    from jobs.stretch import stretch
+
+    os.environ["OMP_NUM_THREADS"] = "1"
+    (source := folder / "utterances").mkdir()
+    for number in range(UTTERANCES):
+        start = number * 7919 % 160_000
+        write_file(source / f"{number}.flac", music(15, 16000, 1)[:, start:][:, :80_000], 16000)
+
+    def ours(workers: int) -> None:
+        stretch(str(source), str(folder / uuid.uuid4().hex), ["0.9"], workers=workers)
+
+    def sox(file: Path) -> None:
+        subprocess.run(["sox", "-V1", file, folder / file.name, "tempo", "0.9"], check=True)
+
+    with warm_cluster(), ThreadPool(CORES) as pool:
+        alone, together, theirs = best_times(
+            1, partial(ours, 1), partial(ours, CORES), lambda: pool.map(sox, source.iterdir(), 1)
+        )
+    each = 1000 * CORES * together / UTTERANCES
+    print(
+        f"{UTTERANCES:,} FLACs of 5 s: {each:.0f} ms each on a core, {together / theirs:.1f}x the"
+        f" time of sox; {CORES} workers are {alone / together:.2f}x one"
     )
 
 
@@ -102,4 +126,4 @@ def scaling(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(throughput, songs, scaling)
+    run_parts(throughput, songs, utterances, scaling)

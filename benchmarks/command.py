@@ -1,4 +1,4 @@
-"""python -m benchmarks.command [start_up] [memory]: what a user of `tsmnet stretch` waits for."""
+"""python -m benchmarks.command [start_up] [song] [memory]: what one file costs."""
 
 import os
 import subprocess
@@ -8,7 +8,18 @@ from pathlib import Path
 
 import soundfile
 
-from benchmarks.common import COMMAND, best_times, measured, music, run_parts, timed, write_file
+from benchmarks.common import (
+    COMMAND,
+    atempo,
+    best_times,
+    measured,
+    music,
+    processor_time,
+    run_parts,
+    timed,
+    write_file,
+)
+from tsmnet import stretch_file
 
 
 def start_up(folder: Path) -> None:
@@ -32,6 +43,24 @@ def start_up(folder: Path) -> None:
     )
 
 
+def song(folder: Path) -> None:
+    """Processor time for four minutes, in a process that has started. Needs `rubberband`."""
+    os.environ["OMP_NUM_THREADS"] = "1"
+    for kind in ("mp3", "flac"):
+        source = write_file(folder / f"song.{kind}", music(60, 44100, 2), 44100, 4)
+        ours, peer = best_times(
+            3,
+            partial(stretch_file, source, folder / f"ours.{kind}", 0.8, overwrite=True),
+            partial(atempo, source, folder / f"theirs.{kind}"),
+            clock=processor_time,
+        )
+        print(f"{kind}: ours {ours:.1f} s, atempo {peer:.1f}: {ours / peer:.2f}x its cost")
+    words = ["rubberband", "-3", "--tempo", "0.8", source, folder / "theirs.flac"]
+    peer = timed(partial(subprocess.run, words, check=True, capture_output=True), processor_time)
+    print(f"flac: `rubberband -3` {peer:.1f} s: {ours / peer:.2f}x its cost")
+    del os.environ["OMP_NUM_THREADS"]
+
+
 def memory(folder: Path) -> None:
     song = write_file(folder / "song.mp3", music(60, 44100, 2), 44100, 4)
     for _ in range(2):  # the first may have to compile
@@ -45,4 +74,4 @@ def memory(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(start_up, memory)
+    run_parts(start_up, song, memory)

@@ -1,6 +1,7 @@
 """What the benchmarks share: test material, timing, and peak memory."""
 
 import os
+import resource
 import subprocess
 import sys
 import tempfile
@@ -69,15 +70,29 @@ def copies(file: Path, count: int) -> Path:
     return folder
 
 
-def timed(work: Callable[[], object]) -> float:
-    started = time.perf_counter()
+def processor_time() -> float:
+    """Of this process, and of its children that have ended."""
+    children = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return time.process_time() + children.ru_utime + children.ru_stime
+
+
+def timed(work: Callable[[], object], clock: Callable[[], float] = time.perf_counter) -> float:
+    started = clock()
     work()
-    return time.perf_counter() - started
+    return clock() - started
 
 
-def best_times(rounds: int, *works: Callable[[], object]) -> list[float]:
+def best_times(
+    rounds: int, *works: Callable[[], object], clock: Callable[[], float] = time.perf_counter
+) -> list[float]:
     """They take turns, so that a change in the machine's pace meets them all."""
-    return list(np.min([[timed(work) for work in works] for _ in range(rounds)], 0))
+    return list(np.min([[timed(work, clock) for work in works] for _ in range(rounds)], 0))
+
+
+def atempo(source: Path, output: Path) -> None:
+    """At speed 0.8, and for an MP3 at 256 kb/s."""
+    words = ["-i", source, "-af", "atempo=0.8", "-b:a", "256k", "-y", output]
+    subprocess.run(["ffmpeg", "-v", "error", "-threads", "1", *words], check=True)
 
 
 @contextmanager

@@ -13,6 +13,7 @@ from benchmarks.common import (
     CORES,
     best_times,
     music,
+    processor_time,
     run_parts,
     signalsmith_stretch,
 )
@@ -100,15 +101,19 @@ def paper(_: Path) -> None:
 
 def short_clip(_: Path) -> None:
     stretcher = Stretcher()
-    clip = music(2, 16000, 1)[:, 16000:].copy()
-    speeds = (0.8, 0.9, 1.1, 1.25)
-    ours, peer = best_times(
-        30,
-        lambda: [stretcher(clip, speed, 16000) for speed in speeds],
-        lambda: [signalsmith_stretch(clip, speed, 16000) for speed in speeds],
+    clips = np.split(music(16, 16000, 1), 16, 1)
+    speeds = [0.9, 1.1] * 8
+    pairs = [*zip(clips, speeds, strict=True)]
+    calls, together, peer = best_times(
+        10,
+        lambda: [stretcher(clip, speed, 16000) for clip, speed in pairs],
+        lambda: stretcher.batch(clips, speeds, 16000),
+        lambda: [signalsmith_stretch(clip, speed, 16000) for clip, speed in pairs],
+        clock=processor_time,
     )
     print(
-        f"1 s at 16 kHz: ours {250 * ours:.2f} ms, Signalsmith {250 * peer:.2f}: {ours / peer:.2f}x"
+        f"1 s at 16 kHz: ours {calls / 0.016:.2f} ms, Signalsmith {peer / 0.016:.2f}:"
+        f" {calls / peer:.2f}x its cost, and {together / peer:.2f}x through `batch`"
     )
 
 
