@@ -37,8 +37,10 @@ def test_the_pages_commands_lead_to_a_promoted_model(tsmnet, ray_cluster, tmp_pa
     said = {}
     for line in re.findall(r"^tsmnet (.*)", PAGE.read_text().replace("\\\n", ""), re.MULTILINE):
         job = line.split()[0]
-        outcome = tsmnet(*shlex.split(f"{line} {SHORTER.get(job, '')}"))
-        said[job] = outcome.out + outcome.err
+        # The page's sweep takes thousands of steps, and sweeps have tests of their own.
+        more = "--dry-run" if "--sweep" in line else SHORTER.get(job, "")
+        outcome = tsmnet(*shlex.split(f"{line} {more}"))
+        said.setdefault(job, outcome.out + outcome.err)
     assert "Validation at step 0" in said["train"] and "dB from the start" in said["train"]
     assert "  result  " in said["train"] and "result" in said["status"]
     assert "models:/finetune/1: no clear difference from hybrid." in said["evaluate"]
