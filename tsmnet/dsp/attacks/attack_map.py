@@ -104,7 +104,7 @@ class AttackMap(SampleMap):
         centres = self.even.to_source(self.even.position_of(found))
         # The speed may change at an attack, as where a lead-in or a paced pause ends.
         sides = (self.even.position_of(found + side) for side in (-self._cell, self._cell))
-        columns = (found, jumps, centres, *map(self.even.speed_at, sides))
+        columns: list[np.ndarray] = [found, jumps, centres, *map(self.even.speed_at, sides)]
         rows = zip(*(column.tolist() for column in columns), strict=True)
         for attack, jump, centre, earlier, speed in rows:
             is_sharp = jump > (SHARP_OVER_PREDICTED if attack < self._unsure else SHARP_JUMP)
