@@ -21,6 +21,7 @@ StretchCommand = grouping(
         "How fast (give one)": "speed duration bpm time_map",
         "The sound": "pitch formants pace speed_range loop model",
         "The output": "format bitrate video fps sidecars save_time_map overwrite dry_run",
+        "For musicians": "start end repeat beats stems",
         "Folders and manifests": "gapless max_rejects executor workers time_limit start_timeout",
         "Data sets": "labels time_field keep_field",
     }
@@ -41,7 +42,10 @@ def stretch(
     duration: Annotated[
         str | None, Option(metavar="TIME", help="The length to reach, as 210 or 3:30.")
     ] = None,
-    bpm: Annotated[str | None, Option(metavar="FROM:TO", help="A change of tempo.")] = None,
+    bpm: Annotated[
+        str | None,
+        Option(metavar="[FROM:]TO", help="The tempo to reach; without FROM, each file's is found."),
+    ] = None,
     time_map: Annotated[
         str | None,
         Option(metavar="FILE", help="CSV of source and output seconds, or Rubber Band's."),
@@ -120,6 +124,20 @@ def stretch(
     keep_field: Annotated[
         list[str] | None, Option(metavar="NAME", help="Leave this field as it is.")
     ] = None,
+    start: Annotated[
+        str | None, Option(metavar="TIME", help="Take a passage from here, as 64.5 or 1:04.5.")
+    ] = None,
+    end: Annotated[str | None, Option(metavar="TIME", help="End the passage here.")] = None,
+    repeat: Annotated[
+        int | None, Option(metavar="N", help="Play it N times; --speed 0.5:1 then steps up.")
+    ] = None,
+    beats: Annotated[
+        str | None,
+        Option(metavar="FILE", help="Move these times onto an even grid; auto tracks them."),
+    ] = None,
+    stems: Annotated[
+        bool, Option("--stems", help="Keep a folder's files, or a file's tracks, in step.")
+    ] = False,
 ) -> Result:
     """Make audio slower or faster, and keep its pitch.
 
@@ -143,9 +161,21 @@ def stretch(
         if (time_field or keep_field) and not labels:
             raise UsageError("--time-field and --keep-field are for --labels")
         sound = job.Sound(
-            speed or (), duration, bpm, time_map, pitch, speed_range, loop, pace, formants
+            speed or (),
+            duration,
+            bpm,
+            time_map,
+            pitch,
+            speed_range,
+            loop,
+            pace,
+            formants,
+            start,
+            end,
+            repeat,
+            beats,
         )
-        options = WriteOptions(format, video, sidecars, overwrite, gapless=gapless)
+        options = WriteOptions(format, video, sidecars, overwrite, gapless=gapless, stems=stems)
         command = job.Command(
             source,
             dest,

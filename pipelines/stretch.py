@@ -15,15 +15,18 @@ from pipelines.work.batches import Limits
 from tsmnet.audio.names import suffix
 from tsmnet.errors import TsmnetError, UsageError
 from tsmnet.labels.fields import FieldRules
+from tsmnet.rhythm.beat_files import read_beats
 from tsmnet.stretch.files.outputs import WriteOptions
 from tsmnet.stretch.options import (
     Wording,
+    refuse_beside_a_passage,
     refuse_idle_range,
     timed_specs,
+    with_passage,
     with_pitch,
     with_speed_range,
 )
-from tsmnet.stretch.spec import Anchors, StretchSpec
+from tsmnet.stretch.spec import TRACKED, Anchors, StretchSpec
 from tsmnet.stretch.time_map_file import check_time_map_size, parse_time_map
 
 if TYPE_CHECKING:
@@ -48,12 +51,17 @@ class Sound:
     loop: bool
     pace: str
     formants: bool
+    start: str | None
+    end: str | None
+    repeat: int | None
+    beats: str | None
 
     @cached_property
     def base(self) -> StretchSpec:
         """All but the timing, which a manifest's rows may bring."""
         base = StretchSpec(loop=self.loop, pace=self.pace, formants=self.formants)
         base = with_pitch(base, self.pitch, Wording.COMMAND)
+        base = with_passage(base, self.start, self.end, self.repeat, Wording.COMMAND)
         return with_speed_range(base, self.speed_range, Wording.COMMAND)
 
     @cached_property
@@ -65,8 +73,10 @@ class Sound:
             duration=self.duration,
             bpm=self.bpm,
             anchors=None if self.time_map is None else _anchors(self.time_map),
+            beats=None if self.beats is None else _beats(self.beats),
         )
-        return specs if specs or self.pitch is None else [replace(self.base, speed_range=None)]
+        is_enough = self.pitch is not None or self.base.passage
+        return specs or [replace(self.base, speed_range=None)] * bool(is_enough)
 
 
 @dataclass(frozen=True)
@@ -101,6 +111,8 @@ def stretch(command: Command, recording: Callable[[], AbstractContextManager[Non
     if origin and command.labels:
         return _data_set(command, origin, command.labels, recording)
     if origin and kind != "file":
+        if command.options.stems:  # which lie side by side, and not one after another
+            command = replace(command, options=replace(command.options, gapless=False))
         return _catalog(command, origin, _items(command, origin, kind), recording)
     from pipelines.single.file import stretch_one
 
@@ -125,6 +137,17 @@ def _refuse_contradictions(command: Command) -> None:
         raise UsageError("--json needs standard output for itself; name a file as DEST")
     if options.sidecars and PIPE in ends:
         raise UsageError("--sidecars needs files, not pipes")
+    refuse_beside_a_passage(
+        sound.base,
+        Wording.COMMAND,
+        gapless=options.gapless,
+        labels=command.labels,
+        live=command.live,
+    )
+    if options.stems or any(spec.source_tempo for spec in sound.specs):
+        ways = {"--gapless": options.gapless, "--labels": command.labels, "--live": command.live}
+        for flag in (flag for flag, is_given in ways.items() if is_given):
+            raise UsageError(f"{flag} takes no --stems or --beats, and --bpm only as FROM:TO")
     if options.gapless and not can_join:
         raise UsageError("--gapless takes no --loop and no --speed-range")
     if command.labels and (PIPE in ends or command.save_time_map):
@@ -169,6 +192,11 @@ def _refuse_for(kind: str, command: Command) -> None:
         refuse_idle_range(specs, command.sound.base, Wording.COMMAND)
     if command.options.gapless and kind != "folder":
         raise UsageError("--gapless takes a folder of tracks")
+    if command.options.stems and kind == "manifest":
+        raise UsageError("--stems takes a folder of stems, or a file with a track for each")
+    has_beat_file = command.sound.beats and command.sound.beats.lower() != TRACKED
+    if has_beat_file and kind != "file" and not command.options.stems:
+        raise UsageError("a file of beats is for one recording or its --stems; try --beats auto")
     if command.save_time_map is not None and not (kind == "file" and len(specs) == 1):
         raise UsageError("--save-time-map takes one file at one speed")
 
@@ -181,9 +209,13 @@ def _anchors(time_map: str) -> Anchors:
     return parse_time_map(file.read(), time_map)
 
 
+def _beats(given: str) -> tuple[float, ...] | str:
+    return TRACKED if given.lower() == TRACKED else read_beats(storage_path(given), "--beats")
+
+
 def _items(command: Command, origin: StoragePath, kind: str) -> "list[CatalogItem]":
     # Imported here, as below, so that one file waits for none of a catalog's libraries.
-    from pipelines.catalog.listing.albums import in_albums
+    from pipelines.catalog.listing.albums import in_albums, in_pieces
     from pipelines.catalog.listing.sidecars import add_sidecars
     from pipelines.catalog.listing.sources import list_folder, list_manifest
 
@@ -197,6 +229,14 @@ def _items(command: Command, origin: StoragePath, kind: str) -> "list[CatalogIte
     if not items:
         raise TsmnetError(f"{command.source} has no audio files to stretch")
     items = in_albums(items) if options.gapless else items
+    if options.stems:
+        from tsmnet.stretch.files.plan import check_stem_sidecars
+
+        check_stem_sidecars(sound.specs, options, Wording.COMMAND)
+        items = in_pieces(items)
+        pieces = {item.place.tracks[0].source if item.place else item.source for item in items}
+        if len(pieces) > 1 and sound.beats and sound.beats.lower() != TRACKED:
+            raise UsageError(f"a file of beats is for one piece, and {command.source} has several")
     if options.sidecars:
         add_sidecars(items, origin, destination)
     return items

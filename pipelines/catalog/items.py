@@ -12,7 +12,7 @@ INDEXES = ("listing", "card", "corpus manifest", "corpus state")
 
 
 class AlbumPlace(NamedTuple):
-    """Of a track that is stretched together with its folder's others."""
+    """Of a track or a stem that is stretched together with its folder's others."""
 
     tracks: tuple["CatalogItem", ...]  # all, in order
     at: int

@@ -39,6 +39,9 @@ LEDGER = pa.schema(
         "runs_into": pa.string(),  # the name of the next track, if they were stretched as one
         "code_version": pa.string(),
         "code_digest": pa.string(),
+        # Only if the source's tempo had to be found:
+        "source_bpm": pa.float64(),  # null for a one-shot
+        "tempo_from": pa.string(),
         # Only in a labelled data set:
         "rows": pa.int64(),  # that a listing or a shard holds; 0 for other labels
         "bad_rows": pa.int64(),

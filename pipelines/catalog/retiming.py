@@ -16,8 +16,11 @@ from tsmnet.labels.fields import FieldRules
 from tsmnet.labels.files import SEGMENT_COLUMNS, Following, moved_file
 from tsmnet.labels.motion import SAMPLES, Motion, Move, at_speed
 from tsmnet.stretch.files.outputs import OutputSpec, WriteOptions
+from tsmnet.stretch.files.reading import Input
 from tsmnet.stretch.files.sidecars import TIMED_SUFFIXES, Followed, check_size, retimed
-from tsmnet.stretch.files.timing import SourceTiming, read_blocks
+from tsmnet.stretch.files.tempo import settled
+from tsmnet.stretch.files.timing import SourceTiming
+from tsmnet.stretch.spec import Passage, StretchSpec
 from tsmnet.text.numbers import Retime
 
 UNSTAMPED_SUFFIXES = (".aif", ".aiff", ".flac", ".mp3", ".wav")  # whose clock cannot jump
@@ -71,8 +74,8 @@ def _moved_labels(
 def _motion(sound: CatalogItem, options: WriteOptions) -> Motion:
     try:
         with path_at(sound.source).local_copy() as path:
-            timing = SourceTiming.of(path, sound.source)
-            time_map = timing.time_map(sound.spec, read_blocks(path, sound.source))
+            timing = SourceTiming.of(source := Input(path, sound.source))
+            time_map = timing.time_map(sound.spec, source.blocks(sound.spec))
             with AudioReader(path, sound.source) as reader:
                 wanted = OutputSpec(sound.spec, options, sound.output).format
                 encoding, _ = choose_encoding(wanted or format_of(reader.info), reader.info)
@@ -88,17 +91,20 @@ def _retime(sound: CatalogItem) -> Retime:
     if spec.is_even and suffix(sound.source) in UNSTAMPED_SUFFIXES:
         return lambda seconds: seconds / spec.speed  # which spares fetching the audio
     try:
-        return _timing(sound.source).retime(spec, _blocks(sound.source))
+        if spec.source_tempo:
+            with path_at(sound.source).local_copy() as path:
+                spec = settled(OutputSpec(spec), [Input(path, sound.source)]).spec
+        return _timing(sound.source, spec.passage).retime(spec, _blocks(sound.source, spec))
     except FileNotFoundError:
         raise AudioError(f"{sound.source}: it is no longer there") from None
 
 
 @lru_cache(maxsize=4)  # and so do a sidecar's speeds
-def _timing(source: str) -> SourceTiming:
+def _timing(source: str, passage: Passage | None) -> SourceTiming:
     with path_at(source).local_copy() as path:
-        return SourceTiming.of(path, source)
+        return SourceTiming.of(Input(path, source), passage)
 
 
-def _blocks(source: str) -> Iterator[Audio]:
+def _blocks(source: str, spec: StretchSpec) -> Iterator[Audio]:
     with path_at(source).local_copy() as path:
-        yield from read_blocks(path, source)
+        yield from Input(path, source).blocks(spec)

@@ -28,6 +28,8 @@ from tsmnet.errors import AudioError, UsageError
 from tsmnet.labels.motion import Motion
 from tsmnet.paths.base import RefusedError
 from tsmnet.stretch.files.outputs import Note, OutputSpec, Stretched
+from tsmnet.stretch.files.reading import Input
+from tsmnet.stretch.files.stems import write_stems
 from tsmnet.stretch.files.writing import write_outputs
 from tsmnet.stretch.gapless import AlbumTrack, write_album
 
@@ -66,7 +68,8 @@ class _Made(NamedTuple):
             seal_output(result.file, whole)
             durations = {"source_seconds": result.source_seconds, "output_seconds": result.seconds}
             moved = {"moments": [_moved(result.motion, *one) for one in moments]} if moments else {}
-            yield cls(result.file, result.notes, durations | moved, sampled)
+            tempo = dict(zip(("source_bpm", "tempo_from"), result.tempo or (), strict=False))
+            yield cls(result.file, result.notes, durations | moved | tempo, sampled)
 
     @classmethod
     def of_rows(cls, file: Path, written: Written, source_digest: str | None) -> "_Made":
@@ -111,7 +114,8 @@ class CatalogWorker:
                 started = time.monotonic()
                 folder = scratch / str(number)
                 folder.mkdir()
-                make = self._album if tasks[0].item.place else self._make
+                together = self._stems if tasks[0].settings.options.stems else self._album
+                make = together if tasks[0].item.place else self._make
                 outcomes = make(tasks, folder)
                 seconds = (time.monotonic() - started) / len(tasks)
                 for task, outcome in zip(tasks, outcomes, strict=True):
@@ -177,6 +181,23 @@ class CatalogWorker:
                 else:
                     outcomes.setdefault(at, found)
         return [outcomes[place.at] for place in places]
+
+    def _stems(self, tasks: Group, folder: Path) -> Sequence[_Made | Failure]:
+        """All of a piece's are stretched, and fail, together."""
+        places, options = [t.item.place for t in tasks if t.item.place], tasks[0].settings.options
+        try:
+            with ExitStack() as stack:
+                stems = [
+                    (
+                        Input(stack.enter_context(_fetched(item.source)), item.source),
+                        OutputSpec(item.spec, options, item.output),
+                    )
+                    for item in places[0].tracks
+                ]
+                results = write_stems(self.model, stems, folder)
+                return [next(_Made.sealed([results[p.at]], stems[p.at][0].path)) for p in places]
+        except (AudioError, UsageError) as error:
+            return [error] * len(tasks)
 
     def _row(self, task: Task, made: _Made, seconds: float) -> Row:
         return task.row(

@@ -1,6 +1,7 @@
 """Each option, through each way in that takes it, gives what the streaming core gives."""
 
 import io
+import struct
 import sys
 from dataclasses import dataclass, fields
 
@@ -11,6 +12,7 @@ import soundfile
 from pipelines.data.demo import tune
 from tests.support.audio import decibels, write
 from tsmnet import Stretcher, TimeMap, stretch_file
+from tsmnet.audio.metadata.chunks import append_chunks
 from tsmnet.models.loading import load_model
 from tsmnet.stretch.loops import stretch_loop
 from tsmnet.stretch.pace import paced_map
@@ -20,6 +22,7 @@ from tsmnet.stretch.streaming import stretch_array
 RATE = 22050
 SOURCE = 0.3 * tune(np.random.default_rng(2), drums=True, voice=True)[None, :RATE].astype("f4")
 SOURCE[:, 9000:14000] *= 0.001  # a pause, for the pace
+SOURCE[:, -300:] = SOURCE[:, :300] = 0  # so that its repeats join as they are
 
 
 @dataclass
@@ -29,6 +32,7 @@ class Case:
     files: dict  # those of `stretch_file`, which are also the command's flags
     without: StretchSpec  # what ignoring the option would give
     model: str | None = None
+    played: np.ndarray | None = None  # if not the whole source
 
 
 SLOW = StretchSpec(0.8)
@@ -66,6 +70,8 @@ CASES = {
     ),
     "pace": Case(StretchSpec(0.8, pace="speech"), *[{"speed": 0.8, "pace": "speech"}] * 2, SLOW),
     "loop": Case(StretchSpec(0.8, loop=True), *[{"speed": 0.8, "loop": True}] * 2, SLOW),
+    "passage": Case(SLOW, None, {"speed": 0.8, "repeat": 2}, SLOW, played=np.tile(SOURCE, 2)),
+    "source_tempo": Case(SLOW, None, {"bpm": 80}, StretchSpec()),
     "model": Case(SLOW, {"speed": 0.8}, {"speed": 0.8, "model": "wsola"}, SLOW, "wsola"),
 }
 NEED_THE_END = ("loop", "seconds", "speed_range")  # which a stream does not have
@@ -85,10 +91,11 @@ COMMAND_WAYS = {
 }
 
 
-def by_the_core(spec, model=None):
-    time_map = paced_map(spec, spec.time_map(RATE, RATE), [SOURCE], 1, RATE)
+def by_the_core(spec, model=None, played=None):
+    audio = SOURCE if played is None else played
+    time_map = paced_map(spec, spec.time_map(RATE, audio.shape[1]), [audio], 1, RATE)
     stretch = stretch_loop if spec.loop else stretch_array
-    return stretch(load_model(model), SOURCE, time_map, RATE, pitch=spec.pitch)
+    return stretch(load_model(model), audio, time_map, RATE, pitch=spec.pitch)
 
 
 def are_alike(one, other):
@@ -103,6 +110,7 @@ def written():
 def files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     source = write(tmp_path / "in/a.wav", SOURCE, RATE, "FLOAT")
+    append_chunks(source, [(b"acid", struct.pack("<20xf", 100))])  # its tempo
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(source.read_bytes())))
     (tmp_path / "in/list.csv").write_text("path\na.wav\n")
     (tmp_path / "map.csv").write_text("".join(f"{a},{b}\n" for a, b in BENT))
@@ -115,7 +123,7 @@ def test_the_table_has_every_field_of_a_spec():
 @pytest.mark.parametrize("option", CASES)
 def test_an_option_changes_the_sound(option):
     case = CASES[option]
-    assert not are_alike(by_the_core(case.spec, case.model), by_the_core(case.without))
+    assert not are_alike(by_the_core(case.spec, case.model, case.played), by_the_core(case.without))
 
 
 @pytest.mark.parametrize(
@@ -130,14 +138,14 @@ def test_an_option_changes_the_sound(option):
 def test_on_arrays(option, way):
     case = CASES[option]
     output = ARRAY_WAYS[way](Stretcher(case.model), sample_rate=RATE, **case.arrays)
-    assert are_alike(output, by_the_core(case.spec, case.model))
+    assert are_alike(output, by_the_core(case.spec, case.model, case.played))
 
 
 @pytest.mark.parametrize("option", CASES)
 def test_through_stretch_file(files, option):
     case = CASES[option]
     stretch_file("in/a.wav", "out/a.wav", **case.files)
-    assert are_alike(written(), by_the_core(case.spec, case.model))
+    assert are_alike(written(), by_the_core(case.spec, case.model, case.played))
 
 
 @pytest.mark.parametrize("way", COMMAND_WAYS)
@@ -149,4 +157,4 @@ def test_through_the_command(tsmnet, files, option, way):
         for name, value in case.files.items()
     ]
     tsmnet("stretch", *COMMAND_WAYS[way], *flags)
-    assert are_alike(written(), by_the_core(case.spec, case.model))
+    assert are_alike(written(), by_the_core(case.spec, case.model, case.played))

@@ -3,7 +3,7 @@
 import io
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,17 +16,20 @@ from tsmnet.errors import AudioError, TsmnetError, UsageError, WrongTypeError
 from tsmnet.models.loading import load_model
 from tsmnet.paths.aliases import as_named
 from tsmnet.paths.local import LocalPath
+from tsmnet.rhythm.beat_files import parse_beats, read_beats
 from tsmnet.stretch.files.outputs import OutputSpec, WriteOptions
 from tsmnet.stretch.files.plan import Destination, plan_file, publish, stretched
 from tsmnet.stretch.files.source import Source, copied_in
 from tsmnet.stretch.options import (
     Wording,
+    refuse_beside_a_passage,
     refuse_idle_range,
     timed_specs,
+    with_passage,
     with_pitch,
     with_speed_range,
 )
-from tsmnet.stretch.spec import StretchSpec
+from tsmnet.stretch.spec import TRACKED, StretchSpec
 from tsmnet.stretch.time_map_file import read_time_map
 from tsmnet.utils.streams import copy_stream
 
@@ -39,7 +42,7 @@ class StretchedFile:
 
     Attributes:
         path: Where the output is; None if it went into a file object.
-        source_seconds: The length of the source.
+        source_seconds: The length of the source, or of the passage with its repeats.
         seconds: The length of the output.
         notes: Sentences on conversions, limiting, damage, replacing, and a duration that was
             not met.
@@ -57,7 +60,7 @@ def stretch_file(
     speed: float | str | TimeMap | None = None,
     *,
     duration: float | str | None = None,
-    bpm: tuple[float, float] | str | None = None,
+    bpm: float | tuple[float, float] | str | None = None,
     time_map: TimeMap | PathName | None = None,
     pitch: float | None = None,
     loop: bool = False,
@@ -73,20 +76,26 @@ def stretch_file(
     bitrate: float | str | None = None,
     fps: float | str | None = None,
     speed_range: tuple[float, float] | str | None = None,
+    start: float | str | None = None,
+    end: float | str | None = None,
+    repeat: int | None = None,
+    beats: Sequence[float] | PathName | None = None,
+    stems: bool = False,
 ) -> StretchedFile:
     """Stretches an audio or video file, with its tags and chapters. The output appears whole.
 
     >>> stretch_file("song.mp3", "slow.mp3", speed=0.8)
 
-    Give one of `speed`, `duration`, `bpm` and `time_map`, or only a `pitch`. Options may be
-    numbers, or text as the command takes it: "80%", "3:30".
+    Give one of `speed`, `duration`, `bpm` and `time_map`, or only `beats`, a `pitch` or a passage.
+    Options may be numbers, or text as the command takes it: "80%", "3:30".
 
     Args:
         source: A local path, or a binary file object that is read from where it stands.
         dest: A file or a folder, or a binary file object that is written once all has gone well.
         speed: From 0.05 to 8, or a `TimeMap`. Below 1 is slower.
         duration: The length to reach, in seconds.
-        bpm: The tempo that it has, and the one that it should have.
+        bpm: The tempo to reach, from the one that it states or that is detected; or the tempo that
+            it has, and the one that it should have.
         time_map: A `TimeMap`, or a file of source and output seconds.
         pitch: A shift in semitones, up to 24 either way.
         loop: Keeps the end joined to the start.
@@ -107,6 +116,12 @@ def stretch_file(
         speed_range: The slowest and the fastest speed that `duration` may take. A sound that
             would have to go faster comes out longer, with a note. One that would have to go
             slower is followed by silence.
+        start: Where the passage to stretch begins, in seconds.
+        end: Where it ends.
+        repeat: How often it is played. A ramp such as "0.5:1" then steps from one time to the next.
+        beats: Times that go onto an even grid, at `bpm` or at their mean tempo: in seconds, as a
+            file, or "auto" to track them.
+        stems: The source's tracks are the stems of one piece, and still sum to its mixture.
 
     Returns:
         A `StretchedFile`.
@@ -119,10 +134,15 @@ def stretch_file(
         base = StretchSpec(loop=bool(loop), pace=pace, formants=bool(formants))
         base = with_pitch(base, _number_or_text(pitch, "pitch"), Wording.LIBRARY)
         base = with_speed_range(base, as_speed_range(speed_range), Wording.LIBRARY)
-        spec = _spec(base, speed, duration, bpm, time_map, has_pitch=pitch is not None)
+        edges = _number_or_text(start, "start"), _number_or_text(end, "end")
+        repeats = None if repeat is None else as_number(repeat, "repeat")
+        base = with_passage(base, *edges, repeats, Wording.LIBRARY)
+        spec = _spec(base, speed, duration, bpm, time_map, beats, has_pitch=pitch is not None)
         refuse_idle_range([spec], base, Wording.LIBRARY)
         video = None if video is None else bool(video)
-        options = WriteOptions(_format(format), video, bool(sidecars), bool(overwrite))
+        options = WriteOptions(
+            _format(format), video, bool(sidecars), bool(overwrite), stems=bool(stems)
+        )
         options = options.with_rates(bitrate, fps, Wording.LIBRARY)
         reader, writer = file_object(source, "read"), file_object(dest, "write")
         if sidecars and (reader or writer):
@@ -159,13 +179,24 @@ def _as_our_errors() -> Iterator[None]:
 
 
 def _spec(
-    base: StretchSpec, speed: Any, duration: Any, bpm: Any, time_map: Any, *, has_pitch: bool
+    base: StretchSpec,
+    speed: Any,
+    duration: Any,
+    bpm: Any,
+    time_map: Any,
+    beats: Any,
+    *,
+    has_pitch: bool,
 ) -> StretchSpec:
     ways = [given for given in (speed, duration, bpm, time_map) if given is not None]
-    if len(ways) > 1 or not (ways or has_pitch):
+    if len(ways) > 1 or not (ways or has_pitch or base.passage or beats is not None):
         raise UsageError("give one of speed, duration, bpm and time_map, or only a pitch")
     if ways and isinstance(ways[0], TimeMap):
-        return spec_of(ways[0], base)
+        if beats is not None:
+            raise UsageError("give beats or a TimeMap, not both")
+        spec = spec_of(ways[0], base)
+        refuse_beside_a_passage(base, Wording.LIBRARY, time_map=spec.anchors)
+        return spec
     if bpm is not None and not isinstance(bpm, str):
         tempos = bpm if isinstance(bpm, tuple | list) else [bpm]
         bpm = [_number_or_text(tempo, "a tempo") or 0 for tempo in tempos]
@@ -177,8 +208,18 @@ def _spec(
         duration=_number_or_text(duration, "duration"),
         bpm=bpm,
         anchors=None if time_map is None else read_time_map(_path(time_map, "time_map").path),
+        beats=None if beats is None else _beats(beats),
     )
     return specs[0] if specs else base
+
+
+def _beats(given: Any) -> tuple[float, ...] | str:
+    if isinstance(given, str) and given.lower() == TRACKED:
+        return TRACKED
+    if isinstance(given, Iterable) and not isinstance(given, str):
+        lines = "".join(f"{as_number(time, 'a beat'):.9f}\n" for time in given)
+        return parse_beats(lines.encode(), "beats")
+    return read_beats(_path(given, "beats"), "beats")
 
 
 def _number_or_text(given: Any, what: str) -> float | str | None:

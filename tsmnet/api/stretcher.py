@@ -31,6 +31,7 @@ from tsmnet.stretch.loops import stretch_loop
 from tsmnet.stretch.options import Wording, parse_duration, refuse_idle_range, with_speed_range
 from tsmnet.stretch.pace import paced_map, paced_stream
 from tsmnet.stretch.spec import StretchSpec
+from tsmnet.stretch.stems import find_mixtures
 from tsmnet.stretch.streaming import bandwidth_warning, stretch_array, stretch_blocks
 from tsmnet.utils.threads import map_on_cores
 
@@ -215,7 +216,9 @@ class Stretcher:
         padded = [np.pad(stem, ((0, 0), (0, max(lengths) - stem.shape[1]))) for stem in stems]
         whole = np.concatenate(padded)
         time_map = _time_map(spec, whole, sample_rate)
-        parts = np.split(self._render(whole, spec, time_map, sample_rate), rows[:-1])
+        mixing = find_mixtures([whole], [len(stem) for stem in stems])
+        stretched = self._render(mixing.before @ whole, spec, time_map, sample_rate)
+        parts = np.split(mixing.after @ stretched, rows[:-1])
         return [
             _padded(p[:, : time_map.output_length(n)].copy(), spec.least_length(sample_rate))
             for p, n in zip(parts, lengths, strict=True)

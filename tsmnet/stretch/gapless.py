@@ -22,8 +22,8 @@ from tsmnet.dsp.timing.time_map import LinearMap
 from tsmnet.errors import AudioError, UsageError
 from tsmnet.models.base import StretchModel
 from tsmnet.stretch.files.outputs import Note, OutputSpec, Stretched
+from tsmnet.stretch.files.reading import Input
 from tsmnet.stretch.files.sound import SoundOutput, SourceFile
-from tsmnet.stretch.files.timing import read_blocks, time_maps
 from tsmnet.stretch.files.writing import as_track, muxer_of, write_tracks
 from tsmnet.stretch.streaming import stretch_blocks
 
@@ -80,11 +80,12 @@ def _scanned(model: StretchModel, track: AlbumTrack, stem: Path) -> SoundOutput:
         wanted = track.output
         if muxer := muxer_of(wanted, reader):
             wanted = as_track(wanted, muxer, reader, reader.stream)
+        source = SourceFile(Input(track.path, track.name), reader)
         try:
-            (time_map,) = time_maps([wanted], track.path, reader)
+            (time_map,) = source.time_maps([wanted])
         except UsageError as error:
             raise UsageError(f"{track.name}: {error}") from None
-    return SoundOutput(model, SourceFile(track.path, reader), wanted, time_map, stem)
+    return SoundOutput(model, source, wanted, time_map, stem)
 
 
 def _kind(output: SoundOutput) -> tuple[object, ...]:
@@ -98,7 +99,7 @@ def _pieces(outputs: Sequence[SoundOutput]) -> Iterator[Iterator[Audio]]:
     first = outputs[0]
     sample_rate, encoding = first.reader.info.sample_rate, first.encoding
     time_map = _in_a_row(outputs)
-    sources = (one.metered(read_blocks(one.source, one.reader.name)) for one in outputs)
+    sources = (one.metered(one.source.blocks(one.spec)) for one in outputs)
     blocks = stretch_blocks(
         first.model,
         itertools.chain.from_iterable(sources),

@@ -98,7 +98,7 @@ def stretched_loops(
     """None for one that overlaps the one before, or is too long or too short."""
     free, most = 0, MAX_LOOP_SECONDS * sample_rate
     for loop in sorted(set(loops), key=lambda loop: (loop.start, -loop.stop)):
-        _skip(source, loop.start)
+        source.skip(loop.start)
         end = source.reach(min(loop.stop, loop.start + most + 1))
         start, stop = map(time_map.output_length, (loop.start, end))
         if start < free or not 1 < end - loop.start <= most:
@@ -157,11 +157,3 @@ def patched(
                 block = block + (turning - block) * share.astype(np.float32)
         yield block
         whole.release((first := position) - fade)
-
-
-def _skip(source: StreamBuffer, place: int) -> None:
-    """Without holding all that lies before it."""
-    for step in range(0, place, 1 << 20):
-        if source.reach(step) < step:
-            return
-        source.release(step)

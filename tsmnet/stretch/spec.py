@@ -1,5 +1,6 @@
 """The ways to ask for a stretch, and how people write them."""
 
+import itertools
 import math
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -10,6 +11,7 @@ from tsmnet.text.numbers import parse_number
 
 MAX_SEMITONES = 24
 PACES = ("even", "speech")
+TRACKED = "auto"  # for beats that are to be found by ear
 
 
 class Pitch(NamedTuple):
@@ -37,6 +39,21 @@ class Ramp:
     seconds: float | None = None  # of the source; None is all of it
 
 
+class Passage(NamedTuple):
+    """The part of a file that is played, in seconds. A ramp steps from one repeat to the next."""
+
+    start: float = 0
+    end: float | None = None
+    repeats: int = 1
+
+
+class SourceTempo(NamedTuple):
+    """What is known of it beforehand. The rest is found when the source is opened."""
+
+    bpm: float | None = None
+    beats: tuple[float, ...] | str | None = None  # in seconds, or TRACKED; they go onto a grid
+
+
 @dataclass(frozen=True, slots=True)
 class StretchSpec:
     """A speed, unless `seconds` or `anchors` is given; and a pitch shift on top."""
@@ -50,6 +67,9 @@ class StretchSpec:
     pace: str = "even"
     formants: bool = False
     speed_range: tuple[float, float] | None = None  # that `seconds` may not take the speed out of
+    passage: Passage | None = None
+    bpm: float | None = None  # of the output
+    source_tempo: SourceTempo | None = None  # if the speed is yet to follow from it and `bpm`
 
     def __post_init__(self) -> None:
         if not isinstance(self.pace, str) or self.pace not in PACES:
@@ -67,12 +87,12 @@ class StretchSpec:
 
     @property
     def is_constant(self) -> bool:
-        return self.seconds is None and self.anchors is None and self.ramp is None
+        return not (self.seconds or self.anchors or self.ramp or self.source_tempo)
 
     @property
     def is_even(self) -> bool:
         """Whether every moment moves by the same factor."""
-        return self.is_constant and self.pace == "even"
+        return self.is_constant and self.pace == "even" and not self.passage
 
     @property
     def is_plain(self) -> bool:
@@ -81,8 +101,8 @@ class StretchSpec:
 
     @property
     def can_join(self) -> bool:
-        """Whether tracks can be stretched as one sound: none plays round, or is padded."""
-        return not (self.loop or self.speed_range)
+        """Whether tracks can be stretched as one sound: none plays round, is padded or is cut."""
+        return not (self.loop or self.speed_range or self.passage or self.source_tempo)
 
     def least_length(self, sample_rate: int) -> int:
         """To which silence fills an output that may not be slowed any further."""
@@ -100,8 +120,9 @@ class StretchSpec:
         self._check(time_map)
         if self.anchors and time_map.source[-1] > samples * 1.01 + sample_rate / 10:
             raise UsageError(
-                f"the time map goes on to {time_map.source[-1] / sample_rate:,.2f} s, but the audio"
-                f" ends at {samples / sample_rate:,.2f} s"
+                f"the {'beats go' if self.bpm else 'time map goes'} on to"
+                f" {time_map.source[-1] / sample_rate:,.2f} s, but the audio ends at"
+                f" {samples / sample_rate:,.2f} s"
             )
         return time_map
 
@@ -115,6 +136,11 @@ class StretchSpec:
         if self.anchors:
             unit = 1 if self.anchors.in_samples else sample_rate
             return LinearMap.through(self.anchors.output, self.anchors.source).scaled(unit, unit)
+        if self.ramp and self.passage and (count := self.passage.repeats) > 1:
+            step = (self.ramp.end - self.speed) / (count - 1)
+            lengths = (samples / count / (self.speed + step * n) for n in range(count))
+            ends = [samples / count * n for n in range(count + 1)]
+            return LinearMap.through([0, *itertools.accumulate(lengths)], ends)
         if self.ramp:
             span = samples if self.ramp.seconds is None else self.ramp.seconds * sample_rate
             return LinearMap.ramp(check_speed(self.speed), check_speed(self.ramp.end), span)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from tsmnet.errors import UsageError
 from tsmnet.text.encodings import iterate_lines
@@ -51,8 +52,31 @@ def retime_cues(text: str, retime: Retime, *, is_vtt: bool) -> Iterator[str]:
         raise UsageError("found no times such as 00:01:02,500 --> 00:01:04,000")
 
 
+class Event(NamedTuple):
+    """A timed line of ASS or SSA."""
+
+    head: str
+    cells: list[str]
+    edges: list[tuple[int, str]]  # the cell and the text of its start and its end
+
+    @property
+    def span(self) -> tuple[float, float]:
+        return seconds_of(self.edges[0][1]), seconds_of(self.edges[1][1])
+
+    def retimed(self, retime: Retime) -> str:
+        cells = [*self.cells]
+        for index, time in self.edges:
+            cells[index] = cells[index].replace(time, _moved(time, retime, 2))
+        cells[-1] = retime_overrides(cells[-1], *self.span, retime)
+        return self.head + ",".join(cells)
+
+
 def retime_events(text: str, retime: Retime) -> Iterator[str]:
-    """Of ASS and SSA."""
+    return (line if isinstance(line, str) else line.retimed(retime) for line in events_in(text))
+
+
+def events_in(text: str) -> Iterator[Event | str]:
+    """Every line of ASS or SSA."""
     columns, section = ["layer", "start", "end", *[""] * 7], ""
     for number, line in enumerate(iterate_lines(text), 1):
         bare = line.strip().lower()
@@ -71,12 +95,7 @@ def retime_events(text: str, retime: Retime) -> Iterator[str]:
         edges = [times.get(name, (0, "")) for name in ("start", "end")]
         if not all(re.fullmatch(CLOCK, time) for _, time in edges):
             raise UsageError(f"line {number}: expected a start and an end such as 0:01:02.50")
-        for index, time in edges:
-            cells[index] = cells[index].replace(time, _moved(time, retime, 2))
-        cells[-1] = retime_overrides(
-            cells[-1], _seconds(edges[0][1]), _seconds(edges[1][1]), retime
-        )
-        yield head + colon + ",".join(cells)
+        yield Event(head + colon, cells, edges)
     if "[events]" not in text.lower():
         raise UsageError("it has no [Events] section")
 
@@ -116,7 +135,7 @@ def _parts(time: str) -> tuple[str, ...]:
     return found.groups("")
 
 
-def _seconds(time: str) -> float:
+def seconds_of(time: str) -> float:
     hours, minutes, seconds, _, fraction = _parts(time)
     return 3600 * int(hours or 0) + 60 * int(minutes) + float(f"{seconds}.{fraction}0")
 
@@ -125,7 +144,7 @@ def _moved(time: str, retime: Retime, digits: int) -> str:
     """Spelled as it was, with at least these digits after the point."""
     hours, _, _, point, fraction = _parts(time)
     digits = max(digits, len(fraction))
-    old, new = (round(10**digits * t) for t in (_seconds(time), retime(_seconds(time))))
+    old, new = (round(10**digits * t) for t in (seconds_of(time), retime(seconds_of(time))))
     if old == new:
         return time
     whole, part = divmod(new, 10**digits)
@@ -133,14 +152,23 @@ def _moved(time: str, retime: Retime, digits: int) -> str:
     return f"{head}{whole // 60 % 60:02d}:{whole % 60:02d}{point or '.'}{part:0{digits}d}"
 
 
+def lyrics_offset(text: str) -> float:
+    found = OFFSET.search(text)
+    return int(found[1]) / 1000 if found else 0
+
+
+def lyric_time(time: re.Match[str]) -> float:
+    minutes, seconds, _, fraction = time.groups("")
+    return 60 * int(minutes) + float(f"{seconds}.{fraction}0")
+
+
 def retime_lyrics(text: str, retime: Retime) -> str:
     """Text without times comes back as it is, and so does a time among a line's words."""
-    found = OFFSET.search(text)
-    offset = int(found[1]) / 1000 if found else 0
+    offset = lyrics_offset(text)
 
     def moved(time: re.Match[str], offset: float = offset) -> str:
         minutes, seconds, point, fraction = time.groups("")
-        old = 60 * int(minutes) + float(f"{seconds}.{fraction}0")
+        old = lyric_time(time)
         new = max(0, retime(old - offset) + offset)
         if abs(new - old) < 1e-4:
             return time[0]

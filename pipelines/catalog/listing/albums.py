@@ -1,6 +1,7 @@
-"""The tracks of each folder, in their order, and their places in albums."""
+"""The tracks of each folder, in their order, and their places in albums or among stems."""
 
 import posixpath
+import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -13,11 +14,12 @@ from pipelines.catalog.items import AlbumPlace, CatalogItem
 from pipelines.storage import path_at
 from pipelines.storage.tables import storable
 from pipelines.work.ledger import fingerprint
-from tsmnet.audio.names import is_named_as_audio, suffix
+from tsmnet.audio.names import AUDIO_SUFFIXES, is_named_as_audio, suffix
 from tsmnet.paths.base import OutageError
 
 PARALLEL_READS = 16
 LOOK_AHEAD_BYTES = 1 << 18  # of the following tracks: more than a stretch looks ahead
+OF_TRACKS = re.compile(r"\.(mka|stem\.m4a)$", re.IGNORECASE)
 KEYS = (
     ("TALB", "album", "\xa9alb"),
     ("TPOS", "discnumber", "disk"),
@@ -52,6 +54,21 @@ def in_albums(items: list[CatalogItem]) -> list[CatalogItem]:
     for tracks in albums.values():
         by_source = {track.source: track for track in tracks}
         others += _placed([by_source[source] for source in in_order([*by_source], tags)])
+    return others
+
+
+def in_pieces(items: list[CatalogItem]) -> list[CatalogItem]:
+    """The same items, with each folder's as stems. A file that can hold tracks is its own piece."""
+    pieces, others = defaultdict[str, list[CatalogItem]](list), list[CatalogItem]()
+    for item in items:
+        is_stem = suffix(item.source) in AUDIO_SUFFIXES and not OF_TRACKS.search(item.source)
+        (pieces[posixpath.dirname(item.output)] if is_stem else others).append(item)
+    for stems in pieces.values():
+        piece = tuple(sorted(stems, key=lambda stem: stem.source))
+        digest = fingerprint([(posixpath.basename(stem.source), stem.stamp) for stem in piece])
+        places = (AlbumPlace(piece, at, len(piece), digest) for at in range(len(piece)))
+        placed = [stem._replace(place=place) for stem, place in zip(piece, places, strict=True)]
+        others += placed if len(piece) > 1 else piece
     return others
 
 

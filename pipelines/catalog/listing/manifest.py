@@ -33,7 +33,9 @@ COLUMNS = {
     "speed": ("speed",),
     "output": ("output", "output path", "dest", "destination"),
     "duration": ("duration",),
+    "bpm": ("bpm", "tempo"),
 }
+MAYBE_THE_USERS = ("duration", "bpm")  # a manifest may have any such columns of its own
 SHOWN_PROBLEMS = 10
 Cells = Iterator[tuple[int, Sequence[Any] | str]]  # by line: the columns above, or a problem
 
@@ -44,6 +46,7 @@ class Line(NamedTuple):
     speed: tuple[float, Ramp | None] | None
     output: str | None
     duration: str | None  # as it is written: it may be the user's own, and never be used
+    bpm: str | None  # likewise
 
 
 class Problems:
@@ -82,13 +85,13 @@ def read_manifest(file: StoragePath, problems: Problems) -> Iterator[Line]:
         try:
             if isinstance(cells, str):
                 raise UsageError(cells)
-            if cells[0] or any(cell not in (None, "") for cell in cells[:-1]):
+            if cells[0] or any(cell not in (None, "") for cell in cells[: -len(MAYBE_THE_USERS)]):
                 yield _line(number, *cells)
         except UsageError as error:
             problems.add(number, str(error))
 
 
-def _line(number: int, path: Any, speed: Any, output: Any, duration: Any) -> Line:
+def _line(number: int, path: Any, speed: Any, output: Any, duration: Any, bpm: Any) -> Line:
     if not isinstance(path, str) or not path.strip():
         raise UsageError("the row has no path")
     if not isinstance(output, str | None):
@@ -101,7 +104,7 @@ def _line(number: int, path: Any, speed: Any, output: Any, duration: Any) -> Lin
         path.strip(),
         None if is_blank else _speed(str(speed)),
         (output or "").strip() or None,
-        None if duration is None else str(duration).strip() or None,
+        *(None if cell is None else str(cell).strip() or None for cell in (duration, bpm)),
     )
 
 
@@ -115,7 +118,7 @@ def _positions(header: tuple[str, ...]) -> tuple[int | None, ...]:
     positions = []
     for spellings in COLUMNS.values():
         found = next((spelling for spelling in spellings if spelling in names), None)
-        if spellings == COLUMNS["duration"]:  # a manifest may have any such columns of its own
+        if spellings[0] in MAYBE_THE_USERS:
             positions.append(names.index(found) if found else None)
             continue
         if found and names.count(found) > 1:
@@ -173,8 +176,8 @@ def _parquet(content: bytes, name: str) -> Cells:
             raise UsageError("it has no `path` column")
         batches = file.iter_batches(columns=[column for column in wanted if column])
         for number, row in enumerate((row for batch in batches for row in batch.to_pylist()), 1):
-            path, speed, output, duration = (row.get(column) for column in wanted)
-            yield number, (path, _as_typed(speed), output, _as_typed(duration))
+            path, speed, output, *others = (row.get(column) for column in wanted)
+            yield number, (path, _as_typed(speed), output, *map(_as_typed, others))
     except (pa.ArrowException, OSError, UsageError) as error:
         raise UsageError(f"{name}: {first_line(error)}") from None
 

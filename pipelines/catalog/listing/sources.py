@@ -26,9 +26,11 @@ from tsmnet.audio.names import OTHER_SUFFIXES, is_litter, is_named_as_audio, suf
 from tsmnet.audio.write.formats import BY_SUFFIX
 from tsmnet.errors import UsageError
 from tsmnet.paths.base import STATE_FOLDER
+from tsmnet.rhythm.stated import parse_tempo
 from tsmnet.stretch.files.outputs import MUXERS, WriteOptions, speed_label
 from tsmnet.stretch.options import Wording, parse_duration
-from tsmnet.stretch.spec import StretchSpec
+from tsmnet.stretch.spec import SourceTempo, StretchSpec
+from tsmnet.text.numbers import parse_number
 
 IS_WINDOWS = sys.platform == "win32"
 # It would refuse such a name, shorten it, or take it for a device or a hidden stream.
@@ -125,6 +127,8 @@ def list_manifest(
                 own = [replace(base, seconds=parse_duration(line.duration, Wording.LIBRARY))]
             elif line.duration:
                 unused_durations += 1
+            if line.bpm and own and own[0].source_tempo == SourceTempo():
+                own = [replace(own[0], source_tempo=_listed_tempo(line.bpm))]
             if not own:
                 raise UsageError("the row has no speed; add one, or give --speed for such rows")
             for spec in own:
@@ -140,6 +144,12 @@ def list_manifest(
         if item.source in found:
             items[index] = CatalogItem(*item[:4], *found[item.source])
     return items
+
+
+def _listed_tempo(cell: str) -> SourceTempo:
+    if (bpm := parse_tempo(cell)) is None and parse_number(cell) != 0:  # 0 is how taggers say none
+        raise UsageError(f"the bpm {cell[:40]!r} is not a tempo such as 120 or 97.5")
+    return SourceTempo(bpm)
 
 
 def _opened(source: str) -> BinaryIO:

@@ -47,7 +47,8 @@ def output_fingerprint(item: CatalogItem, settings: JobSettings) -> str:
 
 @lru_cache(maxsize=4096)
 def stored_text(spec: StretchSpec) -> str:
-    anchors = "None"
+    # Beside a speed, the tempo only goes into the tags.
+    spec, anchors = spec if spec.source_tempo else replace(spec, bpm=None), "None"
     if found := spec.anchors:
         anchors = (
             f"Anchors(source={found.source!r}, output={found.output!r},"

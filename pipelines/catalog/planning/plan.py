@@ -37,7 +37,9 @@ class Task(NamedTuple):
             "code_digest": code_digest(),
             "source_stamp": item.stamp,
             "source_inode_stamp": item.inode_stamp,
-            "runs_into": storable(basename(after[0].source)) if after else None,
+            "runs_into": storable(basename(after[0].source))
+            if after and not self.settings.options.stems
+            else None,
             "speed": item.spec.speed if item.spec.is_constant else None,
             "status": status,
             "output_size": old and old.size,

@@ -23,6 +23,10 @@ def make_files(s3_server):
     """In the current folder, and in buckets."""
     for name in ("song.mp3", "song.wav", "song.flac", "music/a.flac", "albums/one/01.flac"):
         write(Path(name), tone(3, 44100, channels=2), 44100)
+    for name in ("loops/pad_90bpm.wav", "separated/song/bass.wav", "separated/song/vocals.wav"):
+        write(Path(name), tone(8 / 3, pitch=10 * len(name)))
+    write(Path("take.wav"), 0.8 * np.tile(np.eye(1, 11025, 5000), 12))
+    Path("beats.txt").write_text("0.23\n0.73\n1.23\n")
     for name, count in {"recordings/ann": 5, "tsmnet-demo/audio": 36}.items():
         write_tunes(Path(name), count, 0, drums=True, voice=False)
     for tune in Path("recordings/ann").iterdir():  # a promotion needs five

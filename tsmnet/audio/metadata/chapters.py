@@ -13,6 +13,7 @@ from tsmnet.audio.metadata.change import Change
 from tsmnet.audio.metadata.chunks import ID3_CHUNKS, chunk_offset
 from tsmnet.audio.read.ffmpeg import NOT_UTF_8, as_text
 from tsmnet.audio.read.headers import id3_size
+from tsmnet.text.cuts import Cut
 from tsmnet.text.numbers import Retime
 
 ID3_HEADER = 10  # bytes, of the tag and of each frame
@@ -32,9 +33,10 @@ def retimed_chapters(stored: Iterable[Any], retime: Retime) -> list[Chapter]:
     """From FFmpeg's, by their starts: taggers store them in any order."""
     chapters = []
     for found in stored:
-        start, end = (retime(float(found[edge] * found["time_base"])) for edge in ("start", "end"))
+        start, end = (float(found[edge] * found["time_base"]) for edge in ("start", "end"))
         title = as_text(found["metadata"].get("title", ""))
-        chapters.append(Chapter(start, max(start, end), title))
+        takes = retime.takes * retime.holds(start, end) if isinstance(retime, Cut) else [retime]
+        chapters += [Chapter(take(start), take(max(start, end)), title) for take in takes]
     return sorted(chapters, key=lambda chapter: chapter.start)
 
 
@@ -64,6 +66,8 @@ def write_container_chapters(container: Any, chapters: Sequence[Chapter]) -> Non
 
 def write_id3_chapters(tags: id3.ID3, chapters: Sequence[Chapter], retime: Retime) -> None:
     """Chapters that were copied keep their own links and pictures, and only move."""
+    for kind in ("CHAP", "CTOC") if isinstance(retime, Cut) else ():
+        tags.delall(kind)
     for frame in tags.getall("CHAP"):
         frame.start_time = round(retime(frame.start_time / 1000) * 1000)
         frame.end_time = min(round(retime(frame.end_time / 1000) * 1000), 2**32 - 1)
@@ -125,8 +129,8 @@ def sort_id3_chapters(path: Path) -> None:
         file.writelines(sorted(frames, key=start))
 
 
-def write_vorbis_chapters(tags: Any, chapters: Sequence[Chapter]) -> None:
-    if not chapters:
+def write_vorbis_chapters(tags: Any, chapters: Sequence[Chapter], retime: Retime) -> None:
+    if not chapters and not isinstance(retime, Cut):
         return
     for key in tags.keys():  # noqa: SIM118 (iterating over these tags gives pairs)
         if re.fullmatch(r"chapter\d+(name)?", key):

@@ -12,7 +12,8 @@ from tsmnet.audio.metadata.chunks import Chunk, append_chunks, byte_order
 # Offsets in their chunks:
 SMPL_NOTE, SMPL_COUNT, SMPL_LOOPS = 12, 28, 36
 ACID_NOTE, ACID_TEMPO = 4, 20
-BASC_NOTE = 8
+BASC_BEATS, BASC_NOTE = 4, 8
+BEXT_START = 338  # in samples since midnight
 BEXT_VERSION, BEXT_PEAKS = 346, 416  # the true peak, and the loudest moment and passage
 ENTRY = 24  # bytes of a loop, and of a cue
 UNKNOWN_LEVELS = b"\xff\x7f" * 3
@@ -38,6 +39,19 @@ def marked_loops(chunks: Sequence[Chunk]) -> list[range]:
             if kind == FORWARD[b"INST"]:
                 loops.append(range(marks[start], marks[stop]))
     return loops
+
+
+def loop_tempo(chunks: Sequence[Chunk], seconds: float) -> tuple[str, float | None] | None:
+    """The kind of chunk that tells a tempo, and that tempo; or None as the tempo of a one-shot."""
+    found = {name: content or b"" for name, content in chunks}
+    with suppress(*DAMAGE):
+        (tempo,) = struct.unpack_from("<f", found[b"acid"], ACID_TEMPO)
+        is_one_shot = found[b"acid"][0] & 1
+        return "ACID chunk", None if is_one_shot else tempo
+    with suppress(*DAMAGE, ZeroDivisionError):
+        (beats,) = struct.unpack_from(">I", found[b"basc"], BASC_BEATS)
+        return "Apple Loops chunk", 60 * beats / seconds if beats else None
+    return None
 
 
 def copy_chunks(source: Path, chunks: Sequence[Chunk], output: Path, change: Change) -> list[str]:
@@ -77,6 +91,8 @@ class _Retimer:
             b"INST": self._instrument,
             b"MARK": self._markers,
         }
+        if self._change.cut:  # places and counts of beats are those of the whole
+            editors = {name: editors[name] for name in (b"bext", b"inst")}
         edited = bytearray(content)
         if name not in TEXT:
             editors[name](edited)
@@ -116,7 +132,7 @@ class _Retimer:
 
     def _acid(self, data: bytearray) -> None:
         note, tempo = struct.unpack_from("<H14xf", data, ACID_NOTE)
-        struct.pack_into("<f", data, ACID_TEMPO, tempo * self._change.speed)
+        struct.pack_into("<f", data, ACID_TEMPO, self._change.bpm or tempo * self._change.speed)
         if (steps := self._change.whole_semitones) is not None:
             struct.pack_into("<H", data, ACID_NOTE, note and max(0, note + steps))
         elif data[0] & 2:  # it says that it has a root note
@@ -133,6 +149,10 @@ class _Retimer:
             struct.pack_into(">H", data, BASC_NOTE, max(0, note + steps) if steps else 0)
 
     def _broadcast(self, data: bytearray) -> None:
+        if cut := self._change.cut:
+            (start,) = struct.unpack_from("<Q", data, BEXT_START)
+            later = round(cut.start * self._change.source_rate)
+            struct.pack_into("<Q", data, BEXT_START, start + later)
         levels = slice(BEXT_PEAKS, BEXT_PEAKS + len(UNKNOWN_LEVELS))
         if data[BEXT_VERSION] >= 2 and data[levels] not in (UNKNOWN_LEVELS, bytes(6)):
             data[levels] = UNKNOWN_LEVELS

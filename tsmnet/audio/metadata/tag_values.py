@@ -10,6 +10,7 @@ from tsmnet.audio.read.ffmpeg import as_text
 from tsmnet.errors import UsageError
 from tsmnet.labels.pitches import transposed
 from tsmnet.text.cue_sheets import retime_cue_sheet, stated_files
+from tsmnet.text.cuts import cut_cue_sheet, cut_lyrics
 from tsmnet.text.numbers import parse_number
 from tsmnet.text.subtitles import retime_lyrics
 
@@ -20,7 +21,7 @@ MEASURED = re.compile(
     r"|acoustid.fingerprint|accuraterip",
     re.IGNORECASE,
 )
-TEMPO = re.compile(r"(^|:)(t?bpm|fbpm|tmpo|tempo)$", re.IGNORECASE)
+TEMPO = re.compile(r"(^|:)([tfi]?bpm|tmpo|tempo)$", re.IGNORECASE)
 KEY = re.compile(r"(^|:)(t|initial ?)?key$", re.IGNORECASE)
 LYRICS = re.compile(r"^uslt|(^|:|\xa9)(lyr|(un)?(synced ?)?lyrics)$", re.IGNORECASE)
 CUE_SHEET = re.compile(r"(^|:)cuesheet$", re.IGNORECASE)
@@ -55,6 +56,8 @@ def follow(tags: Any, change: Change) -> list[str]:
 
 
 def _followed(tags: Any, key: str, change: Change, loop: range | None) -> bool:
+    if change.cut and (key.startswith("SYLT") or LOOP.search(key)):
+        return False
     if key.startswith("SYLT"):
         if is_in_milliseconds := tags[key].format == 2:
             times = (round(change.retime(at / 1000) * 1000) for _, at in tags[key].text)
@@ -79,9 +82,9 @@ def _followed(tags: Any, key: str, change: Change, loop: range | None) -> bool:
         except UsageError:
             return False
     elif TEMPO.search(key):
-        _set(tags, key, [_faster(text, change.speed) for text in texts_of(tags, key)])
+        _set(tags, key, [_faster(text, change) for text in texts_of(tags, key)])
     elif LYRICS.search(key):
-        _set(tags, key, [retime_lyrics(text, change.retime) for text in texts_of(tags, key)])
+        _set(tags, key, [_retimed_lyrics(text, change) for text in texts_of(tags, key)])
     return True
 
 
@@ -101,18 +104,27 @@ def _set(tags: Any, key: str, texts: list[str]) -> None:
     elif isinstance(tags[key][0], bytes):
         tags[key] = [text.encode() for text in texts]
     else:
-        tags[key] = [*map(int, texts)] if isinstance(tags[key][0], int) else texts
+        tags[key] = [round(float(t)) for t in texts] if isinstance(tags[key][0], int) else texts
 
 
 def _retimed_sheet(text: str, change: Change) -> str:
     """Players take its one FILE for the file that holds it, whatever the name."""
     if len(files := stated_files(text)) != 1:
         raise UsageError("it is not of one file")
+    if change.cut:
+        return "".join(cut_cue_sheet(text, files[0], change.cut))
     return "".join(retime_cue_sheet(text, [(files[0], change.retime)]))
 
 
-def _faster(tempo: str, speed: float) -> str:
-    """Whole numbers stay whole, as most players expect."""
+def _retimed_lyrics(text: str, change: Change) -> str:
+    return cut_lyrics(text, change.cut) if change.cut else retime_lyrics(text, change.retime)
+
+
+def _faster(tempo: str, change: Change) -> str:
+    """Whole numbers stay whole, as most players expect, unless another tempo was asked for."""
+    if change.bpm:
+        return f"{change.bpm:g}"
+    speed = change.speed
     if (number := parse_number(tempo)) is None:
         return tempo
     return str(round(number * speed)) if tempo.strip().isdecimal() else f"{number * speed:.2f}"

@@ -21,7 +21,7 @@ from tsmnet.audio.metadata.chapters import (
 from tsmnet.audio.metadata.chunks import INFO_FIELDS
 from tsmnet.audio.metadata.gains import follow_gains
 from tsmnet.audio.metadata.tag_files import open_tags, save_tags
-from tsmnet.audio.metadata.tag_values import follow, tagged_loop
+from tsmnet.audio.metadata.tag_values import TEMPO, follow, tagged_loop
 from tsmnet.audio.metadata.translation import add_unseen, translate, unseen_tags
 from tsmnet.audio.names import MARK
 from tsmnet.errors import first_line
@@ -75,7 +75,8 @@ def _copy(
     old = source.file
     has_tags = bool(old and (old.mgfile.tags or getattr(old.mgfile, "pictures", None)))
     others = unseen_tags(old, metadata)
-    if output.suffix == ".wav" and not (has_tags or chapters or others.keys() - set(INFO_FIELDS)):
+    has_more = chapters or change.bpm or others.keys() - set(INFO_FIELDS)
+    if output.suffix == ".wav" and not (has_tags or has_more):
         return []  # a bare WAV stays bare; its INFO fields are already written
     new = open_tags(output)
     if new is None:
@@ -87,13 +88,16 @@ def _copy(
         dropped = translate(old, new)
     tags = new.mgfile.tags
     dropped += add_unseen(others, new)
+    if change.bpm and not any(map(TEMPO.search, tags.keys())):
+        new.bpm = round(change.bpm)
     dropped += follow(tags, change) + follow_gains(tags, change)
     if source.loop and not tagged_loop(tags):
         dropped.append("loop tags")
     if old and isinstance(old.mgfile, FLAC):
         blocks = old.mgfile.metadata_blocks
         dropped += ["APPLICATION block" for block in blocks if block.code == FLAC_APPLICATION]
-        if old.mgfile.cuesheet and isinstance(new.mgfile, FLAC):
+        # A passage gets the sheet's tracks as chapters.
+        if old.mgfile.cuesheet and isinstance(new.mgfile, FLAC) and not change.cut:
             new.mgfile.metadata_blocks.append(retimed_cue_sheet(old.mgfile.cuesheet, change))
             # FFmpeg reads a sheet's tracks as chapters, and they need not be there twice.
             chapters = chapters if "chapter001" in tags or "chapter000" in tags else []
@@ -102,7 +106,7 @@ def _copy(
         tags.setall("TSSE", [id3.TSSE(3, [MARK])])
         tags.delall(f"PRIV:{MARK}")  # the source's seal
     elif isinstance(tags, VComment):
-        write_vorbis_chapters(tags, chapters)
+        write_vorbis_chapters(tags, chapters, change.retime)
         tags["ENCODER"] = MARK
     else:
         tags["\xa9too"] = [MARK]

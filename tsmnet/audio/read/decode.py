@@ -4,7 +4,7 @@ import io
 import itertools
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import cache, partial
 from operator import attrgetter
@@ -16,6 +16,7 @@ import soundfile
 
 from tsmnet.arrays import MAX_CHANNELS, MIN_SAMPLE_RATE, Audio, unusable_samples
 from tsmnet.audio.names import AUDIO_SUFFIXES, VIDEO_SUFFIXES, suffix
+from tsmnet.audio.read import seeking
 from tsmnet.audio.read.ffmpeg import BLOCK, as_blocks, open_input, text_tags, track_name
 from tsmnet.audio.read.headers import inspect_header
 from tsmnet.audio.read.info import describe, stated_trim
@@ -82,6 +83,7 @@ class AudioReader:
         self.damage: str | None = None
         self.remixed: str | None = None  # if its channels change midway
         self.samples = 0
+        self._stamped: Iterator[Stamped] | None = None  # if some have been looked at
         self._mp3 = Mp3Layout([], [])
         self._described: tuple[Any, Any] | None = None  # FFmpeg's, also if libsndfile decodes it
         self._opened = (lambda: path.open("rb")) if isinstance(path, Path) else path
@@ -112,6 +114,7 @@ class AudioReader:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self._stamped = None
         self._resources.close()
 
     @property
@@ -127,6 +130,11 @@ class AudioReader:
         if self.info.container == "matroska":
             return "webm" if self._header.is_webm else "matroska"
         return "ogg" if self.info.container == "ogg" else None
+
+    @property
+    def seconds(self) -> float:
+        """That `blocks` are expected to last; 0 if the file does not say."""
+        return self.info.seconds or 0
 
     @property
     def has_known_length(self) -> bool:
@@ -148,6 +156,34 @@ class AudioReader:
     def clock(self) -> SourceClock:
         """Complete after `blocks`."""
         return self._filler.clock
+
+    def seek(self, seconds: float) -> None:
+        """Where it can, lets `blocks` begin a little before this time, at the sample `samples`."""
+        target = min(seconds, self.info.seconds or 0) - seeking.LEAD_SECONDS
+        with self._opened() as file:
+            if target <= 0 or self._mp3.parts or not seeking.can_seek(self.info, file):
+                return
+        with AudioReader(self._opened, self.name, track=self.track) as fresh:
+            origin = fresh._peek()
+        if origin is None:
+            return
+        origin -= self._filler.late
+        with suppress(av.FFmpegError):  # as in a file that is cut off; `_peek` tells where it is
+            self.container.seek(round((origin + target) * av.time_base))
+        time = self._peek()
+        if time is None or time - origin > seconds:
+            detail = f"cannot find {seconds:g} s in it; it is cut off, or its index is damaged"
+            raise UndecodableError(self.name, "undecodable", detail)
+        skipped = round((time - origin) * self.info.sample_rate)
+        self._filler.skip(skipped / self.info.sample_rate)
+        self._trim = self._trim._replace(delay=self._trim.delay - skipped)
+        self.samples = max(0, -self._trim.delay)
+
+    def _peek(self) -> float | None:
+        """The time of the next frame."""
+        first = [*itertools.islice(frames := self._frames(), seeking.FRAMES)]
+        self._stamped = itertools.chain(first, frames)
+        return seeking.first_time([frame for frame, _ in first])
 
     def blocks(self, size: int = BLOCK) -> Iterator[Audio]:
         """Of about this many samples each."""
@@ -263,7 +299,7 @@ class AudioReader:
     def _conformed(self, size: int) -> Iterator[Audio]:
         """Joined files can change their rate or channels midway; all follow the stated ones."""
         shape = attrgetter("sample_rate", "layout.name", "layout.nb_channels", "format.name")
-        stamped = self._frames()
+        stamped = self._stamped or self._frames()
         every = self._filler(stamped) if self._keeps_clock else (frame for frame, _ in stamped)
         for (sample_rate, layout, channels, _), frames in itertools.groupby(every, shape):
             if channels != self.info.channels:

@@ -131,6 +131,10 @@ class GapFiller:
         more = self._count - len(self._gaps)
         return "; ".join(self._gaps) + f"; and {more} more" * (more > 0) or None
 
+    def skip(self, seconds: float) -> None:
+        """The frames will begin this far into the sound."""
+        self._sound, self.late, self._origin = seconds, 0, None
+
     def __call__(self, frames: Iterable[Stamped]) -> Iterator[av.AudioFrame]:
         for stamped, following in itertools.pairwise(itertools.chain(frames, [None])):
             assert stamped

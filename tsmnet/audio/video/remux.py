@@ -18,7 +18,7 @@ from tsmnet.audio.metadata.chapters import (
     write_container_chapters,
 )
 from tsmnet.audio.metadata.gains import follow_gains
-from tsmnet.audio.metadata.tag_values import follow
+from tsmnet.audio.metadata.tag_values import TEMPO, follow
 from tsmnet.audio.names import MARK
 from tsmnet.audio.read.decode import AudioReader
 from tsmnet.audio.read.ffmpeg import (
@@ -30,8 +30,9 @@ from tsmnet.audio.read.ffmpeg import (
     track_name,
 )
 from tsmnet.audio.read.timestamps import SourceClock, TrackClock, is_picture, start_of
-from tsmnet.audio.video.constant_rate import ConstantRate
+from tsmnet.audio.video.constant_rate import ConstantRate, seek_passage
 from tsmnet.errors import AudioError
+from tsmnet.text.cuts import Cut
 from tsmnet.text.numbers import Retime
 from tsmnet.text.subtitles import retime_overrides
 
@@ -60,6 +61,7 @@ CODECS = {
     "matroska": ["subrip", "ass", "webvtt"],
 }
 MILLISECOND = Fraction(1, 1000)
+CUE_SECONDS = 60  # around a passage, in which its subtitles are looked for
 
 
 def is_text(stream: Any) -> bool:
@@ -130,12 +132,13 @@ def remux(
 ) -> Remuxed:
     """`sounds` go by their streams' indexes, the default first. `to_output` takes its seconds.
 
-    With `fps`, each picture is read from the file `reopened`, and encoded again.
+    With `fps`, which a passage needs, each picture is encoded again, from the file `reopened`.
     """
     change = next(iter(sounds.values()))[1]
     left_out, copies, texts, packets = [], {}, {}, []
     dropped = list[str]()
     chapters = retimed_chapters(source.chapters(), change.retime)
+    keeps_pictured_cues = muxer == "matroska" and not change.cut
     options = _options(muxer, change, chapters)
     try:
         with ExitStack() as stack:
@@ -160,7 +163,7 @@ def remux(
                 elif is_text(stream) and muxer != "ogg":
                     texts[stream.index] = SubtitleTrack(stream, target, muxer)
                     copy = copies[stream.index] = texts[stream.index].stream
-                elif muxer == "matroska" and codec_name(stream) in PICTURE_SUBTITLES:
+                elif keeps_pictured_cues and codec_name(stream) in PICTURE_SUBTITLES:
                     copy = target.add_stream_from_template(stream, opaque=True)
                     copies[stream.index] = copy
                 elif muxer == "matroska" and stream.type == "attachment":
@@ -179,11 +182,15 @@ def remux(
                     copy.metadata.pop("name", None)
                     copy.metadata["title"] = title
                 copy.disposition = stream.disposition.value
-            target.metadata.update(
-                _true(source.metadata, change, dropped) | {"encoding_tool": MARK}
-            )
+            tags = _true(source.metadata, change, dropped) | {"encoding_tool": MARK}
+            if change.bpm and not any(map(TEMPO.search, tags)):
+                tags["BPM"] = f"{change.bpm:g}"
+            target.metadata.update(tags)
             write_container_chapters(target, chapters)
-            packets.append(_retimed(source, copies, texts, clock, to_output, muxer))
+            if isinstance(to_output, Cut):
+                packets.append(_cut_cues(source, texts, clock, to_output))
+            else:
+                packets.append(_retimed(source, copies, texts, clock, to_output, muxer))
             for packet in heapq.merge(*packets, key=lambda p: (p.dts or 0) * float(p.time_base)):
                 target.mux(packet)
     except (av.FFmpegError, ValueError) as error:
@@ -245,6 +252,28 @@ def _as_they_are(sound: Any, copy: Any) -> Iterator[Any]:
         if packet.size:
             packet.stream = copy
             yield packet
+
+
+def _cut_cues(
+    source: Any, texts: Mapping[int, SubtitleTrack], clock: SourceClock, cut: Cut
+) -> Iterator[Any]:
+    start, latest = start_of(source), dict[int, int]()
+    for take in cut.takes if texts else ():
+        seek_passage(source, cut, clock, CUE_SECONDS)
+        for packet in source.demux([source.streams[index] for index in texts]):
+            if not packet.size or packet.pts is None:
+                continue
+            index, unit = packet.stream.index, float(packet.time_base)
+            shown = clock.played(packet.pts * unit - start)
+            ends = shown + (packet.duration or 0) * unit
+            if shown > cut.start + cut.seconds + CUE_SECONDS:
+                break
+            if cut.holds(shown, ends) and (cue := texts[index].cue(packet, shown, ends, take)):
+                pts, end = (round(take(time) * TICK.denominator) for time in (shown, ends))
+                pts = latest[index] = max(pts, latest.get(index, -1) + 1)
+                cue.stream, cue.time_base = texts[index].stream, TICK
+                cue.pts, cue.dts, cue.duration = pts, pts, end - pts
+                yield cue
 
 
 def _retimed(

@@ -43,6 +43,13 @@ class StreamBuffer:
             position += block.shape[1]
         return audio
 
+    def skip(self, place: int) -> None:
+        """Pulls toward this sample, without holding all that lies before it."""
+        for step in range(0, place, 1 << 20):
+            if self.reach(step) < step:
+                return
+            self.release(step)
+
     def release(self, before: int) -> None:
         """Promise not to read before this sample again."""
         while self._held and self._start + self._held[0].shape[1] <= before:

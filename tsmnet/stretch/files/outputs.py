@@ -22,8 +22,11 @@ from tsmnet.audio.write.formats import BY_SUFFIX, format_named_by, lossless_form
 from tsmnet.dsp.timing.time_map import LinearMap
 from tsmnet.errors import TsmnetError, UsageError
 from tsmnet.labels.motion import Motion
+from tsmnet.rhythm.stated import Tempo
 from tsmnet.stretch.options import Wording
 from tsmnet.stretch.spec import StretchSpec
+from tsmnet.text.cuts import Cut
+from tsmnet.text.numbers import Retime
 
 LOSSLESS_SUFFIXES = (".ape", ".au", ".caf", ".dsf", ".sph", ".tta", ".w64", ".wv")
 UNTELLING_SUFFIXES = frozenset((*LOSSLESS_SUFFIXES, ".wma", ".3gp"))  # of what a file needs
@@ -47,6 +50,7 @@ class WriteOptions:
     bit_rate: int | None = None  # of a lossy output; None keeps the source's bandwidth
     fps: str | None = None  # a fraction; the picture is encoded again, at this constant rate
     gapless: bool | None = None  # a folder's tracks are one sound; None joins those that run on
+    stems: bool = False  # a folder's files, or a file's tracks, are the stems of one piece
 
     def with_rates(
         self, bit_rate: float | str | None, fps: float | str | None, wording: Wording
@@ -129,6 +133,7 @@ class OutputSpec:
     name: str = ""  # that it will have; a pipe has none
     time_map: LinearMap | None = None  # in seconds, if another track has settled it
     muxer: str | None = None  # of the container that this is to be a track of
+    tempo: Tempo | None = None  # the source's, once it has settled the spec
 
     @property
     def format(self) -> str | None:
@@ -174,16 +179,21 @@ class Stretched:
     notes: list[Note] = field(default_factory=list)
     clock: SourceClock = field(default_factory=SourceClock)
     change: Change | None = None  # once it is known
+    cut: Cut | None = None  # of a passage, likewise
+    tempo: Tempo | None = None  # the source's, if it had to be found
 
     @property
     def motion(self) -> Motion:
         assert self.change
         return Motion(self.time_map, self.source_seconds, self.change.source_rate, self.sample_rate)
 
-    def retime(self, seconds: float) -> float:
+    @property
+    def retime(self) -> Retime:
         """Of a time as the source's file stamps it."""
-        return self.to_output(self.clock.played(seconds))
+        if self.cut:
+            return replace(self.cut, played=self.clock.played)
+        return lambda seconds: self.to_output(self.clock.played(seconds))
 
     def to_output(self, seconds: float) -> float:
-        """Of a time in the source's decoded sound."""
+        """Of a time in the sound that was stretched."""
         return float(self.time_map.to_output(seconds))

@@ -7,19 +7,23 @@ from functools import cache
 from typing import Literal, NamedTuple
 
 from tsmnet.audio.names import suffix, without_suffix
+from tsmnet.audio.read.decode import AudioReader
 from tsmnet.audio.seal import blank_seal, close_seal, content_digest, seal_output
 from tsmnet.errors import UsageError
 from tsmnet.models.base import StretchModel
 from tsmnet.paths.base import StoragePath
 from tsmnet.stretch.files.outputs import OutputSpec, Stretched, WriteOptions, speed_label
 from tsmnet.stretch.files.overwriting import OverwriteRule
+from tsmnet.stretch.files.reading import Input
 from tsmnet.stretch.files.sidecars import MOST_BYTES, TIMED_SUFFIXES, Sidecar, read_sidecars
 from tsmnet.stretch.files.source import Source
-from tsmnet.stretch.files.timing import SourceTiming, read_blocks
+from tsmnet.stretch.files.tempo import settled
+from tsmnet.stretch.files.timing import SourceTiming
 from tsmnet.stretch.files.writing import write_outputs
-from tsmnet.stretch.options import Wording
+from tsmnet.stretch.options import Wording, refuse_beside_a_passage
 from tsmnet.stretch.spec import StretchSpec
 from tsmnet.stretch.time_map_file import time_map_text
+from tsmnet.text.numbers import Retime
 from tsmnet.utils.atomic import scratch_folder
 
 
@@ -54,6 +58,9 @@ def plan_file(
     wording: Wording,
 ) -> FilePlan:
     """Writes nothing. Without a destination, the caller takes the outputs from scratch."""
+    refuse_beside_a_passage(specs[0], wording, save_time_map=map_file)
+    if options.stems:
+        _check_stems(source, specs, options, wording)
     rule = OverwriteRule(source, options.overwrite, wording)
     paths = _named(source, destination, specs, options, wording) if destination else []
     sealed = [rule.check_sealed(path) for path in paths]
@@ -66,13 +73,34 @@ def plan_file(
     names = [path.name for path in paths] or [""] * len(specs)
     outputs = [OutputSpec(spec, options, name) for spec, name in zip(specs, names, strict=True)]
     plan = FilePlan(source, outputs, [], map_file)
-    timing = cache(lambda: SourceTiming.of(source.local(), source.name))
+    timing = cache(lambda: SourceTiming.of(Input(source.local(), source.name), specs[0].passage))
     for path, output, digests in zip(paths, outputs, sealed, strict=False):
         # A link that DEST itself names is written through, as a copy would be.
         is_given = destination and path == destination.path
         plan.targets.append(Target(path, path.followed() if is_given else path, {}, set()))
         _add_sidecars(plan, output, digests, rule, timing)
     return plan
+
+
+def check_stem_sidecars(
+    specs: Sequence[StretchSpec], options: WriteOptions, wording: Wording
+) -> None:
+    """A sidecar follows its own sound's map, which for these is not that of all the stems."""
+    if options.sidecars and not all(spec.is_constant and spec.pace == "even" for spec in specs):
+        stems, sidecars = wording.option("stems"), wording.option("sidecars")
+        raise UsageError(f"with {stems}, {sidecars} takes only a plain speed and an even pace")
+
+
+def _check_stems(
+    source: Source, specs: Sequence[StretchSpec], options: WriteOptions, wording: Wording
+) -> None:
+    check_stem_sidecars(specs, options, wording)
+    with AudioReader(source.local(), source.name) as reader:
+        if not reader.other_tracks:
+            raise UsageError(
+                f"{source.name} has one track; for {wording.option('stems')}, give a file with a"
+                " track for each stem, or give the command their folder"
+            )
 
 
 def holds(file: StoragePath, content: bytes) -> bool:
@@ -108,7 +136,12 @@ def _add_sidecars(
 ) -> None:
     """To the last target: those that were asked for, and those that its earlier output had."""
     source, target, is_asked = plan.source, plan.targets[-1], output.options.sidecars
-    retime = cache(lambda: timing().retime(output.spec, read_blocks(source.local(), source.name)))
+
+    @cache
+    def retime() -> Retime:
+        spec = settled(output, [sound := Input(source.local(), source.name)]).spec
+        return timing().retime(spec, sound.blocks(spec))
+
     if source.path and (is_asked or sealed):
         folder = source.path.parent
         sidecars, notes, failures = read_sidecars(folder, source.path.name, output.name)
@@ -121,7 +154,8 @@ def _add_sidecars(
             if not (is_asked or is_ours):
                 continue
             target.sidecars[file] = sidecar
-            if file.stat() and holds(file, sidecar.retimed(lambda at: retime()(at))):
+            is_timed = suffix(sidecar.name) in TIMED_SUFFIXES
+            if file.stat() and holds(file, sidecar.retimed(retime() if is_timed else float)):
                 target.in_place.add(file)
             else:
                 rule.check_sidecar(file, folder / sidecar.name, is_ours=is_ours)

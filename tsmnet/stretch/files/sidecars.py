@@ -13,6 +13,7 @@ from tsmnet.audio.names import is_litter, is_named_as_audio, suffix, without_suf
 from tsmnet.errors import TsmnetError, UsageError
 from tsmnet.paths.base import StoragePath
 from tsmnet.text.cue_sheets import retime_cue_sheet, stated_files
+from tsmnet.text.cuts import Cut, cut_cue_sheet, cut_cues, cut_events, cut_lyrics
 from tsmnet.text.encodings import lossless_text
 from tsmnet.text.numbers import Retime
 from tsmnet.text.subtitles import LINE, retime_cues, retime_events, retime_lyrics
@@ -108,13 +109,21 @@ def _lines(kind: str, text: str, sounds: Sequence[Followed]) -> Iterable[str]:
             (_renamed(old, sound, is_legacy=is_legacy), sound.retime)
             for old, sound in zip(stated, sounds, strict=False)
         ]
-        return retime_cue_sheet(text, files)
+        if not (files and isinstance(retime, Cut)):
+            return retime_cue_sheet(text, files)
+        if len(files) > 1:
+            raise UsageError("it names several files, and cannot follow a passage of each")
+        return cut_cue_sheet(text, files[0][0], retime)
     if kind == ".lrc":
         if text.strip() and not LINE.search(text):
             raise UsageError("found no times such as [01:02.50]")
-        return [retime_lyrics(text, retime)]
+        return [
+            cut_lyrics(text, retime) if isinstance(retime, Cut) else retime_lyrics(text, retime)
+        ]
     if kind in (".ass", ".ssa"):
-        return retime_events(text, retime)
+        return cut_events(text, retime) if isinstance(retime, Cut) else retime_events(text, retime)
+    if isinstance(retime, Cut):
+        return cut_cues(text, retime, is_vtt=kind == ".vtt")
     return retime_cues(text, retime, is_vtt=kind == ".vtt")
 
 

@@ -42,7 +42,9 @@ from tsmnet.stretch.files.outputs import (
     Stretched,
     dropping_notes,
 )
-from tsmnet.stretch.files.timing import read_blocks, time_maps
+from tsmnet.stretch.files.reading import Input, PassageReader
+from tsmnet.stretch.files.tempo import tempo_note
+from tsmnet.stretch.files.timing import cut_of, time_maps
 from tsmnet.stretch.loops import patched, stretch_loop, stretched_loops
 from tsmnet.stretch.streaming import bandwidth_warning, stretch_blocks
 
@@ -53,7 +55,7 @@ AIFF_TEXT = ("NAME chunk", "AUTH chunk", "ANNO chunk", "(c) chunk")  # they go o
 
 def write_sounds(
     model: StretchModel,
-    source: Path,
+    source: Input,
     reader: AudioReader,
     output_specs: Sequence[OutputSpec],
     folder: Path,
@@ -62,10 +64,11 @@ def write_sounds(
 ) -> list[Stretched]:
     """Writes a file for each output into the scratch `folder`; `report` gets the share done.
 
-    The `reader` is of the source, keeps its clock, and has not been read yet.
+    The specs are settled, and have the passage that the `reader` was opened for.
     """
     try:
-        maps, file = time_maps(output_specs, source, reader), SourceFile(source, reader)
+        file = SourceFile(source, reader)
+        maps = file.time_maps(output_specs)
         outputs = [
             SoundOutput(model, file, output_spec, maps[number], folder / str(number))
             for number, output_spec in enumerate(output_specs)
@@ -81,7 +84,7 @@ def write_sounds(
                 behind = min(running, key=lambda output: output.result.source_seconds)
                 if next(running[behind], None) is None:
                     del running[behind]
-                report(behind.result.source_seconds / (reader.info.seconds or float("inf")))
+                report(behind.result.source_seconds / (reader.seconds or float("inf")))
         return [output.finish() for output in outputs]
     except (AudioError, UsageError) as error:
         if str(error).startswith(reader.name):
@@ -92,12 +95,16 @@ def write_sounds(
 class SourceFile:
     """What all of a source's outputs need of it, read once."""
 
-    def __init__(self, path: Path, reader: AudioReader) -> None:
-        self.path = path
+    def __init__(self, source: Input, reader: AudioReader) -> None:
+        self.input = source
         self.reader = reader
-        self.chunks = read_chunks(path)
-        self.tags = SourceTags(path)
-        self.measure_bandwidth = cache(partial(measure_bandwidth, path, reader.name, reader.track))
+        self.chunks = read_chunks(source.path)
+        self.tags = SourceTags(source.path)
+        self.measure_bandwidth = cache(partial(measure_bandwidth, *source))
+
+    def time_maps(self, outputs: Sequence[OutputSpec]) -> list[LinearMap]:
+        info, read = self.reader.info, partial(self.input.blocks, outputs[0].spec)
+        return time_maps(outputs, read, info.channels, info.sample_rate)
 
 
 class SoundOutput:
@@ -110,7 +117,7 @@ class SoundOutput:
         stem: Path,
     ) -> None:
         self.model = model
-        self.source = source.path
+        self.source = source.input
         self.chunks = source.chunks
         self.reader = reader = source.reader
         self.tags = source.tags
@@ -134,6 +141,7 @@ class SoundOutput:
             sample_rate=self.encoding.sample_rate,
             notes=[*map(Note.parse, notes)],
             clock=reader.clock,
+            tempo=output_spec.tempo,
         )
         self.limiter = Limiter(self.encoding.sample_rate)
         self._is_silent = True
@@ -153,18 +161,37 @@ class SoundOutput:
     def stretched(self, blocks: Iterable[Audio]) -> Iterator[Audio]:
         """From the source's blocks to those that `write` takes."""
         blocks = self.metered(blocks)
-        return self._looped(blocks) if self.spec.loop else self._streamed(blocks)
+        return self.conformed(self._looped(blocks) if self.spec.loop else self._streamed(blocks))
 
     def metered(self, blocks: Iterable[Audio]) -> Iterable[Audio]:
         """The source's blocks, measured and in the output's channels."""
-        return self._mixed(self._meters[0].watching(blocks) if self._meters else blocks)
+        return self.mixed(self.watched(blocks))
+
+    def watched(self, blocks: Iterable[Audio]) -> Iterable[Audio]:
+        return self._meters[0].watching(blocks) if self._meters else blocks
+
+    def conformed(self, blocks: Iterable[Audio]) -> Iterator[Audio]:
+        """From stretched blocks to those that `write` takes: at its rate, and within full scale."""
+        sample_rate, encoding = self.reader.info.sample_rate, self.encoding
+        is_float = encoding.codec == "float"
+        if not self.spec.loop:
+            if isinstance(self.reader, PassageReader):
+                blocks = self.reader.faded(blocks, encoding.channels)
+            blocks = resample_blocks(blocks, sample_rate, encoding.sample_rate)
+            length = self.spec.least_length(encoding.sample_rate)
+            blocks = _filled(blocks, length, encoding.channels)
+            yield from blocks if is_float else self.limiter(blocks, encoding.channels)
+        elif parts := [block for block in blocks if block.size]:
+            audio = resample_loop(np.concatenate(parts, 1), sample_rate, encoding.sample_rate)
+            audio = audio if is_float else self.limiter.on_a_loop(audio)
+            yield from np.array_split(audio, 1 + audio.shape[1] // BLOCK, 1)
 
     def write(self, blocks: Iterable[Audio], stack: ExitStack) -> Iterator[bool]:
         """Takes one step for each block that it writes."""
         info = self.reader.info
         encoding = self.encoding
         result = self.result
-        estimate = result.retime(info.seconds or 0)
+        estimate = result.to_output(self.reader.seconds)
         self._check_room(estimate)
         names = {"language": self.reader.language, "handler_name": self.reader.track_name}
         writer = stack.enter_context(
@@ -189,6 +216,9 @@ class SoundOutput:
             yield True
         if not written:
             raise AudioError("it is so short that nothing is left at this speed")
+        if self.spec.passage:
+            seconds = self.reader.samples / info.sample_rate
+            result.cut = cut_of(self.spec.passage, seconds, result.time_map)
 
     def _check_room(self, seconds: float) -> None:
         """Before the work. Only plain samples have a size that is known so early."""
@@ -205,7 +235,7 @@ class SoundOutput:
             needed, free = naturalsize(size), naturalsize(disk.free)
             raise AudioError(f"No space left: the output takes {needed}, and its disk has {free}")
 
-    def _mixed(self, blocks: Iterable[Audio]) -> Iterable[Audio]:
+    def mixed(self, blocks: Iterable[Audio]) -> Iterable[Audio]:
         info = self.reader.info
         if self.encoding.channels == info.channels:
             return blocks
@@ -214,11 +244,14 @@ class SoundOutput:
 
     def _with_marked_loops(self, blocks: Iterator[Audio]) -> Iterator[Audio]:
         loops = [*marked_loops(self.chunks), *filter(None, [self.tags.loop])]
-        if not loops or (self.time_map.is_identity and not self.spec.semitones):
+        if (
+            not loops
+            or self.spec.passage
+            or (self.time_map.is_identity and not self.spec.semitones)
+        ):
             return blocks
         rate = self.reader.info.sample_rate
-        again = read_blocks(self.source, self.reader.name, self.reader.track)
-        source = StreamBuffer(self._mixed(again), self.encoding.channels)
+        source = StreamBuffer(self.mixed(self.source.blocks(self.spec)), self.encoding.channels)
         patches = [
             *stretched_loops(self.model, source, loops, self.time_map, rate, self.spec.pitch)
         ]
@@ -230,29 +263,17 @@ class SoundOutput:
         return patched(blocks, [*filter(None, patches)], rate, self.encoding.channels)
 
     def _streamed(self, blocks: Iterable[Audio]) -> Iterator[Audio]:
-        sample_rate = self.reader.info.sample_rate
-        encoding = self.encoding
-        blocks = stretch_blocks(
-            self.model,
-            blocks,
-            self.time_map,
-            sample_rate,
-            encoding.channels,
-            pitch=self.spec.pitch,
+        rate, channels, pitch = (
+            self.reader.info.sample_rate,
+            self.encoding.channels,
+            self.spec.pitch,
         )
-        blocks = resample_blocks(self._with_marked_loops(blocks), sample_rate, encoding.sample_rate)
-        blocks = _filled(blocks, self.spec.least_length(encoding.sample_rate), encoding.channels)
-        return blocks if encoding.codec == "float" else self.limiter(blocks, encoding.channels)
+        blocks = stretch_blocks(self.model, blocks, self.time_map, rate, channels, pitch=pitch)
+        return self._with_marked_loops(blocks)
 
     def _looped(self, blocks: Iterable[Audio]) -> Iterator[Audio]:
-        sample_rate = self.reader.info.sample_rate
-        encoding = self.encoding
-        audio = np.concatenate(list(blocks), 1)
-        audio = stretch_loop(self.model, audio, self.time_map, sample_rate, pitch=self.spec.pitch)
-        if audio.size:
-            audio = resample_loop(audio, sample_rate, encoding.sample_rate)
-            audio = audio if encoding.codec == "float" else self.limiter.on_a_loop(audio)
-            yield from np.array_split(audio, 1 + audio.shape[1] // BLOCK, 1)
+        audio, rate = np.concatenate(list(blocks), 1), self.reader.info.sample_rate
+        yield stretch_loop(self.model, audio, self.time_map, rate, pitch=self.spec.pitch)
 
     def finish(self) -> Stretched:
         reader = self.reader
@@ -263,6 +284,10 @@ class SoundOutput:
         if reader.gaps:
             result.notes.append(Note(HAS_GAPS, f": {reader.gaps}", is_warning=True))
         result.notes += self._misfit()
+        result.notes += [tempo_note(result.tempo)] if result.tempo else []
+        asked = self.spec.passage and self.spec.passage.end
+        if (cut := result.cut) and (end := cut.start + cut.seconds) < (asked or 0) - FIT_SECONDS:
+            result.notes.append(Note("the passage ends with the audio", f", at {end:.2f} s"))
         if reader.remixed:
             result.notes.append(Note("its channels change midway", f": {reader.remixed}"))
         result.notes += map(Note.parse, self._rate_notes())
@@ -294,6 +319,7 @@ class SoundOutput:
             self.encoding.codec,
             louder,
             self._loop_points,
+            self.spec.bpm,
         )
 
     def _rate_notes(self) -> list[str]:
@@ -326,7 +352,7 @@ class SoundOutput:
         info, file = self.reader.info, self.result.file
         if self.encoding.channels == info.channels and (other := label_speakers(file, info.layout)):
             yield Note("the format cannot name these speakers", f": {info.layout} is now {other}")
-        dropped = copy_chunks(self.source, self.chunks, file, change)
+        dropped = copy_chunks(self.source.path, self.chunks, file, change)
         # FFmpeg reads a WAV's cues as chapters, and an output that has the cues needs no others.
         has_cues = b"cue " in dict(self.chunks) and "cue chunk" not in dropped
         chapters = [] if has_cues else self._chapters()

@@ -16,7 +16,10 @@ from tsmnet.audio.write.formats import track_format
 from tsmnet.errors import AudioError
 from tsmnet.models.base import StretchModel
 from tsmnet.stretch.files.outputs import NO_PICTURE, Note, OutputSpec, Stretched, dropping_notes
+from tsmnet.stretch.files.reading import Input
 from tsmnet.stretch.files.sound import write_sounds
+from tsmnet.stretch.files.stems import write_stems
+from tsmnet.stretch.files.tempo import settled
 
 USUAL_FRAME_RATE = 25
 
@@ -31,14 +34,16 @@ def write_outputs(
     report: Callable[[float], None] = lambda _: None,
 ) -> list[Stretched]:
     """`name` stands for the source in messages, and `report` gets the share that is done."""
-    with AudioReader(source, name, keeps_clock=True) as reader:
+    whole = Input(source, name)
+    with whole.open(output_specs[0].spec) as reader:  # all have the same passage
+        output_specs = [settled(wanted, [whole]) for wanted in output_specs]
         muxers = [muxer_of(wanted, reader) for wanted in output_specs]
         plain = [wanted for wanted, muxer in zip(output_specs, muxers, strict=True) if not muxer]
-        sounds = iter(plain and write_sounds(model, source, reader, plain, folder, report=report))
+        sounds = write_sounds(model, whole, reader, plain, folder, report=report) if plain else []
     return [
         write_tracks(model, source, name, wanted, folder / f"tracks{number}", report=report)
         if muxers[number]
-        else next(sounds)
+        else sounds.pop(0)
         for number, wanted in enumerate(output_specs)
     ]
 
@@ -89,14 +94,19 @@ def write_tracks(
         streams = sorted(reader.tracks, key=lambda stream: stream is not reader.stream)
         tracks = {s.index: as_track(wanted, muxer, reader, s) for s in streams}
     results = dict[int, Stretched]()
+    if wanted.options.stems and len(tracks) > 1:
+        folder.mkdir(parents=True, exist_ok=True)
+        stems = [(Input(source, name, index), track) for index, track in tracks.items()]
+        results = dict(zip(tracks, write_stems(model, stems, folder, report=report), strict=True))
+        first, tracks = next(iter(results.values())), {}
     for index, track in tracks.items():
         (scratch := folder / str(index)).mkdir(parents=True)
         if first and not results:
             results[index] = first
             continue
         track = replace(track, time_map=first.time_map if first else None)
-        with AudioReader(source, name, keeps_clock=True, track=index) as reader:
-            (results[index],) = write_sounds(model, source, reader, [track], scratch, report=report)
+        with (one := Input(source, name, index)).open(track.spec) as reader:
+            (results[index],) = write_sounds(model, one, reader, [track], scratch, report=report)
         first = first or results[index]
     if own_rate and first and first.change:
         fps = Fraction(min(max(own_rate * first.change.speed, 1), 240)).limit_denominator(1001)
@@ -105,13 +115,19 @@ def write_tracks(
 
 
 def _rate_to_encode_at(wanted: OutputSpec, reader: AudioReader, muxer: str) -> float | None:
-    """The source's frame rate, if we chose Matroska for it and its picture cannot be copied."""
+    """The source's frame rate, if its picture must be encoded again.
+
+    That is so for a passage, which may start between key frames, and if we chose Matroska for a
+    picture that cannot be copied.
+    """
     if not wanted.options.keeps_picture(wanted.name) or wanted.options.fps:
         return None
+    picture: Any = next(filter(is_picture, reader.container.streams), None)
+    if wanted.spec.passage and picture and picture.codec_context:
+        return float(picture.guessed_rate or USUAL_FRAME_RATE)
     try:
         check_pictures(reader, muxer)
     except AudioError:
-        picture: Any = next(filter(is_picture, reader.container.streams))
         if reader.muxer or muxer != "matroska" or not picture.codec_context:
             raise
         return float(picture.guessed_rate or USUAL_FRAME_RATE)
@@ -139,7 +155,7 @@ def _put_together(
                 file,
                 muxer,
                 first.clock,
-                first.to_output,
+                first.cut or first.to_output,
                 fps=fps,
                 keeps_picture=keeps_picture,
                 reopened=partial(AudioReader, source, name),

@@ -1,0 +1,1 @@
+"""The tempo and the beats of music: as files state them, and as they are detected."""
