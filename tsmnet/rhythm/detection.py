@@ -32,7 +32,7 @@ NEAR_SECONDS = 0.04  # within which a tracked beat moves onto an attack
 LEAST_ON_ATTACKS = 0.7  # of the tracked beats
 LEAST_CONTRAST = 3  # of the beats' strength over the mean; noise has peaks of about 2
 TIGHTNESSES = 300, 20  # librosa's; the first keeps off offbeats, and the second follows bare clicks
-MOST_SWAY, MOST_BARE_SWAY = 0.125, 0.3  # of a gap between beats, from those around it
+MOST_SWAY, MOST_BARE_SWAY = 0.125, 0.35  # the logarithm of a gap over those around it
 
 
 class Onsets(NamedTuple):
@@ -148,7 +148,7 @@ def _is_plausible(beats: np.ndarray, onsets: Onsets) -> bool:
     rises = onsets.strength.take(frames, mode="clip").max(1)
     if np.median(rises) < LEAST_CONTRAST * onsets.strength.mean():
         return False
-    return bool(np.abs(gaps / usual - 1).max() < (MOST_BARE_SWAY if is_bare else MOST_SWAY))
+    return bool(np.abs(np.log(gaps / usual)).max() < (MOST_BARE_SWAY if is_bare else MOST_SWAY))
 
 
 def _likeness(strength: np.ndarray, *, is_round: bool) -> np.ndarray:
