@@ -7,7 +7,7 @@ import tempfile
 import time
 import zipfile
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -93,14 +93,21 @@ def client() -> MlflowClient:
         mlflow.set_tracking_uri(uri)
         if uri.startswith(("http://", "https://")):
             _check_listening(uri)
-        if _named_uri():
-            return _answering(uri)
-        if sqlite_file() != _home_store():
+        if not _named_uri() and sqlite_file() != _home_store():
             raise UsageError(f"{tsmnet_home()}: MLflow cannot open this TSMNET_HOME; it has a `?`")
-        tsmnet_home().mkdir(parents=True, exist_ok=True)
-        with FileLock(tsmnet_home() / "mlflow.lock"):  # first use runs migrations, which race
-            relocation.fetch_misplaced(_home_store())
+        with _one_at_a_time(sqlite_file()):
+            if not _named_uri():
+                relocation.fetch_misplaced(_home_store())
             return _answering(uri)
+
+
+def _one_at_a_time(store: Path | None) -> AbstractContextManager[object]:
+    """The first use of an SQLite store runs migrations, which race."""
+    if store is None:
+        return nullcontext()
+    store.parent.mkdir(parents=True, exist_ok=True)
+    is_writable = os.access(store.parent, os.W_OK)
+    return FileLock(store.with_suffix(".lock")) if is_writable else nullcontext()
 
 
 def _answering(uri: str) -> MlflowClient:

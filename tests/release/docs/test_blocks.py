@@ -94,7 +94,8 @@ def shell(line, cwd=None):
 @pytest.fixture
 def empty_store(tmp_path, monkeypatch):
     """A client that an earlier test made would still point at that test's store."""
-    monkeypatch.setenv("MLFLOW_TRACKING_URI", f"sqlite:///{tmp_path}/mlflow.db")
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", uri := f"sqlite:///{tmp_path}/mlflow.db")
+    monkeypatch.setattr(runs, "_named_uri", lambda: uri)
     runs.client.cache_clear()
     yield
     runs.client.cache_clear()
