@@ -67,8 +67,7 @@ def in_pieces(items: list[CatalogItem]) -> list[CatalogItem]:
         piece = tuple(sorted(stems, key=lambda stem: stem.source))
         digest = fingerprint([(posixpath.basename(stem.source), stem.stamp) for stem in piece])
         places = (AlbumPlace(piece, at, len(piece), digest) for at in range(len(piece)))
-        placed = [stem._replace(place=place) for stem, place in zip(piece, places, strict=True)]
-        others += placed if len(piece) > 1 else piece
+        others += (stem._replace(place=place) for stem, place in zip(piece, places, strict=True))
     return others
 
 

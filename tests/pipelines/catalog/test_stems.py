@@ -71,13 +71,14 @@ def test_what_a_mixture_has_beyond_its_stems_stays_in_it(tsmnet, stems):
 def test_a_folder_is_redone_as_a_whole_and_others_are_left(tsmnet, stems):
     write(Path("in/other/a.wav"), tone(0.5))
     write(Path("in/other/b.flac"), noise(0.25, channels=2))
+    write(Path("in/alone.wav"), tone(0.25))
     words = ["stretch", "in", "out", "--stems", "--speed", 0.5]
     tsmnet(*words)
     shapes = [read_audio(Path("out/other", name))[0].shape for name in ("a.wav", "b.flac")]
     assert shapes == [(1, 22050), (2, 11024)]
     before = Path("out/song/bass.wav").read_bytes()
     Path("out/song/bass.wav").unlink()
-    assert "5 up to date" in tsmnet(*words).out
+    assert "6 up to date" in tsmnet(*words).out
     assert Path("out/song/bass.wav").read_bytes() == before
     write(Path("in/song/other.wav"), stems["other"] / 2, RATE)
     assert "replaced 4 earlier outputs" in tsmnet(*words).out

@@ -7,7 +7,6 @@ from functools import cache
 from typing import Literal, NamedTuple
 
 from tsmnet.audio.names import suffix, without_suffix
-from tsmnet.audio.read.decode import AudioReader
 from tsmnet.audio.seal import blank_seal, close_seal, content_digest, seal_output
 from tsmnet.errors import UsageError
 from tsmnet.models.base import StretchModel
@@ -60,7 +59,7 @@ def plan_file(
     """Writes nothing. Without a destination, the caller takes the outputs from scratch."""
     refuse_beside_a_passage(specs[0], wording, save_time_map=map_file)
     if options.stems:
-        _check_stems(source, specs, options, wording)
+        check_stem_sidecars(specs, options, wording)
     rule = OverwriteRule(source, options.overwrite, wording)
     paths = _named(source, destination, specs, options, wording) if destination else []
     sealed = [rule.check_sealed(path) for path in paths]
@@ -89,18 +88,6 @@ def check_stem_sidecars(
     if options.sidecars and not all(spec.is_constant and spec.pace == "even" for spec in specs):
         stems, sidecars = wording.option("stems"), wording.option("sidecars")
         raise UsageError(f"with {stems}, {sidecars} takes only a plain speed and an even pace")
-
-
-def _check_stems(
-    source: Source, specs: Sequence[StretchSpec], options: WriteOptions, wording: Wording
-) -> None:
-    check_stem_sidecars(specs, options, wording)
-    with AudioReader(source.local(), source.name) as reader:
-        if not reader.other_tracks:
-            raise UsageError(
-                f"{source.name} has one track; for {wording.option('stems')}, give a file with a"
-                " track for each stem, or give the command their folder"
-            )
 
 
 def holds(file: StoragePath, content: bytes) -> bool:

@@ -70,15 +70,16 @@ class PassageReader(AudioReader):
 
     def blocks(self, size: int = BLOCK) -> Iterator[Audio]:
         passage, rate = self._passage, self.info.sample_rate
-        if self.has_known_length and not self.seconds:
-            raise self._too_late(super().seconds)
         self.seek(passage.start)
         skipped, source = self.samples, StreamBuffer(super().blocks(size), self.info.channels)
         start = round(passage.start * rate) - skipped
         stop = max(start + 1, round(passage.end * rate) - skipped) if passage.end else ENDLESS
         source.skip(start - round(JOIN_SECONDS * rate))
         if source.reach(start + 1) <= start:
-            raise self._too_late(self.samples / rate)
+            raise UsageError(
+                f"{self.name}: the passage starts at {passage.start:g} s, but the audio ends at"
+                f" {self.samples / rate:.2f} s"
+            )
         plays_round = passage.repeats > 1 or self._is_loop
         parts = (self._repeated if plays_round else _once)(source, start, stop)
         yield from (part for part in parts if part.size)
@@ -98,12 +99,6 @@ class PassageReader(AudioReader):
                 block *= _rising((end - 1 - places) / fade)
             yield block
             sound.release(start)
-
-    def _too_late(self, end: float) -> UsageError:
-        start = self._passage.start
-        return UsageError(
-            f"{self.name}: the passage starts at {start:g} s, but the audio ends at {end:.2f} s"
-        )
 
     def _repeated(self, source: StreamBuffer, start: int, stop: int) -> Iterator[Audio]:
         rate, repeats = self.info.sample_rate, self._passage.repeats

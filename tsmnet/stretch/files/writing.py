@@ -13,7 +13,7 @@ from tsmnet.audio.read.info import describe
 from tsmnet.audio.read.timestamps import is_picture
 from tsmnet.audio.video.remux import check_pictures, is_text, remux
 from tsmnet.audio.write.formats import track_format
-from tsmnet.errors import AudioError
+from tsmnet.errors import AudioError, UsageError
 from tsmnet.models.base import StretchModel
 from tsmnet.stretch.files.outputs import NO_PICTURE, Note, OutputSpec, Stretched, dropping_notes
 from tsmnet.stretch.files.reading import Input
@@ -36,6 +36,11 @@ def write_outputs(
     """`name` stands for the source in messages, and `report` gets the share that is done."""
     whole = Input(source, name)
     with whole.open(output_specs[0].spec) as reader:  # all have the same passage
+        if output_specs[0].options.stems and not reader.other_tracks:
+            raise UsageError(
+                f"{name} has one track; --stems takes a file with a track for each stem, or a"
+                " folder of sound files"
+            )
         output_specs = [settled(wanted, [whole]) for wanted in output_specs]
         muxers = [muxer_of(wanted, reader) for wanted in output_specs]
         plain = [wanted for wanted, muxer in zip(output_specs, muxers, strict=True) if not muxer]
