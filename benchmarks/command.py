@@ -68,7 +68,9 @@ def memory(folder: Path) -> None:
     print(f"a four-minute MP3: {peak:.0f} MB")
     for minutes in (5, 180):
         source = write_file(folder / "long.wav", music(60, 44100, 2), 44100, minutes)
-        seconds, peak, _ = measured("stretch", source, folder / "fast.wav", "--speed", 1.7)
+        seconds, peak, _ = measured(
+            "stretch", source, folder / "fast.wav", "--speed", 1.7, "--overwrite"
+        )
         error = soundfile.info(folder / "fast.wav").frames - round(minutes * 60 * 44100 / 1.7)
         print(f"{minutes} minutes: {seconds:.0f} s, {peak:.0f} MB, length off by {error} samples")
 

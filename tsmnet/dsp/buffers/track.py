@@ -10,10 +10,6 @@ from tsmnet.dsp.kernels.simd import aligned
 MOST_SPARE_BYTES = 1 << 20  # spare room makes moves rare, but a song's spectra would double in size
 LEAST_BYTES = 1 << 17  # or a live stream would move its small tracks at every turn
 
-# glibc returns freed memory to the system, and each turn would fault it in again, which takes a
-# tenth of the time. Once it has freed so large a block, it keeps up to twice as much for reuse.
-np.empty(16 << 20, np.uint8)
-
 
 class Excerpt(NamedTuple):
     """`length` samples of a stream from its sample `start` on. The array may be longer."""
