@@ -125,6 +125,8 @@ def test_two_workers_resume_exactly_from_s3_and_one_may_take_over(
 @pytest.mark.full
 def test_a_run_on_s3_is_watched_and_used_while_it_prunes(tsmnet, corpus, bucket, ray_cluster):
     settings = ["checkpoints={every: 2, keep: 2}", "recovery.lookback=0", "runtime.log_every=1"]
+    # Validated this often, the tiny model gets worse for long enough to be rolled back.
+    settings += ["guard.warmup=1000"]
     words = train_words(corpus, bucket, *settings, "stages.1.steps=60")
     steps, models, listed = [], set(), set()
     with started(*words, RAY_ADDRESS=ray_cluster) as job:
