@@ -5,14 +5,13 @@ with it. It lies where each format has room for what players pass over.
 """
 
 import hashlib
-import mmap
+import io
 import re
 import struct
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
-from typing import NamedTuple
+from typing import BinaryIO, NamedTuple
 
 from mutagen import id3
 from mutagen.ogg import OggPage
@@ -26,6 +25,9 @@ DIGITS = 16  # of each digest
 MOST_SIDECARS = 200  # with more, the seal would not fit on one page of Ogg
 MOST_SEALS = 8
 SEAL = re.compile(START + rb"([0-9a-f]{16}):([0-9a-f]{16}):((?:[0-9a-f]{16})*);")
+BLANK = re.compile(START + b"(0{16})")
+PIECE = 1 << 20  # read at a time; a mapped file would count toward the peak of memory
+LONGEST = 1 << 16  # bytes of a seal, and of a page of Ogg
 OGG_CHECKSUM = 22  # its offset in a page
 MATROSKA, MATROSKA_VOID = b"\x1aE\xdf\xa3", b"\xec"
 
@@ -73,10 +75,9 @@ def seal_output(path: Path, source: str, sidecars: Sequence[str] = ()) -> None:
 
 
 def close_seal(path: Path) -> None:
-    with _mapped(path) as data:
-        at = data.rfind(START + b"0" * DIGITS) + len(START)
-        digest, page = _digest_around(data, at), _ogg_page(data, at)
     with path.open("r+b") as file:
+        at = max(offset + found.start(1) for offset, found in _matches(file, BLANK))
+        digest, page = _digest_around(file, at), _ogg_page(file, at)
         file.seek(at)
         file.write(digest.encode())
         if page is not None:
@@ -88,23 +89,19 @@ def close_seal(path: Path) -> None:
 
 def read_seal(path: Path) -> Seal | None:
     """Another program may have copied a source's seal into a tag, so there can be several."""
-    if not path.stat().st_size:
-        return None
     seals = []
-    with _mapped(path) as data:
-        for found in [*islice(SEAL.finditer(data), MOST_SEALS)]:
+    with path.open("rb") as file:
+        for offset, found in [*islice(_matches(file, SEAL), MOST_SEALS)]:
             own, source, sidecars = (part.decode() for part in found.groups())
-            is_intact = own == _digest_around(data, found.start(1))
+            is_intact = own == _digest_around(file, offset + found.start(1))
             seals.append(Seal(source, frozenset(re.findall("." * DIGITS, sidecars)), is_intact))
     return max(seals, key=lambda seal: seal.is_intact, default=None)
 
 
 def bears_our_name(path: Path) -> bool:
     """As do the outputs of earlier releases, and edits that kept the encoder tag."""
-    if not path.stat().st_size:
-        return False
-    with _mapped(path) as data:
-        return data.find(MARK.encode()) >= 0
+    with path.open("rb") as file:
+        return any(_matches(file, re.compile(MARK.encode())))
 
 
 def _append(path: Path, content: bytes) -> None:
@@ -112,24 +109,32 @@ def _append(path: Path, content: bytes) -> None:
         file.write(content)
 
 
-@contextmanager
-def _mapped(path: Path) -> Iterator[mmap.mmap]:
-    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
-        yield data
+def _read(file: BinaryIO, start: int, stop: int) -> bytes:
+    file.seek(start)
+    return file.read(stop - start)
 
 
-def _ogg_page(data: mmap.mmap, at: int) -> int | None:
+def _matches(file: BinaryIO, pattern: re.Pattern[bytes]) -> Iterator[tuple[int, re.Match[bytes]]]:
+    """Each with the offset of the piece that it was found in."""
+    for offset in range(0, file.seek(0, io.SEEK_END), PIECE):
+        piece = _read(file, offset, offset + PIECE + LONGEST)
+        yield from ((offset, found) for found in pattern.finditer(piece) if found.start() < PIECE)
+
+
+def _ogg_page(file: BinaryIO, at: int) -> int | None:
     """The offset of the one that holds this byte."""
-    return data.rfind(b"OggS", 0, at) if data[:4] == b"OggS" else None
+    start = max(0, at - LONGEST)
+    is_ogg = _read(file, 0, 4) == b"OggS"
+    return start + max(0, _read(file, start, at).rfind(b"OggS")) if is_ogg else None
 
 
-def _digest_around(data: mmap.mmap, at: int) -> str:
+def _digest_around(file: BinaryIO, at: int) -> str:
     """Of all but the bytes that depend on the digest itself, which lies `at` this offset."""
-    page = _ogg_page(data, at)
+    page = _ogg_page(file, at)
     checksum = [] if page is None else [page + OGG_CHECKSUM, page + OGG_CHECKSUM + 4]
-    edges = [0, *checksum, at, at + DIGITS, len(data)]
+    edges = [0, *checksum, at, at + DIGITS, file.seek(0, io.SEEK_END)]
     digest = hashlib.sha256()
     for start, stop in zip(edges[::2], edges[1::2], strict=True):
-        for piece in range(start, stop, 1 << 20):
-            digest.update(data[piece : min(stop, piece + (1 << 20))])
+        for piece in range(start, stop, PIECE):
+            digest.update(_read(file, piece, min(stop, piece + PIECE)))
     return digest.hexdigest()[:DIGITS]
