@@ -20,7 +20,7 @@ LOOPS = {f"loop_{name}": beats for beats, names in BEATS.items() for name in nam
 
 
 def verdict(file: Path) -> str:
-    """By ear alone: whatever the file states is not looked at."""
+    """By detection alone: whatever the file states is not looked at."""
     audio, rate = soundfile.read(file, dtype="float32", always_2d=True)
     try:
         bpm = detected_tempo(audio.mean(1)[None], rate, may_loop=True).bpm

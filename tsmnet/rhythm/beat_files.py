@@ -79,7 +79,10 @@ def _in_rows(text: str, name: str) -> list[tuple[int, str]]:
     ]
     numbered = [line for _, line in lines if line[0].isdigit()]
     separator = _separator(numbered or [line for _, line in lines[-1:]], name)
-    rows = [(number, re.split(separator, line.rstrip(",; \t"))) for number, line in lines]
+    rows = [
+        (number, [cell.strip() for cell in line.rstrip(",; \t").split(separator)])
+        for number, line in lines
+    ]
     first = next((at for at, (_, cells) in enumerate(rows) if _has_a_time(cells)), len(rows))
     # What follows a header is no title, even if it is no time either.
     named = [at for at, (_, cells) in enumerate(rows[:first]) if _time_columns(cells)]
@@ -92,23 +95,23 @@ def _in_rows(text: str, name: str) -> list[tuple[int, str]]:
     return [(number, cells[min(column, len(cells) - 1)]) for number, cells in rows]
 
 
-def _separator(lines: Sequence[str], name: str) -> str:
-    """A comma may also be the decimal one."""
+def _separator(lines: Sequence[str], name: str) -> str | None:
+    """None for spaces. A comma may also be the decimal one."""
     for mark in "\t;|":
         if any(mark in line for line in lines):
-            return rf" *[{mark}] *"
+            return mark
     pairs = [
         re.fullmatch(r"(\d{1,9})(?:,(\d{1,12}))?(?: +[^,]*|( +\d+,\d+)+.*)?", x) for x in lines
     ]
     if not all(pairs):
-        return " *, *" if any("," in line for line in lines) else " +"
+        return "," if any("," in line for line in lines) else None
     wholes = [int(found[1]) for found in pairs if found]
     is_rising = all(a < b for a, b in itertools.pairwise(wholes))
     if len(wholes) > 1 and is_rising and all(found and len(found[2] or "") == 1 for found in pairs):
         raise UsageError(
             f"{name}: {lines[0][:20]!r} could be a time, or a time and a label; use decimal points"
         )
-    return " +"
+    return None
 
 
 def _has_a_time(cells: list[str]) -> bool:

@@ -172,7 +172,7 @@ def _librosa() -> Any:
         import librosa
     except ImportError:
         raise UsageError(
-            "finding a tempo or beats by ear needs librosa; run `pip install librosa`, or give"
+            "detecting a tempo or beats needs librosa; run `pip install librosa`, or give"
             " --bpm FROM:TO or a file of beats"
         ) from None
     return librosa

@@ -11,7 +11,7 @@ from tsmnet.text.numbers import parse_number
 
 MAX_SEMITONES = 24
 PACES = ("even", "speech")
-TRACKED = "auto"  # for beats that are to be found by ear
+TRACKED = "auto"  # for beats that are to be detected
 
 
 class Pitch(NamedTuple):

@@ -128,6 +128,12 @@ def test_detection_is_right_or_says_why_not(tsmnet):
     assert found["loop_amen.flac"] == found["loop_electric.flac"] == ("detection", 2)
 
 
+@needs_full_install
+def test_a_long_sound_without_hits_is_no_one_shot():
+    with pytest.raises(TsmnetError, match="has no steady beat"):
+        stretch_file(write(Path("strings.wav"), tone(21) + noise(21, level=1e-3)), "b.wav", bpm=120)
+
+
 def test_without_librosa_the_error_says_how_to_get_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "librosa", None)
     with pytest.raises(TsmnetError, match="pip install librosa"):

@@ -58,9 +58,10 @@ def test_real_drums_that_drift_are_tracked_back(tmp_path):
 
 
 @needs_full_install
-def test_what_has_no_beat_is_not_tracked(tmp_path):
+@pytest.mark.parametrize("audio", [noise(6), noise(0.001), 0 * noise(1)])
+def test_what_has_no_beat_is_not_tracked(tmp_path, audio):
     with pytest.raises(TsmnetError, match="cannot be tracked with confidence; give --beats FILE"):
-        stretch_file(write(tmp_path / "a.wav", noise(6)), tmp_path / "b.wav", beats="auto")
+        stretch_file(write(tmp_path / "a.wav", audio), tmp_path / "b.wav", beats="auto")
 
 
 def test_beats_past_the_end_are_refused(tmp_path):

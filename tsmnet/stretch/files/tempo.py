@@ -18,6 +18,7 @@ from tsmnet.stretch.spec import TRACKED, Anchors, StretchSpec
 
 HEARD_SECONDS = 90  # from the start; no longer sound is taken for a loop
 SHORTEST_SECONDS = 0.8  # of a sound whose tempo can be detected
+LONGEST_ONE_SHOT_SECONDS = 20  # a longer sound without hits may be a piece for strings
 DYING = 0.05  # of the first half's power, in the second half of a sound that only rings out
 AGREEMENT_BPM = 1  # tags are rounded or cut to whole numbers
 # A length this near to whole beats is meant to be whole: in beats, and as a share.
@@ -97,9 +98,12 @@ def _stated(inputs: Sequence[Input]) -> Tempo | None:
 
 def detected_tempo(audio: Audio, rate: int, *, may_loop: bool) -> Tempo:
     early, late = (float(np.square(half).sum()) for half in np.array_split(audio, 2, 1))
-    if audio.shape[1] < SHORTEST_SECONDS * rate or late <= DYING * early:
+    seconds = audio.shape[1] / rate
+    is_short = seconds <= LONGEST_ONE_SHOT_SECONDS
+    if seconds < SHORTEST_SECONDS or (is_short and late <= DYING * early):
         return ONE_SHOT
-    if not (onsets := detection.listen([audio], rate)).has_a_beat:
+    onsets = detection.listen([audio], rate)
+    if is_short and not onsets.has_a_beat:
         return ONE_SHOT
     found = detection.detect_tempo(onsets, may_loop=may_loop)
     if not found.is_steady:
