@@ -118,7 +118,8 @@ def test_two_workers_resume_exactly_from_s3_and_one_may_take_over(
     tsmnet(*words, "--workers", 2)
     tsmnet(*train_words(corpus, tmp_path / "clean", *LONGER), "--workers", 2)
     assert weights(out) == weights(storage_path(tmp_path / "clean"))
-    alone, _ = run_loop(make_plan(remote, out, *LONGER, "stages.1.steps=130"))
+    # A suspicion of the guard's would take the stage past its last step.
+    alone, _ = run_loop(make_plan(remote, out, *LONGER, "stages.1.steps=130", "guard.warmup=1000"))
     assert alone.progress.total_step == 170
 
 
