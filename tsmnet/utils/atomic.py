@@ -13,6 +13,7 @@ from typing import BinaryIO
 
 PARTIAL_PREFIX = ".tsmnet-partial-"
 PATIENCE_SECONDS = 2  # with a file that is open
+CANNOT_SYNC = errno.EINVAL, errno.ENOTSUP, errno.ENOSYS  # as some mounted drives answer
 
 
 def partial_name(target: Path) -> Path:
@@ -38,8 +39,7 @@ def atomic_path(target: Path) -> Iterator[Path]:
 def replace_file(new: Path, target: Path) -> None:
     """Windows refuses while either is open, as a virus scanner keeps each new file for a moment."""
     if sys.platform != "win32":
-        _take_over_access(new, target)
-        os.replace(new, target)
+        _replace(new, target)
         return
     from tenacity import Retrying, retry_if_exception_type, stop_after_delay, wait_exponential
 
@@ -49,10 +49,24 @@ def replace_file(new: Path, target: Path) -> None:
             wait=wait_exponential(0.01, max=1),
             stop=stop_after_delay(PATIENCE_SECONDS),
             reraise=True,
-        )(os.replace, new, target)
+        )(_replace, new, target)
     except PermissionError:
         cause = "it is open in another program, or read-only"
         raise PermissionError(errno.EACCES, cause, str(target)) from None
+
+
+def _replace(new: Path, target: Path) -> None:
+    """A rename can reach the disk before the content does, and a power cut would leave a stump."""
+    for file in new.iterdir() if new.is_dir() else [new]:
+        with file.open("r+b" if sys.platform == "win32" else "rb") as opened:
+            try:
+                os.fsync(opened.fileno())
+            except OSError as error:
+                if error.errno not in CANNOT_SYNC:
+                    raise
+    if sys.platform != "win32":
+        _take_over_access(new, target)
+    os.replace(new, target)
 
 
 def _take_over_access(new: Path, target: Path) -> None:

@@ -15,6 +15,7 @@ from urllib3.exceptions import InvalidHeader
 
 from pipelines.console import Report, duration, note, progress
 from tsmnet.errors import TsmnetError, first_line
+from tsmnet.utils.atomic import replace_file
 
 CHUNK = 1 << 16
 TRIES_WITHOUT_PROGRESS, TRIES_WHEN_ASKED_TO_WAIT = 4, 20
@@ -70,7 +71,8 @@ def fetch(download: Download, folder: Path) -> Path:
                 f"{download.url}: the checksum is {digest}, not {download.digest};"
                 " the download was discarded, so run the command again"
             )
-        return partial.rename(target)
+        replace_file(partial, target)
+        return target
 
 
 def _complete(url: str, partial: Path) -> None:

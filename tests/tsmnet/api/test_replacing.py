@@ -1,7 +1,10 @@
 """What the output of one file may replace, and what it leaves behind."""
 
+import errno
 import io
 import os
+import re
+import shutil
 import stat
 import subprocess
 import sys
@@ -83,6 +86,39 @@ def test_our_subtitles_follow_a_rerun_and_edited_ones_are_left():
     Path("A/01.srt").unlink()
     with pytest.raises(TsmnetError, match=r"out\.srt would fall out of step"):
         stretched("A/01.wav", "out.wav")
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("strace"), reason="needs strace")
+def test_each_output_is_on_the_disk_before_it_has_its_name():
+    Path("A/01.srt").write_text(CUE)
+    program = (
+        "from tsmnet import stretch_file\n"
+        "for kind in 'wav', 'mp3':\n"
+        "    stretch_file('A/01.wav', f'{kind}.{kind}', 2, model='wsola', sidecars=True)"
+    )
+    strace = ["strace", "-fy", "-o", "trace", "-e", "trace=fsync,write,/^rename"]
+    subprocess.run([*strace, sys.executable, "-c", program], check=True)
+    calls = Path("trace").read_text()
+    for output in ("wav.wav", "wav.srt", "mp3.mp3", "mp3.srt"):
+        rename = [*re.finditer(rf'rename.*"(.+)", .*"(.*/)?{output}"', calls)][-1]
+        before = re.findall(rf"(\w+)\(\d+<.*{re.escape(rename[1])}>", calls[: rename.start()])
+        assert before[-2:] == ["write", "fsync"]
+
+
+def test_a_disk_that_loses_the_output_leaves_the_old_one(monkeypatch):
+    def failing(code):
+        def fsync(_):
+            raise OSError(code, os.strerror(code))
+
+        monkeypatch.setattr(os, "fsync", fsync)
+
+    failing(errno.EINVAL)  # a drive that has no such call
+    old = stretched("A/01.wav", "out.wav").path.read_bytes()
+    failing(errno.EIO)
+    with pytest.raises(TsmnetError, match="Input/output error"):
+        stretched("A/01.wav", "out.wav", 2)
+    assert Path("out.wav").read_bytes() == old
 
 
 def test_the_scratch_of_a_killed_run_goes_and_that_of_a_live_one_stays():

@@ -94,7 +94,7 @@ def _raise_if_full(folder: Path) -> None:
 
 
 class _UnsyncedFile(soundfile.SoundFile):
-    """soundfile waits for the disk as it closes, though the tags are yet to rewrite the file."""
+    """soundfile waits for the disk as it closes. That is done once, after the tags are written."""
 
     def flush(self) -> None:
         pass
