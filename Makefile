@@ -29,9 +29,11 @@ LEFT_OUT ?= slow or full or ray or browser or install
 quick: $(READY)
 	$(PYTEST) $(IN_PARALLEL) -m 'not ($(LEFT_OUT))'
 
-checked: $(READY)
-	TSMNET_CHECKED_LOOPS=1 $(PYTEST) -q -m hypothesis tests/tsmnet/dsp tests/tsmnet/models/hybrid \
-		tests/tsmnet/api/test_live.py
+checked: checked-8 checked-16
+
+checked-%: $(READY)
+	TSMNET_CHECKED_LOOPS=$* $(PYTEST) -q -m hypothesis -p no:cacheprovider tests/tsmnet/dsp \
+		tests/tsmnet/models/hybrid tests/tsmnet/api/test_live.py
 
 faults: $(READY)
 	$(PIP_INSTALL) huggingface_hub

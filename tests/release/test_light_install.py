@@ -137,7 +137,7 @@ def test_an_upgrade_that_changes_only_a_helper_runs_the_new_code(tmp_path):
     before, loops = light.run("python", "-c", STRETCH_NOISE), cached_loops()
     source = tmp_path / "source"
     from_git(source)
-    edit(source / "tsmnet/dsp/kernels/rows.py", "return 1 - 2 / (exp", "return 1 - 1 / (exp")
+    edit(source / "tsmnet/dsp/kernels/functions.py", "return 1 - 2 / (exp", "return 1 - 1 / (exp")
     edit(source / "tsmnet/version.py", __version__, "99")
     light.install("--upgrade", from_wheel(tmp_path / "new", source))
     after = light.run("python", "-c", STRETCH_NOISE)

@@ -92,7 +92,9 @@ class LiveFormants:
 def _filtered(audio: Audio, centres: Positions, sample_rate: int, pitch_ratio: float) -> Spectra:
     spectra = stft_frames(audio, centres, scaled(WINDOW, sample_rate))
     power = (spectra.real**2 + spectra.imag**2).sum(0) + np.float32(1e-30)
-    spectra *= _gains(power, _spacings(power, sample_rate), pitch_ratio)
+    gains, (sums, envelope) = np.empty_like(power), np.zeros((2, power.shape[1] + 1))
+    _set_gains(power, _spacings(power, sample_rate), pitch_ratio, sums, envelope, gains)
+    spectra *= gains
     return spectra
 
 
@@ -115,13 +117,16 @@ def _spacings(power: Floats, sample_rate: int) -> np.ndarray:
 
 
 @compiled
-def _gains(power: Floats, spacings: np.ndarray, ratio: float) -> Floats:
+def _set_gains(
+    power: Floats,
+    spacings: np.ndarray,
+    ratio: float,
+    sums: np.ndarray,
+    envelope: np.ndarray,
+    gains: Floats,
+) -> None:
     """The envelope is the straight line between the harmonics' peaks, in decibels."""
     frames, bins = power.shape
-    gains = np.empty((frames, bins), np.float32)
-    held = np.empty(bins)
-    sums = np.zeros(bins + 1)
-    envelope = np.empty(bins)
     for frame in range(frames):
         row, spacing = power[frame], spacings[frame]
         reach = max(1, round(spacing / 2))
@@ -132,8 +137,7 @@ def _gains(power: Floats, spacings: np.ndarray, ratio: float) -> Floats:
             peak = floor
             for other in range(max(0, b - reach + 1), min(bins, b + reach)):
                 peak = max(peak, row[other])
-            held[b] = math.log(peak) / 2
-            sums[b + 1] = sums[b] + held[b]
+            sums[b + 1] = sums[b] + math.log(peak) / 2
         for b in range(bins):
             centre = max(b, min(round(spacing), bins - 1))  # level below the first harmonic
             low, high = max(0, centre - reach + 1), min(bins, centre + reach)
@@ -148,4 +152,3 @@ def _gains(power: Floats, spacings: np.ndarray, ratio: float) -> Floats:
             after += row[b] * gains[frame, b] ** 2
         for b in range(bins):  # the loudness stays
             gains[frame, b] *= math.sqrt(before / after)
-    return gains

@@ -6,19 +6,39 @@ import numpy as np
 
 from tsmnet.arrays import Floats
 from tsmnet.dsp.buffers.track import Excerpt
-from tsmnet.dsp.kernels.compiled import compiled, inlined
-from tsmnet.dsp.kernels.simd import LANES, load, padded, repeat, store
+from tsmnet.dsp.kernels.compiled import compiled
+from tsmnet.dsp.kernels.functions import (
+    TINY,
+    against,
+    load_pair,
+    product,
+    squared,
+    store_pair,
+    unit,
+)
+from tsmnet.dsp.kernels.lanes import LANES, as_aligned, padded, zeros
+from tsmnet.dsp.kernels.rows import (
+    SLACK,
+)
+from tsmnet.dsp.kernels.simd import (
+    lane_numbers,
+    load,
+    repeat,
+    store,
+    total,
+)
 from tsmnet.dsp.spectra.fft import Planes, analyse
 from tsmnet.dsp.spectra.overlap import OverlapAdd
+from tsmnet.dsp.spectra.peaks import PEAK_ROWS, POWER, by_bin, sum_by_peak
 from tsmnet.dsp.spectra.stft import OVERLAP, Positions, hann, synthesis_window
 
 QUIET = 1e-8  # of a frame's power: below this a peak is rounding noise
 
 FOLLOW_GUIDE, KEEP_SHAPE, DELAY = range(3)  # columns of `pulls`
-REAL, IMAG, POWER, MOMENT = range(4)  # rows of sums by bin or by peak; the moment is power x bin
+MOMENT, REAL, IMAG = 0, POWER + 1, POWER + 2  # rows of sums; the moment is power x bin
 
 
-class PhaseVocoder:
+class Vocoder:
     """Carries each bin's phase rotation from frame to frame. No phase is ever unwrapped.
 
     A frame is compared with what the source does one hop after the frame before it, and rotated
@@ -33,10 +53,38 @@ class PhaseVocoder:
         self.output = OverlapAdd(channels, played, self.hop)
         self._window = synthesis_window(size, OVERLAP)
         if live_hop:
-            self._window = np.pad(hann(played), (size - played) // 2) / hann(size).clip(QUIET)
-        self._phasors = np.zeros((2, padded(size // 2 + 1)), np.float32)
-        self._phasors[REAL] = 1
+            self._window = as_aligned(
+                np.pad(hann(played), (size - played) // 2) / hann(size).clip(QUIET)
+            )
         self._last: int | None = None
+        self._row = padded(size // 2 + 1) + SLACK  # of a table of bins or peaks
+
+    def continuations(self, taken: Positions, source: Excerpt) -> tuple[Planes, np.ndarray]:
+        """What the source does one hop after each frame's forerunner, and which frames have one.
+
+        Any other frame is its own continuation.
+        """
+        places = np.empty_like(taken)
+        places[0] = taken[0] if self._last is None else self._last + self.hop
+        np.add(taken[:-1], self.hop, places[1:])
+        self._last = int(taken[-1])
+        is_moved = places != taken
+        return analyse(source, places[is_moved], hann(self.size)), is_moved
+
+    def play(self, centres: Positions, spectra: Planes) -> None:
+        self.output.add(centres, spectra, self._window)
+
+
+class PhaseVocoder(Vocoder):
+    def __init__(self, channels: int, size: int) -> None:
+        super().__init__(channels, size)
+        self._phasors = zeros(2, self._row)
+        self._phasors[0] = 1
+        self._work = (
+            zeros(IMAG + 1, self._row),
+            zeros(IMAG + 1, self._row),
+            zeros(PEAK_ROWS, self._row),
+        )
 
     def rotated(
         self,
@@ -51,41 +99,26 @@ class PhaseVocoder:
         pure delay, which keeps the waveform's shape, and that delay in samples. The `guide` has
         only the frames that follow it.
         """
-        count = len(taken)
-        spectra, onward = self.analysed(taken, source)
-        pulls = np.zeros((count, 3), np.float32) if pulls is None else pulls
+        spectra = analyse(source, taken, hann(self.size))
+        pulls = np.zeros((len(taken), 3), np.float32) if pulls is None else pulls
         lead = spectra if guide is None else guide
-        _rotate_peaks(spectra, onward, lead, pulls, self._phasors, self.size)
-        return spectra[:count]
-
-    def analysed(self, taken: Positions, source: Excerpt) -> tuple[Planes, Positions]:
-        """The next frames and then more; and for each, the one that follows the frame before."""
-        first = int(taken[0]) if self._last is None else self._last + self.hop
-        self._last = int(taken[-1])
-        places, onward = _with_continuations(taken, first, self.hop)
-        return analyse(source, places, hann(self.size)), onward
-
-    def play(self, centres: Positions, spectra: Planes) -> None:
-        self.output.add(centres, spectra, self._window)
-
-
-@compiled
-def _with_continuations(taken: Positions, natural: int, hop: int) -> tuple[Positions, Positions]:
-    """The places to analyse, and for each frame the one of them that follows the frame before."""
-    places, onward = np.empty(2 * len(taken), np.int64), np.arange(len(taken))
-    count = len(taken)
-    for frame, place in enumerate(taken):
-        places[frame] = place
-        if place != natural:  # any other frame is its own continuation
-            places[count], onward[frame] = natural, count
-            count += 1
-        natural = place + hop
-    return places[:count], onward
+        onward = self.continuations(taken, source)
+        _rotate_peaks(spectra, *onward, lead, pulls, self._phasors, *self._work, self.size)
+        return spectra
 
 
 @compiled
 def _rotate_peaks(
-    now: Planes, onward: Positions, guide: Planes, pulls: Floats, phasors: Floats, size: int
+    now: Planes,
+    onward: Planes,
+    is_moved: np.ndarray,
+    guide: Planes,
+    pulls: Floats,
+    phasors: Floats,
+    table: Floats,
+    sums: Floats,
+    peaks: Floats,
+    size: int,
 ) -> None:
     """Multiplies each peak of each frame X by a rotation of size 1, in place:
 
@@ -93,78 +126,45 @@ def _rotate_peaks(
 
     The sums run over the channels and the peak's bins. `phasors` holds the last rotation by bin.
     """
-    channels, width, bins = now.shape[1], now.shape[3], size // 2 + 1
-    cosines, sines = phasors[REAL], phasors[IMAG]
-    sums = np.empty((3, len(cosines)), np.float32)
-    peaks = np.empty(bins, np.uint32)
-    totals = np.empty((4, bins), np.float32)
-    real, imag, power = sums[REAL], sums[IMAG], sums[POWER]
-    guided = 0
-    for frame in range(len(onward)):
-        here, next_, follow = now[frame], now[onward[frame]], pulls[frame, FOLLOW_GUIDE]
+    channels, width, row = now.shape[1], now.shape[3], table.shape[1]
+    guided = moved = 0
+    for frame in range(len(now)):
+        here, follow = now[frame], pulls[frame, FOLLOW_GUIDE]
+        next_ = onward[moved] if is_moved[frame] else here
         lead = guide[guided] if follow else here
+        moved += is_moved[frame]
         guided += follow != 0
-        for b in range(0, bins, LANES):
-            cosine, sine = load(cosines, b), load(sines, b)
-            x_sum = y_sum = weight = repeat(0)
+        whole = repeat(0)
+        for b in range(0, width, LANES):
+            rotation = load_pair(phasors, b, row)
+            x_sum = y_sum = power = repeat(0)
             for at in range(b, 2 * channels * width, 2 * width):
-                x, y = load(here, at), load(here, at + width)
-                u, v = load(next_, at), load(next_, at + width)
-                aim_x = cosine * u - sine * v + follow * load(lead, at)
-                aim_y = cosine * v + sine * u + follow * load(lead, at + width)
-                x_sum += aim_x * x + aim_y * y
-                y_sum += aim_y * x - aim_x * y
-                weight += x * x + y * y
-            store(real, b, x_sum)
-            store(imag, b, y_sum)
-            store(power, b, weight)
-        count = _sum_by_peak(real, imag, power, peaks, totals)
-        _aim(totals, count, pulls[frame, KEEP_SHAPE], -2 * math.pi * pulls[frame, DELAY] / size)
-        for b in range(bins):
-            cosines[b], sines[b] = totals[REAL, peaks[b]], totals[IMAG, peaks[b]]
-        for b in range(0, bins, LANES):
-            cosine, sine = load(cosines, b), load(sines, b)
+                own = load_pair(here, at, width)
+                u, v = product(rotation, load_pair(next_, at, width))
+                aim = u + follow * load(lead, at), v + follow * load(lead, at + width)
+                x, y = against(aim, own)
+                x_sum, y_sum, power = x_sum + x, y_sum + y, power + squared(own)
+            store(table, MOMENT * row + b, power * (lane_numbers() + b))
+            store(table, POWER * row + b, power)
+            store_pair(table, REAL * row + b, row, (x_sum, y_sum))
+            whole += power
+        # Far below the frame's level there is only rounding noise, which must not set a phase
+        # that a note starting there later would inherit.
+        rest = QUIET * total(whole) + TINY
+        angle_a_bin = -2 * math.pi * pulls[frame, DELAY] / size
+        for peak in range(0, sum_by_peak(table, peaks, sums), LANES):
+            power = load(sums, POWER * row + peak)
+            angle = angle_a_bin * load(sums, MOMENT * row + peak) / (power + TINY)
+            square = angle * angle  # of half a sample at most, so a short series will do
+            keep = pulls[frame, KEEP_SHAPE] * power
+            cosine = 1 - square * (1 / 2 - square * (1 / 24))
+            sine = angle * (1 - square * (1 / 6 - square * (1 / 120)))
+            x, y = load_pair(sums, REAL * row + peak, row)
+            store_pair(
+                sums, REAL * row + peak, row, unit(x + keep * cosine + rest, y + keep * sine)
+            )
+        for b in range(0, width, LANES):
+            rotation = by_bin(sums, REAL, peaks, b), by_bin(sums, IMAG, peaks, b)
+            store_pair(phasors, b, row, rotation)
             for at in range(b, 2 * channels * width, 2 * width):
-                x, y = load(here, at), load(here, at + width)
-                store(here, at, x * cosine - y * sine)
-                store(here, at + width, x * sine + y * cosine)
-
-
-@inlined
-def _aim(totals: Floats, count: int, keep: float, angle_a_bin: float) -> None:
-    """Turns each peak's sums into its rotation."""
-    # Far below the frame's level there is only rounding noise, which must not set a phase
-    # that a note starting there later would inherit.
-    rest = 1e-60
-    for peak in range(count):
-        rest += QUIET * totals[POWER, peak]
-    for peak in range(count):
-        weight = np.float64(totals[POWER, peak]) + 1e-300
-        angle = angle_a_bin * totals[MOMENT, peak] / weight
-        square = angle * angle  # of half a sample at most, so a short series will do
-        x = totals[REAL, peak] + keep * weight * (1 - square / 2 * (1 - square / 12)) + rest
-        y = totals[IMAG, peak] + keep * weight * angle * (1 - square / 6 * (1 - square / 20))
-        scale = 1 / math.sqrt(x * x + y * y + 1e-200)
-        totals[REAL, peak], totals[IMAG, peak] = x * scale, y * scale
-
-
-@inlined
-def _sum_by_peak(
-    real: Floats, imag: Floats, power: Floats, peaks: np.ndarray, totals: Floats
-) -> int:
-    """A peak reaches to the next valley. Branchless, because valleys come unpredictably."""
-    peak = np.uint32(0)
-    last = len(peaks) - 1
-    x = y = weight = moment = np.float32(0)
-    for b in range(len(peaks)):
-        x, y, weight = x + real[b], y + imag[b], weight + power[b]
-        moment += power[b] * np.float32(b)
-        totals[REAL, peak], totals[IMAG, peak] = x, y
-        totals[POWER, peak] = weight
-        totals[MOMENT, peak] = moment
-        peaks[b] = peak
-        is_valley = (power[max(b - 1, 0)] > power[b]) & (power[b] <= power[min(b + 1, last)])
-        peak += np.uint32(is_valley)
-        stays = np.float32(1 - np.int32(is_valley))
-        x, y, weight, moment = x * stays, y * stays, weight * stays, moment * stays
-    return peaks[last] + 1
+                store_pair(here, at, width, product(load_pair(here, at, width), rotation))

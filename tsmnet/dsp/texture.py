@@ -10,14 +10,23 @@ import numpy as np
 
 from tsmnet.arrays import Floats
 from tsmnet.dsp.attacks.attack_map import AttackMap
-from tsmnet.dsp.buffers.track import Excerpt, Track
-from tsmnet.dsp.kernels.compiled import compiled
-from tsmnet.dsp.kernels.simd import LANES, load, repeat, sqrt, total
-from tsmnet.dsp.spectra.fft import Planes, analyse
-from tsmnet.dsp.spectra.stft import Positions, hann, scaled
+from tsmnet.dsp.buffers.track import Track
+from tsmnet.dsp.kernels.compiled import compiled, inlined
+from tsmnet.dsp.kernels.functions import (
+    load_pair,
+    squared,
+)
+from tsmnet.dsp.kernels.lanes import LANES
+from tsmnet.dsp.kernels.simd import (
+    repeat,
+    sqrt,
+    total,
+)
+from tsmnet.dsp.spectra.fft import Planes
+from tsmnet.dsp.spectra.stft import Positions, scaled
 
 LOW_HZ, HIGH_HZ = 300, 5000  # where it listens for partials
-BLOCK = 2 * LANES  # bins, among which a partial stands out
+BLOCK = 16  # bins, among which a partial stands out
 TONAL, NOISY = 0.73, 0.765  # flatnesses; that of pure noise is about 0.8
 STEADY, UNSTEADY = 2.5, 4.0  # mean swings of the level, in decibels; drums and speech have more
 MOST_SWING = 15.0  # so that a start from silence is soon forgotten
@@ -37,25 +46,23 @@ class Texture:
     ) -> None:
         """`size` and `hop` are the long frames'."""
         self._time_map = time_map
-        self._size, self._hop = size, hop
+        self._hop = hop
         self._is_causal = is_causal
         self._low = round(LOW_HZ * size / sample_rate)
         self._high = min(round(HIGH_HZ * size / sample_rate), 2 * size // 5)
         self._hop_seconds = hop / sample_rate
         self._drift = scaled(DRIFT, sample_rate)
         self._noisiness = Track()
-        self._state = np.zeros(5)  # the running means of `_noisiness`
+        self._state = np.zeros(5)  # the running means of `_listen`
         self._last = np.zeros(2, np.int64)  # the last short frame's place, and the splices so far
 
-    def listen(self, source: Excerpt, horizon: int) -> None:
-        """To the long frames up to this position."""
-        centres = np.arange(self._noisiness.stop * self._hop, horizon, self._hop)
-        if not len(centres):
-            return
-        spectra = analyse(source, self._time_map.source_at(centres), hann(self._size))
-        flatness, levels = _measure(spectra, self._low, self._high)
+    def listen(self, centres: Positions, spectra: Planes) -> None:
+        """To the source in the next long frames."""
         seconds = self._time_map.even.speed_at(centres) * np.float32(self._hop_seconds)
-        self._noisiness.append(_noisiness(flatness, levels, seconds, self._state))
+        first, stop = self._noisiness.stop, self._noisiness.stop + len(centres)
+        out = self._noisiness.opened(first, stop)
+        _listen(spectra, self._low, self._high, seconds, self._state, out)
+        self._noisiness.stop = stop
 
     def noisiness(self, centres: Positions) -> Floats:
         """From 0 to 1, by the latest long frame at each of these rising positions."""
@@ -80,8 +87,9 @@ class Texture:
         `evens` and `speeds` are the even map's at the frames.
         """
         zone = self._time_map.zone
-        return _drifted(
-            wanted,
+        places = wanted.copy()
+        _drift(
+            places,
             pinned,
             noisiness,
             evens,
@@ -96,63 +104,59 @@ class Texture:
             hop=hop,
             clearance=size // 2,
         )
+        return places
 
 
-@compiled
-def _measure(spectra: Planes, low: int, high: int) -> tuple[Floats, Floats]:
-    """By frame, over blocks of bins from `low` to `high`, each in one channel:
+@inlined
+def _measure(bins: Floats, low: int, high: int) -> tuple[float, float]:
+    """Of a frame, over blocks of bins from `low` to `high`, each in one channel:
 
     flatness = mean(|X|)^2 / mean(|X|^2), weighted by the blocks' magnitudes
     level    = the sum of those magnitudes, in decibels
     """
-    frames, channels, _, width = spectra.shape
-    flatness, levels = np.empty(frames, np.float32), np.empty(frames, np.float32)
-    for frame in range(frames):
-        weighted, weights = 0.0, TINY
-        for channel in range(channels):
-            bins = spectra[frame, channel]
-            for block in range(low, high - BLOCK + 1, BLOCK):
-                magnitudes = powers = repeat(0)
-                for b in range(block, block + BLOCK, LANES):
-                    x, y = load(bins, b), load(bins, width + b)
-                    magnitudes, powers = magnitudes + sqrt(x * x + y * y), powers + x * x + y * y
-                weight = math.sqrt(total(powers))
-                weighted += total(magnitudes) ** 2 / (BLOCK * weight + TINY)
-                weights += weight
-        flatness[frame], levels[frame] = weighted / weights, 20 * math.log10(weights)
-    return flatness, levels
+    width, weighted, weights = bins.shape[2], 0.0, TINY
+    for first in range(0, bins.size, 2 * width):
+        for block in range(first + low, first + high - BLOCK + 1, BLOCK):
+            magnitudes = powers = repeat(0)
+            for b in range(block, block + BLOCK, LANES):
+                power = squared(load_pair(bins, b, width))
+                magnitudes, powers = magnitudes + sqrt(power), powers + power
+            weight, size = math.sqrt(total(powers)), total(magnitudes)
+            weighted += size * size / (BLOCK * weight + TINY)
+            weights += weight
+    return weighted / weights, 20 * math.log10(weights)
 
 
 @compiled
-def _noisiness(flatness: Floats, levels: Floats, seconds: Floats, state: np.ndarray) -> Floats:
+def _listen(
+    spectra: Planes, low: int, high: int, seconds: Floats, state: np.ndarray, out: Floats
+) -> None:
     """noisiness = min(how flat the spectrum is, how steady the level is), each from 0 to 1
 
     `seconds` is each frame's step through the source. A note must end a texture at once, so the
     result falls quickly and rises slowly.
     """
-    out = np.empty(len(flatness), np.float32)
-    age, flat, usual, swing, noisiness = state
-    for frame in range(len(flatness)):
+    age, flat, usual, swing, noisiness = state[0], state[1], state[2], state[3], state[4]
+    for frame in range(len(spectra)):
+        flatness, level = _measure(spectra[frame], low, high)
         age += seconds[frame]
         # Until there is enough to remember, these are plain means.
-        quick = min(1, seconds[frame] / min(age, QUICK_SECONDS))
-        slow = min(1, seconds[frame] / min(age, SLOW_SECONDS))
-        flat += quick * (flatness[frame] - flat)
-        usual += slow * (levels[frame] - usual)
-        usual = min(max(usual, levels[frame] - MOST_SWING), levels[frame] + MOST_SWING)
-        swing += slow * (abs(levels[frame] - usual) - swing)
+        quick = min(1.0, seconds[frame] / min(age, QUICK_SECONDS))
+        slow = min(1.0, seconds[frame] / min(age, SLOW_SECONDS))
+        flat += quick * (flatness - flat)
+        usual += slow * (level - usual)
+        usual = min(max(usual, level - MOST_SWING), level + MOST_SWING)
+        swing += slow * (abs(level - usual) - swing)
         aim = min((flat - TONAL) / (NOISY - TONAL), (UNSTEADY - swing) / (UNSTEADY - STEADY))
-        aim = min(max(aim, 0), 1)
+        aim = min(max(aim, 0.0), 1.0)
         noisiness += (quick / 2 if aim > noisiness else quick) * (aim - noisiness)
         out[frame] = noisiness
-    for index, value in enumerate((age, flat, usual, swing, noisiness)):
-        state[index] = value
-    return out
+    state[0], state[1], state[2], state[3], state[4] = age, flat, usual, swing, noisiness
 
 
 @compiled
-def _drifted(
-    wanted: Positions,
+def _drift(
+    places: Positions,
     pinned: np.ndarray,
     noisiness: Floats,
     evens: np.ndarray,
@@ -164,22 +168,24 @@ def _drifted(
     lead_lost: float,
     hop: int,
     clearance: int,
-) -> Positions:
+) -> None:
     """place = the last place + hop while that is within bounds, and else an earlier one
 
-    The bounds lie up to `most` around `wanted`, but at most half way back to the attack before,
-    and at most lead * (1 - lead_lost * speed) beyond the even place.
+    The bounds lie up to `most` around the given place, but at most half way back to the attack
+    before, and at most lead * (1 - lead_lost * speed) beyond the even place.
     """
-    places = wanted.copy()
     following = 1
-    for frame, aim in enumerate(wanted):
+    for frame in range(len(places)):
+        aim = places[frame]
         while following < len(attacks) and attacks[following] <= aim:
             following += 1
         # Near speed 1 and above it, the vocoders' repeats are too few to be heard.
-        drift = int(most * noisiness[frame] * min(max(4 * (1 - speeds[frame]), 0), 1))
+        drift = math.trunc(most * noisiness[frame] * min(max(4 * (1 - speeds[frame]), 0.0), 1.0))
         if drift >= hop:
             low = aim - max(0, min(drift, (aim - attacks[following - 1] - clearance) // 2))
-            furthest = round(evens[frame]) + int(lead * max(1 - lead_lost * speeds[frame], 0))
+            furthest = round(evens[frame]) + np.int64(
+                lead * max(1 - lead_lost * speeds[frame], 0.0)
+            )
             high = min(aim + drift, furthest)
             if following < len(attacks):
                 high = min(high, attacks[following] - clearance)
@@ -187,8 +193,7 @@ def _drifted(
             if not low <= places[frame] <= max(high, aim):
                 last[SPLICES] += 1
                 lag = (high - low) * (1 - LAG_RANGE * (last[SPLICES] * GOLDEN_RATIO % 1))
-                places[frame] = min(max(places[frame] - int(lag), low), max(high, aim))
+                places[frame] = min(max(places[frame] - math.trunc(lag), low), max(high, aim))
         last[PLACE] = places[frame]
         if pinned[frame]:
             places[frame] = aim
-    return places

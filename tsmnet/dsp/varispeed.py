@@ -23,7 +23,10 @@ def reach(pace: float) -> int:
 
 
 def read_at(source: Excerpt, places: np.ndarray, paces: Floats) -> Audio:
-    return _read_at(source.audio, source.start, places, paces, _half_filter())
+    out = np.empty((len(source.audio), len(places)), np.float32)
+    taps = np.empty(2 * reach(float(paces.max(initial=1))) + 2, np.float32)
+    _read_at(source.audio, source.start, places, paces, _half_filter(), taps, out)
+    return out
 
 
 @cache
@@ -34,12 +37,15 @@ def _half_filter() -> Floats:
 
 
 @compiled
-def _read_at(audio: Audio, start: int, places: np.ndarray, paces: Floats, table: Floats) -> Audio:
-    out = np.empty((len(audio), len(places)), np.float32)
-    fastest = 1.0
-    for pace in paces:  # loading numba's own `max` of an array would import SciPy
-        fastest = max(fastest, pace)
-    taps = np.empty(int(2 * CROSSINGS * fastest) + 2, np.float32)
+def _read_at(
+    audio: Audio,
+    start: int,
+    places: np.ndarray,
+    paces: Floats,
+    table: Floats,
+    taps: Floats,
+    out: Audio,
+) -> None:
     for index in range(len(places)):
         place, width = places[index], max(1.0, paces[index])
         nearest = math.floor(place + 0.5)
@@ -61,4 +67,3 @@ def _read_at(audio: Audio, start: int, places: np.ndarray, paces: Floats, table:
             for i in range(count):
                 total += part[i] * taps[i]
             out[channel, index] = total / width
-    return out

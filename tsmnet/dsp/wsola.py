@@ -10,11 +10,33 @@ from numpy.typing import NDArray
 from tsmnet.arrays import Audio, Floats
 from tsmnet.dsp.buffers.track import Excerpt
 from tsmnet.dsp.kernels.compiled import compiled, inlined
-from tsmnet.dsp.kernels.simd import LANES, Vector, load, load_one, maximum, repeat, sqrt, store
+from tsmnet.dsp.kernels.functions import (
+    first_lanes,
+)
+from tsmnet.dsp.kernels.lanes import LANES, padded, zeros
+from tsmnet.dsp.kernels.rows import (
+    sum_of,
+)
+from tsmnet.dsp.kernels.simd import (
+    absolute,
+    if_below,
+    lane_numbers,
+    load,
+    load_one,
+    maximum,
+    most,
+    repeat,
+    sqrt,
+    store,
+    total,
+)
+from tsmnet.dsp.kernels.tracing import Vector, traced
 from tsmnet.dsp.spectra.stft import Positions
 
 SEARCH_RATE = 11025  # the coarse search; its best place is then refined at the full rate
-LAGS_AT_ONCE = 7 * LANES  # which fills the registers
+SUMMED = 8  # squares at a time, on the way to an energy
+Totals = tuple[Vector, Vector, Vector, Vector, Vector, Vector]  # which fill the registers
+LAGS_AT_ONCE = 6 * LANES
 FLAT = 1e-7  # a peak with less bend than this says nothing about fractions of a sample
 
 # What the search carries from frame to frame:
@@ -57,72 +79,87 @@ class WsolaAligner:
         if math.isinf(self._state[LAST_PLACE]):
             self._state[:] = wanted[0] - self.hop, 0, 0, True
         self._state[LAST_PLACE] -= source.start
-        places, delays, fits, is_unbroken = _align(
+        step, count = self._step, len(wanted)
+        size, reach = self.compared // step // SUMMED * SUMMED, self.reach // step
+        delays, fits = np.zeros(count, np.float32), np.zeros(count, np.float32)
+        found = Alignment(wanted - source.start, delays, fits, np.zeros(count, bool))
+        # Compared where two frames cross over; anywhere else a glide would come out early or late.
+        half, natural = (size * step + self.hop) // 2, int(self._state[LAST_PLACE]) + self.hop
+        low = max(0, min(natural, int(found.places.min()) - (reach + 3) * step) - half)
+        high = max(natural, int(found.places.max()) + (reach + 3) * step + self.hop) - half
+        length = (high - low) // step + size + 1
+        coarse = np.zeros((len(source.audio), step, length + LAGS_AT_ONCE + 2 * LANES), np.float32)
+        _decimate(source.audio, low, length, coarse)
+        _align(
             source.audio,
-            wanted - source.start,
+            coarse,
+            low,
             pinned,
             self._state,
-            hop=self.hop,
-            size=self.compared // self._step // LANES * LANES,
-            reach=self.reach // self._step,
-            step=self._step,
-            distance_cost=self.distance_cost,
-            least_fit=self.least_fit,
-            most_climb=2 * self.reach * self.climbs,
+            zeros(3, padded(size + 2 * reach + LAGS_AT_ONCE + LANES)),
+            *found,
+            self.hop,
+            half,
+            size,
+            reach,
+            self.distance_cost,
+            self.least_fit,
+            2 * self.reach * self.climbs,
         )
         self._state[LAST_PLACE] += source.start
-        return Alignment(places + source.start, delays, fits, is_unbroken)
+        found.places[:] += source.start
+        return found
+
+
+@compiled
+def _decimate(audio: Audio, start: int, length: int, out: Floats) -> None:
+    """out[channel, phase, n] = the sum of `step` samples from start + n * step + phase on"""
+    step = out.shape[1]
+    for channel in range(len(audio)):
+        for phase in range(step):
+            for shift in range(start + phase, start + phase + step):
+                for n in range(min(length, (audio.shape[1] - shift + step - 1) // step)):
+                    out[channel, phase, n] += audio[channel, np.uint64(shift + n * step)]
 
 
 @compiled
 def _align(
     audio: Audio,
-    wanted: Positions,
+    coarse: Floats,
+    low: int,
     pinned: np.ndarray,
     state: np.ndarray,
+    work: Floats,
+    places: Positions,
+    delays: Floats,
+    fits: Floats,
+    is_unbroken: np.ndarray,
     hop: int,
+    half: int,
     size: int,
     reach: int,
-    step: int,
     distance_cost: float,
     least_fit: float,
     most_climb: int,
-) -> tuple[Positions, Floats, Floats, NDArray[np.bool_]]:
-    """place = the p within reach of wanted that maximises
-        fit(last place + hop, p) - distance_cost * |p - wanted| / reach
+) -> None:
+    """Moves each of the `places` to the p within reach that maximises
+        fit(last place + hop, p) - distance_cost * |p - place| / reach
 
-    `size` and `reach` count every `step`th sample.
+    `size` and `reach` count the samples of `coarse`, which starts at the place `low`.
     """
-    places = wanted.copy()
-    delays = np.zeros(len(wanted), np.float32)
-    fits = np.zeros(len(wanted), np.float32)
-    is_unbroken = np.zeros(len(wanted), np.bool_)
-    # Compared where the two frames cross over; anywhere else a glide would come out early or late.
-    half = (size * step + hop) // 2
-    low = high = int(state[LAST_PLACE]) + hop
-    for place in wanted:
-        low, high = (
-            min(low, place - (reach + 3) * step),
-            max(high, place + (reach + 3) * step + hop),
-        )
-    low = max(0, low - half)
-    coarse = _decimated(audio, low, high - half + size * step, step)
-    scores = np.empty(2 * reach + LAGS_AT_ONCE, np.float32)
-    work = np.zeros((2, size + len(scores)), np.float32)
-    for frame in range(len(wanted)):
+    step = coarse.shape[1]
+    for frame in range(len(places)):
+        place = wanted = places[frame]
+        natural = math.trunc(state[LAST_PLACE]) + hop
         if pinned[frame]:
-            state[LAST_PLACE], state[LAST_DELAY], state[LAST_FIT] = wanted[frame], 0, 0
+            state[LAST_PLACE], state[LAST_DELAY], state[LAST_FIT] = wanted, 0, 0
             state[LAST_UNBROKEN] = True
             continue
-        natural = int(state[LAST_PLACE]) + hop
-        if natural == wanted[frame]:  # no search could find a better place
-            delays[frame], fits[frame] = state[LAST_DELAY], state[LAST_FIT]
-            is_unbroken[frame], state[LAST_PLACE] = state[LAST_UNBROKEN], natural
-            continue
-        first = wanted[frame] - reach * step
-        _correlate(coarse, natural - half - low, first - half - low, size, reach, work, scores)
-        best = _best_lag(scores, reach, distance_cost, most_climb)
-        place, delay, fit = first + best * step, state[LAST_DELAY], state[LAST_FIT]
+        if natural != wanted:  # or no search could find a better place
+            first = wanted - reach * step
+            _correlate(coarse, natural - half - low, first - half - low, size, reach, work)
+            place = first + _best_lag(work[0], reach, distance_cost, most_climb) * step
+        delay, fit = state[LAST_DELAY], state[LAST_FIT]
         if abs(place - natural) <= step:
             place = natural  # an unbroken continuation fits perfectly, and proves nothing new
         else:
@@ -131,21 +168,23 @@ def _align(
             shift = round(delay - offset)
             place, delay = place + half - shift, delay - offset - shift
             if fit < least_fit:
-                place, delay = wanted[frame], 0.0
+                place, delay = wanted, 0.0
         places[frame], delays[frame], fits[frame] = place, delay, fit
         is_unbroken[frame] = state[LAST_UNBROKEN]
         state[LAST_PLACE], state[LAST_DELAY], state[LAST_FIT] = place, delay, fit
-    return places, delays, fits, is_unbroken
 
 
 @inlined
 def _best_lag(fits: Floats, reach: int, distance_cost: float, most_climb: int) -> int:
-    cost = distance_cost / reach
-    best, best_score = reach, -9.0  # below any score
-    for lag in range(2 * reach + 1):
-        score = fits[lag] - cost * abs(lag - reach)
-        if score > best_score:
-            best, best_score = lag, score
+    lags, scores = repeat(reach), repeat(-9)  # the best in each lane, from below any score
+    for first in range(0, 2 * reach + 1, LANES):
+        lag = lane_numbers() + first
+        score = load(fits, first) - distance_cost / reach * absolute(lag - reach)
+        score = if_below(2 * reach, lag, -9, score)
+        lags, scores = if_below(scores, score, lag, lags), maximum(scores, score)
+    best = math.trunc(
+        -most(0 - if_below(scores, most(scores), 2 * reach, lags))
+    )  # the first of equals
     for _ in range(most_climb):
         if fits[max(best - 1, 0)] > fits[best]:
             best -= 1
@@ -156,86 +195,71 @@ def _best_lag(fits: Floats, reach: int, distance_cost: float, most_climb: int) -
     return best
 
 
-@compiled
-def _decimated(audio: Audio, start: int, stop: int, step: int) -> Floats:
-    """out[channel, phase, n] = the sum of `step` samples from start + n * step + phase on"""
-    count = (stop - start) // step + 1
-    out = np.zeros((len(audio), step, count + LAGS_AT_ONCE + 2 * LANES), np.float32)
-    sums = np.empty(count * step, np.float32)
-    for channel in range(len(audio)):
-        sums[:] = 0
-        for shift in range(step):
-            samples = audio[channel, start + shift :]
-            for i in range(min(len(sums), len(samples))):
-                sums[i] += samples[i]
-        for phase in range(step):
-            for n in range(count):
-                out[channel, phase, n] = sums[np.uint64(n * step + phase)]
-    return out
-
-
 @inlined
 def _correlate(
-    coarse: Floats, template: int, first: int, size: int, reach: int, work: Floats, fits: Floats
+    coarse: Floats, template: int, first: int, size: int, reach: int, work: Floats
 ) -> None:
-    """fits[lag] = the fit of the `template` with the part `lag` steps after `first`"""
-    step, squares, energies = coarse.shape[1], work[0], work[1]
-    lags, own = 2 * reach + 1, np.float32(0)
-    fits[:] = 0
-    squares[:] = 0
-    for channel in range(len(coarse)):
-        one = coarse[channel, template % step, template // step : template // step + size]
-        around = coarse[channel, first % step, first // step :]
-        for i in range(size):
-            own += one[i] * one[i]
-        for i in range(size + lags):
-            squares[i] += around[i] * around[i]
+    """work[0, lag] = the fit of the `template` with the part `lag` steps after `first`"""
+    (_, step, length), squares, sums = coarse.shape, work.shape[1], 2 * work.shape[1]
+    lags, owns = 2 * reach + 1, repeat(0)
+    for i in range(0, sums, LANES):
+        store(work, i, 0)
+    for channel in range(0, coarse.size, step * length):
+        one = channel + template % step * length + template // step
+        around = channel + first % step * length + first // step
+        for i in range(0, size, LANES):
+            owns += load(coarse, one + i) * load(coarse, one + i) * first_lanes(size - i)
+        for i in range(0, size + lags + LANES, LANES):
+            value = load(coarse, around + i)
+            store(work, squares + i, load(work, squares + i) + value * value)
         for lag in range(0, lags, LAGS_AT_ONCE):
-            _add_products(one, around[lag:], fits[lag:])
-    energy = 0.0
-    for i in range(size):
-        energy += squares[i]
-    for lag in range(lags):
-        energies[lag] = energy
-        energy += np.float64(squares[lag + size]) - squares[lag]
+            _add_products(coarse, one, around + lag, size, work, lag)
+    # Summed afresh for each lag: a running sum would carry a loud sample's rounding on.
+    for i in range(0, size + lags, LANES):
+        store(work, sums + i, sum_of(work, squares + i, 1, SUMMED))
+    own = total(owns)
     for lag in range(0, lags, LANES):
-        scale = math.sqrt(own) * sqrt(maximum(load(energies, lag), 1e-6 * own))
-        store(fits, lag, load(fits, lag) / (scale + 1e-36))
+        energy = repeat(0)
+        for i in range(0, size, SUMMED):
+            energy += load(work, sums + lag + i)
+        scale = sqrt(repeat(own)) * sqrt(maximum(energy, 1e-6 * own))
+        store(work, lag, load(work, lag) / (scale + 1e-36))
 
 
 @inlined
-def _add_products(template: Floats, around: Floats, sums: Floats) -> None:
-    """sums[lag] += sum(template[i] * around[lag + i]), for the first LAGS_AT_ONCE
+def _add_products(
+    coarse: Floats, template: int, around: int, size: int, sums: Floats, lag: int
+) -> None:
+    """sums[lag + n] += sum(coarse[template + i] * coarse[around + n + i]), for LAGS_AT_ONCE
 
     Two samples that lie a vector apart share nearly all their loads, which would set the pace.
     """
-    a = b = c = d = e = f = g = repeat(0)
-    for block in range(0, len(template), 2 * LANES):
-        has_pair = block + LANES < len(template)
-        for i in range(block, block + LANES):
-            one = load_one(template, i)
-            other = load_one(template, i + LANES) if has_pair else repeat(0)
-            p, q, r, s = _four(around, i)
-            t, u, v, w = _four(around, i + 4 * LANES)
-            a, b, c, d = a + one * p, b + one * q, c + one * r, d + one * s
-            e, f, g = e + one * t, f + one * u, g + one * v
-            a, b, c, d = a + other * q, b + other * r, c + other * s, d + other * t
-            e, f, g = e + other * u, f + other * v, g + other * w
-    for index, more in enumerate((a, b, c, d, e, f, g)):
-        store(sums, index * LANES, load(sums, index * LANES) + more)
+    totals = _totals(sums, lag)
+    for block in range(0, size, 2 * LANES):
+        for i in range(block, min(block + LANES, size)):
+            other = load_one(coarse, template + i + LANES) if i + LANES < size else repeat(0)
+            totals = _added(totals, load_one(coarse, template + i), other, coarse, around + i)
+    _keep(totals, sums, lag)
+
+
+@traced
+def _totals(sums: Floats, lag: int) -> Totals:
+    return tuple(load(sums, lag + at) for at in range(0, LAGS_AT_ONCE, LANES))  # type: ignore[return-value]
+
+
+@traced
+def _added(totals: Totals, one: Vector, other: Vector, coarse: Floats, at: int) -> Totals:
+    rows = [load(coarse, at + n * LANES) for n in range(len(totals) + 1)]
+    return tuple(so_far + one * rows[n] + other * rows[n + 1] for n, so_far in enumerate(totals))  # type: ignore[return-value]
+
+
+@traced
+def _keep(totals: Totals, sums: Floats, lag: int) -> None:
+    for n, so_far in enumerate(totals):
+        store(sums, lag + n * LANES, so_far)
 
 
 @inlined
-def _four(row: Floats, at: int) -> tuple[Vector, Vector, Vector, Vector]:
-    return (
-        load(row, at),
-        load(row, at + LANES),
-        load(row, at + 2 * LANES),
-        load(row, at + 3 * LANES),
-    )
-
-
-@compiled
 def _refine(
     audio: Audio, template: int, start: int, size: int, step: int
 ) -> tuple[int, float, float]:
@@ -243,30 +267,35 @@ def _refine(
 
     Whole samples alone would make a voice's pitch jitter by a few cents.
     """
-    below, here, above = (
-        _fit(audio, template, start - 1, size),
-        _fit(audio, template, start, size),
-        _fit(audio, template, start + 1, size),
-    )
-    for _ in range(step):
-        if above > here and above >= below:
-            start += 1
-            below, here, above = here, above, _fit(audio, template, start + 1, size)
-        elif below > here:
-            start -= 1
-            below, here, above = _fit(audio, template, start - 1, size), below, here
+    moves = 0
+    while True:
+        below, here, above = _fits(audio, template, start, size)
+        if moves == step or max(below, above) <= here:
+            break
+        start, moves = start + (1 if above >= below else -1), moves + 1
     bend = 2 * here - below - above
     return start, min(0.5, max(-0.5, (above - below) / (2 * bend))) if bend > FLAT else 0.0, here
 
 
-@compiled
-def _fit(audio: Audio, first: int, second: int, size: int) -> float:
-    """fit = sum(a * b) / sqrt(sum(a^2) * sum(b^2)), for the parts a and b at these two places"""
-    dot = one = other = np.float32(0)
-    for channel in range(len(audio)):
-        a, b = audio[channel, first : first + size], audio[channel, second : second + size]
-        for i in range(size):
-            dot += a[i] * b[i]
-            one += a[i] * a[i]
-            other += b[i] * b[i]
-    return np.float64(dot) / math.sqrt(np.float64(one) * np.float64(other) + 1e-100)
+@inlined
+def _fits(audio: Audio, first: int, second: int, size: int) -> tuple[float, float, float]:
+    """fit = sum(a * b) / sqrt(sum(a^2) * sum(b^2)), for the parts a and b at these two places
+
+    Between those for b a sample earlier and later.
+    """
+    own = below = here = above = earlier = power = later = repeat(0)
+    for channel in range(0, audio.size, audio.shape[1]):
+        for i in range(0, size, LANES):
+            # The last vector lies back, so that it ends with the parts.
+            at = channel + min(i, size - LANES)
+            is_new = 1 - first_lanes(channel + i - at)
+            a, b = load(audio, first + at) * is_new, load(audio, second + at) * is_new
+            u, v = load(audio, second + at - 1) * is_new, load(audio, second + at + 1) * is_new
+            below, here, above = below + a * u, here + a * b, above + a * v
+            own, earlier, power, later = own + a * a, earlier + u * u, power + b * b, later + v * v
+    one = np.float64(total(own))
+    return (
+        total(below) / math.sqrt(one * total(earlier) + 1e-100),
+        total(here) / math.sqrt(one * total(power) + 1e-100),
+        total(above) / math.sqrt(one * total(later) + 1e-100),
+    )

@@ -59,13 +59,12 @@ def test_a_damaged_cache_is_compiled_again(tmp_path):
 
 
 TANH_OF_ONE = """
-from tsmnet.dsp.kernels import rows
-from tsmnet.dsp.kernels import simd
+from tsmnet.dsp.kernels import functions, simd
 from tsmnet.dsp.kernels.compiled import announcing_compilation, compiled
 
 @compiled
 def tanh(x):
-    return simd.total(rows.tanh(simd.repeat(x))) / simd.LANES
+    return simd.most(functions.tanh(simd.repeat(x)))
 
 with announcing_compilation(lambda: print("compiling")):
     print(f"{tanh(1.0):.2f}")
@@ -89,7 +88,7 @@ def test_a_change_to_a_helper_is_compiled_in_and_old_entries_go(tmp_path, cache_
     with (package / "audio/metadata/tags.py").open("a") as unrelated:
         unrelated.write("# nothing that a loop imports\n")
     assert run() == ["0.76"]
-    helpers = package / "dsp/kernels/rows.py"
+    helpers = package / "dsp/kernels/functions.py"
     helpers.write_text(helpers.read_text().replace("return 1 - 2 / (exp", "return 1 - 1 / (exp"))
     assert run() == ["compiling", "0.88"]
     assert sorted(entry.suffix for entry in tmp_path.rglob("*.nb?")) == [".nbc", ".nbi"]
@@ -98,7 +97,7 @@ def test_a_change_to_a_helper_is_compiled_in_and_old_entries_go(tmp_path, cache_
 ACCESSES = """
 import numpy as np
 from tsmnet.dsp.kernels.compiled import compiled, inlined
-from tsmnet.dsp.kernels.simd import load, load_one, repeat, store, total, transpose
+from tsmnet.dsp.kernels.simd import load, load_index, load_one, store, total
 
 @inlined
 def helper(row, at):
@@ -111,9 +110,9 @@ def access(kind, row, at):
     if kind == 1:
         return total(load_one(row, at))
     if kind == 2:
-        store(row, at, repeat(0))
+        store(row, at, 0)
     if kind == 3:
-        transpose(row, at)
+        return load_index(row, at)
     return row[at] if kind == 4 else 0
 
 def is_refused(kind, at):
@@ -138,4 +137,5 @@ def test_the_checked_mode_bounds_every_access_and_has_its_own_cache(tmp_path):
 
     (tmp_path / "loop.py").write_text(ACCESSES)
     assert allowed("") == "-2 102;" * 4 + "0 102;"
-    assert allowed("1") == "0 92;0 99;0 92;0 36;0 99;"
+    assert allowed("8") == "0 92;0 99;0 92;0 99;0 99;"
+    assert allowed("16") == "0 84;0 99;0 84;0 99;0 99;"

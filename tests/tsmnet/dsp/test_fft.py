@@ -23,6 +23,6 @@ def test_both_ways_are_numpys_at_any_size_and_place(window, rate, channels, leng
     np.testing.assert_allclose(found[..., : size // 2 + 1], expected, atol=2e-4)
     assert not found[..., size // 2 + 1 :].any()
     ours, theirs = np.zeros((2, channels, length), "f4")
-    synthesise(spectra, centres, synthesis_window(size, 4), ours)
+    synthesise(spectra, centres, synthesis_window(size, 4), Excerpt(ours, 0, length))
     add_istft_frames(expected, centres, theirs)
     np.testing.assert_allclose(ours, theirs, atol=1e-4)

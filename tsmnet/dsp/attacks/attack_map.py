@@ -126,7 +126,9 @@ class AttackMap(SampleMap):
 
     def bent(self, evens: np.ndarray) -> tuple[Positions, Floats]:
         """For these rising even places: the bent ones, and their speed over the even speed."""
-        return _bent(evens, self._evens, self._leads)
+        places, slopes = np.empty(len(evens), np.int64), np.empty(len(evens), np.float32)
+        _bend(evens, self._evens, self._leads, places, slopes)
+        return places, slopes
 
     def to_output(self, places: Positions) -> np.ndarray:
         leads = np.interp(places, self._evens + self._leads, self._leads)
@@ -192,11 +194,13 @@ class AttackMap(SampleMap):
 
 
 @compiled
-def _bent(evens: np.ndarray, anchors: np.ndarray, leads: np.ndarray) -> tuple[Positions, Floats]:
+def _bend(
+    evens: np.ndarray, anchors: np.ndarray, leads: np.ndarray, places: Positions, slopes: Floats
+) -> None:
     """place = even + the lead, which runs straight between anchors, and stays after the last"""
-    places, slopes = np.empty(len(evens), np.int64), np.empty(len(evens), np.float32)
     line = 0
-    for i, even in enumerate(evens):
+    for i in range(len(evens)):
+        even = evens[i]
         while line + 1 < len(anchors) and anchors[line + 1] <= even:
             line += 1
         growth = 0.0
@@ -204,4 +208,3 @@ def _bent(evens: np.ndarray, anchors: np.ndarray, leads: np.ndarray) -> tuple[Po
             growth = (leads[line + 1] - leads[line]) / (anchors[line + 1] - anchors[line])
         places[i] = round(even + leads[line] + growth * (even - anchors[line]))
         slopes[i] = 1 + growth
-    return places, slopes

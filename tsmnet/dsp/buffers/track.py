@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tsmnet.arrays import Audio
-from tsmnet.dsp.kernels.simd import aligned
+from tsmnet.dsp.kernels.lanes import aligned
 
 MOST_SPARE_BYTES = 1 << 20  # spare room makes moves rare, but a song's spectra would double in size
 LEAST_BYTES = 1 << 17  # or a live stream would move its small tracks at every turn

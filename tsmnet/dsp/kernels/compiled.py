@@ -13,16 +13,20 @@ from tsmnet.dsp.kernels.loop_cache import cache_folder
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 # The checked mode raises an IndexError for any access outside an array. It is for tests, and slow.
-IS_CHECKED = os.environ.get("TSMNET_CHECKED_LOOPS") == "1"
+# It is set to the floats in a vector, so that one processor can check the loops of others too.
+CHECKED_LANES = {"8": 8, "16": 16}.get(os.environ.get("TSMNET_CHECKED_LOOPS", ""), 0)
 OPTIONS = {"nogil": True, "fastmath": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-OPTIONS |= {"boundscheck": IS_CHECKED}
-# Helpers make no arrays, so they need not count references; and Python never calls them.
-INLINED = OPTIONS | {"forceinline": True, "_nrt": False, "no_cpython_wrapper": True}
+# Loops make no arrays, so they need not count references, which is slow to compile and to call.
+OPTIONS |= {"boundscheck": bool(CHECKED_LANES), "_nrt": False}
+INLINED = OPTIONS | {"forceinline": True, "no_cpython_wrapper": True}
 
 
 def compiled(function: Function) -> Function:
-    """Compiled on first use and kept on disk; runs without the GIL, so threads use all cores."""
-    if (folder := cache_folder("checked" if IS_CHECKED else "")) is None:
+    """Compiled on first use and kept on disk; runs without the GIL, so threads use all cores.
+
+    Its caller makes the arrays for its results, and any that it works in.
+    """
+    if (folder := cache_folder(f"checked-{CHECKED_LANES}" if CHECKED_LANES else "")) is None:
         return cast(Function, njit(**OPTIONS)(function))
     # numba reads this when a function is decorated, so other packages keep their own place.
     before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)

@@ -1,243 +1,207 @@
-"""Eight floats as one value in compiled loops, which numba does not vectorise reliably by itself.
+"""The processor's vector instructions, for compiled loops and traced helpers.
 
-LLVM maps the vectors to whatever the processor has. Arrays are contiguous float32, indexed as if
-flat. A caller keeps all eight places inside its array; only the checked mode makes sure of that.
+Arrays are contiguous float32, indexed as if flat. A caller keeps all of a vector's places inside
+its array; only the checked mode makes sure of that.
 """
 
-import math
-import operator
-from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from llvmlite import ir
-from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
-from numpy.typing import DTypeLike
 
-from tsmnet.dsp.kernels.compiled import IS_CHECKED
+from tsmnet.arrays import Floats
+from tsmnet.dsp.kernels.lanes import FEATURES, LANES
+from tsmnet.dsp.kernels.tracing import (
+    FLOATS,
+    INDEX,
+    INTEGERS,
+    Index,
+    Vector,
+    index_of,
+    lanes_of,
+    now,
+    pointer,
+    repeated,
+    shuffled,
+    traced,
+)
 
-LANES = 8
-CACHE_LINE = 64
-SMALL = 1 << 17  # bytes; aligning a smaller array costs more than it saves
-Vector = Any  # exists in compiled code alone; takes + - * / with vectors and numbers
-
-_FLOATS = ir.VectorType(ir.FloatType(), LANES)
-_INTEGERS = ir.VectorType(ir.IntType(32), LANES)
-
-
-class _VectorType(types.Type):
-    def __init__(self) -> None:
-        super().__init__("float32x8")
-
-
-_VECTOR = _VectorType()
-register_model(_VectorType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _FLOATS))
-
-
-def padded(count: int) -> int:
-    """The length of a row that holds `count` values in whole vectors."""
-    return -(-count // LANES) * LANES
+Value = Vector | float
+BITS = [1 << bit for bit in range(LANES.bit_length() - 1)]  # of a lane's number
+PERMUTATIONS = {8: ("+avx2", "avx2.permps"), 16: ("+avx512f", "avx512.permvar.sf.512")}
 
 
-def aligned(shape: Sequence[int], dtype: DTypeLike, *, is_zeroed: bool = False) -> np.ndarray:
-    """In numpy's own arrays, half the vectors would lie across two lines of the cache."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    if size < SMALL:
-        return (np.zeros if is_zeroed else np.empty)(shape, dtype)
-    raw = (np.zeros if is_zeroed else np.empty)(size + CACHE_LINE, np.uint8)
-    return np.ndarray(shape, dtype, raw, -raw.__array_interface__["data"][0] % CACHE_LINE)
+@traced
+def repeat(number: float) -> Vector:
+    return Vector(lanes_of(number))
 
 
-def _shuffle(builder: Any, one: Any, other: Any, picks: Any) -> Any:
-    return builder.shuffle_vector(one, other, _INTEGERS(list(picks)))
+@traced
+def lane_numbers() -> Vector:
+    return Vector(FLOATS([*map(float, range(LANES))]))
 
 
-def _vectors(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
-    """The arguments, with each number repeated in all lanes."""
-    vectors = []
-    for kind, value in zip(signature.args, values, strict=True):
-        if kind != _VECTOR:
-            number = context.cast(builder, value, kind, types.float32)
-            value = builder.insert_element(_FLOATS(None), number, ir.IntType(32)(0))
-            value = _shuffle(builder, value, value, [0] * LANES)
-        vectors.append(value)
-    return vectors
+@traced
+def load(array: Floats, index: int) -> Vector:
+    return Vector(now.builder.load(_vector_at(array, index), align=4))
 
 
-def _pointer(context: Any, builder: Any, signature: Any, values: Any, count: int = LANES) -> Any:
-    """To `count` floats at the place that the first two arguments, an array and an index, name."""
-    array = context.make_array(signature.args[0])(context, builder, values[0])
-    index = context.cast(builder, values[1], signature.args[1], types.intp)
-    if IS_CHECKED:
-        is_before = builder.icmp_signed("<", index, index.type(0))
-        is_beyond = builder.icmp_signed(">", builder.add(index, index.type(count)), array.nitems)
-        with cgutils.if_unlikely(builder, builder.or_(is_before, is_beyond)):
-            message = f"{context.fndesc.qualname}: a vector lies outside its array"
-            context.call_conv.return_user_exc(builder, IndexError, (message,))
-    return builder.bitcast(builder.gep(array.data, [index]), _FLOATS.as_pointer())
-
-
-def _is_flat(array: Any) -> bool:
-    return isinstance(array, types.Array) and array.dtype == types.float32 and array.layout == "C"
-
-
-def _lanewise(function: Any, emit: Callable[..., Any], arguments: int) -> None:
-    """Lets compiled code call `function` on vectors."""
-
-    def typer(*kinds: Any) -> Any:
-        return _VECTOR if _VECTOR in kinds else None
-
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return emit(builder, *_vectors(context, builder, signature, values))
-
-    if arguments == 1:
-        type_callable(function)(lambda _: lambda one: typer(one))
-        lower_builtin(function, _VECTOR)(lower)
-        return
-    type_callable(function)(lambda _: lambda one, other: typer(one, other))
-    for kinds in ((_VECTOR, _VECTOR), (_VECTOR, types.Number), (types.Number, _VECTOR)):
-        lower_builtin(function, *kinds)(lower)
-
-
-def _instruction(name: str) -> Callable[..., Any]:
-    return lambda builder, *values: getattr(builder, name)(*values, flags=["contract", "nsz"])
-
-
-def _llvm(name: str) -> Callable[..., Any]:
-    def emit(builder: Any, value: Any) -> Any:
-        kind = ir.FunctionType(_FLOATS, [_FLOATS])
-        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v8f32")
-        return builder.call(function, [value])
-
-    return emit
-
-
-def _choice(comparison: str) -> Callable[..., Any]:
-    return lambda builder, one, other: builder.select(
-        builder.fcmp_ordered(comparison, one, other), one, other
-    )
-
-
-def _is_below(builder: Any, one: Any, other: Any) -> Any:
-    return builder.select(builder.fcmp_ordered("<", one, other), _constant(1.0), _constant(0.0))
-
-
-def _picked(builder: Any, values: Any, lanes: Any) -> Any:
-    picks, result = builder.fptosi(lanes, _INTEGERS), _FLOATS(None)
-    for lane in map(ir.IntType(32), range(LANES)):  # LLVM makes one instruction of these
-        value = builder.extract_element(values, builder.extract_element(picks, lane))
-        result = builder.insert_element(result, value, lane)
-    return result
-
-
-def _constant(value: float) -> Any:
-    return (_INTEGERS if isinstance(value, int) else _FLOATS)([value] * LANES)
-
-
-def _power_of_two(builder: Any, exponent: Any) -> Any:
-    biased = builder.add(builder.fptosi(exponent, _INTEGERS), _constant(127))
-    return builder.bitcast(builder.shl(biased, _constant(23)), _FLOATS)
-
-
-def _exponent(builder: Any, value: Any) -> Any:
-    biased = builder.lshr(builder.bitcast(value, _INTEGERS), _constant(23))
-    return builder.sitofp(builder.sub(biased, _constant(127)), _FLOATS)
-
-
-def _compiled_only(name: str, emit: Callable[..., Any], arguments: int = 1) -> Callable[..., Any]:
-    def function(*_: Vector) -> Vector:
-        raise TypeError(f"{name} exists in compiled code alone")
-
-    function.__name__ = function.__qualname__ = name
-    _lanewise(function, emit, arguments)
-    return function
-
-
-for _name, _operators in {
-    "fadd": (operator.add, operator.iadd),
-    "fsub": (operator.sub, operator.isub),
-    "fmul": (operator.mul, operator.imul),
-    "fdiv": (operator.truediv,),
-}.items():
-    for _operator in _operators:
-        _lanewise(_operator, _instruction(_name), 2)
-
-sqrt = _compiled_only("sqrt", _llvm("sqrt"))
-floor = _compiled_only("floor", _llvm("floor"))
-absolute = _compiled_only("absolute", _llvm("fabs"))
-minimum = _compiled_only("minimum", _choice("<"), 2)
-maximum = _compiled_only("maximum", _choice(">"), 2)
-is_below = _compiled_only("is_below", _is_below, 2)  # 1 or 0
-picked = _compiled_only("picked", _picked, 2)  # the first's values in the lanes that the second has
-power_of_two = _compiled_only("power_of_two", _power_of_two)  # of whole numbers
-exponent = _compiled_only("exponent", _exponent)  # the binary logarithm, rounded down
-
-
-@intrinsic
-def repeat(_: Any, number: Any) -> Any:
-    return _VECTOR(number), lambda *given: _vectors(*given)[0]
-
-
-@intrinsic
-def load(_: Any, array: Any, index: Any) -> Any:
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_pointer(context, builder, signature, values), align=4)
-
-    return (_VECTOR(array, index), lower) if _is_flat(array) else None
-
-
-@intrinsic
-def load_one(_: Any, array: Any, index: Any) -> Any:
+@traced
+def load_one(array: Floats, index: int) -> Vector:
     """A single value, in all lanes."""
-
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pointer = _pointer(context, builder, signature, values, 1)
-        number = builder.load(builder.bitcast(pointer, ir.FloatType().as_pointer()))
-        return _vectors(context, builder, _VECTOR(types.float32), [number])[0]
-
-    return (_VECTOR(array, index), lower) if _is_flat(array) else None
+    return repeated(now.builder.load(pointer(array, index, 1)))
 
 
-@intrinsic
-def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        builder.store(values[2], _pointer(context, builder, signature, values), align=4)
+@traced
+def load_index(array: np.ndarray, index: int) -> int:
+    """A whole number, from an array of int64 or of floats."""
+    number = now.builder.load(pointer(array, index, 1))
+    return cast(int, Index(number if number.type == INDEX else now.builder.fptosi(number, INDEX)))
 
-    return (types.void(array, index, vector), lower) if _is_flat(array) else None
+
+@traced
+def store(array: Floats, index: int, vector: Value) -> None:
+    now.builder.store(lanes_of(vector), _vector_at(array, index), align=4)
 
 
-@intrinsic
-def total(_: Any, vector: Any) -> Any:
+@traced
+def prefetch(array: Any, index: int) -> None:
+    """Starts to bring a line into the cache. It may lie outside the array."""
+    byte, number = ir.IntType(8).as_pointer(), ir.IntType(32)
+    place = now.builder.bitcast(now.builder.gep(array.fields.data, [index_of(index)]), byte)
+    _call("llvm.prefetch.p0", ir.VoidType(), place, number(0), number(2), number(1))
+
+
+@traced
+def sqrt(value: Vector) -> Vector:
+    return _lanewise("sqrt", value)
+
+
+@traced
+def floor(value: Vector) -> Vector:
+    return _lanewise("floor", value)
+
+
+@traced
+def absolute(value: Vector) -> Vector:
+    return _lanewise("fabs", value)
+
+
+@traced
+def if_below(one: Value, other: Value, then: Value, otherwise: Value) -> Vector:
+    is_so = now.builder.fcmp_ordered("<", lanes_of(one), lanes_of(other))
+    return Vector(now.builder.select(is_so, lanes_of(then), lanes_of(otherwise)))
+
+
+@traced
+def is_below(one: Value, other: Value) -> Vector:
+    """1 or 0"""
+    return if_below(one, other, 1, 0)
+
+
+@traced
+def minimum(one: Value, other: Value) -> Vector:
+    return if_below(one, other, one, other)
+
+
+@traced
+def maximum(one: Value, other: Value) -> Vector:
+    return if_below(other, one, one, other)
+
+
+@traced
+def power_of_two(exponent: Vector) -> Vector:
+    """Of whole numbers."""
+    builder = now.builder
+    biased = builder.add(builder.fptosi(exponent.value, INTEGERS), INTEGERS([127] * LANES))
+    return Vector(builder.bitcast(builder.shl(biased, INTEGERS([23] * LANES)), FLOATS))
+
+
+@traced
+def exponent(value: Vector) -> Vector:
+    """The binary logarithm, rounded down."""
+    builder = now.builder
+    biased = builder.lshr(builder.bitcast(value.value, INTEGERS), INTEGERS([23] * LANES))
+    return Vector(builder.sitofp(builder.sub(biased, INTEGERS([127] * LANES)), FLOATS))
+
+
+@traced
+def total(vector: Vector) -> float:
     """The sum of the lanes."""
-
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        (value,) = values
-        for shift in (4, 2, 1):
-            picks = (lane ^ shift for lane in range(LANES))
-            value = builder.fadd(value, _shuffle(builder, value, value, picks))
-        return builder.extract_element(value, ir.IntType(32)(0))
-
-    return types.float32(vector), lower
+    for bit in reversed(BITS):
+        vector += shuffled(vector, vector, (lane ^ bit for lane in range(LANES)))
+    return cast(float, vector)
 
 
-@intrinsic
-def transpose(_: Any, array: Any, index: Any) -> Any:
-    """The eight vectors from `index` on, in place."""
+@traced
+def most(vector: Vector) -> float:
+    """The largest of the lanes."""
+    for bit in reversed(BITS):
+        vector = maximum(vector, shuffled(vector, vector, (lane ^ bit for lane in range(LANES))))
+    return cast(float, vector)
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        first = _pointer(context, builder, signature, values, LANES * LANES)
-        places = [builder.gep(first, [ir.IntType(64)(row)]) for row in range(LANES)]
-        rows = [builder.load(place, align=4) for place in places]
-        for bit in (1, 2, 4):  # swaps this bit of the row's number with that of the lane's
-            low = [LANES + (lane ^ bit) if lane & bit else lane for lane in range(LANES)]
-            high = [LANES + lane if lane & bit else lane ^ bit for lane in range(LANES)]
-            rows = [
-                _shuffle(builder, rows[row & ~bit], rows[row | bit], high if row & bit else low)
-                for row in range(LANES)
-            ]
-        for place, row in zip(places, rows, strict=True):
-            builder.store(row, place, align=4)
 
-    return (types.void(array, index), lower) if _is_flat(array) else None
+@traced
+def picked(values: Vector, lanes: Vector) -> Vector:
+    """The values in the lanes that `lanes` names."""
+    builder = now.builder
+    picks, result = builder.fptosi(lanes.value, INTEGERS), FLOATS(None)
+    feature, instruction = PERMUTATIONS[LANES]
+    if feature in FEATURES:  # LLVM seldom finds it by itself
+        return Vector(_call(f"llvm.x86.{instruction}", FLOATS, values.value, picks))
+    for lane in map(INDEX, range(LANES)):
+        value = builder.extract_element(values.value, builder.extract_element(picks, lane))
+        result = builder.insert_element(result, value, lane)
+    return Vector(result)
+
+
+@traced
+def backward(vector: Vector) -> Vector:
+    return shuffled(vector, vector, reversed(range(LANES)))
+
+
+@traced
+def unzipped(one: Vector, other: Vector) -> tuple[Vector, Vector]:
+    """The even and the odd values of the two, end to end."""
+    evens, odds = (shuffled(one, other, range(first, 2 * LANES, 2)) for first in (0, 1))
+    return evens, odds
+
+
+@traced
+def zipped(evens: Vector, odds: Vector) -> tuple[Vector, Vector]:
+    picks = [lane + half for lane in range(LANES) for half in (0, LANES)]
+    return shuffled(evens, odds, picks[:LANES]), shuffled(evens, odds, picks[LANES:])
+
+
+def rotated(vector: Vector, lanes: int) -> Vector:
+    """Toward the later lanes, in a traced helper."""
+    return shuffled(vector, vector, ((lane - lanes) % LANES for lane in range(LANES)))
+
+
+def transposed(rows: list[Vector]) -> list[Vector]:
+    """Of as many rows as there are lanes, in a traced helper."""
+    for bit in BITS:  # swaps this bit of the row's number with that of the lane's
+        low = [LANES + (lane ^ bit) if lane & bit else lane for lane in range(LANES)]
+        high = [LANES + lane if lane & bit else lane ^ bit for lane in range(LANES)]
+        rows = [
+            shuffled(rows[row & ~bit], rows[row | bit], high if row & bit else low)
+            for row in range(LANES)
+        ]
+    return rows
+
+
+def _vector_at(array: Floats, index: int) -> Any:
+    first = pointer(array, index, LANES)
+    if first.type.pointee != FLOATS.element:
+        raise TypeError("a vector needs an array of float32")
+    return now.builder.bitcast(first, FLOATS.as_pointer())
+
+
+def _lanewise(name: str, vector: Vector) -> Vector:
+    return Vector(_call(f"llvm.{name}.v{LANES}f32", FLOATS, vector.value))
+
+
+def _call(name: str, returned: Any, *values: Any) -> Any:
+    kind = ir.FunctionType(returned, [value.type for value in values])
+    return now.builder.call(cgutils.get_or_insert_function(now.builder.module, kind, name), values)

@@ -1,65 +1,40 @@
-"""Windowed real transforms of eight frames at once, one in each lane of a vector.
+"""Windowed real transforms, which cut and overlap their frames on the way.
 
-numpy's transform is built for the oldest processors, and took half of a stretch's time. These do
-the same sums several times as fast, and cut and overlap the frames on the way.
+numpy's transform is built for the oldest processors, and took half of a stretch's time.
 """
 
+import threading
 from functools import cache
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from tsmnet.arrays import Audio, Floats
 from tsmnet.dsp.buffers.track import Excerpt
 from tsmnet.dsp.kernels.compiled import compiled, inlined
-from tsmnet.dsp.kernels.simd import LANES, Vector, aligned, load, load_one, padded, store, transpose
+from tsmnet.dsp.kernels.functions import Complex, load_pair, product, store_pair
+from tsmnet.dsp.kernels.lanes import CACHE_LINE, LANES, aligned, padded, zeros
+from tsmnet.dsp.kernels.simd import (
+    backward,
+    if_below,
+    lane_numbers,
+    load,
+    load_index,
+    load_one,
+    prefetch,
+    store,
+    transposed,
+    unzipped,
+    zipped,
+)
+from tsmnet.dsp.kernels.tracing import Fixed, Vector, traced
+from tsmnet.dsp.spectra.butterflies import butterfly, crossed, dft
+from tsmnet.dsp.spectra.fft_plan import GAP, POINT, RADIX, TWIDDLE, plan
 from tsmnet.dsp.spectra.stft import Positions
 
 Planes = Floats  # spectra as (frames, channels, real and imaginary, bins padded with zeros)
-Complex = tuple[Vector, Vector]
 
-POINT = 2 * LANES  # floats in one complex point of all lanes
-CACHED_POINTS = 256  # a part this small goes through all its steps at once, in the nearest cache
-SIN_60 = 0.75**0.5
-COS_72, SIN_72 = np.cos(0.4 * np.pi), np.sin(0.4 * np.pi)
-COS_144, SIN_144 = np.cos(0.8 * np.pi), np.sin(0.8 * np.pi)
-
-
-class Plan(NamedTuple):
-    """A real frame is transformed as half as many complex points, by decimation in frequency."""
-
-    steps: NDArray[np.int64]  # rows of radix, length of a part, first point and end
-    places: NDArray[np.int64]  # where each frequency ends up, in floats; the first again at the end
-    roots: Floats  # (size, 2): of unity
-
-
-@cache
-def plan(size: int) -> Plan:
-    """`size` is a multiple of 8, with no prime factor above 5."""
-    points = size // 2
-    radices: list[int] = []
-    for radix in (4, 2, 3, 5):
-        while points % (radix * np.prod(radices, dtype=int)) == 0:
-            radices.append(radix)
-    if size % LANES or np.prod(radices) != points:
-        raise ValueError(f"no transform of {size} samples")
-    radices.reverse()
-    places = np.zeros(1, np.int64)
-    for radix in reversed(radices):
-        places = (places[:, None] + len(places) * np.arange(radix)).ravel()
-    angles = -2 * np.pi * np.arange(size) / size
-    roots = np.stack([np.cos(angles), np.sin(angles)], 1).astype(np.float32)
-    return Plan(np.array(_steps(radices, points, 0, points)), POINT * np.r_[places, 0], roots)
-
-
-def _steps(radices: list[int], length: int, first: int, end: int) -> list[tuple[int, ...]]:
-    if not radices:
-        return []
-    part = length // radices[0]
-    span = part if length > CACHED_POINTS else end - first
-    later = (_steps(radices[1:], part, start, start + span) for start in range(first, end, span))
-    return [(radices[0], length, first, end), *(step for steps in later for step in steps)]
+_this_thread = threading.local()
 
 
 @cache
@@ -71,239 +46,230 @@ def planes_shape(channels: int, size: int) -> tuple[int, int, int]:
 def analyse(
     source: Excerpt, centres: Positions, window: Floats, out: Planes | None = None
 ) -> Planes:
-    """The spectra of the frames at `centres`. Outside the excerpt, the audio is silent."""
+    """out[n, k] = sum(window[i] * audio[centres[n] - size / 2 + i] * exp(-2 pi j i k / size))
+
+    Outside the excerpt, the audio is silent.
+    """
     if out is None:
-        out = aligned((len(centres), *planes_shape(len(source.audio), len(window))), np.float32)
-    _analyse(source.audio, source.length, centres - source.start, window, *plan(len(window)), out)
+        out = aligned((len(centres), *planes_shape(len(source.audio), len(window))))
+    _transform(*source, centres, window, out, False, *_tables(len(window)))
     return out
 
 
-def synthesise(spectra: Planes, centres: Positions, window: Floats, audio: Audio) -> None:
-    """Adds the frames into `audio`, less what falls outside it."""
-    _synthesise(spectra, centres, window, *plan(len(window)), audio)
+def synthesise(spectra: Planes, centres: Positions, window: Floats, into: Excerpt) -> None:
+    """audio[centres[n] - size / 2 + i] += window[i] * inverse transform of spectra[n], at i
+
+    What falls outside the excerpt is left out.
+    """
+    _transform(*into, centres, window, spectra, True, *_tables(len(window)))
+
+
+def _tables(size: int) -> tuple[Any, ...]:
+    """The plan, and then this thread's room for a frame as rows and in its natural order."""
+    kept: dict[Any, tuple[Any, ...]] = vars(_this_thread)
+    if size not in kept:
+        found = plan(size)
+        natural = zeros(2, padded(size // 2) + 3 * LANES)
+        kept[size] = (*found, zeros(size // 2 // found.columns, POINT), natural)
+    return kept[size]
 
 
 @compiled
-def _analyse(
+def _transform(
     audio: Audio,
+    offset: int,
     length: int,
     centres: Positions,
     window: Floats,
-    steps: np.ndarray,
-    places: np.ndarray,
-    roots: Floats,
-    out: Planes,
-) -> None:
-    """out[n, k] = sum(window[i] * audio[centres[n] - size / 2 + i] * exp(-2 pi j i k / size))"""
-    size, channels, width = len(window), len(audio), out.shape[3]
-    points = size // 2
-    rows = len(centres) * channels
-    work = np.empty(points * POINT, np.float32)
-    block = np.empty(2 * LANES * LANES, np.float32)
-    starts = np.empty(LANES, np.int64)
-    for first in range(0, rows, LANES):
-        used = min(LANES, rows - first)
-        is_inside = True
-        for lane in range(LANES):
-            row = first + min(lane, used - 1)
-            start = centres[row // channels] - points
-            is_inside &= 0 <= start <= length - size
-            starts[lane] = row % channels * audio.shape[1] + start
-        given = audio
-        if not is_inside:
-            given = np.zeros((LANES, size), np.float32)
-            for lane in range(LANES):
-                row = first + min(lane, used - 1)
-                start = centres[row // channels] - points
-                for i in range(max(0, -start), min(size, length - start)):
-                    given[lane, i] = audio[row % channels, start + i]
-                starts[lane] = lane * size
-        for i in range(0, size, LANES):
-            taper = load(window, i) * 0.5
-            for lane in range(LANES):
-                store(work, (i + lane) * LANES, load(given, starts[lane] + i) * taper)
-            transpose(work, i * LANES)
-        _transform(work, steps, roots)
-        for low in range(0, width, LANES):
-            for index in range(LANES):
-                k = min(low + index, points)
-                real, imag = _untangled(
-                    _get(work, places[k]), _get(work, places[points - k]), roots, k
-                )
-                if low + index > points:
-                    real, imag = real * 0, imag * 0
-                store(block, index * LANES, real)
-                store(block, (LANES + index) * LANES, imag)
-            transpose(block, 0)
-            transpose(block, LANES * LANES)
-            for lane in range(used):
-                at = (first + lane) * 2 * width + low
-                store(out, at, load(block, lane * LANES))
-                store(out, at + width, load(block, (LANES + lane) * LANES))
-
-
-@compiled
-def _synthesise(
     spectra: Planes,
-    centres: Positions,
-    window: Floats,
+    is_inverse: bool,  # noqa: FBT001
+    columns: int,
     steps: np.ndarray,
+    twiddles: Floats,
     places: np.ndarray,
+    turns: Floats,
     roots: Floats,
-    audio: Audio,
+    rows: Floats,
+    natural: Floats,
 ) -> None:
-    """audio[centres[n] - size / 2 + i] += window[i] * inverse transform of spectra[n], at i
+    """The inverse is the forward transform of the conjugate, conjugated.
 
-    The inverse is the forward transform of the conjugate, conjugated.
+    In `natural`, the points begin after one vector of zeros.
     """
-    size, channels, width = len(window), len(audio), spectra.shape[3]
-    points, length = size // 2, audio.shape[1]
-    rows = len(centres) * channels
-    work = np.empty(width * POINT, np.float32)
-    block = np.empty(2 * LANES * LANES, np.float32)
-    stride = size + POINT  # rows a power of two apart would push each other out of the cache
-    frames = np.empty(LANES * stride, np.float32)
-    scale = np.float32(1 / size)
-    for first in range(0, rows, LANES):
-        used = min(LANES, rows - first)
-        for low in range(0, width, LANES):
-            for lane in range(LANES):
-                at = (first + min(lane, used - 1)) * 2 * width + low
-                store(block, lane * LANES, load(spectra, at))
-                store(block, (LANES + lane) * LANES, load(spectra, at + width))
-            transpose(block, 0)
-            transpose(block, LANES * LANES)
-            for index in range(LANES):
-                real, imag = load(block, index * LANES), load(block, (LANES + index) * LANES)
-                _put(work, (low + index) * POINT, (real, imag * -1))
-        for at in (LANES, points * POINT + LANES):  # the bins that are real by nature
-            store(work, at, load(work, at) * 0)
-        for k in range(points // 2 + 1):
-            one, other = _get(work, k * POINT), _get(work, (points - k) * POINT)
-            _put(work, k * POINT, _untangled(one, other, roots, k))
-            _put(work, (points - k) * POINT, _untangled(other, one, roots, points - k))
-        _transform(work, steps, roots)
-        for i in range(0, size, LANES):
-            for index in range(LANES // 2):
-                real, imag = _get(work, places[i // 2 + index])
-                _put(block, index * POINT, (real, imag * -1))
-            transpose(block, 0)
-            taper = load(window, i) * scale
-            for lane in range(LANES):
-                store(frames, lane * stride + i, load(block, lane * LANES) * taper)
-        for lane in range(used):
-            channel, start = (first + lane) % channels, centres[(first + lane) // channels] - points
-            low, high = max(0, -start), min(size, length - start)
-            whole = low + max(0, high - low) // LANES * LANES
-            for i in range(low, whole, LANES):
-                at = channel * length + start + i
-                store(audio, at, load(audio, at) + load(frames, lane * stride + i))
-            for i in range(whole, high):
-                audio[channel, start + i] += frames[lane * stride + i]
+    at = 0  # of this frame's bins
+    for frame in range(len(centres)):
+        start = centres[frame] - offset - len(window) // 2
+        for channel in range(len(audio)):
+            if is_inverse:
+                _tangle(spectra, at, columns, roots, natural, rows)
+            else:
+                _cut(audio, channel, start, length, window, columns, natural, rows)
+            for step in range(len(steps)):
+                radix, gap, first = steps[step, RADIX], steps[step, GAP], 0
+                while first < rows.size:
+                    turn = steps[step, TWIDDLE]
+                    for row in range(first, first + gap, POINT):
+                        if radix == 8:
+                            _butterfly(rows, row, gap, twiddles, turn, 8)
+                        elif radix == 4:
+                            _butterfly(rows, row, gap, twiddles, turn, 4)
+                        elif radix == 3:
+                            _butterfly(rows, row, gap, twiddles, turn, 3)
+                        elif radix == 5:
+                            _butterfly(rows, row, gap, twiddles, turn, 5)
+                        else:
+                            _butterfly(rows, row, gap, twiddles, turn, 2)
+                        turn += 2 * (radix - 1)
+                    first += radix * gap
+            # Last first, so that the others overwrite what its idle lanes leave.
+            for first in range(len(places) - LANES, -1, -LANES):
+                _prefetch(spectra, at + 2 * spectra.shape[3] + first * POINT)
+                if columns == LANES:
+                    _across(rows, places, turns, first, natural, LANES)
+                elif columns == 4:
+                    _across(rows, places, turns, first, natural, 4)
+                elif LANES > 8:
+                    _across(rows, places, turns, first, natural, 8)
+            if is_inverse:
+                _overlap(natural, window, audio, channel, start, length)
+            else:
+                _untangle(natural, len(window) // 2, roots, spectra, at)
+            at += 2 * spectra.shape[3]
+
+
+@traced
+def _butterfly(rows: Floats, row: int, gap: int, twiddles: Floats, turn: int, radix: Fixed) -> None:
+    points = dft([load_pair(rows, row + n * gap, LANES) for n in range(radix)])
+    for n, point in enumerate(points):
+        if n:
+            at = turn + 2 * (n - 1)
+            point = product(point, (load_one(twiddles, at), load_one(twiddles, at + 1)))
+        store_pair(rows, row + n * gap, LANES, point)
+
+
+@traced
+def _prefetch(spectra: Planes, first: int) -> None:
+    """A square of rows' worth of the next frame, which would otherwise be waited for."""
+    for at in range(0, LANES * POINT, CACHE_LINE // 4):
+        prefetch(spectra, first + at)
+
+
+@traced
+def _across(
+    rows: Floats, places: np.ndarray, turns: Floats, first: int, natural: Floats, columns: Fixed
+) -> None:
+    """Turns a square of rows, and transforms each across its columns."""
+    points = [
+        product(
+            load_pair(rows, load_index(places, first + n), LANES),
+            load_pair(turns, (first + n) * POINT, LANES),
+        )
+        for n in range(LANES)
+    ]
+    reals, imags = (transposed([point[part] for point in points]) for part in (0, 1))
+    for n, point in enumerate(dft([*zip(reals, imags, strict=True)][:columns])):
+        store_pair(natural, LANES + first + n * rows.shape[0], natural.shape[1], point)
 
 
 @inlined
-def _get(work: Floats, at: int) -> Complex:
-    return load(work, at), load(work, at + LANES)
+def _cut(
+    audio: Audio,
+    channel: int,
+    start: int,
+    length: int,
+    window: Floats,
+    columns: int,
+    spare: Floats,
+    rows: Floats,
+) -> None:
+    """The even samples become the real parts, and the odd ones the imaginary parts."""
+    first, size = channel * audio.shape[1] + start, len(window)
+    if columns == LANES and 0 <= start <= length - size:
+        for i in range(0, size, POINT):
+            low = load(audio, first + i) * load(window, i)
+            high = load(audio, first + i + LANES) * load(window, i + LANES)
+            store_pair(rows, i, LANES, unzipped(low, high))
+        return
+    for i in range(0, size + POINT, LANES):
+        store(spare, i, 0)
+    i, stop = max(0, -start), min(size, length - start)
+    while i < stop:
+        if i + LANES <= stop:
+            store(spare, i, load(audio, first + i) * load(window, i))
+            i += LANES
+        else:
+            store(spare, i, load_one(audio, first + i) * load_one(window, i))
+            store(spare, i + 1, 0)
+            i += 1
+    for row in range(len(rows)):
+        low, high = load_pair(spare, 2 * columns * row, LANES)
+        store_pair(rows, row * POINT, LANES, unzipped(low, high))
 
 
 @inlined
-def _put(work: Floats, at: int, value: Complex) -> None:
-    store(work, at, value[0])
-    store(work, at + LANES, value[1])
+def _untangle(natural: Floats, points: int, roots: Floats, spectra: Planes, first: int) -> None:
+    apart, width = natural.shape[1], spectra.shape[3]
+    for part in range(
+        2
+    ):  # the transform is periodic; the zeros around it give those of the padding
+        store(natural, part * apart, 0)
+        store(natural, part * apart + LANES + points, 0)
+        natural[part, LANES + points] = natural[part, LANES]
+    for k in range(0, width, LANES):
+        point = load_pair(natural, LANES + k, apart)
+        mirror = load_pair(natural, points - k + 1, apart)
+        store_pair(spectra, first + k, width, _untangled(point, mirror, roots, k))
 
 
 @inlined
-def _turned(value: Complex, roots: Floats, index: int) -> Complex:
-    cosine, sine = load_one(roots, 2 * index), load_one(roots, 2 * index + 1)
-    return value[0] * cosine - value[1] * sine, value[0] * sine + value[1] * cosine
+def _tangle(
+    spectra: Planes, first: int, columns: int, roots: Floats, spare: Floats, rows: Floats
+) -> None:
+    points, width = len(rows) * columns, spectra.shape[3]
+    if columns < LANES:  # the last row's vectors would reach outside the frame
+        for at in range(0, 2 * width, LANES):
+            store(spare, LANES + at, load(spectra, first + at))
+    for row in range(len(rows)):
+        k = row * columns
+        if columns < LANES:
+            x, y = load_pair(spare, LANES + k, width)
+            u, v = load_pair(spare, points - k + 1, width)
+        else:
+            x, y = load_pair(spectra, first + k, width)
+            u, v = load_pair(spectra, first + points - k + 1 - LANES, width)
+        # The first and the last bin are real by nature.
+        y, v = _conjugates(y, v, k)
+        store_pair(rows, row * POINT, LANES, _untangled((x, y), (u, v), roots, k))
+
+
+@traced
+def _conjugates(imag: Vector, mirror: Vector, k: int) -> Complex:
+    bins = lane_numbers() + k
+    return if_below(0, bins, 0 - imag, 0), if_below(0, backward(bins), 0 - mirror, 0)
 
 
 @inlined
-def _butterfly(one: Complex, other: Complex) -> tuple[Complex, Complex]:
-    """Their sum and their difference."""
-    return (one[0] + other[0], one[1] + other[1]), (one[0] - other[0], one[1] - other[1])
+def _overlap(
+    natural: Floats, window: Floats, audio: Audio, channel: int, start: int, length: int
+) -> None:
+    first, scale = channel * audio.shape[1] + start, np.float32(2 / len(window))
+    i, stop = max(0, -start), min(len(window), length - start)
+    while i < stop:
+        while i + POINT <= stop and not i & 1:
+            real, imag = load_pair(natural, LANES + (i >> 1), natural.shape[1])
+            low, high = zipped(real * scale, imag * -scale)
+            low = load(audio, first + i) + low * load(window, i)
+            high = load(audio, first + i + LANES) + high * load(window, i + LANES)
+            store_pair(audio, first + i, LANES, (low, high))
+            i += POINT
+        if i < stop:
+            value = natural[i & 1, LANES + (i >> 1)] * (-scale if i & 1 else scale)
+            audio[channel, start + i] += value * window[i]
+            i += 1
 
 
-@inlined
-def _crossed(one: Complex, other: Complex) -> tuple[Complex, Complex]:
-    """`one` minus and plus i times `other`."""
-    return (one[0] + other[1], one[1] - other[0]), (one[0] - other[1], one[1] + other[0])
-
-
-@inlined
-def _sum(one: Complex, weight: float, other: Complex, other_weight: float) -> Complex:
-    return one[0] * weight + other[0] * other_weight, one[1] * weight + other[1] * other_weight
-
-
-@inlined
+@traced
 def _untangled(point: Complex, mirror: Complex, roots: Floats, k: int) -> Complex:
-    """Twice bin `k` of the real frame, from the transform of its even and odd samples."""
-    even, odd = _butterfly(point, (mirror[0], mirror[1] * -1))
-    return _crossed(even, _turned(odd, roots, k))[0]
-
-
-@compiled
-def _transform(work: Floats, steps: np.ndarray, roots: Floats) -> None:
-    """The complex transform of each lane, in place. `Plan.places` gives the results' order."""
-    for row in range(len(steps)):
-        radix, length = steps[row, 0], steps[row, 1]
-        first, end = steps[row, 2] * POINT, steps[row, 3] * POINT
-        gap, stride = length // radix * POINT, len(roots) // length
-        if length == 4:  # the last step turns nothing
-            for at in range(first, end, 4 * POINT):
-                a, b, c, d = _four(work, at, POINT)
-                _put(work, at, a)
-                _put(work, at + POINT, b)
-                _put(work, at + 2 * POINT, c)
-                _put(work, at + 3 * POINT, d)
-            continue
-        for start in range(first, end, length * POINT):
-            turn = 0
-            for at in range(start, start + gap, POINT):
-                if radix == 4:
-                    a, b, c, d = _four(work, at, gap)
-                    _put(work, at + 2 * gap, _turned(c, roots, 2 * turn))
-                    _put(work, at + 3 * gap, _turned(d, roots, 3 * turn))
-                elif radix == 2:
-                    a, b = _butterfly(_get(work, at), _get(work, at + gap))
-                elif radix == 3:
-                    a, b, c = _three(work, at, gap)
-                    _put(work, at + 2 * gap, _turned(c, roots, 2 * turn))
-                else:
-                    a, b, c, d, e = _five(work, at, gap)
-                    _put(work, at + 2 * gap, _turned(c, roots, 2 * turn))
-                    _put(work, at + 3 * gap, _turned(d, roots, 3 * turn))
-                    _put(work, at + 4 * gap, _turned(e, roots, 4 * turn))
-                _put(work, at, a)
-                _put(work, at + gap, _turned(b, roots, turn))
-                turn += stride
-
-
-@inlined
-def _three(work: Floats, at: int, gap: int) -> tuple[Complex, Complex, Complex]:
-    first = _get(work, at)
-    both, apart = _butterfly(_get(work, at + gap), _get(work, at + 2 * gap))
-    one, two = _crossed(_sum(first, 1, both, -0.5), (apart[0] * SIN_60, apart[1] * SIN_60))
-    return _butterfly(first, both)[0], one, two
-
-
-@inlined
-def _four(work: Floats, at: int, gap: int) -> tuple[Complex, Complex, Complex, Complex]:
-    evens, evens_apart = _butterfly(_get(work, at), _get(work, at + 2 * gap))
-    odds, odds_apart = _butterfly(_get(work, at + gap), _get(work, at + 3 * gap))
-    zero, two = _butterfly(evens, odds)
-    one, three = _crossed(evens_apart, odds_apart)
-    return zero, one, two, three
-
-
-@inlined
-def _five(work: Floats, at: int, gap: int) -> tuple[Complex, Complex, Complex, Complex, Complex]:
-    first = _get(work, at)
-    outer, outer_apart = _butterfly(_get(work, at + gap), _get(work, at + 4 * gap))
-    inner, inner_apart = _butterfly(_get(work, at + 2 * gap), _get(work, at + 3 * gap))
-    near = _butterfly(first, _sum(outer, COS_72, inner, COS_144))[0]
-    far = _butterfly(first, _sum(outer, COS_144, inner, COS_72))[0]
-    one, four = _crossed(near, _sum(outer_apart, SIN_72, inner_apart, SIN_144))
-    two, three = _crossed(far, _sum(outer_apart, SIN_144, inner_apart, -SIN_72))
-    return _butterfly(first, _butterfly(outer, inner)[0])[0], one, two, three, four
+    """Twice the real frame's bins from `k` on, given the transform of its even and odd samples."""
+    even, odd = butterfly(point, (backward(mirror[0]), 0 - backward(mirror[1])))
+    return crossed(even, product(odd, load_pair(roots, k, roots.shape[1])))[0]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from tsmnet.arrays import Floats
-from tsmnet.dsp.buffers.track import AudioTrack
+from tsmnet.dsp.buffers.track import AudioTrack, Excerpt
 from tsmnet.dsp.spectra.fft import Planes, synthesise
 from tsmnet.dsp.spectra.stft import Positions, add_frames
 
@@ -23,7 +23,7 @@ class OverlapAdd(AudioTrack):
 
     def add(self, centres: Positions, spectra: Planes, window: Floats) -> None:
         audio, start = self.room(self._end_of(centres))
-        synthesise(spectra, centres - start, window, audio)
+        synthesise(spectra, centres, window, Excerpt(audio, start, audio.shape[1]))
         self._finish(centres)
 
     def add_waveforms(self, centres: Positions, frames: Floats, window: Floats) -> None:

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from tsmnet.arrays import Audio, Floats
 from tsmnet.dsp.kernels.compiled import compiled
+from tsmnet.dsp.kernels.lanes import as_aligned
 
 Spectra = NDArray[np.complex64]  # (channels, frames, bins)
 Positions = NDArray[np.int64]
@@ -32,7 +33,7 @@ def scaled(samples: int, sample_rate: int) -> int:
 
 @cache
 def hann(size: int) -> Floats:
-    return np.sin(np.pi * np.arange(size) / size).astype(np.float32) ** 2
+    return as_aligned(np.sin(np.pi * np.arange(size) / size).astype(np.float32) ** 2)
 
 
 def tiles(frames: int, size: int) -> Iterator[slice]:
@@ -61,7 +62,7 @@ def _analysis_window(size: int) -> Floats:
 def synthesis_window(size: int, overlap: int) -> Floats:
     """The least-squares partner of the Hann window: unchanged frames give the audio back."""
     window = hann(size).reshape(overlap, -1)
-    return (window / (window**2).sum(0)).reshape(-1)
+    return as_aligned((window / (window**2).sum(0)).reshape(-1))
 
 
 def add_istft_frames(
@@ -73,23 +74,24 @@ def add_istft_frames(
     add_frames(frames, centres - size // 2, synthesis_window(size, overlap), audio)
 
 
-@compiled
 def cut_frames(audio: Audio, starts: Positions, window: Floats) -> Floats:
     """frames[n, i] = window[i] * audio[starts[n] + i], or 0 outside the audio"""
-    size = len(window)
-    frames = np.empty((len(audio), len(starts), size), np.float32)
+    frames = np.zeros((len(audio), len(starts), len(window)), np.float32)
+    _cut(audio, starts, window, frames)
+    return frames
+
+
+@compiled
+def _cut(audio: Audio, starts: Positions, window: Floats, frames: Floats) -> None:
     for channel in range(len(audio)):
         for index, start in enumerate(starts):
-            low, high = max(0, -start), min(size, audio.shape[1] - start)
-            if high - low < size:
-                frames[channel, index] = 0
+            low, high = max(0, -start), min(len(window), audio.shape[1] - start)
             if low < high:
                 row = frames[channel, index, low:high]
                 taper = window[low:high]
                 part = audio[channel, start + low : start + high]
                 for i in range(high - low):
                     row[i] = part[i] * taper[i]
-    return frames
 
 
 @compiled

@@ -18,6 +18,7 @@ PARTS = 4  # of the audio at the start, whose first is compared with the rest
 FADE, STEEP_FADE = 1.5, 8.0  # in power: the least that marks a hit, from rest or from any sample
 AT_REST = 0.01  # of the peak's power
 BLOCK = 1 << 16
+AT_ONCE = 4  # samples that are predicted in one pass over the weights
 Precise = NDArray[np.float64]
 
 
@@ -63,7 +64,11 @@ def predict(audio: Audio, samples: int, *, is_capped: bool = False) -> Audio:
         return np.zeros((len(audio), samples), np.float32)
     # Burg's method goes astray on perfectly clean tones, so it is shown a faint, fixed noise too.
     dither = DITHER * peak * _noise(known.shape[1])
-    future = _ring_on(known, _burg(known + dither, order), samples)
+    length = known.shape[1]
+    whole, errors = np.zeros((len(known), length + samples + 2 * AT_ONCE)), np.empty(length - order)
+    whole[:, :length] = known
+    _ring_on(whole, length, _burg(known + dither, order), errors)
+    future = whole[:, length : length + samples]
     if is_capped:
         future = future * (peak / np.maximum(np.abs(future).max(0), peak))
     else:
@@ -88,21 +93,22 @@ def _burg(audio: Precise, order: int) -> Precise:
     spectra = np.fft.rfft(audio, (needed // unit + 1) * unit)
     correlation = np.fft.irfft((spectra.real**2 + spectra.imag**2).sum(0))
     ends = np.concatenate([audio[:, order::-1], audio[:, -order - 1 :]])
-    return -_reflected(correlation, np.ascontiguousarray(ends))[:0:-1]
+    work = np.zeros((4, order + 1))
+    _reflect(correlation, np.ascontiguousarray(ends), work)
+    return -work[0, :0:-1]
 
 
 @compiled
-def _reflected(correlation: Precise, ends: Precise) -> Precise:
-    """Burg's polynomial from the autocorrelation, by Vos's recursion (2013).
+def _reflect(correlation: Precise, ends: Precise, work: Precise) -> None:
+    """Burg's polynomial, into work[0], from the autocorrelation, by Vos's recursion (2013).
 
     The errors' covariance is that autocorrelation less the terms that hang over either end.
     Each row of `ends` runs outward. Unsigned indexes let the loops that run backward vectorise.
     """
     order = ends.shape[1] - 1
-    polynomial = np.zeros(order + 1)
-    gradient = np.zeros(order + 1)  # the covariance matrix times the polynomial
-    last_row = np.zeros(order + 1)  # of that matrix, by lag
-    mirrored = np.empty(order + 1)
+    polynomial, mirrored = work[0], work[1]
+    gradient = work[2]  # the covariance matrix times the polynomial
+    last_row = work[3]  # of that matrix, by lag
     polynomial[0], gradient[0] = 1.0, 2 * correlation[0]
     for stage in range(1, order + 1):
         last_row[stage] = 2 * correlation[stage]
@@ -129,27 +135,33 @@ def _reflected(correlation: Precise, ends: Precise) -> Precise:
                 mirrored[i] = values[np.uint64(stage - i)]
             for i in range(stage + 1):
                 values[i] -= cross / energy * mirrored[i]
-    return polynomial
 
 
 @compiled
-def _ring_on(audio: Precise, weights: Precise, samples: int) -> Precise:
-    """x[i] = sum(weights[j] * x[i - order + j]) + the predictor's own errors, played backward"""
+def _ring_on(audio: Precise, length: int, weights: Precise, errors: Precise) -> None:
+    """x[i] = sum(weights[j] * x[i - order + j]) + the predictor's own errors, played backward
+
+    Each row has `length` samples, and then the zeros that it replaces.
+    """
     order = len(weights)
-    length = audio.shape[1]
-    whole = np.empty((len(audio), length + samples))
-    errors = np.empty(length - order)
     for channel in range(len(audio)):
-        row = whole[channel]
-        for i in range(length):
-            row[i] = audio[channel, i]
-        for i in range(order, length + samples):
-            past = row[i - order : i]
-            guess = 0.0
+        row, first = audio[channel], order
+        while first + AT_ONCE <= len(row):
+            a = b = c = d = 0.0
             for j in range(order):
-                guess += weights[j] * past[j]
-            if i < length:
-                errors[length - 1 - i] = row[i] - guess
-            else:
+                at = np.uint64(first - order + j)
+                a += weights[j] * row[at]
+                b += weights[j] * row[at + np.uint64(1)]
+                c += weights[j] * row[at + np.uint64(2)]
+                d += weights[j] * row[at + np.uint64(3)]
+            guesses = a, b, c, d
+            stop = min(first + AT_ONCE, length) if first < length else first + AT_ONCE
+            for i in range(first, stop):
+                guess = guesses[i - first]
+                if i < length:
+                    errors[length - 1 - i] = row[i] - guess
+                    continue
+                for late in range(max(first, i - order), i):  # were still zeros in those sums
+                    guess += weights[order - i + late] * row[late]
                 row[i] = guess + errors[(i - length) % len(errors)]
-    return whole[:, length:]
+            first = stop

@@ -62,7 +62,6 @@ class LiveMap(SampleMap):
 
     def convert_all(self, values: np.ndarray, given: int, wanted: int) -> tuple[np.ndarray, Floats]:
         """With the slope at each."""
-        # Made here, because numba is slow to hand its own arrays to Python.
         results, slopes = np.empty(len(values)), np.empty(len(values), np.float32)
         _convert(self._table, values, given, wanted, results, slopes)
         return results, slopes

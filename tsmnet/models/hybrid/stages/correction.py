@@ -3,16 +3,28 @@
 Each channel moves toward its own levels, so that one's sound does not disturb another's.
 """
 
+import math
 from typing import NamedTuple
-
-import numpy as np
 
 from tsmnet.arrays import Floats
 from tsmnet.dsp.kernels.compiled import compiled, inlined
-from tsmnet.dsp.kernels.rows import SLACK, clip, exp, inner, interpolate, log, sum_between
+from tsmnet.dsp.kernels.functions import (
+    clip,
+    exp,
+    first_lanes,
+    load_pair,
+    log,
+    ramp,
+    squared,
+)
+from tsmnet.dsp.kernels.lanes import LANES, zeros
+from tsmnet.dsp.kernels.rows import (
+    SLACK,
+    inner,
+    interpolate,
+    sum_between,
+)
 from tsmnet.dsp.kernels.simd import (
-    LANES,
-    Vector,
     load,
     maximum,
     minimum,
@@ -21,6 +33,7 @@ from tsmnet.dsp.kernels.simd import (
     store,
     total,
 )
+from tsmnet.dsp.kernels.tracing import Vector, traced
 from tsmnet.dsp.spectra.fft import Planes
 from tsmnet.models.hybrid.config import (
     ENVELOPE_LIFT,
@@ -49,39 +62,40 @@ LEAST_HELD = 0.87  # of a held partial's size: no gain takes its bin below this
 MOST_STEER = 0.99  # a whole step would be undefined where the two mixes have nothing in common
 
 
-@compiled
 def hold(longs: Planes, helds: Planes, shorts: Planes, sources: Planes) -> None:
+    _hold(longs, helds, shorts, sources, zeros(2, longs.shape[3] + SLACK))
+
+
+@compiled
+def _hold(longs: Planes, helds: Planes, shorts: Planes, sources: Planes, work: Floats) -> None:
     """short = long + (short - long) * share, in place, for each channel
 
     The share falls from 1 to 0 as |short - long|^2 goes from the room to TOO_FAR times that. Both
     are summed with the neighbouring bins'.
     """
-    width = longs.shape[3]
-    offs, rooms = np.zeros(width + 2, np.float32), np.zeros(width + 2, np.float32)
-    is_above = np.zeros(width, np.float32)
-    for b in range(SUB_BASS_BINS, width):
-        is_above[b] = 1
-    for frame in range(len(longs)):
-        for channel in range(longs.shape[1]):
-            long, held = longs[frame, channel], helds[frame, channel]
-            short, source = shorts[frame, channel], sources[frame, channel]
-            for b in range(0, width, LANES):
-                x, y = load(long, b), load(long, width + b)
-                u, v = load(held, b), load(held, width + b)
-                p, q = load(short, b) - x, load(short, width + b) - y
-                s, t = load(source, b), load(source, width + b)
-                power, rest = u * u + v * v, (x - u) * (x - u) + (y - v) * (y - v)
-                hit = maximum(s * s + t * t - BEATING * power, 0)
-                store(offs, b + 1, p * p + q * q)
-                more = load(is_above, b) * (HELD_ROOM * power + HIT_ROOM * hit)
-                store(rooms, b + 1, REST_ROOM * rest + more)
-            for b in range(0, width, LANES):
-                off = load(offs, b) + 2 * load(offs, b + 1) + load(offs, b + 2)
-                room = load(rooms, b) + 2 * load(rooms, b + 1) + load(rooms, b + 2)
-                ratio = off / maximum(room, off / TOO_FAR + 1e-30)
-                share = clip((TOO_FAR - ratio) * (1 / (TOO_FAR - 1)), 0, 1)
-                for at in (b, width + b):
-                    store(short, at, load(long, at) + share * (load(short, at) - load(long, at)))
+    width, offs, rooms = longs.shape[3], work[0], work[1]
+    for first in range(0, longs.size, 2 * width):
+        for b in range(0, width, LANES):
+            at = first + b
+            (x, y), (u, v) = load_pair(longs, at, width), load_pair(helds, at, width)
+            p, q = load_pair(shorts, at, width)
+            power = squared((u, v))
+            hit = maximum(squared(load_pair(sources, at, width)) - BEATING * power, 0)
+            more = (1 - first_lanes(SUB_BASS_BINS - b)) * (HELD_ROOM * power + HIT_ROOM * hit)
+            store(offs, b + 1, squared((p - x, q - y)))
+            store(rooms, b + 1, REST_ROOM * squared((x - u, y - v)) + more)
+        for b in range(0, width, LANES):
+            off = load(offs, b) + 2 * load(offs, b + 1) + load(offs, b + 2)
+            room = load(rooms, b) + 2 * load(rooms, b + 1) + load(rooms, b + 2)
+            ratio = off / maximum(room, off * (1 / TOO_FAR) + 1e-30)
+            _mix(longs, shorts, first + b, width, ramp(ratio, (TOO_FAR, 1.0)))
+
+
+@traced
+def _mix(longs: Planes, shorts: Planes, first: int, width: int, share: Vector) -> None:
+    """short = long + (short - long) * share"""
+    for at in (first, first + width):
+        store(shorts, at, load(longs, at) + share * (load(shorts, at) - load(longs, at)))
 
 
 class Levels(NamedTuple):
@@ -111,7 +125,6 @@ class Steering(NamedTuple):
     stay: Floats
 
 
-@compiled
 def corrected(
     spectra: Planes,
     helds: Planes,
@@ -120,15 +133,33 @@ def corrected(
     sources: Planes,
     description: Floats,
     grid: Grid,
-    steers: bool,  # noqa: FBT001
+    *,
+    steers: bool,
 ) -> Planes:
-    """out = steer(blend(spectra, shorts)) * gain
+    """steer(blend(spectra, shorts)) * gain, in place of the last of those two that has frames.
 
     `shorts` is empty for a refiner. `sources` and `description` are the target's.
     `tsmnet.training.hybrid.passes` is the same for one channel, in plain torch.
     """
-    out = np.empty(spectra.shape, np.float32)
-    r = np.zeros((18, spectra.shape[3] + SLACK), np.float32)
+    work = zeros(len(Levels._fields) + len(Steering._fields) + 1, spectra.shape[3] + SLACK)
+    out = shorts if len(shorts) else spectra
+    _correct_frames(spectra, helds, out, controls, sources, description, grid, work, steers)
+    return out
+
+
+@compiled
+def _correct_frames(
+    spectra: Planes,
+    helds: Planes,
+    out: Planes,
+    controls: Floats,
+    sources: Planes,
+    description: Floats,
+    grid: Grid,
+    r: Floats,
+    steers: bool,  # noqa: FBT001
+) -> None:
+    width = spectra.shape[3]
     rows = Levels(r[0], r[1], r[2], r[3], r[4], r[5], r[6], r[7], r[8], r[9], r[10])
     steering, shares = Steering(r[11], r[12], r[13], r[14], r[15], r[16]), r[17]
     for frame in range(len(spectra)):
@@ -137,7 +168,11 @@ def corrected(
         interpolate(controls[frame, STEP_DOWN], grid.bins_in_bands, rows.step_down)
         interpolate(controls[frame, ENVELOPE_STEP], grid.cells_in_bands, rows.envelope_step)
         interpolate(controls[frame, ENVELOPE_LIFT], grid.cells_in_bands, rows.envelope_lift)
-        _blend(spectra, shorts, frame, controls[frame], grid, shares, result)
+        if controls.shape[1] > SHORT_SHARE:
+            interpolate(controls[frame, SHORT_SHARE], grid.bins_in_bands, shares)
+            for first in range(frame * result.size, (frame + 1) * result.size, 2 * width):
+                for b in range(0, width, LANES):
+                    _mix(spectra, out, first + b, width, 0.5 + 0.5 * load(shares, b))
         if steers:
             _steer(result, source, spectra[frame], held, rows, steering)
         whole = _power(source)
@@ -145,7 +180,6 @@ def corrected(
             # By each channel's share, so that panning changes no gain.
             floor = description[frame, FLOOR_POWER, 0] * (_power(source[c : c + 1]) / whole)
             _correct(result[c : c + 1], source[c : c + 1], held[c : c + 1], floor, grid, rows)
-    return out
 
 
 @inlined
@@ -153,36 +187,12 @@ def _power(spectrum: Floats) -> float:
     sums = repeat(0)
     for at in range(0, spectrum.size, LANES):
         sums += load(spectrum, at) * load(spectrum, at)
-    return float(total(sums)) + TINY
+    return total(sums) + TINY
 
 
-@inlined
+@traced
 def _step(control: Vector) -> Vector:
     return MOST_STEP / 2 * (1 + control)
-
-
-@inlined
-def _blend(
-    spectra: Planes,
-    shorts: Planes,
-    frame: int,
-    controls: Floats,
-    grid: Grid,
-    shares: Floats,
-    out: Floats,
-) -> None:
-    """out = own + (short - own) * share, where share = (1 + its control) / 2"""
-    own, width = spectra[frame], out.shape[2]
-    if not len(shorts):
-        for at in range(0, own.size, LANES):
-            store(out, at, load(own, at))
-        return
-    short = shorts[frame]
-    interpolate(controls[SHORT_SHARE], grid.bins_in_bands, shares)
-    for b in range(0, width, LANES):
-        share = 0.5 + 0.5 * load(shares, b)
-        for at in range(b, own.size, width):
-            store(out, at, load(own, at) + (load(short, at) - load(own, at)) * share)
 
 
 @inlined
@@ -208,7 +218,7 @@ def _correct(
         move = clip(off, -MOST_UP, MOST_UP) + MOST_LIFT * load(rows.envelope_lift, c)
         store(rows.cell_gain, c, (1 + load(rows.envelope_step, c)) * move)
     interpolate(rows.cell_gain, grid.bins_in_cells, rows.bin_gain)
-    least = BIN_FLOOR * sqrt(repeat(total(whole))) + TINY**0.5
+    least = BIN_FLOOR * sqrt(repeat(total(whole))) + math.sqrt(TINY)
     # Short loops: the processor overlaps their turns, and cannot do so with one long chain.
     for b in range(0, width, LANES):
         ratio = (sqrt(load(rows.wanted, b)) + least) / (sqrt(load(rows.bin_power, b)) + least)
@@ -221,7 +231,7 @@ def _correct(
         down = _step(load(rows.step_down, b)) * clip(off, MOST_DOWN, 0)
         store(rows.bin_gain, b, exp(minimum(up + down + load(rows.bin_gain, b), MOST_UP)))
     for b in range(0, width, LANES):
-        kept = LEAST_HELD**2 * inner(held, held, b)
+        kept = LEAST_HELD * LEAST_HELD * inner(held, held, b)
         lowest = sqrt(kept / maximum(load(rows.bin_power, b) + TINY, kept))
         gain = maximum(load(rows.bin_gain, b), lowest)
         for at in (b, width + b):

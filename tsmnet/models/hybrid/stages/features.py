@@ -1,12 +1,25 @@
 """What a network sees: the target's description, and how the audio compares with the target."""
 
-import numpy as np
-
 from tsmnet.arrays import Floats
 from tsmnet.dsp.buffers.track import Track
 from tsmnet.dsp.kernels.compiled import compiled
-from tsmnet.dsp.kernels.rows import SLACK, Interpolation, clip, inner, interpolate, log
-from tsmnet.dsp.kernels.simd import LANES, load, minimum, sqrt, store
+from tsmnet.dsp.kernels.functions import (
+    clip,
+    log,
+)
+from tsmnet.dsp.kernels.lanes import LANES, zeros
+from tsmnet.dsp.kernels.rows import (
+    SLACK,
+    Interpolation,
+    inner,
+    interpolate,
+)
+from tsmnet.dsp.kernels.simd import (
+    load,
+    minimum,
+    sqrt,
+    store,
+)
 from tsmnet.dsp.spectra.fft import Planes
 from tsmnet.models.hybrid import config
 from tsmnet.models.hybrid.stages.bands import BandLayout, Grid, bands_in_bands
@@ -44,6 +57,7 @@ class Lookup:
         self._rows = rows
         self._first_feature = FEATURES.index(feature)
         self._points = bands_in_bands(ours, theirs)
+        self._work = zeros(len(ours.height) + SLACK)
         self._hop, self._their_hop = ours.hop, theirs.hop
         # Half a hop rounds to their nearest frame. A causal pass takes their latest.
         self._offset = 0 if is_causal else theirs.hop // 2
@@ -62,6 +76,7 @@ class Lookup:
             table[: known - start],
             self._points,
             features,
+            self._work,
             position=first * self._hop + self._offset - start * self._their_hop,
             hop=self._hop,
             their_hop=self._their_hop,
@@ -76,6 +91,7 @@ def _look_up(
     table: Floats,
     points: Interpolation,
     features: Floats,
+    values: Floats,
     position: int,
     hop: int,
     their_hop: int,
@@ -84,7 +100,6 @@ def _look_up(
     first_feature: int,
 ) -> None:
     """features[frame] = table[(position + frame * hop) // their_hop], interpolated to our bands"""
-    values = np.zeros(features.shape[2] + SLACK, np.float32)
     for frame in range(len(features)):
         theirs = min((position + frame * hop) // their_hop, len(table) - 1)
         for row in range(rows):
@@ -93,22 +108,36 @@ def _look_up(
                 store(features[frame, first_feature + row], band, load(values, band))
 
 
-@compiled
 def compare(
     spectra: Planes, helds: Planes, shorts: Planes, wanted: Floats, description: Floats, grid: Grid
 ) -> Floats:
-    """(frames, features, bands), less the lookups. `shorts` is empty for a refiner.
+    """(frames, features, bands), less the lookups. `shorts` is empty for a refiner."""
+    bands = description.shape[2]
+    features = zeros(len(spectra), ROWS, bands)
+    work = zeros(len(MEANS), spectra.shape[3] + SLACK), zeros(len(MEANS), bands)
+    _compare(spectra, helds, shorts, wanted, description, grid, *work, features)
+    return features
 
-    With means over a band, for the audio so far X and then for the short rendering S:
+
+@compiled
+def _compare(
+    spectra: Planes,
+    helds: Planes,
+    shorts: Planes,
+    wanted: Floats,
+    description: Floats,
+    grid: Grid,
+    values: Floats,
+    means: Floats,
+    features: Floats,
+) -> None:
+    """With means over a band, for the audio so far X and then for the short rendering S:
     gain      = log(|X|^2 / wanted^2)
     error     = log((|X| - wanted)^2 / (|X|^2 + wanted^2))
     held      = the power of the held partials / |X|^2, up to 1
     agreement = Re(X conj(S)) / sqrt(|X|^2 * |S|^2)
     """
     width, bands = spectra.shape[3], description.shape[2]
-    features = np.zeros((len(spectra), ROWS, bands), np.float32)
-    values = np.zeros((len(MEANS), width + SLACK), np.float32)
-    means = np.zeros((len(MEANS), bands), np.float32)
     candidates = 2 if len(shorts) else 1
     for frame in range(len(spectra)):
         ideal, described, out = wanted[frame], description[frame], features[frame]
@@ -127,7 +156,7 @@ def compare(
             one, other, products = spectra[frame], shorts[frame], values[PRODUCT]
             for at in range(0, width, LANES):
                 store(products, at, inner(one, other, at))
-        for row in range(len(MEANS) if len(shorts) else SHORT_POWER):
+        for row in range(len(means) if len(shorts) else SHORT_POWER):
             band_means(values[row], grid, means[row])
         for at in range(0, GAIN * bands, LANES):
             store(out, at, load(described, at))
@@ -146,4 +175,3 @@ def compare(
                 load(means, SHORT_POWER * bands + band) + floor
             )
             store(out, AGREEMENT * bands + band, load(means, PRODUCT * bands + band) / both)
-    return features

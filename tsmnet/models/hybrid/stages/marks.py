@@ -4,7 +4,6 @@ import numpy as np
 
 from tsmnet.arrays import Floats
 from tsmnet.dsp.kernels.compiled import compiled, inlined
-from tsmnet.dsp.partials import AIM
 from tsmnet.dsp.phase_vocoder import DELAY, FOLLOW_GUIDE, KEEP_SHAPE
 from tsmnet.dsp.spectra.stft import Positions
 
@@ -24,8 +23,14 @@ TEXTURE_PULL = 2.0  # toward the shape, which keeps each clap of a texture sharp
 LOCKING = 0.88, 0.94  # the least fit of late, over which partials begin to lock onto the waveform
 
 
-@compiled
 def short_pulls(marks: np.ndarray) -> Floats:
+    pulls = np.zeros((len(marks), 3), np.float32)
+    _set_pulls(marks, pulls)
+    return pulls
+
+
+@compiled
+def _set_pulls(marks: np.ndarray, pulls: Floats) -> None:
     """`periodic` rises from 0 to 1 as the fit goes from APERIODIC to PERIODIC, and `exact` from
     there to EXACT.
 
@@ -34,23 +39,22 @@ def short_pulls(marks: np.ndarray) -> Floats:
 
     A texture does not follow the guide, and keeps its shape with at least TEXTURE_PULL.
     """
-    pulls = np.zeros((len(marks), 3), np.float32)
     for frame in range(len(marks)):
         if marks[frame, IS_ATTACK]:
             pulls[frame, KEEP_SHAPE] = ATTACK_PULL
             continue
         trust = _trust(marks, frame)
         periodic, exact = _ramp(trust, APERIODIC, PERIODIC), _ramp(trust, PERIODIC, EXACT)
-        splicing = min(2 * marks[frame, NOISINESS], 1)
+        splicing = min(2 * marks[frame, NOISINESS], 1.0)
         pulls[frame, FOLLOW_GUIDE] = marks[frame, IS_GUIDED] * (1 - periodic) * (1 - splicing)
-        keep = SHAPE_PULL * periodic + EXACT_PULL * exact**2
+        keep = SHAPE_PULL * periodic + EXACT_PULL * exact * exact
         pulls[frame, KEEP_SHAPE] = max(keep, TEXTURE_PULL * splicing)
         pulls[frame, DELAY] = marks[frame, FRACTION]
-    return pulls
 
 
 @compiled
-def long_aims(
+def set_aims(
+    aims: np.ndarray,
     marks: np.ndarray,
     rows: Positions,
     offsets: Positions,
@@ -59,15 +63,15 @@ def long_aims(
     attack_offsets: Positions,
     half: int,
     recent: int,
-) -> np.ndarray:
-    """For frames at these `rows` of the marks. An offset is a place less its position.
+) -> None:
+    """For long frames at these `rows` of the marks. An offset is a place less its position.
 
     The waveform to keep is the short rendering's, or for a new partial that of an attack within
     `half` a frame. It is exact if the `recent` marks all fit, and no attack is about to move it.
     """
-    aims = np.zeros(len(rows), AIM)
     attack = 0
-    for frame, row in enumerate(rows):
+    for frame in range(len(rows)):
+        row = rows[frame]
         while attack + 1 < len(attacks) and attacks[attack] + half <= taken[frame]:
             attack += 1
         aim = aims[frame]
@@ -83,15 +87,14 @@ def long_aims(
             least = min(least, _trust(marks, earlier))
         aim.exact = _ramp(least, LOCKING[0], LOCKING[1])
         aim.attack_shift = aim.shift
-    return aims
 
 
 @inlined
 def _trust(marks: np.ndarray, row: int) -> float:
     """From an attack to the next splice, the source plays as it is."""
-    return 1.0 if marks[row, IS_UNBROKEN] else float(marks[row, FIT])
+    return 1.0 if marks[row, IS_UNBROKEN] else marks[row, FIT]
 
 
 @inlined
 def _ramp(value: float, low: float, high: float) -> float:
-    return min(max((value - low) / (high - low), 0), 1)
+    return min(max((value - low) / (high - low), 0.0), 1.0)

@@ -7,14 +7,25 @@ from numpy.typing import NDArray
 
 from tsmnet.arrays import Floats
 from tsmnet.dsp.kernels.compiled import compiled, inlined
-from tsmnet.dsp.kernels.rows import tanh
-from tsmnet.dsp.kernels.simd import LANES, load, load_one, maximum, padded, repeat, store
+from tsmnet.dsp.kernels.functions import (
+    tanh,
+)
+from tsmnet.dsp.kernels.lanes import LANES, as_aligned, padded, zeros
+from tsmnet.dsp.kernels.simd import (
+    load,
+    load_one,
+    maximum,
+    repeat,
+    store,
+)
+from tsmnet.dsp.kernels.tracing import Vector, traced
 from tsmnet.models.base import Weights
 from tsmnet.models.hybrid.config import PassShape
 from tsmnet.models.hybrid.stages.features import FEATURES
 
 BANDS_AT_ONCE = 4  # with two vectors of outputs each, which fills the registers
 OUTPUTS_AT_ONCE = 2 * LANES
+WIDEST = 32  # of those on any processor, to which a network may be sent
 
 
 class BandNetwork(NamedTuple):
@@ -32,22 +43,22 @@ class BandNetwork(NamedTuple):
 def band_network(weights: Weights, shape: PassShape) -> BandNetwork:
     """Padded with zeros to whole vectors, and to all the features."""
     used = len(weights[f"{shape.name}.entry.bias"])
-    width = -(-used // OUTPUTS_AT_ONCE) * OUTPUTS_AT_ONCE
+    width = -(-used // WIDEST) * WIDEST
     layers = range(len(shape.dilations))
 
     def matrix(name: str, rows: list[int], inputs: int, outputs: int) -> Floats:
         weight, bias = (weights[f"{shape.name}.{name}.{part}"] for part in ("weight", "bias"))
-        result = np.zeros((inputs + 1, outputs), np.float32)
+        result = zeros(inputs + 1, outputs)
         result[[*rows, -1], : len(bias)] = np.c_[weight, bias].T
         return result
 
-    taps = np.zeros((len(layers), 9, width), np.float32)
+    taps = zeros(len(layers), 9, width)
     taps[..., :used] = [weights[f"{shape.name}.taps.{i}"].reshape(-1, 9).T for i in layers]
     return BandNetwork(
         matrix("entry", [*map(FEATURES.index, shape.features)], len(FEATURES), width),
         taps,
-        np.stack([matrix(f"mixes.{i}", [*range(used)], width, width) for i in layers]),
-        matrix("exit", [*range(used)], width, OUTPUTS_AT_ONCE),
+        as_aligned(np.stack([matrix(f"mixes.{i}", [*range(used)], width, width) for i in layers])),
+        matrix("exit", [*range(used)], width, WIDEST),
         np.array(shape.dilations, np.int64),
         int(not shape.is_causal),
     )
@@ -65,7 +76,8 @@ class NetworkStream:
         layers, _, width = network.taps.shape
         # Each layer's last frames, in a ring, with a silent band to either side.
         ring = 2 * int(network.dilations.max()) + 1
-        self._hidden = np.zeros((layers + 1, ring, padded(bands) + 2, width), np.float32)
+        self._hidden = zeros(layers + 1, ring, padded(bands) + 2, width)
+        self._work = zeros(padded(bands), width), zeros(padded(bands), width)
 
     def __call__(self, features: Floats, *, is_end: bool) -> Floats:
         """Gives the frames whose neighbours it has seen."""
@@ -74,7 +86,7 @@ class NetworkStream:
         stop = self._frames + self._lag * is_end
         count = max(0, stop - self._lag) - max(0, first - self._lag)
         out = np.zeros((count, self._outputs, features.shape[2]), np.float32)
-        _run(features, *self._network, self._hidden, out, first=first, stop=stop, bands=self._bands)
+        _run(features, *self._network, self._hidden, *self._work, out, first, stop, self._bands)
         return out
 
 
@@ -88,6 +100,8 @@ def _run(
     dilations: NDArray[np.int64],
     ahead: int,
     hidden: Floats,
+    filtered: Floats,
+    mixed: Floats,
     out: Floats,
     first: int,
     stop: int,
@@ -103,8 +117,6 @@ def _run(
     ring, width = hidden.shape[1], hidden.shape[3]
     known = first + len(features)
     padded_bands = features.shape[2]
-    filtered = np.zeros((padded_bands, width), np.float32)
-    mixed = np.zeros((padded_bands, width), np.float32)
     given = 0
     for step in range(first, stop):
         frame = step
@@ -135,7 +147,7 @@ def _run(
         if frame >= 0:
             _mix(result[1:], exit_, mixed, bands, band_stride=width, input_stride=1)
             for band in range(bands):
-                store(filtered, 0, tanh(load(mixed, band * OUTPUTS_AT_ONCE)))
+                store(filtered, 0, tanh(load(mixed, band * WIDEST)))
                 for output in range(out.shape[1]):
                     out[given, output, band] = filtered[0, output]
             given += 1
@@ -152,15 +164,26 @@ def _filter(
     after = (frame + dilation) % ring * rows * width
     for channel in range(0, width, LANES):
         for at in range(channel, bands * width, width):
-            sums = repeat(0)
-            for row, start in enumerate((before, now, after)):
-                for column in range(3):
-                    tap = load(taps, (3 * row + column) * width + channel)
-                    sums += tap * load(frames, start + column * width + at)
-            store(out, at, sums)
+            store(out, at, _filtered(frames, (before + at, now + at, after + at), taps, channel))
 
 
-@compiled
+@traced
+def _filtered(frames: Floats, starts: tuple[int, int, int], taps: Floats, channel: int) -> Vector:
+    width = taps.shape[1]
+    above, level, below = (
+        sum(
+            (
+                load(taps, (3 * row + n) * width + channel) * load(frames, start + n * width)
+                for n in range(3)
+            ),
+            repeat(0),
+        )
+        for row, start in enumerate(starts)
+    )
+    return above + level + below
+
+
+@inlined
 def _mix(
     values: Floats, matrix: Floats, out: Floats, bands: int, band_stride: int, input_stride: int
 ) -> None:

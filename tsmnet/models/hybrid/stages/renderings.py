@@ -13,9 +13,9 @@ from tsmnet.dsp.attacks.attack_map import LONG_AGO, AttackMap
 from tsmnet.dsp.attacks.onsets import CELL, is_just_before, pin_to_attacks
 from tsmnet.dsp.bass import BassVocoder
 from tsmnet.dsp.buffers.track import AudioTrack, Excerpt, Track
-from tsmnet.dsp.partials import NO_GUIDE, PartialVocoder
+from tsmnet.dsp.partials import AIM, NO_GUIDE, PartialVocoder
 from tsmnet.dsp.phase_vocoder import FOLLOW_GUIDE, PhaseVocoder
-from tsmnet.dsp.spectra.fft import analyse
+from tsmnet.dsp.spectra.fft import analyse, planes_shape
 from tsmnet.dsp.spectra.stft import Positions, hann, scaled
 from tsmnet.dsp.texture import Texture
 from tsmnet.dsp.timing.extrapolation import starts_with_a_hit
@@ -37,7 +37,7 @@ from tsmnet.models.hybrid.stages.marks import (
     OFFSET,
     PLACE,
     SPEED,
-    long_aims,
+    set_aims,
     short_pulls,
 )
 
@@ -93,6 +93,8 @@ class Renderings:
         long_hop = scaled(path.long_hop, sample_rate) if path.long_hop else None
         size = scaled(path.long_window, sample_rate)
         self._long = PartialVocoder(channels, size, sample_rate, long_hop)
+        # Of the source in the long frames, from when the texture hears them until they are played.
+        self._spectra = Track(*planes_shape(channels, size), is_zeroed=False)
         self._short = PhaseVocoder(channels, scaled(SHORT_WINDOW, sample_rate))
         self._bass = (
             None if path.is_causal else BassVocoder(source, time_map, self._aims, sample_rate)
@@ -129,7 +131,8 @@ class Renderings:
         long_limit, short_limit = (horizon + beyond * one.size // 2 for one in (long, short))
         # No frame lies further beyond the horizon, with the attacks that it holds.
         self._time_map.advance(horizon + short.size, arrived)
-        self._texture.listen(self._source.excerpt(), long_limit)
+        if len(centres := np.arange(self._spectra.stop * long.hop, long_limit, long.hop)):
+            self._listen(centres)
         if len(centres := np.arange(marks.stop * self.rendered.step, short_limit, short.hop)):
             self._place_short(centres)
         if self._bass:
@@ -158,16 +161,28 @@ class Renderings:
         while self._short_work:
             self._short_work.popleft()()
 
+    def _listen(self, centres: Positions) -> None:
+        first, stop = self._spectra.stop, self._spectra.stop + len(centres)
+        taken, spectra = self._time_map.source_at(centres), self._spectra.opened(first, stop)
+        analyse(self._source.excerpt(), taken, hann(self._long.size), spectra)
+        self._spectra.stop = stop
+        self._texture.listen(centres, spectra)
+
     def _render_long(self, centres: Positions) -> None:
         taken, size = self._time_map.source_at(centres), self._long.size
         guide = self._bass.guide(centres, size) if self._bass else NO_GUIDE
         aims = self._aims(centres, taken, size)
-        self._long.render(centres, taken, self._source.excerpt(), aims, guide)
+        first = int(centres[0]) // self._long.hop
+        spectra = self._spectra.between(first, first + len(centres))
+        self._long.render(centres, taken, self._source.excerpt(), aims, spectra, guide)
+        self._spectra.release(first + len(centres))
 
     def _aims(self, centres: Positions, taken: Positions, size: int) -> np.ndarray:
         (table, first), step = self.rendered.marks.held, self.rendered.step
         attacks = self._time_map.sharp_attacks
-        return long_aims(
+        aims = np.zeros(len(centres), AIM)
+        set_aims(
+            aims,
             table,
             centres // step - first,
             taken - centres,
@@ -177,6 +192,7 @@ class Renderings:
             half=size // 2,
             recent=self._long.size // 2 // step - 1,
         )
+        return aims
 
     def _place_short(self, centres: Positions) -> None:
         """Short frames that keep the waveform's shape where it is periodic, a hit or a texture."""

@@ -11,8 +11,20 @@ from numpy.typing import NDArray
 from tsmnet.arrays import Floats
 from tsmnet.dsp.buffers.track import AudioTrack, Track
 from tsmnet.dsp.kernels.compiled import compiled
-from tsmnet.dsp.kernels.rows import SLACK, inner, sum_between
-from tsmnet.dsp.kernels.simd import LANES, load, repeat, store
+from tsmnet.dsp.kernels.functions import (
+    against,
+    load_pair,
+)
+from tsmnet.dsp.kernels.lanes import LANES, aligned, padded, zeros
+from tsmnet.dsp.kernels.rows import (
+    SLACK,
+    sum_between,
+)
+from tsmnet.dsp.kernels.simd import (
+    load,
+    repeat,
+    store,
+)
 from tsmnet.dsp.spectra.fft import Planes, analyse, planes_shape
 from tsmnet.dsp.spectra.overlap import OverlapAdd
 from tsmnet.dsp.spectra.stft import hann, synthesis_window
@@ -40,6 +52,7 @@ class StereoPass:
         shape = (2, len(self._edges) - 1, channels, channels)
         self._covariances = Track(*shape, dtype=np.float64, start=-SMOOTHING)
         self._done = 0
+        self._work = zeros(2, padded(bands.size // 2 + 1) + SLACK)
         self.output = OverlapAdd(channels, bands.size, bands.hop)
 
     def advance(self) -> None:
@@ -66,14 +79,17 @@ class StereoPass:
         analyse(self._audio.excerpt(), np.arange(first, stop) * hop, window, got)
         covariances = self._covariances.opened(first, stop)
         for index, spectra in enumerate((wanted, got)):
-            covariances[:, index] = _covariances(spectra, self._edges)
+            _set_covariances(spectra, self._edges, self._work, covariances, index)
         self._spectra.stop = self._covariances.stop = stop
 
     def _correct(self, first: int, stop: int) -> None:
         around = self._covariances.opened(first - SMOOTHING, stop + SMOOTHING)
-        sums = np.sum([around[i : i + stop - first] for i in range(2 * SMOOTHING + 1)], 0)
+        sums = around[: stop - first].copy()
+        for later in range(1, 2 * SMOOTHING + 1):
+            sums += around[later : later + stop - first]
         matrices = _corrections(sums[:, 0], sums[:, 1])
-        spectra = _transformed(self._spectra.between(first, stop), matrices, self._edges)
+        spectra = aligned((stop - first, *self._spectra.held[0].shape[1:]))
+        _transform(self._spectra.between(first, stop), matrices, self._edges, self._work, spectra)
         window = synthesis_window(self.output.size, FRAMING.overlap)
         self.output.add(self.output.due(stop * self.output.hop), spectra, window)
         self._spectra.release(stop)
@@ -102,38 +118,37 @@ def _principal_axes(covariances: np.ndarray) -> np.ndarray:
 
 
 @compiled
-def _covariances(spectra: Planes, edges: NDArray[np.int64]) -> np.ndarray:
-    """out[frame, band, i, j] = the sum of Re(X[i] conj(X[j])) over the band's bins"""
+def _set_covariances(
+    spectra: Planes, edges: NDArray[np.int64], work: Floats, out: np.ndarray, which: int
+) -> None:
+    """out[frame, which, band, i, j] = the sum of Re(X[i] conj(X[j])) over the band's bins"""
     frames, channels, _, width = spectra.shape
-    out = np.empty((frames, len(edges) - 1, channels, channels))
-    products = np.zeros(width + SLACK, np.float32)
-    sums = np.empty(len(edges) - 1, np.float32)
     for frame in range(frames):
         for one in range(channels):
             for other in range(one + 1):
-                a, b = spectra[frame, one : one + 1], spectra[frame, other : other + 1]
+                a, b = spectra[frame, one], spectra[frame, other]
                 for at in range(0, width, LANES):
-                    store(products, at, inner(a, b, at))
-                sum_between(products, edges, sums)
-                for band in range(len(sums)):
-                    out[frame, band, one, other] = out[frame, band, other, one] = sums[band]
-    return out
+                    store(work, at, against(load_pair(a, at, width), load_pair(b, at, width))[0])
+                sum_between(work[0], edges, work[1])
+                for band in range(len(edges) - 1):
+                    out[frame, which, band, one, other] = work[1, band]
+                    out[frame, which, band, other, one] = work[1, band]
 
 
 @compiled
-def _transformed(spectra: Planes, matrices: Floats, edges: NDArray[np.int64]) -> Planes:
+def _transform(
+    spectra: Planes, matrices: Floats, edges: NDArray[np.int64], gains: Floats, out: Planes
+) -> None:
     """out[i] = sum(matrix[i, j] * X[j]) over the channels j, with one matrix for each band"""
     frames, channels, _, width = spectra.shape
-    out = np.zeros(spectra.shape, np.float32)
-    gains = np.zeros(width + SLACK, np.float32)
     for frame in range(frames):
         for one in range(channels):
             for other in range(channels):
                 result, given = out[frame, one], spectra[frame, other]
                 for band in range(len(edges) - 1):
                     for at in range(edges[band], edges[band + 1], LANES):
-                        store(gains, at, repeat(matrices[frame, band, one, other]))
+                        store(gains, at, matrices[frame, band, one, other])
                 for b in range(0, width, LANES):
                     for at in (b, width + b):
-                        store(result, at, load(result, at) + load(given, at) * load(gains, b))
-    return out
+                        so_far = load(result, at) if other else repeat(0)
+                        store(result, at, so_far + load(given, at) * load(gains, b))

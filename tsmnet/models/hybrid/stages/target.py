@@ -10,10 +10,17 @@ import numpy as np
 from tsmnet.arrays import Floats
 from tsmnet.dsp.buffers.track import Track
 from tsmnet.dsp.kernels.compiled import compiled, inlined
-from tsmnet.dsp.kernels.rows import SLACK, clip, gather, inner, log
+from tsmnet.dsp.kernels.functions import (
+    clip,
+    log,
+)
+from tsmnet.dsp.kernels.lanes import LANES, zeros
+from tsmnet.dsp.kernels.rows import (
+    SLACK,
+    gather,
+    inner,
+)
 from tsmnet.dsp.kernels.simd import (
-    LANES,
-    Vector,
     absolute,
     load,
     maximum,
@@ -22,6 +29,7 @@ from tsmnet.dsp.kernels.simd import (
     sqrt,
     store,
 )
+from tsmnet.dsp.kernels.tracing import Vector, traced
 from tsmnet.dsp.spectra.fft import Planes, analyse, planes_shape
 from tsmnet.dsp.spectra.stft import hann
 from tsmnet.models.hybrid.config import SOURCE_FEATURES, TRAINED_OCTAVES, Framing
@@ -74,6 +82,7 @@ class Target:
         self.spectra = Track(*shape, is_zeroed=False)
         self.magnitudes = Track(shape[-1], is_zeroed=False)
         self.description = Track(len(ROWS), len(self.layout.height))
+        self._work = zeros(len(BAND_MEANS), shape[-1] + SLACK)
 
     def advance(self) -> None:
         marks, every = self._rendered.marks, self._every
@@ -128,6 +137,7 @@ class Target:
             self.layout.grid,
             self.magnitudes.opened(max(0, first - 1), stop),
             self.description.opened(first, stop),
+            self._work,
         )
         self.spectra.stop = self.magnitudes.stop = stop
 
@@ -141,7 +151,7 @@ def band_means(values: Floats, grid: Grid, out: Floats) -> None:
 
 
 @compiled
-def _measure(spectra: Planes, grid: Grid, magnitudes: Floats, rows: Floats) -> None:
+def _measure(spectra: Planes, grid: Grid, magnitudes: Floats, rows: Floats, values: Floats) -> None:
     """magnitude = sqrt(the sum of |X|^2 over the channels), by bin
 
     Each band gets the means of magnitude^2, of magnitude, and of |magnitude - the last frame's|.
@@ -149,7 +159,6 @@ def _measure(spectra: Planes, grid: Grid, magnitudes: Floats, rows: Floats) -> N
     """
     width, bands = spectra.shape[3], len(grid.cells_in_bands.firsts)
     earlier = len(magnitudes) - len(spectra)
-    values = np.zeros((len(BAND_MEANS), width + SLACK), np.float32)
     for frame in range(len(spectra)):
         spectrum, now = spectra[frame], magnitudes[frame + earlier]
         before = magnitudes[max(0, frame + earlier - 1)]
@@ -159,21 +168,21 @@ def _measure(spectra: Planes, grid: Grid, magnitudes: Floats, rows: Floats) -> N
             store(values, at, power)
             store(values, width + SLACK + at, load(now, at))
             store(values, 2 * (width + SLACK) + at, absolute(load(now, at) - load(before, at)))
-        for index in range(len(BAND_MEANS)):
+        for index in range(len(values)):
             band_means(values[index], grid, rows[frame, BARE_POWER + index])
-        mean = np.float32(0)
+        mean = 0.0
         for band in range(bands):
             mean += rows[frame, BARE_POWER, band] / bands
-        for band in range(rows.shape[2]):
-            rows[frame, MEAN_POWER, band] = mean
+        for band in range(0, rows.shape[2], LANES):
+            _set(rows, frame, MEAN_POWER, band, repeat(mean))
 
 
-@inlined
+@traced
 def _get(rows: Floats, frame: int, row: int, band: int) -> Vector:
     return load(rows, (frame * rows.shape[1] + row) * rows.shape[2] + band)
 
 
-@inlined
+@traced
 def _set(rows: Floats, frame: int, row: int, band: int, value: Vector) -> None:
     store(rows, (frame * rows.shape[1] + row) * rows.shape[2] + band, value)
 
@@ -232,7 +241,7 @@ def _describe(
     for frame in range(first, stop):
         mark, before = first_mark + frame * marks_a_frame, max(0, frame - 1)
         octaves = min(max(math.log2(marks[mark, SPEED]), -TRAINED_OCTAVES), TRAINED_OCTAVES)
-        fit = 0.25 if marks[mark, IS_UNBROKEN] else min(max(marks[mark, FIT], 0.5), 1)
+        fit = 0.25 if marks[mark, IS_UNBROKEN] else min(max(marks[mark, FIT], 0.5), 1.0)
         attacks = 0.0
         for other in range(max(0, mark - mark_reach), min(len(marks), mark + mark_reach)):
             attacks += marks[other, IS_ATTACK]
