@@ -30,7 +30,10 @@ def compile_on_all_cores(model: StretchModel, meanwhile: Callable[[], object] = 
     """A hybrid's loops, if the cache lacks them. `meanwhile` is called once that has begun."""
     from tsmnet.dsp.kernels import ahead
 
-    if model.config.architecture != "hybrid" or not ahead.is_needed():
+    if model.config.architecture != "hybrid":
+        return
+    if not ahead.is_needed():
+        ahead.start_without_scipy()
         return
     with ahead.compiling(usable_threads()) as finish:
         meanwhile()

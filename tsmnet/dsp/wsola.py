@@ -89,7 +89,8 @@ class WsolaAligner:
         high = max(natural, int(found.places.max()) + (reach + 3) * step + self.hop) - half
         length = (high - low) // step + size + 1
         coarse = np.zeros((len(source.audio), step, length + LAGS_AT_ONCE + 2 * LANES), np.float32)
-        _decimate(source.audio, low, length, coarse)
+        known = max(0, min(length * step, source.audio.shape[1] - low - step + 1))
+        _decimate(source.audio, low, known, np.empty(known + LANES, np.float32), coarse)
         _align(
             source.audio,
             coarse,
@@ -112,14 +113,27 @@ class WsolaAligner:
 
 
 @compiled
-def _decimate(audio: Audio, start: int, length: int, out: Floats) -> None:
-    """out[channel, phase, n] = the sum of `step` samples from start + n * step + phase on"""
+def _decimate(audio: Audio, start: int, count: int, sums: Floats, out: Floats) -> None:
+    """out[channel, phase, n] = the sum of `step` samples from start + n * step + phase on
+
+    It makes `count` such sums for each channel.
+    """
     step = out.shape[1]
     for channel in range(len(audio)):
+        first = channel * audio.shape[1] + start
+        for i in range(0, count - LANES + 1, LANES):
+            value = load(audio, first + i)
+            for later in range(first + i + 1, first + i + step):
+                value += load(audio, later)
+            store(sums, i, value)
+        for i in range(count - count % LANES, count):
+            value = load_one(audio, first + i)
+            for later in range(first + i + 1, first + i + step):
+                value += load_one(audio, later)
+            store(sums, i, value)
         for phase in range(step):
-            for shift in range(start + phase, start + phase + step):
-                for n in range(min(length, (audio.shape[1] - shift + step - 1) // step)):
-                    out[channel, phase, n] += audio[channel, np.uint64(shift + n * step)]
+            for n in range((count - phase + step - 1) // step):
+                out[channel, phase, n] = sums[np.uint64(n * step + phase)]
 
 
 @compiled
@@ -182,9 +196,8 @@ def _best_lag(fits: Floats, reach: int, distance_cost: float, most_climb: int) -
         score = load(fits, first) - distance_cost / reach * absolute(lag - reach)
         score = if_below(2 * reach, lag, -9, score)
         lags, scores = if_below(scores, score, lag, lags), maximum(scores, score)
-    best = math.trunc(
-        -most(0 - if_below(scores, most(scores), 2 * reach, lags))
-    )  # the first of equals
+    lags = if_below(scores, most(scores), 2 * reach, lags)
+    best = math.trunc(-most(0 - lags))  # the first of equals
     for _ in range(most_climb):
         if fits[max(best - 1, 0)] > fits[best]:
             best -= 1

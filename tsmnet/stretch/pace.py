@@ -1,12 +1,11 @@
 """The map that a stretch really follows, which for speech depends on the audio."""
 
-import itertools
-from collections import deque
 from collections.abc import Iterable, Iterator
 
 from tsmnet.arrays import Audio
 from tsmnet.dsp.timing.time_map import AnyMap, LinearMap, UnfoldingMap
 from tsmnet.stretch.spec import StretchSpec
+from tsmnet.utils.streams import tee
 
 
 def paced_map(
@@ -28,7 +27,7 @@ def paced_stream(
         return plain, blocks
     from tsmnet.dsp.pacing import top_speed
 
-    scouted, played = _twice(iter(blocks))
+    scouted, played = tee(blocks, 2)
     return UnfoldingMap(
         _parts(spec, plain, scouted, channels, sample_rate), top_speed(plain)
     ), played
@@ -45,19 +44,3 @@ def _parts(
 
     fixed = plain.source[: None if spec.anchors else 0]
     return paced_parts(blocks, channels, sample_rate, plain, fixed)
-
-
-def _twice(blocks: Iterator[Audio]) -> tuple[Iterator[Audio], Iterator[Audio]]:
-    """`itertools.tee` would keep up to 57 blocks that both readers are done with."""
-    queues = deque[Audio](), deque[Audio]()
-
-    def read(queue: deque[Audio]) -> Iterator[Audio]:
-        while True:
-            for block in itertools.islice(blocks, 0 if queue else 1):
-                for waiting in queues:
-                    waiting.append(block)
-            if not queue:
-                return
-            yield queue.popleft()
-
-    return read(queues[0]), read(queues[1])

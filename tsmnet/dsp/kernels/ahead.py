@@ -18,6 +18,7 @@ from numba import from_dtype, types
 
 SIGNATURES = Path(__file__).with_name("signatures.txt")
 MOST_PROCESSES = 6  # each takes 300 MB, and more would only wait for the slowest loop
+BLAS = "scipy.linalg.cython_blas"
 WAIT_SECONDS = 60  # for a helper, after this process has found nothing left to do
 
 
@@ -36,6 +37,20 @@ def is_needed() -> bool:
         if not any(Path(folder).glob(f"*.{loop.py_func.__qualname__}-*.nbi")):
             return True
     return False
+
+
+def start_without_scipy() -> None:
+    """For a process of our own. numba would spend 0.1 s and 30 MB to see if SciPy has BLAS.
+
+    It looks when it loads its first loop, and only its `np.convolve` is the faster for that.
+    """
+    modules: dict[str, Any] = sys.modules
+    modules.setdefault(BLAS, None)
+    try:
+        _compile(*listed().popitem())  # the quickest
+    finally:
+        if modules[BLAS] is None:
+            del modules[BLAS]
 
 
 @contextmanager
@@ -77,6 +92,7 @@ def _helper(claims: Path) -> Iterator["subprocess.Popen[bytes]"]:
 
 
 def _compile_unclaimed(claims: Path, report: Callable[[float], None]) -> None:
+    start_without_scipy()
     loops = listed()
     for number, (name, arguments) in enumerate(loops.items()):
         try:
@@ -84,7 +100,11 @@ def _compile_unclaimed(claims: Path, report: Callable[[float], None]) -> None:
         except FileExistsError:
             continue
         report(number / len(loops))
-        _named(name).compile(tuple(map(_type, _split(arguments))))
+        _compile(name, arguments)
+
+
+def _compile(name: str, arguments: str) -> None:
+    _named(name).compile(tuple(map(_type, _split(arguments))))
 
 
 def _named(name: str) -> Any:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from tsmnet.arrays import Floats
 from tsmnet.dsp.kernels.compiled import inlined
-from tsmnet.dsp.kernels.functions import first_lanes
+from tsmnet.dsp.kernels.functions import against, first_lanes, load_pair
 from tsmnet.dsp.kernels.lanes import LANES, padded
 from tsmnet.dsp.kernels.simd import load, load_one, repeat, store, total
 from tsmnet.dsp.kernels.tracing import Fixed, Vector, traced
@@ -76,8 +76,8 @@ def sum_between(values: Floats, edges: NDArray[np.int64], out: Floats) -> None:
 @inlined
 def inner(one: Floats, other: Floats, at: int) -> Vector:
     """The real part of the product of two frames' bins, summed over (channels, 2, bins)."""
-    sums = repeat(0)
-    for row in range(2 * len(one)):
-        place = row * one.shape[2] + at
-        sums += load(one, place) * load(other, place)
-    return sums
+    width, sums = one.shape[2], repeat(0)
+    while True:
+        sums += against(load_pair(one, at, width), load_pair(other, at, width))[0]
+        if (at := at + 2 * width) >= one.size:
+            return sums

@@ -83,6 +83,10 @@ class Chain:
             inputs = [self.output, rendered.held, rendered.short][: 2 + shape.is_gate]
             self.passes.append(Pass(shape, inputs, target, lookups, network))
             self.output = self.passes[-1].output
+        last_readers = {one.target: one for one in self.passes}
+        narrowband.is_unread = narrowband not in last_readers
+        for reader in last_readers.values():
+            reader.is_last_reader = True
         self.stages: list[Stage] = [*self.targets, *self.passes]
         if len(rendered.source.held[0]) > 1 and not path.is_causal:
             self.stages.append(stereo := StereoPass(self.output, rendered))

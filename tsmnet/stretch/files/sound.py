@@ -1,6 +1,5 @@
 """A file's sound on its way out, from one decode: mixed, stretched, limited, encoded and tagged."""
 
-import itertools
 import shutil
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
@@ -47,6 +46,7 @@ from tsmnet.stretch.files.tempo import tempo_note
 from tsmnet.stretch.files.timing import cut_of, time_maps
 from tsmnet.stretch.loops import patched, stretch_loop, stretched_loops
 from tsmnet.stretch.streaming import bandwidth_warning, stretch_blocks
+from tsmnet.utils.streams import tee
 
 SILENCE = 1e-4  # -80 dBFS, a little over 16 bits' dither
 FIT_SECONDS = 0.0005  # less is rounding
@@ -74,7 +74,7 @@ def write_sounds(
             for number, output_spec in enumerate(output_specs)
         ]
         with ExitStack() as stack:
-            streams = itertools.tee(reader.blocks(), len(outputs))
+            streams = tee(reader.blocks(), len(outputs))
             running = {
                 o: o.write(o.stretched(s), stack) for o, s in zip(outputs, streams, strict=True)
             }

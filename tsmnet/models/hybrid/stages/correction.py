@@ -6,6 +6,8 @@ Each channel moves toward its own levels, so that one's sound does not disturb a
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from tsmnet.arrays import Floats
 from tsmnet.dsp.kernels.compiled import compiled, inlined
 from tsmnet.dsp.kernels.functions import (
@@ -143,7 +145,8 @@ def corrected(
     """
     work = zeros(len(Levels._fields) + len(Steering._fields) + 1, spectra.shape[3] + SLACK)
     out = shorts if len(shorts) else spectra
-    _correct_frames(spectra, helds, out, controls, sources, description, grid, work, steers)
+    powers = np.empty(spectra.shape[1], np.float32)
+    _correct_frames(spectra, helds, out, controls, sources, description, grid, work, powers, steers)
     return out
 
 
@@ -157,6 +160,7 @@ def _correct_frames(
     description: Floats,
     grid: Grid,
     r: Floats,
+    powers: Floats,
     steers: bool,  # noqa: FBT001
 ) -> None:
     width = spectra.shape[3]
@@ -175,11 +179,14 @@ def _correct_frames(
                     _mix(spectra, out, first + b, width, 0.5 + 0.5 * load(shares, b))
         if steers:
             _steer(result, source, spectra[frame], held, rows, steering)
-        whole = _power(source)
-        for c in range(spectra.shape[1]):
+        whole = 0.0
+        for c in range(len(source)):
+            powers[c] = _power(source[c])
+            whole += powers[c]
+        for c in range(len(source)):
             # By each channel's share, so that panning changes no gain.
-            floor = description[frame, FLOOR_POWER, 0] * (_power(source[c : c + 1]) / whole)
-            _correct(result[c : c + 1], source[c : c + 1], held[c : c + 1], floor, grid, rows)
+            floor = description[frame, FLOOR_POWER, 0] * (powers[c] / whole)
+            _correct(result[c], source[c], held[c], floor, grid, rows)
 
 
 @inlined
@@ -204,10 +211,10 @@ def _correct(
     exponent  = step up * max(bin off, 0) + step down * min(bin off, 0) + cell gain
     cell gain = (1 + envelope step) * (cell off + MOST_LIFT * envelope lift)
     """
-    width, cells = got.shape[2], len(grid.edges) - 1
+    width, cells = got.shape[1], len(grid.edges) - 1
     for b in range(0, width, LANES):
-        store(rows.bin_power, b, inner(got, got, b))
-        store(rows.wanted, b, inner(source, source, b))
+        store(rows.bin_power, b, squared(load_pair(got, b, width)))
+        store(rows.wanted, b, squared(load_pair(source, b, width)))
     sum_between(rows.bin_power, grid.edges, rows.cell_power)
     sum_between(rows.wanted, grid.edges, rows.cell_wanted)
     whole, floor = repeat(0), floor + TINY
@@ -231,7 +238,7 @@ def _correct(
         down = _step(load(rows.step_down, b)) * clip(off, MOST_DOWN, 0)
         store(rows.bin_gain, b, exp(minimum(up + down + load(rows.bin_gain, b), MOST_UP)))
     for b in range(0, width, LANES):
-        kept = LEAST_HELD * LEAST_HELD * inner(held, held, b)
+        kept = LEAST_HELD * LEAST_HELD * squared(load_pair(held, b, width))
         lowest = sqrt(kept / maximum(load(rows.bin_power, b) + TINY, kept))
         gain = maximum(load(rows.bin_gain, b), lowest)
         for at in (b, width + b):
@@ -277,9 +284,9 @@ def _steer(
     for b in range(0, width, LANES):
         steps = _step(load(rows.step_up, b)) + _step(load(rows.step_down, b))
         free = repeat(1)
-        for c in range(len(got)):
-            whole, part = inner(long[c : c + 1], long[c : c + 1], b), held[c : c + 1]
-            free = minimum(free, 1 - minimum(inner(part, part, b), whole) / (whole + TINY))
+        for at in range(b, got.size, 2 * width):
+            whole, part = squared(load_pair(long, at, width)), squared(load_pair(held, at, width))
+            free = minimum(free, 1 - minimum(part, whole) / (whole + TINY))
         move = minimum(steps * 0.5, MOST_STEER) * free
         stay = 1 - move
         norm = 1 / sqrt(stay * stay + move * move + 2 * stay * move * load(mix.likeness, b))

@@ -161,26 +161,33 @@ def _filter(
     ring, rows, width = frames.shape
     before = (frame - dilation) % ring * rows * width
     now = frame % ring * rows * width
-    after = (frame + dilation) % ring * rows * width
+    starts = before, now, (frame + dilation) % ring * rows * width
     for channel in range(0, width, LANES):
+        # The sums for the next two bands, so that each value is loaded once.
+        _, nearer, further = _products(frames, starts, taps, channel, channel + width)
         for at in range(channel, bands * width, width):
-            store(out, at, _filtered(frames, (before + at, now + at, after + at), taps, channel))
+            last, middle, first = _products(frames, starts, taps, channel, at + 2 * width)
+            store(out, at, nearer + last)
+            nearer, further = further + middle, first
 
 
 @traced
-def _filtered(frames: Floats, starts: tuple[int, int, int], taps: Floats, channel: int) -> Vector:
-    width = taps.shape[1]
-    above, level, below = (
+def _products(
+    frames: Floats, starts: tuple[int, int, int], taps: Floats, channel: int, at: int
+) -> tuple[Vector, Vector, Vector]:
+    """What one band of the three frames adds to the band below it, to itself, and to that above."""
+    values = [load(frames, start + at) for start in starts]
+    above, own, below = (
         sum(
             (
-                load(taps, (3 * row + n) * width + channel) * load(frames, start + n * width)
-                for n in range(3)
+                load(taps, (3 * row + column) * taps.shape[1] + channel) * values[row]
+                for row in range(3)
             ),
             repeat(0),
         )
-        for row, start in enumerate(starts)
+        for column in range(3)
     )
-    return above + level + below
+    return below, own, above
 
 
 @inlined

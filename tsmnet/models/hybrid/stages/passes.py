@@ -41,6 +41,7 @@ class Pass:
         self._steers = shape.is_gate and channels > 1
         self._held_shares = Track(len(layout.height))
         self._has_seen_all = False
+        self.is_last_reader = False  # of its target's bins
         self.controls = Track(shape.outputs, len(layout.height))
         self.output = OverlapAdd(channels, layout.size, layout.hop)
 
@@ -118,6 +119,8 @@ class Pass:
             self.output.add(self.output.due(stop * self.layout.hop), spectra, window)
             for track in self._spectra:
                 track.release(stop)
+            if self.is_last_reader:
+                self.target.release_bins(stop)
         if self._has_seen_all:
             self.controls.close(stop)
             self.output.close(self._inputs[0].stop)

@@ -98,23 +98,33 @@ class StereoPass:
 
 def _corrections(wanted: np.ndarray, got: np.ndarray) -> Floats:
     """(frames, bands, channels, channels). The total level is the refiners' business, and stays."""
-    axes = _principal_axes(wanted + got)
-    ideal, actual = (((c @ axes) * axes).sum(-2).clip(0) for c in (wanted, got))
-    ideal, actual = (power / (power.sum(-1, keepdims=True) + 1e-60) for power in (ideal, actual))
-    gains = np.sqrt((ideal + WEAKEST_SHARE) / (actual + WEAKEST_SHARE))
-    gains = gains.clip(1 / MOST_GAIN, MOST_GAIN)
-    return ((axes * gains[..., None, :]) @ axes.swapaxes(-1, -2)).astype(np.float32)
+    if wanted.shape[-1] == 2:
+        return _stereo_corrections(wanted, got)
+    axes = np.linalg.eigh(wanted + got)[1]
+    gains = _gains(*(np.moveaxis(((c @ axes) * axes).sum(-2), -1, 0) for c in (wanted, got)))
+    return ((axes * np.moveaxis(gains, 0, -1)[..., None, :]) @ axes.swapaxes(-1, -2)).astype("f4")
 
 
-def _principal_axes(covariances: np.ndarray) -> np.ndarray:
-    if covariances.shape[-1] != 2:
-        return np.linalg.eigh(covariances)[1]
-    # For stereo, a rotation in closed form is ten times as fast.
-    angle = (
-        np.arctan2(2 * covariances[..., 0, 1], covariances[..., 0, 0] - covariances[..., 1, 1]) / 2
+def _stereo_corrections(wanted: np.ndarray, got: np.ndarray) -> Floats:
+    """In closed form, which is many times as fast. The angle is twice that of the first axis."""
+    left, both, right = (
+        np.array([wanted[..., i, j], got[..., i, j]]) for i, j in ((0, 0), (0, 1), (1, 1))
     )
+    whole, tilt, both = left + right, left - right, 2 * both
+    angle = np.arctan2(both[0] + both[1], tilt[0] + tilt[1])
     cosine, sine = np.cos(angle), np.sin(angle)
-    return np.stack([cosine, -sine, sine, cosine], -1).reshape(covariances.shape)
+    lead = tilt * cosine + both * sine  # of the first axis over the second, in power
+    first, second = _gains(*np.stack([whole + lead, whole - lead], 1))
+    mean, half = (first + second) / 2, (first - second) / 2
+    entries = mean + half * cosine, half * sine, half * sine, mean - half * cosine
+    return np.stack(entries, -1).astype(np.float32).reshape(wanted.shape)
+
+
+def _gains(ideal: np.ndarray, actual: np.ndarray) -> np.ndarray:
+    """From the powers along the principal axes, which come first in the arrays."""
+    ideal, actual = np.maximum(ideal, 0), np.maximum(actual, 0)
+    ideal, actual = (power / (power.sum(0) + 1e-60) + WEAKEST_SHARE for power in (ideal, actual))
+    return np.sqrt(ideal / actual).clip(1 / MOST_GAIN, MOST_GAIN)  # type: ignore[no-any-return]
 
 
 @compiled

@@ -78,6 +78,7 @@ class Target:
         half = min(framing.window // 2, CAUSAL_MARKS) if is_causal else framing.window // 2
         self._half = half // MARK_STEP
         self._floored = 0
+        self.is_unread = False  # by any pass, but for its description
         shape = planes_shape(len(rendered.source.held[0]), self.layout.size)
         self.spectra = Track(*shape, is_zeroed=False)
         self.magnitudes = Track(shape[-1], is_zeroed=False)
@@ -90,10 +91,10 @@ class Target:
         half, ahead = self._half, self._ahead
         first, described = self.magnitudes.stop, self.description.stop
         stop = max(first, (known - (1 if is_end else half)) // every + 1)
+        if stop == first and not is_end:
+            return
         if stop > first:
             self._measure(first, stop)
-        elif not is_end:
-            return
         floored = stop if is_end else max(0, stop - ahead * self._local_reach)
         finished = stop if is_end else max(0, floored - ahead * self._reach)
         rows, start = self.description.held
@@ -123,9 +124,12 @@ class Target:
 
     def release(self, position: int) -> None:
         frame = position // self.layout.hop - 2
-        for track in (self.spectra, self.magnitudes):
-            track.release(frame)
         self.description.release(frame - 2 * (self._local_reach + self._reach))
+
+    def release_bins(self, frame: int) -> None:
+        """They are far larger than the description, and go as soon as the last pass is done."""
+        self.spectra.release(frame)
+        self.magnitudes.release(min(frame, self.magnitudes.stop - 1))
 
     def _measure(self, first: int, stop: int) -> None:
         marks = self._rendered.marks.between(first * self._every, stop * self._every)
@@ -140,6 +144,8 @@ class Target:
             self._work,
         )
         self.spectra.stop = self.magnitudes.stop = stop
+        if self.is_unread:
+            self.release_bins(stop)
 
 
 @inlined
