@@ -78,7 +78,9 @@ class StretchSpec:
             raise UsageError(
                 f"pitch must be within {MAX_SEMITONES} semitones, not {self.semitones:g}"
             )
-        if self.seconds is None:
+        if self.seconds is None and self.is_constant:
+            check_speed(self.speed)
+        elif self.seconds is None:
             self._check(self._map(1, 1))
 
     @property

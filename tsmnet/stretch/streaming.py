@@ -59,7 +59,8 @@ def stretch_blocks(
         _render(model, context), model_sample_rate * pitch.ratio, sample_rate
     ):
         pending = np.concatenate([pending, block], 1) if pending.size else block
-        ready, pending = np.split(pending, [time_map.output_length(taken) - given], 1)
+        due = time_map.output_length(taken) - given
+        ready, pending = pending[:, :due], pending[:, due:]
         given += ready.shape[1]
         yield ready
     # Rounding at another sample rate can leave the output a few samples short.

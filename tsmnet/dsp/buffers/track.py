@@ -7,7 +7,7 @@ import numpy as np
 from tsmnet.arrays import Audio
 from tsmnet.dsp.kernels.lanes import aligned
 
-MOST_SPARE_BYTES = 1 << 20  # spare room makes moves rare, but a song's spectra would double in size
+MOST_SPARE_BYTES = 1 << 19  # spare room makes moves rare, but a song's spectra would double in size
 LEAST_BYTES = 1 << 17  # or a live stream would move its small tracks at every turn
 
 
@@ -54,6 +54,7 @@ class Track:
             if array.size:  # it goes on growing
                 entry_bytes = array.nbytes // array.shape[self.axis]
                 spare = min(stop - first, MOST_SPARE_BYTES // entry_bytes)
+                spare *= spare >= stop - self._filled  # or it would not take another such step
                 shape[self.axis] = max(stop - first + spare, LEAST_BYTES // entry_bytes)
             array = aligned(shape, array.dtype, is_zeroed=self._is_zeroed)
             array[*self._before, : kept.shape[self.axis]] = kept

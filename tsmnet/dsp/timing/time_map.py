@@ -52,7 +52,7 @@ class LinearMap(SampleMap):
 
     @classmethod
     def constant(cls, speed: float) -> "LinearMap":
-        return cls.through([0, 1], [0, check_speed(speed)])
+        return cls(np.array([0.0, 1.0]), np.array([0.0, check_speed(speed)]))
 
     @classmethod
     def through(cls, output: Sequence[float], source: Sequence[float]) -> "LinearMap":
@@ -102,7 +102,8 @@ class LinearMap(SampleMap):
 
     def with_plain_lead_in(self) -> "LinearMap":
         """The same, but at speed 1 before 0: the output then starts in the source's own phase."""
-        return LinearMap(np.r_[-1, self.output], np.r_[-1, self.source], self.speed_bound)
+        output, source = (np.concatenate([[-1], side]) for side in (self.output, self.source))
+        return LinearMap(output, source, self.speed_bound)
 
     def scaled(self, output: float, source: float) -> "LinearMap":
         """The same map with each side counted in other samples."""

@@ -126,8 +126,9 @@ class HybridModel(TimelineModel):
         for _ in _turns(renderer, chain, min(usable_threads(), MOST_THREADS) - 1):
             block = chain.output.take(taken)
             taken += block.shape[1]
-            chain.release(taken)
-            renderer.release(taken - chain.history)
+            if not chain.output.is_closed:
+                chain.release(taken)
+                renderer.release(taken - chain.history)
             yield block
 
 

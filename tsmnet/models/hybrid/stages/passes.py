@@ -1,5 +1,7 @@
 """The gate or a refiner, as a stage of a stream."""
 
+import math
+
 import numpy as np
 
 from tsmnet.arrays import Floats
@@ -14,6 +16,7 @@ from tsmnet.models.hybrid.stages.network import NetworkStream
 from tsmnet.models.hybrid.stages.target import OCTAVES, Target
 
 WAKING_OCTAVES = 0.1  # of speed, over which a resting pass comes to its full effort
+MOST_FLOATS = 1 << 18  # of spectra, that a pass takes at a time from each input
 
 
 class Pass:
@@ -38,6 +41,7 @@ class Pass:
         planes = planes_shape(channels, layout.size)
         self._spectra = [Track(*planes, is_zeroed=False) for _ in inputs]
         self._no_frames = np.zeros((0, *planes), np.float32)
+        self._frames_at_once = max(16, MOST_FLOATS // math.prod(planes))
         self._steers = shape.is_gate and channels > 1
         self._held_shares = Track(len(layout.height))
         self._has_seen_all = False
@@ -46,25 +50,23 @@ class Pass:
         self.output = OverlapAdd(channels, layout.size, layout.hop)
 
     def advance(self) -> None:
-        if not self.output.is_closed and (features := self._observe()) is not None:
-            controls = self._network(features, is_end=self._has_seen_all)
-            scales, offsets = self._restraints(len(controls))
-            self._apply(controls * scales + offsets)
+        while not self.output.is_closed and (features := self._observe()) is not None:
+            self._apply(self._restrained(self._network(features, is_end=self._has_seen_all)))
 
-    def _restraints(self, frames: int) -> tuple[Floats, Floats]:
-        """The scales and offsets that make the network's next outputs into controls.
+    def _restrained(self, controls: Floats) -> Floats:
+        """Makes the network's next outputs into controls, in place.
 
         The lift makes up for what noise loses, so a held partial gets none. A refiner rests at -1,
         where a pass changes nothing, up to speed 1.
         """
-        first, stop = self.controls.stop, self.controls.stop + frames
-        scales = np.ones((frames, *self.controls.held[0].shape[1:]), np.float32)
-        scales[:, ENVELOPE_LIFT] -= self._held_shares.between(first, stop)
-        if self.shape.is_gate:
-            return scales, np.zeros((1, 1, 1), np.float32)
-        octaves = self.target.description.between(first, stop)[:, OCTAVES, :1, None]
-        effort = (octaves / WAKING_OCTAVES).clip(0, 1)
-        return scales * effort, effort - 1
+        first, stop = self.controls.stop, self.controls.stop + len(controls)
+        controls[:, ENVELOPE_LIFT] *= 1 - self._held_shares.between(first, stop)
+        if not self.shape.is_gate:
+            octaves = self.target.description.between(first, stop)[:, OCTAVES, :1, None]
+            effort = np.minimum(np.maximum(octaves / WAKING_OCTAVES, 0), 1)
+            controls *= effort
+            controls += effort - 1
+        return controls
 
     def release(self, position: int) -> None:
         self.controls.release(position // self.layout.hop - 2)
@@ -81,6 +83,7 @@ class Pass:
             stop = lookup.frames(stop)
         if not self._has_seen_all:
             stop = min(stop, *((audio.stop - size // 2) // hop + 1 for audio in self._inputs))
+        stop = min(stop, first + self._frames_at_once)
         self._has_seen_all &= stop == description.stop
         if stop <= first and not self._has_seen_all:
             return None
