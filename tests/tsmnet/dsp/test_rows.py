@@ -48,8 +48,8 @@ def spread_by_peak(table, peaks, sums, out):
 def test_each_bin_gets_the_sums_of_its_peak_however_loud_the_next_is(power, is_one_slope):
     power = np.array(sorted(power) if is_one_slope else power, np.float32)
     bins, row = len(power), padded(len(power)) + SLACK
-    table, sums, out = zeros(3, 3, row)
-    table[:, :bins] = np.random.default_rng(bins).uniform(1, 2, (3, bins)) * power
+    table, sums, out = zeros(3, 4, row)
+    table[:, :bins] = np.random.default_rng(bins).uniform(1, 2, (4, bins)) * power
     table[POWER, :bins] = power
     spread_by_peak(table, zeros(PEAK_ROWS, row), sums, out)
     is_valley = (power[:-2] > power[1:-1]) & (power[1:-1] <= power[2:])

@@ -4,6 +4,7 @@ numba compiles one loop at a time in a process, and only when a call shows it th
 are listed in `signatures.txt`, slowest first. A loop that the list lacks is compiled when called.
 """
 
+import gc
 import os
 import subprocess
 import sys
@@ -92,15 +93,19 @@ def _helper(claims: Path) -> Iterator["subprocess.Popen[bytes]"]:
 
 
 def _compile_unclaimed(claims: Path, report: Callable[[float], None]) -> None:
-    start_without_scipy()
-    loops = listed()
-    for number, (name, arguments) in enumerate(loops.items()):
-        try:
-            (claims / str(number)).mkdir()
-        except FileExistsError:
-            continue
-        report(number / len(loops))
-        _compile(name, arguments)
+    gc.disable()  # numba makes so many objects that it would take a tenth of the time
+    try:
+        start_without_scipy()
+        loops = listed()
+        for number, (name, arguments) in enumerate(loops.items()):
+            try:
+                (claims / str(number)).mkdir()
+            except FileExistsError:
+                continue
+            report(number / len(loops))
+            _compile(name, arguments)
+    finally:
+        gc.enable()
 
 
 def _compile(name: str, arguments: str) -> None:

@@ -79,5 +79,6 @@ def inner(one: Floats, other: Floats, at: int) -> Vector:
     width, sums = one.shape[2], repeat(0)
     while True:
         sums += against(load_pair(one, at, width), load_pair(other, at, width))[0]
-        if (at := at + 2 * width) >= one.size:
+        at += 2 * width
+        if at >= one.size:
             return sums

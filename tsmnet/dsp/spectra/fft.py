@@ -22,12 +22,13 @@ from tsmnet.dsp.kernels.simd import (
     load_index,
     load_one,
     prefetch,
+    repeat,
     store,
     transposed,
     unzipped,
     zipped,
 )
-from tsmnet.dsp.kernels.tracing import Fixed, Vector, traced
+from tsmnet.dsp.kernels.tracing import Fixed, traced
 from tsmnet.dsp.spectra.butterflies import butterfly, crossed, dft
 from tsmnet.dsp.spectra.fft_plan import GAP, POINT, RADIX, TWIDDLE, plan
 from tsmnet.dsp.spectra.stft import Positions
@@ -96,10 +97,10 @@ def _transform(
 
     In `natural`, the points begin after one vector of zeros.
     """
-    at = 0  # of this frame's bins
     for frame in range(len(centres)):
         start = centres[frame] - offset - len(window) // 2
         for channel in range(len(audio)):
+            at = (frame * len(audio) + channel) * 2 * spectra.shape[3]
             if is_inverse:
                 _tangle(spectra, at, columns, roots, natural, rows)
             else:
@@ -109,7 +110,9 @@ def _transform(
                 while first < rows.size:
                     turn = steps[step, TWIDDLE]
                     for row in range(first, first + gap, POINT):
-                        if radix == 8:
+                        if radix == 8 and gap == POINT:
+                            _last_butterfly(rows, row)
+                        elif radix == 8:
                             _butterfly(rows, row, gap, twiddles, turn, 8)
                         elif radix == 4:
                             _butterfly(rows, row, gap, twiddles, turn, 4)
@@ -134,7 +137,6 @@ def _transform(
                 _overlap(natural, window, audio, channel, start, length)
             else:
                 _untangle(natural, len(window) // 2, roots, spectra, at)
-            at += 2 * spectra.shape[3]
 
 
 @traced
@@ -145,6 +147,14 @@ def _butterfly(rows: Floats, row: int, gap: int, twiddles: Floats, turn: int, ra
             at = turn + 2 * (n - 1)
             point = product(point, (load_one(twiddles, at), load_one(twiddles, at + 1)))
         store_pair(rows, row + n * gap, LANES, point)
+
+
+@traced
+def _last_butterfly(rows: Floats, row: int) -> None:
+    """Its twiddles are all 1."""
+    points = dft([load_pair(rows, row + n * POINT, LANES) for n in range(8)])
+    for n, point in enumerate(points):
+        store_pair(rows, row + n * POINT, LANES, point)
 
 
 @traced
@@ -215,10 +225,14 @@ def _untangle(natural: Floats, points: int, roots: Floats, spectra: Planes, firs
         store(natural, part * apart, 0)
         store(natural, part * apart + LANES + points, 0)
         natural[part, LANES + points] = natural[part, LANES]
-    for k in range(0, width, LANES):
+    store_pair(spectra, first + width - LANES, width, (repeat(0), repeat(0)))
+    for k in range(0, points // 2 + 1, LANES):
         point = load_pair(natural, LANES + k, apart)
-        mirror = load_pair(natural, points - k + 1, apart)
-        store_pair(spectra, first + k, width, _untangled(point, mirror, roots, k))
+        low, high = _untangled(point, load_pair(natural, points - k + 1, apart), roots, k)
+        mirror = points - k + 1 - LANES
+        if mirror >= 0:
+            store_pair(spectra, first + mirror, width, (backward(high[0]), 0 - backward(high[1])))
+        store_pair(spectra, first + k, width, low)
 
 
 @inlined
@@ -237,15 +251,15 @@ def _tangle(
         else:
             x, y = load_pair(spectra, first + k, width)
             u, v = load_pair(spectra, first + points - k + 1 - LANES, width)
-        # The first and the last bin are real by nature.
-        y, v = _conjugates(y, v, k)
-        store_pair(rows, row * POINT, LANES, _untangled((x, y), (u, v), roots, k))
-
-
-@traced
-def _conjugates(imag: Vector, mirror: Vector, k: int) -> Complex:
-    bins = lane_numbers() + k
-    return if_below(0, bins, 0 - imag, 0), if_below(0, backward(bins), 0 - mirror, 0)
+        store_pair(rows, row * POINT, LANES, _untangled((x, 0 - y), (u, 0 - v), roots, k)[0])
+    # The first and the last bin are real by nature.
+    lowest, highest = load_one(spectra, first), load_one(spectra, first + points)
+    x, y = load_pair(rows, 0, LANES)
+    x, y = (
+        if_below(0, lane_numbers(), x, lowest + highest),
+        if_below(0, lane_numbers(), y, highest - lowest),
+    )
+    store_pair(rows, 0, LANES, (x, y))
 
 
 @inlined
@@ -269,7 +283,10 @@ def _overlap(
 
 
 @traced
-def _untangled(point: Complex, mirror: Complex, roots: Floats, k: int) -> Complex:
-    """Twice the real frame's bins from `k` on, given the transform of its even and odd samples."""
+def _untangled(point: Complex, mirror: Complex, roots: Floats, k: int) -> tuple[Complex, Complex]:
+    """Twice the real frame's bins from `k` on, given the transform of its even and odd samples.
+
+    Then the conjugates of the bins that lie as far from the end.
+    """
     even, odd = butterfly(point, (backward(mirror[0]), 0 - backward(mirror[1])))
-    return crossed(even, product(odd, load_pair(roots, k, roots.shape[1])))[0]
+    return crossed(even, product(odd, load_pair(roots, k, roots.shape[1])))

@@ -24,15 +24,17 @@ from tsmnet.dsp.kernels.simd import (
 from tsmnet.dsp.kernels.tracing import Vector, traced
 
 POWER = 1  # the row of a table that has the peaks. It reads the slack of the row before, as silence
-NUMBERS, ENDS, *JOINS = range(2 + len(BITS))  # the rows that say which peak each bin is in
-PEAK_ROWS = JOINS[-1] + 1
+PEAK_ROWS = 2  # that say which peak each bin is in
+NUMBERS, ENDS = range(PEAK_ROWS)
+FIELDS_AT_ONCE = 4
 
 
 @inlined
 def sum_by_peak(table: Floats, peaks: Floats, sums: Floats) -> int:
     """Counts the peaks, and fills `peaks`.
 
-    `table` is (fields, bins) and `sums` is (fields, peaks). Zeros follow the last peak's sums.
+    `table` is (fields, bins), and its fields are a multiple of FIELDS_AT_ONCE. `sums` is
+    (fields, peaks), and zeros follow the last peak's.
     """
     row, last = table.shape[1], repeat(0)
     for b in range(0, row - SLACK, LANES):
@@ -41,9 +43,8 @@ def sum_by_peak(table: Floats, peaks: Floats, sums: Floats) -> int:
     for b in range(0, row - SLACK, LANES):
         first = load_index(peaks, b)
         goes_on = first_lanes(1 - (first - before))
-        for field in range(len(table)):
-            at = field * row + first
-            store(sums, at, _summed(table, field, peaks, b) + goes_on * load_one(sums, at))
+        for field in range(0, len(table), FIELDS_AT_ONCE):
+            _add(table, field, peaks, b, goes_on, sums)
         before = load_index(peaks, b + LANES - 1)
     for field in range(len(table)):
         store(sums, field * row + before + 1, 0)
@@ -63,7 +64,6 @@ def _number(table: Floats, b: int, last: Vector, peaks: Floats) -> Vector:
 
     numbers = that of each bin's peak
     ends    = the last lane of the first peak here, of the second, and so on
-    joins   = 1 if a bin's peak also has the lane 1 before it; 2 before it; 4 before it...
     """
     row = table.shape[1]
     before, valley, after = (load(table, POWER * row + b + step) for step in (-2, -1, 0))
@@ -72,19 +72,23 @@ def _number(table: Floats, b: int, last: Vector, peaks: Floats) -> Vector:
         counts += rotated(counts, bit) * (1 - first_lanes(bit))
     store(peaks, NUMBERS * row + b, last + counts)
     ends, limits = repeat(0), picked(counts, repeat(0)) + lane_numbers() + 0.5
-    for bit, joins in reversed([*zip(BITS, JOINS, strict=True)]):
+    for bit in reversed(BITS):
         ends = if_below(picked(counts, ends + bit), limits, ends + bit, ends)
-        is_one_peak = is_below(counts - 0.5, rotated(counts, bit))
-        store(peaks, joins * row + b, is_one_peak * (1 - first_lanes(bit)))
     store(peaks, ENDS * row + b, ends)
     return last + picked(counts, repeat(LANES - 1))
 
 
 @traced
-def _summed(table: Floats, field: int, peaks: Floats, b: int) -> Vector:
-    """By peak, over one vector of bins."""
-    row = table.shape[1]
-    running = load(table, field * row + b)
-    for bit, joins in zip(BITS, JOINS, strict=True):
-        running += load(peaks, joins * row + b) * rotated(running, bit)
-    return picked(running, load(peaks, ENDS * row + b))
+def _add(table: Floats, first: int, peaks: Floats, b: int, goes_on: Vector, sums: Floats) -> None:
+    """For one vector of bins, and FIELDS_AT_ONCE. Its first peak may go on from the last vector."""
+    row, peak = table.shape[1], load_index(peaks, b)
+    numbers, ends = load(peaks, NUMBERS * row + b), load(peaks, ENDS * row + b)
+    # Whether the lane so far before each is in the same peak.
+    joins = [
+        is_below(numbers + (1e9 * first_lanes(bit) - 0.5), rotated(numbers, bit)) for bit in BITS
+    ]
+    for field in range(FIELDS_AT_ONCE):
+        running, at = load(table, (first + field) * row + b), (first + field) * row + peak
+        for bit, is_joined in zip(BITS, joins, strict=True):
+            running += is_joined * rotated(running, bit)
+        store(sums, at, picked(running, ends) + goes_on * load_one(sums, at))
