@@ -45,6 +45,7 @@ from tsmnet.dsp.kernels.simd import (
     load,
     maximum,
     minimum,
+    prefetch,
     repeat,
     sqrt,
     store,
@@ -53,6 +54,7 @@ from tsmnet.dsp.kernels.simd import (
 from tsmnet.dsp.kernels.tracing import Vector, traced
 from tsmnet.dsp.phase_vocoder import QUIET, Vocoder
 from tsmnet.dsp.spectra.fft import Planes
+from tsmnet.dsp.spectra.fft_plan import POINT
 from tsmnet.dsp.spectra.overlap import OverlapAdd
 from tsmnet.dsp.spectra.peaks import PEAK_ROWS, POWER, by_bin, sum_by_peak
 from tsmnet.dsp.spectra.stft import Positions
@@ -237,6 +239,8 @@ def _turn_peaks(
                 if b < offers.shape[2]:
                     offer = load(offers[frame, channel], b)
                     share = _hand_over(here, guides[frame, channel], offer, share, kept, b)
+                for ahead in (here, next_[channel], out):  # the next frame's
+                    prefetch(ahead, channels * here.size + 2 * b, POINT)
                 x, y = load_pair(here, b, row - SLACK)
                 store_pair(out, b, row - SLACK, (x * share, y * share))
 

@@ -13,6 +13,7 @@ from tsmnet.dsp.buffers.track import Excerpt
 from tsmnet.dsp.kernels.compiled import compiled
 
 CROSSINGS = 16  # of the filter, to either side
+FASTEST = 8  # of the paces that it filters fully: three octaves up, which no pitch is
 STEPS = 256  # of its table, for each crossing
 ROUNDING = 1e-5  # of a sample: changes of speed leave a whole place a little off
 
@@ -24,7 +25,7 @@ def reach(pace: float) -> int:
 
 def read_at(source: Excerpt, places: np.ndarray, paces: Floats) -> Audio:
     out = np.empty((len(source.audio), len(places)), np.float32)
-    taps = np.empty(2 * reach(float(paces.max(initial=1))) + 2, np.float32)
+    taps = np.empty(2 * CROSSINGS * FASTEST + 2, np.float32)
     _read_at(source.audio, source.start, places, paces, _half_filter(), taps, out)
     return out
 
@@ -47,7 +48,7 @@ def _read_at(
     out: Audio,
 ) -> None:
     for index in range(len(places)):
-        place, width = places[index], max(1.0, paces[index])
+        place, width = places[index], min(max(1.0, paces[index]), FASTEST)
         nearest = math.floor(place + 0.5)
         if width == 1 and abs(place - nearest) < ROUNDING:
             for channel in range(len(audio)):

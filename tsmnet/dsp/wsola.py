@@ -68,6 +68,9 @@ class WsolaAligner:
     def __post_init__(self) -> None:
         self._step = max(1, round(self.sample_rate / SEARCH_RATE))
         self._state = np.full(4, np.inf)
+        self._size = self.compared // self._step // SUMMED * SUMMED
+        self._reach = self.reach // self._step
+        self._work = zeros(3, padded(self._size + 2 * self._reach + LAGS_AT_ONCE + LANES))
 
     @property
     def margin(self) -> int:
@@ -80,13 +83,14 @@ class WsolaAligner:
             self._state[:] = wanted[0] - self.hop, 0, 0, True
         self._state[LAST_PLACE] -= source.start
         step, count = self._step, len(wanted)
-        size, reach = self.compared // step // SUMMED * SUMMED, self.reach // step
+        size, reach = self._size, self._reach
         delays, fits = np.zeros(count, np.float32), np.zeros(count, np.float32)
         found = Alignment(wanted - source.start, delays, fits, np.zeros(count, bool))
         # Compared where two frames cross over; anywhere else a glide would come out early or late.
         half, natural = (size * step + self.hop) // 2, int(self._state[LAST_PLACE]) + self.hop
-        low = max(0, min(natural, int(found.places.min()) - (reach + 3) * step) - half)
-        high = max(natural, int(found.places.max()) + (reach + 3) * step + self.hop) - half
+        places = found.places.tolist()
+        low = max(0, min(natural, min(places) - (reach + 3) * step) - half)
+        high = max(natural, max(places) + (reach + 3) * step + self.hop) - half
         length = (high - low) // step + size + 1
         coarse = np.zeros((len(source.audio), step, length + LAGS_AT_ONCE + 2 * LANES), np.float32)
         known = max(0, min(length * step, source.audio.shape[1] - low - step + 1))
@@ -97,7 +101,7 @@ class WsolaAligner:
             low,
             pinned,
             self._state,
-            zeros(3, padded(size + 2 * reach + LAGS_AT_ONCE + LANES)),
+            self._work,
             *found,
             self.hop,
             half,

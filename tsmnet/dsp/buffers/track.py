@@ -59,7 +59,8 @@ class Track:
             array = aligned(shape, array.dtype, is_zeroed=self._is_zeroed)
             array[*self._before, : kept.shape[self.axis]] = kept
             self._held = array, first
-        self._filled = max(self._filled, stop)
+        if stop > self._filled:
+            self._filled = stop
         return self._held
 
     def between(self, start: int, stop: int) -> np.ndarray:

@@ -11,11 +11,12 @@ from llvmlite import ir
 from numba.core import cgutils
 
 from tsmnet.arrays import Floats
-from tsmnet.dsp.kernels.lanes import FEATURES, LANES
+from tsmnet.dsp.kernels.lanes import CACHE_LINE, FEATURES, LANES
 from tsmnet.dsp.kernels.tracing import (
     FLOATS,
     INDEX,
     INTEGERS,
+    Fixed,
     Index,
     Vector,
     index_of,
@@ -66,11 +67,13 @@ def store(array: Floats, index: int, vector: Value) -> None:
 
 
 @traced
-def prefetch(array: Any, index: int) -> None:
-    """Starts to bring a line into the cache. It may lie outside the array."""
+def prefetch(array: Any, index: int, count: Fixed) -> None:
+    """Starts to bring so many floats into the cache. They may lie outside the array."""
     byte, number = ir.IntType(8).as_pointer(), ir.IntType(32)
-    place = now.builder.bitcast(now.builder.gep(array.fields.data, [index_of(index)]), byte)
-    _call("llvm.prefetch.p0", ir.VoidType(), place, number(0), number(2), number(1))
+    for line in range(0, count, CACHE_LINE // 4):
+        place = now.builder.gep(array.fields.data, [index_of(index + line)])
+        place = now.builder.bitcast(place, byte)
+        _call("llvm.prefetch.p0", ir.VoidType(), place, number(0), number(2), number(1))
 
 
 @traced

@@ -13,7 +13,7 @@ from tsmnet.arrays import Audio, Floats
 from tsmnet.dsp.buffers.track import Excerpt
 from tsmnet.dsp.kernels.compiled import compiled, inlined
 from tsmnet.dsp.kernels.functions import Complex, load_pair, product, store_pair
-from tsmnet.dsp.kernels.lanes import CACHE_LINE, LANES, aligned, padded, zeros
+from tsmnet.dsp.kernels.lanes import LANES, aligned, padded, zeros
 from tsmnet.dsp.kernels.simd import (
     backward,
     if_below,
@@ -35,6 +35,7 @@ from tsmnet.dsp.spectra.stft import Positions
 
 Planes = Floats  # spectra as (frames, channels, real and imaginary, bins padded with zeros)
 
+SQUARE, QUARTER = LANES * POINT, LANES * POINT // 4  # in floats: as many rows as there are lanes
 _this_thread = threading.local()
 
 
@@ -126,7 +127,10 @@ def _transform(
                     first += radix * gap
             # Last first, so that the others overwrite what its idle lanes leave.
             for first in range(len(places) - LANES, -1, -LANES):
-                _prefetch(spectra, at + 2 * spectra.shape[3] + first * POINT)
+                # The next frame's bins and its new samples, which would otherwise be waited for.
+                prefetch(spectra, at + 2 * spectra.shape[3] + first * POINT, SQUARE)
+                beyond = channel * audio.shape[1] + start + len(window)
+                prefetch(audio, beyond + first * POINT // 4, QUARTER)
                 if columns == LANES:
                     _across(rows, places, turns, first, natural, LANES)
                 elif columns == 4:
@@ -155,13 +159,6 @@ def _last_butterfly(rows: Floats, row: int) -> None:
     points = dft([load_pair(rows, row + n * POINT, LANES) for n in range(8)])
     for n, point in enumerate(points):
         store_pair(rows, row + n * POINT, LANES, point)
-
-
-@traced
-def _prefetch(spectra: Planes, first: int) -> None:
-    """A square of rows' worth of the next frame, which would otherwise be waited for."""
-    for at in range(0, LANES * POINT, CACHE_LINE // 4):
-        prefetch(spectra, first + at)
 
 
 @traced

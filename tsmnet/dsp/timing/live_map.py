@@ -33,15 +33,16 @@ class LiveMap(SampleMap):
 
     def change(self, place: int, speed: float, pitch_ratio: float) -> None:
         """From this place in the source on, which is no earlier than the last change."""
-        timeline, output = (self.convert(place, SOURCE, axis) for axis in (TIMELINE, OUTPUT))
+        timeline, output = (
+            self.convert(place, SOURCE, TIMELINE),
+            self.convert(place, SOURCE, OUTPUT),
+        )
         kept = bisect.bisect_left(self._starts[SOURCE], place)
         line = Line((place, timeline, output), (speed, pitch_ratio, 1))
         self._lines[kept:] = [line]
         for starts, start in zip(self._starts, line.start, strict=True):
             starts[kept:] = [start]
-        table = np.empty((kept + 1, 2, 3))
-        table[:kept], table[kept, 0], table[kept, 1] = self._table[:kept], *line
-        self._table = table
+        self._table = np.concatenate((self._table[:kept], np.array([[*line]], np.float64)))
         self.top_ratio = max(self.top_ratio, pitch_ratio)
         self.least_pace = min(self.least_pace, speed / pitch_ratio)
 

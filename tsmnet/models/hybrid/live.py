@@ -87,7 +87,7 @@ class LiveStream:
         """The most that the source must be ahead of the output, while the controls stay there."""
         pace = speed / pitch_ratio
         behind = self._lag + varispeed.reach(pitch_ratio)
-        ahead = max(pace * (behind + offset) + reach for offset, reach in self._reads)
+        ahead = max([pace * (behind + offset) + reach for offset, reach in self._reads])
         if keeps_formants or self._formants:
             ahead += scaled(formants.WINDOW, self._sample_rate)
         return math.ceil(ahead + self._lead(pace)) + 2
@@ -151,15 +151,18 @@ class LiveStream:
         """How far the source may run ahead of the even map, after an attack at this pace."""
         return self._after_attacks * max(0, 1 - pace)
 
-    def _needed(self) -> float:
-        """The place up to which the next turn reads the source, along the even map."""
-        convert, position = self._time_map.convert, self._position
-        return max(convert(position + at, TIMELINE, SOURCE) + n for at, n in self._reads)
+    def _needed(self) -> float | None:
+        """The place up to which the next turn reads the source, along the even map, once it can."""
+        needed, lead = -math.inf, self._lead(self._time_map.least_pace)
+        for offset, reach in self._reads:
+            place = self._time_map.convert(self._position + offset, TIMELINE, SOURCE) + reach
+            if place + lead > self._source.stop:
+                return None
+            needed = max(needed, place)
+        return needed
 
     def _advance(self) -> None:
-        while (needed := self._needed()) + self._lead(
-            self._time_map.least_pace
-        ) <= self._source.stop:
+        while (needed := self._needed()) is not None:
             self._renderings.advance(self._position, arrived=math.floor(needed))
             self._renderings.finish_short()
             self._chain.advance()

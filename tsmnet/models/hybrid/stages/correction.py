@@ -19,7 +19,7 @@ from tsmnet.dsp.kernels.functions import (
     ramp,
     squared,
 )
-from tsmnet.dsp.kernels.lanes import LANES, zeros
+from tsmnet.dsp.kernels.lanes import LANES, padded, zeros
 from tsmnet.dsp.kernels.rows import (
     SLACK,
     inner,
@@ -30,6 +30,7 @@ from tsmnet.dsp.kernels.simd import (
     load,
     maximum,
     minimum,
+    prefetch,
     repeat,
     sqrt,
     store,
@@ -37,6 +38,7 @@ from tsmnet.dsp.kernels.simd import (
 )
 from tsmnet.dsp.kernels.tracing import Vector, traced
 from tsmnet.dsp.spectra.fft import Planes
+from tsmnet.dsp.spectra.fft_plan import POINT
 from tsmnet.models.hybrid.config import (
     ENVELOPE_LIFT,
     ENVELOPE_STEP,
@@ -44,7 +46,7 @@ from tsmnet.models.hybrid.config import (
     STEP_DOWN,
     STEP_UP,
 )
-from tsmnet.models.hybrid.stages.bands import Grid
+from tsmnet.models.hybrid.stages.bands import BandLayout, Grid
 from tsmnet.models.hybrid.stages.target import FLOOR_POWER, TINY
 
 # The power by which the renderings may differ, for each unit of power that is:
@@ -64,8 +66,37 @@ LEAST_HELD = 0.87  # of a held partial's size: no gain takes its bin below this
 MOST_STEER = 0.99  # a whole step would be undefined where the two mixes have nothing in common
 
 
-def hold(longs: Planes, helds: Planes, shorts: Planes, sources: Planes) -> None:
-    _hold(longs, helds, shorts, sources, zeros(2, longs.shape[3] + SLACK))
+class Correction:
+    """`tsmnet.training.hybrid.passes` is the same for one channel, in plain torch."""
+
+    def __init__(self, layout: BandLayout, channels: int, *, steers: bool) -> None:
+        self._grid = layout.grid
+        self._steers = steers
+        rows = zeros(
+            3 + len(Levels._fields + Steering._fields), padded(layout.size // 2 + 1) + SLACK
+        )
+        self._holding, self._work = rows[:2], (rows[2:], np.empty(channels, np.float32))
+
+    def hold(self, longs: Planes, helds: Planes, shorts: Planes, sources: Planes) -> None:
+        _hold(longs, helds, shorts, sources, self._holding)
+
+    def __call__(
+        self,
+        spectra: Planes,
+        helds: Planes,
+        shorts: Planes,
+        controls: Floats,
+        sources: Planes,
+        description: Floats,
+    ) -> Planes:
+        """steer(blend(spectra, shorts)) * gain, in place of the last of those two that has frames.
+
+        `shorts` is empty for a refiner. `sources` and `description` are the target's.
+        """
+        out = shorts if len(shorts) else spectra
+        given = spectra, helds, out, controls, sources, description, self._grid
+        _correct_frames(*given, *self._work, self._steers)
+        return out
 
 
 @compiled
@@ -127,29 +158,6 @@ class Steering(NamedTuple):
     stay: Floats
 
 
-def corrected(
-    spectra: Planes,
-    helds: Planes,
-    shorts: Planes,
-    controls: Floats,
-    sources: Planes,
-    description: Floats,
-    grid: Grid,
-    *,
-    steers: bool,
-) -> Planes:
-    """steer(blend(spectra, shorts)) * gain, in place of the last of those two that has frames.
-
-    `shorts` is empty for a refiner. `sources` and `description` are the target's.
-    `tsmnet.training.hybrid.passes` is the same for one channel, in plain torch.
-    """
-    work = zeros(len(Levels._fields) + len(Steering._fields) + 1, spectra.shape[3] + SLACK)
-    out = shorts if len(shorts) else spectra
-    powers = np.empty(spectra.shape[1], np.float32)
-    _correct_frames(spectra, helds, out, controls, sources, description, grid, work, powers, steers)
-    return out
-
-
 @compiled
 def _correct_frames(
     spectra: Planes,
@@ -186,7 +194,9 @@ def _correct_frames(
         for c in range(len(source)):
             # By each channel's share, so that panning changes no gain.
             floor = description[frame, FLOOR_POWER, 0] * (powers[c] / whole)
-            _correct(result[c], source[c], held[c], floor, grid, rows)
+            _correct(
+                result[c], source[c], held[c], spectra[frame, c], source.size, floor, grid, rows
+            )
 
 
 @inlined
@@ -204,7 +214,14 @@ def _step(control: Vector) -> Vector:
 
 @inlined
 def _correct(
-    got: Floats, source: Floats, held: Floats, floor: float, grid: Grid, rows: Levels
+    got: Floats,
+    source: Floats,
+    held: Floats,
+    long: Floats,
+    frame_size: int,
+    floor: float,
+    grid: Grid,
+    rows: Levels,
 ) -> None:
     """got *= max(exp(min(exponent, MOST_UP)), min(LEAST_HELD * |held| / |got|, 1))
 
@@ -233,6 +250,8 @@ def _correct(
     for b in range(0, width, LANES):
         store(rows.bin_off, b, log(load(rows.bin_off, b)))
     for b in range(0, width, LANES):
+        for ahead in (got, source, held, long):  # the next frame's, while this loop calculates
+            prefetch(ahead, frame_size + 2 * b, POINT)
         off = load(rows.bin_off, b)
         up = _step(load(rows.step_up, b)) * clip(off, 0, MOST_UP)
         down = _step(load(rows.step_down, b)) * clip(off, MOST_DOWN, 0)

@@ -1,5 +1,7 @@
 """What a network sees: the target's description, and how the audio compares with the target."""
 
+import numpy as np
+
 from tsmnet.arrays import Floats
 from tsmnet.dsp.buffers.track import Track
 from tsmnet.dsp.kernels.compiled import compiled
@@ -7,7 +9,7 @@ from tsmnet.dsp.kernels.functions import (
     clip,
     log,
 )
-from tsmnet.dsp.kernels.lanes import LANES, zeros
+from tsmnet.dsp.kernels.lanes import LANES, padded, zeros
 from tsmnet.dsp.kernels.rows import (
     SLACK,
     Interpolation,
@@ -108,15 +110,20 @@ def _look_up(
                 store(features[frame, first_feature + row], band, load(values, band))
 
 
-def compare(
-    spectra: Planes, helds: Planes, shorts: Planes, wanted: Floats, description: Floats, grid: Grid
-) -> Floats:
-    """(frames, features, bands), less the lookups. `shorts` is empty for a refiner."""
-    bands = description.shape[2]
-    features = zeros(len(spectra), ROWS, bands)
-    work = zeros(len(MEANS), spectra.shape[3] + SLACK), zeros(len(MEANS), bands)
-    _compare(spectra, helds, shorts, wanted, description, grid, *work, features)
-    return features
+class Comparison:
+    def __init__(self, layout: BandLayout) -> None:
+        self._grid = layout.grid
+        self._values = zeros(len(MEANS), padded(layout.size // 2 + 1) + SLACK)
+        self._means = zeros(len(MEANS), len(layout.height))
+
+    def __call__(
+        self, spectra: Planes, helds: Planes, shorts: Planes, wanted: Floats, description: Floats
+    ) -> Floats:
+        """(frames, features, bands), less the lookups. `shorts` is empty for a refiner."""
+        features = np.zeros((len(spectra), ROWS, description.shape[2]), np.float32)
+        given = spectra, helds, shorts, wanted, description, self._grid
+        _compare(*given, self._values, self._means, features)
+        return features
 
 
 @compiled

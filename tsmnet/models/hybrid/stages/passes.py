@@ -10,8 +10,8 @@ from tsmnet.dsp.spectra.fft import Planes, analyse, planes_shape
 from tsmnet.dsp.spectra.overlap import OverlapAdd
 from tsmnet.dsp.spectra.stft import hann, synthesis_window
 from tsmnet.models.hybrid.config import ENVELOPE_LIFT, PassShape
-from tsmnet.models.hybrid.stages.correction import corrected, hold
-from tsmnet.models.hybrid.stages.features import HELD, Lookup, compare
+from tsmnet.models.hybrid.stages.correction import Correction
+from tsmnet.models.hybrid.stages.features import HELD, Comparison, Lookup
 from tsmnet.models.hybrid.stages.network import NetworkStream
 from tsmnet.models.hybrid.stages.target import OCTAVES, Target
 
@@ -42,7 +42,8 @@ class Pass:
         self._spectra = [Track(*planes, is_zeroed=False) for _ in inputs]
         self._no_frames = np.zeros((0, *planes), np.float32)
         self._frames_at_once = max(16, MOST_FLOATS // math.prod(planes))
-        self._steers = shape.is_gate and channels > 1
+        self._compare = Comparison(layout)
+        self._correction = Correction(layout, channels, steers=shape.is_gate and channels > 1)
         self._held_shares = Track(len(layout.height))
         self._has_seen_all = False
         self.is_last_reader = False  # of its target's bins
@@ -52,6 +53,8 @@ class Pass:
     def advance(self) -> None:
         while not self.output.is_closed and (features := self._observe()) is not None:
             self._apply(self._restrained(self._network(features, is_end=self._has_seen_all)))
+            if len(features) < self._frames_at_once:
+                return
 
     def _restrained(self, controls: Floats) -> Floats:
         """Makes the network's next outputs into controls, in place.
@@ -91,14 +94,10 @@ class Pass:
         for audio, spectra in zip(self._inputs, self._spectra, strict=True):
             analyse(audio.excerpt(), centres, hann(size), spectra.opened(first, stop))
             spectra.stop = stop
+        frames, wanted = self._frames(first, stop), self.target.magnitudes.between(first, stop)
         if self.shape.is_gate:
-            hold(*self._frames(first, stop), self.target.spectra.between(first, stop))
-        features = compare(
-            *self._frames(first, stop),
-            self.target.magnitudes.between(first, stop),
-            description.between(first, stop),
-            self.layout.grid,
-        )
+            self._correction.hold(*frames, self.target.spectra.between(first, stop))
+        features = self._compare(*frames, wanted, description.between(first, stop))
         self._held_shares.append(features[:, HELD])
         for lookup in self._lookups:
             lookup.fill(features, first)
@@ -110,13 +109,11 @@ class Pass:
         stop = first + len(controls)
         if stop > first:
             self.controls.append(controls)
-            spectra = corrected(
+            spectra = self._correction(
                 *self._frames(first, stop),
                 controls,
                 self.target.spectra.between(first, stop),
                 self.target.description.between(first, stop),
-                self.layout.grid,
-                steers=self._steers,
             )
             window = synthesis_window(self.layout.size, self.shape.framing.overlap)
             self.output.add(self.output.due(stop * self.layout.hop), spectra, window)
@@ -130,5 +127,5 @@ class Pass:
 
     def _frames(self, first: int, stop: int) -> tuple[Planes, Planes, Planes]:
         """Of the audio so far, of the held partials, and of the short rendering or no frames."""
-        own, held, *short = (track.between(first, stop) for track in self._spectra)
+        own, held, *short = [track.between(first, stop) for track in self._spectra]
         return own, held, short[0] if short else self._no_frames

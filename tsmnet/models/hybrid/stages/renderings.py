@@ -112,6 +112,7 @@ class Renderings:
             climbs=True,
         )
         self._short_work = deque[Callable[[], None]]()
+        self._moments = np.zeros(0, np.int64)  # the positions of the sharp attacks
         self._next_short = 0  # the first centre that is not yet among that work
         marks = Track(len(MARKS), dtype=np.float64)
         self.rendered = Rendered(
@@ -131,6 +132,7 @@ class Renderings:
         long_limit, short_limit = (horizon + beyond * one.size // 2 for one in (long, short))
         # No frame lies further beyond the horizon, with the attacks that it holds.
         self._time_map.advance(horizon + short.size, arrived)
+        self._moments = self._time_map.position_of(self._time_map.sharp_attacks)
         if len(centres := np.arange(self._spectra.stop * long.hop, long_limit, long.hop)):
             self._listen(centres)
         if len(centres := np.arange(marks.stop * self.rendered.step, short_limit, short.hop)):
@@ -188,7 +190,7 @@ class Renderings:
             taken - centres,
             taken,
             attacks,
-            attacks - self._time_map.position_of(attacks),
+            attacks - self._moments,
             half=size // 2,
             recent=self._long.size // 2 // step - 1,
         )
@@ -202,8 +204,7 @@ class Renderings:
         # By column, so that what is found for a frame goes into all of its marks.
         found = marks.reshape(-1, every, len(MARKS)).T
         wanted, speeds = marks[::every, PLACE].astype(np.int64), even_speeds[::every].copy()
-        onsets = self._time_map.sharp_attacks
-        moments = self._time_map.position_of(onsets)
+        onsets, moments = self._time_map.sharp_attacks, self._moments
         wanted, pinned, found[IS_ATTACK] = pin_to_attacks(
             centres, wanted, onsets, moments, size // 2
         )
