@@ -34,6 +34,7 @@ checked: checked-8 checked-16
 checked-%: $(READY)
 	TSMNET_CHECKED_LOOPS=$* $(PYTEST) -q -m hypothesis -p no:cacheprovider tests/tsmnet/dsp \
 		tests/tsmnet/models/hybrid tests/tsmnet/api/test_live.py
+	TSMNET_CHECKED_LOOPS=$* $(PYTEST) -q -p no:cacheprovider tests/tsmnet/models/test_reference_renders.py
 
 faults: $(READY)
 	$(PIP_INSTALL) huggingface_hub

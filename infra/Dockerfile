@@ -7,7 +7,7 @@ RUN useradd --create-home --uid 1000 tsmnet
 ENV PIP_NO_CACHE_DIR=1 PIP_CONSTRAINT=/opt/constraints.txt RAY_JOB_STOP_WAIT_TIME_S=120 \
     RAY_USAGE_STATS_ENABLED=0 MLFLOW_DISABLE_TELEMETRY=true
 # numba's cache holds only for the processor that it compiled for, so that is not the builder's.
-# This one is any x86 with AVX2. For others, give `generic`.
+# This one is any x86 with AVX2. With AVX-512, `x86-64-v4` is faster; for others, give `generic`.
 ARG PROCESSOR=x86-64-v3
 ENV NUMBA_CPU_NAME=$PROCESSOR NUMBA_CPU_FEATURES="" NUMBA_CACHE_DIR=/home/tsmnet/.cache/numba
 COPY constraints.txt /opt/constraints.txt

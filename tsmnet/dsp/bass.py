@@ -11,19 +11,9 @@ import numpy as np
 from tsmnet.arrays import Audio, Floats
 from tsmnet.dsp.buffers.track import AudioTrack
 from tsmnet.dsp.kernels.compiled import compiled
-from tsmnet.dsp.kernels.functions import (
-    first_lanes,
-    load_pair,
-    squared,
-)
+from tsmnet.dsp.kernels.functions import first_lanes, load_pair, squared
 from tsmnet.dsp.kernels.lanes import LANES, as_aligned, padded
-from tsmnet.dsp.kernels.simd import (
-    if_below,
-    load,
-    maximum,
-    store,
-    total,
-)
+from tsmnet.dsp.kernels.simd import if_below, load, maximum, store, total
 from tsmnet.dsp.partials import Guide, PartialVocoder
 from tsmnet.dsp.spectra.fft import Planes, analyse
 from tsmnet.dsp.spectra.stft import Positions, hann, scaled

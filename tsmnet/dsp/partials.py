@@ -32,10 +32,7 @@ from tsmnet.dsp.kernels.functions import (
     unit,
 )
 from tsmnet.dsp.kernels.lanes import LANES, aligned, zeros
-from tsmnet.dsp.kernels.rows import (
-    SLACK,
-    sum_of,
-)
+from tsmnet.dsp.kernels.rows import SLACK, sum_of
 from tsmnet.dsp.kernels.simd import (
     absolute,
     backward,
@@ -197,7 +194,7 @@ def _turn_peaks(
     and the second are one channel's. A lone channel's peaks are the shared ones.
     """
     channels, bins, row = now.shape[1], size // 2 + 1, tables.shape[2]
-    mine, moved = len(tables) - channels, 0
+    mine, moved, change_ends = len(tables) - channels, 0, (most_change, least_change)
     for frame in range(len(now)):
         aim, pace = aims[frame], max(paces[frame], 0.01)
         # The source's next hop has the pitch of another moment than the frames' own step has.
@@ -213,18 +210,12 @@ def _turn_peaks(
                 offer = load(offers[frame, channel], b)
                 _pull(here, guides[frame, channel], offer, aim.exact, memory[channel], b, table)
             for at in range(0, mine * table.size, LANES):
-                shared = channels * table.size + at
-                store(
-                    tables,
-                    shared,
-                    load(table, at) + (load(tables, shared) if channel else repeat(0)),
-                )
-        for channel in range(-mine, channels):
+                so_far = load(tables[-1], at) if channel else repeat(0)
+                store(tables[-1], at, so_far + load(table, at))
+        for channel in range(-mine, channels):  # -1 is their sum
             own = mine if channel >= 0 else 0
             count = sum_by_peak(tables[channel], peaks[own], sums)
-            _judge(
-                sums, count, aim.noisiness, glide, low_bin, (most_change, least_change), turns[own]
-            )
+            _judge(sums, count, aim.noisiness, glide, low_bin, change_ends, turns[own])
             if own:
                 _turn_apart(count, aim, pace, peaks[0, 0, :bins], turns)
             else:

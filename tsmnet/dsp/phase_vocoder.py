@@ -17,16 +17,8 @@ from tsmnet.dsp.kernels.functions import (
     unit,
 )
 from tsmnet.dsp.kernels.lanes import LANES, as_aligned, padded, zeros
-from tsmnet.dsp.kernels.rows import (
-    SLACK,
-)
-from tsmnet.dsp.kernels.simd import (
-    lane_numbers,
-    load,
-    repeat,
-    store,
-    total,
-)
+from tsmnet.dsp.kernels.rows import SLACK
+from tsmnet.dsp.kernels.simd import lane_numbers, load, repeat, store, total
 from tsmnet.dsp.spectra.fft import Planes, analyse
 from tsmnet.dsp.spectra.overlap import OverlapAdd
 from tsmnet.dsp.spectra.peaks import PEAK_ROWS, POWER, by_bin, sum_by_peak

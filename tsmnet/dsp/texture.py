@@ -12,16 +12,9 @@ from tsmnet.arrays import Floats
 from tsmnet.dsp.attacks.attack_map import AttackMap
 from tsmnet.dsp.buffers.track import Track
 from tsmnet.dsp.kernels.compiled import compiled, inlined
-from tsmnet.dsp.kernels.functions import (
-    load_pair,
-    squared,
-)
+from tsmnet.dsp.kernels.functions import load_pair, squared
 from tsmnet.dsp.kernels.lanes import LANES
-from tsmnet.dsp.kernels.simd import (
-    repeat,
-    sqrt,
-    total,
-)
+from tsmnet.dsp.kernels.simd import repeat, sqrt, total
 from tsmnet.dsp.spectra.fft import Planes
 from tsmnet.dsp.spectra.stft import Positions, scaled
 

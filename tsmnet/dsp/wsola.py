@@ -10,13 +10,9 @@ from numpy.typing import NDArray
 from tsmnet.arrays import Audio, Floats
 from tsmnet.dsp.buffers.track import Excerpt
 from tsmnet.dsp.kernels.compiled import compiled, inlined
-from tsmnet.dsp.kernels.functions import (
-    first_lanes,
-)
+from tsmnet.dsp.kernels.functions import first_lanes
 from tsmnet.dsp.kernels.lanes import LANES, padded, zeros
-from tsmnet.dsp.kernels.rows import (
-    sum_of,
-)
+from tsmnet.dsp.kernels.rows import sum_of
 from tsmnet.dsp.kernels.simd import (
     absolute,
     if_below,

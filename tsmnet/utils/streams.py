@@ -41,6 +41,7 @@ def tee(items: Iterable[Item], readers: int) -> list[Iterator[Item]]:
                 for item in itertools.islice(source, 0 if queue else 1):
                     for waiting in queues.values():
                         waiting.append(item)
+                    del item
                 if not queue:
                     return
                 yield queue.popleft()

@@ -16,7 +16,7 @@ from tests.support.installs import make_huge
 from tsmnet import TsmnetError, stretch_file
 from tsmnet.audio.read.mp3_frames import mp3_layout
 from tsmnet.audio.read.timestamps import SourceClock, TrackClock
-from tsmnet.audio.write.dither import Quantiser
+from tsmnet.audio.write.dither import PERIOD, Quantiser
 from tsmnet.stretch.spec import parse_speed
 
 PICTURE = ("-f", "lavfi", "-i", "testsrc=d=4:s=64x48:r=25")
@@ -179,6 +179,14 @@ def test_sixteen_bits_are_dithered_alike_each_time_and_silence_stays():
     np.testing.assert_array_equal(one, other)
     assert not one[:, :22050].any()
     assert (one[0] / 2**31) @ faint[0] / (faint[0] @ faint[0]) == pytest.approx(1, abs=0.05)
+
+
+def test_the_dither_goes_on_past_its_period_and_differs_between_channels():
+    faint = np.full((3, 2 * PERIOD + 77), 0.25 / 2**15, np.float32)
+    whole = Quantiser(16)(faint)
+    cut = np.concatenate([*map(Quantiser(16), np.array_split(faint, 11, 1))], 1)
+    np.testing.assert_array_equal(whole, cut)
+    np.testing.assert_allclose(np.cov(whole / 2**16), np.eye(3) / 4, atol=0.005)
 
 
 def test_a_stretched_file_has_that_dither(tmp_path):

@@ -1,4 +1,9 @@
+import os
+import subprocess
+import sys
+
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numba import njit
@@ -45,7 +50,7 @@ def spread_by_peak(table, peaks, sums, out):
 @given(
     st.lists(st.sampled_from([0, 1, 1, 2, 3, 1e-12, 1e12]), min_size=1, max_size=90), st.booleans()
 )
-def test_each_bin_gets_the_sums_of_its_peak_however_loud_the_next_is(power, is_one_slope):
+def test_each_bin_gets_the_sums_of_its_peak(power, is_one_slope):
     power = np.array(sorted(power) if is_one_slope else power, np.float32)
     bins, row = len(power), padded(len(power)) + SLACK
     table, sums, out = zeros(3, 4, row)
@@ -56,3 +61,11 @@ def test_each_bin_gets_the_sums_of_its_peak_however_loud_the_next_is(power, is_o
     peaks = np.cumsum(np.r_[0, 0, is_valley])[:bins]
     expected = [np.bincount(peaks, values)[peaks] for values in table[:, :bins]]
     np.testing.assert_allclose(out[:, :bins], expected, rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_processor_without_wide_vectors_gives_the_same(tmp_path):
+    checks = (test_vectors_give_what_numpy_does, test_each_bin_gets_the_sums_of_its_peak)
+    program = f"from {__name__} import *; {'; '.join(f'{one.__name__}()' for one in checks)}"
+    generic = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
+    subprocess.run([sys.executable, "-c", program], env=os.environ | generic, check=True)

@@ -48,4 +48,4 @@ def _dither(start: int, samples: int) -> Floats:
 def _period() -> Floats:
     """Triangular, as the difference between two even draws."""
     one, other = np.random.default_rng(0).random((2, PERIOD), np.float32)
-    return one - other  # type: ignore[no-any-return]
+    return one - other

@@ -215,9 +215,12 @@ class _FfmpegWriter:
 
     def write(self, audio: Audio) -> None:
         bits = self._encoding.bits
-        samples = self._quantise(audio) if bits else audio
-        packed = np.ascontiguousarray(samples.T).reshape(1, -1)
-        frame = av.AudioFrame.from_ndarray(packed, "s32" if bits else "flt", self._layout)
+        if self._encoding.codec != "mp3":
+            samples = self._quantise(audio) if bits else audio
+            packed = np.ascontiguousarray(samples.T).reshape(1, -1)
+            frame = av.AudioFrame.from_ndarray(packed, "s32" if bits else "flt", self._layout)
+        else:  # LAME takes the channels one after another
+            frame = av.AudioFrame.from_ndarray(np.ascontiguousarray(audio), "fltp", self._layout)
         frame.sample_rate = self._encoding.sample_rate
         frame.pts = self._position
         self._position += audio.shape[1]

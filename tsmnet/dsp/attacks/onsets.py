@@ -6,16 +6,9 @@ from numpy.typing import NDArray
 from tsmnet.arrays import Audio, Floats
 from tsmnet.dsp.buffers.track import Excerpt
 from tsmnet.dsp.kernels.compiled import compiled, inlined
-from tsmnet.dsp.kernels.functions import (
-    first_lanes,
-)
+from tsmnet.dsp.kernels.functions import first_lanes
 from tsmnet.dsp.kernels.lanes import LANES
-from tsmnet.dsp.kernels.simd import (
-    load,
-    repeat,
-    store,
-    total,
-)
+from tsmnet.dsp.kernels.simd import load, repeat, store, total
 from tsmnet.dsp.spectra.stft import Positions
 
 CELL = 32  # samples at 22,050 Hz

@@ -1,5 +1,6 @@
 """A growing series that one stage of a stream writes and later ones read, on any thread."""
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,15 @@ from tsmnet.dsp.kernels.lanes import aligned
 
 MOST_SPARE_BYTES = 1 << 19  # spare room makes moves rare, but a song's spectra would double in size
 LEAST_BYTES = 1 << 17  # or a live stream would move its small tracks at every turn
+
+
+@cache
+def keep_freed_pages() -> None:
+    """glibc hands them back to the system, which clears each again for the next turn.
+
+    That is a tenth of a stretch's time. Once it has freed a block, it keeps up to twice as much.
+    """
+    np.empty(16 << 20, np.uint8)
 
 
 class Excerpt(NamedTuple):

@@ -13,13 +13,14 @@ from numpy.typing import DTypeLike
 from tsmnet.dsp.kernels.compiled import CHECKED_LANES
 
 CACHE_LINE = 64
+# By the names that our images may be built for.
+IMPLIED = {"haswell": ["+avx2"], "x86-64-v4": ["+avx2", "+avx512f"]}
 
 
 def _features() -> set[str]:
     """Of the processor that numba compiles for, by which it also files its cache."""
     if config.CPU_FEATURES is not None:
-        implied = ["+avx2"] if config.CPU_NAME == "haswell" else []  # as in our images
-        return {*config.CPU_FEATURES.split(","), *implied}
+        return {*config.CPU_FEATURES.split(","), *IMPLIED.get(config.CPU_NAME, ())}
     with suppress(RuntimeError):  # LLVM cannot list those of every processor
         if config.ENABLE_AVX:
             return {*binding.get_host_cpu_features().flatten().split(",")}

@@ -7,7 +7,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Protocol
 
 from tsmnet.arrays import Audio
-from tsmnet.dsp.buffers.track import AudioTrack
+from tsmnet.dsp.buffers.track import AudioTrack, keep_freed_pages
 from tsmnet.dsp.spectra.stft import scaled
 from tsmnet.dsp.timing.render_context import RenderContext
 from tsmnet.dsp.timing.timeline import Timeline
@@ -47,9 +47,10 @@ class Chain:
         self._rendered = rendered
         path = config.path
         shapes = [one for one in config.passes if one.is_gate or not only_slows]
-        framings = dict.fromkeys([config.narrowband, *(shape.framing for shape in shapes)])
+        framings = [shape.framing for shape in shapes]
         targets = {
-            framing: Target(rendered, framing, is_causal=path.is_causal) for framing in framings
+            one: Target(rendered, one, is_causal=path.is_causal, has_pass=one in framings)
+            for one in dict.fromkeys([config.narrowband, *framings])
         }
         narrowband = targets[config.narrowband]
         self.targets = list(targets.values())
@@ -83,9 +84,7 @@ class Chain:
             inputs = [self.output, rendered.held, rendered.short][: 2 + shape.is_gate]
             self.passes.append(Pass(shape, inputs, target, lookups, network))
             self.output = self.passes[-1].output
-        last_readers = {one.target: one for one in self.passes}
-        narrowband.is_unread = narrowband not in last_readers
-        for reader in last_readers.values():
+        for reader in {one.target: one for one in self.passes}.values():
             reader.is_last_reader = True
         self.stages: list[Stage] = [*self.targets, *self.passes]
         if len(rendered.source.held[0]) > 1 and not path.is_causal:
@@ -119,6 +118,7 @@ class HybridModel(TimelineModel):
         return timeline_for(context)
 
     def render_timeline(self, timeline: Timeline) -> Iterator[Audio]:
+        keep_freed_pages()
         renderer = TimelineRenderer(self.config.path, timeline)
         only_slows = timeline.context.time_map.top_speed <= 1
         chain = Chain(self.config, renderer.rendered, self.networks, only_slows=only_slows)

@@ -10,10 +10,7 @@ from numpy.typing import NDArray
 
 from tsmnet.arrays import Floats
 from tsmnet.dsp.kernels.lanes import padded
-from tsmnet.dsp.kernels.rows import (
-    Interpolation,
-    interpolation,
-)
+from tsmnet.dsp.kernels.rows import Interpolation, interpolation
 from tsmnet.dsp.spectra.stft import REFERENCE_RATE, scaled
 from tsmnet.models.hybrid.config import BANDS, Framing
 

@@ -10,32 +10,10 @@ import numpy as np
 
 from tsmnet.arrays import Floats
 from tsmnet.dsp.kernels.compiled import compiled, inlined
-from tsmnet.dsp.kernels.functions import (
-    clip,
-    exp,
-    first_lanes,
-    load_pair,
-    log,
-    ramp,
-    squared,
-)
+from tsmnet.dsp.kernels.functions import clip, exp, first_lanes, load_pair, log, ramp, squared
 from tsmnet.dsp.kernels.lanes import LANES, padded, zeros
-from tsmnet.dsp.kernels.rows import (
-    SLACK,
-    inner,
-    interpolate,
-    sum_between,
-)
-from tsmnet.dsp.kernels.simd import (
-    load,
-    maximum,
-    minimum,
-    prefetch,
-    repeat,
-    sqrt,
-    store,
-    total,
-)
+from tsmnet.dsp.kernels.rows import SLACK, inner, interpolate, sum_between
+from tsmnet.dsp.kernels.simd import load, maximum, minimum, prefetch, repeat, sqrt, store, total
 from tsmnet.dsp.kernels.tracing import Vector, traced
 from tsmnet.dsp.spectra.fft import Planes
 from tsmnet.dsp.spectra.fft_plan import POINT

@@ -5,23 +5,10 @@ import numpy as np
 from tsmnet.arrays import Floats
 from tsmnet.dsp.buffers.track import Track
 from tsmnet.dsp.kernels.compiled import compiled
-from tsmnet.dsp.kernels.functions import (
-    clip,
-    log,
-)
+from tsmnet.dsp.kernels.functions import clip, log
 from tsmnet.dsp.kernels.lanes import LANES, padded, zeros
-from tsmnet.dsp.kernels.rows import (
-    SLACK,
-    Interpolation,
-    inner,
-    interpolate,
-)
-from tsmnet.dsp.kernels.simd import (
-    load,
-    minimum,
-    sqrt,
-    store,
-)
+from tsmnet.dsp.kernels.rows import SLACK, Interpolation, inner, interpolate
+from tsmnet.dsp.kernels.simd import load, minimum, sqrt, store
 from tsmnet.dsp.spectra.fft import Planes
 from tsmnet.models.hybrid import config
 from tsmnet.models.hybrid.stages.bands import BandLayout, Grid, bands_in_bands

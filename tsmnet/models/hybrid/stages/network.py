@@ -7,17 +7,9 @@ from numpy.typing import NDArray
 
 from tsmnet.arrays import Floats
 from tsmnet.dsp.kernels.compiled import compiled, inlined
-from tsmnet.dsp.kernels.functions import (
-    tanh,
-)
+from tsmnet.dsp.kernels.functions import tanh
 from tsmnet.dsp.kernels.lanes import LANES, as_aligned, padded, zeros
-from tsmnet.dsp.kernels.simd import (
-    load,
-    load_one,
-    maximum,
-    repeat,
-    store,
-)
+from tsmnet.dsp.kernels.simd import load, load_one, maximum, repeat, store
 from tsmnet.dsp.kernels.tracing import Vector, traced
 from tsmnet.models.base import Weights
 from tsmnet.models.hybrid.config import PassShape

@@ -11,20 +11,10 @@ from numpy.typing import NDArray
 from tsmnet.arrays import Floats
 from tsmnet.dsp.buffers.track import AudioTrack, Track
 from tsmnet.dsp.kernels.compiled import compiled
-from tsmnet.dsp.kernels.functions import (
-    against,
-    load_pair,
-)
+from tsmnet.dsp.kernels.functions import against, load_pair
 from tsmnet.dsp.kernels.lanes import LANES, aligned, padded, zeros
-from tsmnet.dsp.kernels.rows import (
-    SLACK,
-    sum_between,
-)
-from tsmnet.dsp.kernels.simd import (
-    load,
-    repeat,
-    store,
-)
+from tsmnet.dsp.kernels.rows import SLACK, sum_between
+from tsmnet.dsp.kernels.simd import load, repeat, store
 from tsmnet.dsp.spectra.fft import Planes, analyse, planes_shape
 from tsmnet.dsp.spectra.overlap import OverlapAdd
 from tsmnet.dsp.spectra.stft import hann, synthesis_window
@@ -124,7 +114,7 @@ def _gains(ideal: np.ndarray, actual: np.ndarray) -> np.ndarray:
     """From the powers along the principal axes, which come first in the arrays."""
     ideal, actual = np.maximum(ideal, 0), np.maximum(actual, 0)
     ideal, actual = (power / (power.sum(0) + 1e-60) + WEAKEST_SHARE for power in (ideal, actual))
-    return np.sqrt(ideal / actual).clip(1 / MOST_GAIN, MOST_GAIN)  # type: ignore[no-any-return]
+    return np.sqrt(ideal / actual).clip(1 / MOST_GAIN, MOST_GAIN)
 
 
 @compiled

@@ -10,25 +10,10 @@ import numpy as np
 from tsmnet.arrays import Floats
 from tsmnet.dsp.buffers.track import Track
 from tsmnet.dsp.kernels.compiled import compiled, inlined
-from tsmnet.dsp.kernels.functions import (
-    clip,
-    log,
-)
+from tsmnet.dsp.kernels.functions import clip, log
 from tsmnet.dsp.kernels.lanes import LANES, zeros
-from tsmnet.dsp.kernels.rows import (
-    SLACK,
-    gather,
-    inner,
-)
-from tsmnet.dsp.kernels.simd import (
-    absolute,
-    load,
-    maximum,
-    minimum,
-    repeat,
-    sqrt,
-    store,
-)
+from tsmnet.dsp.kernels.rows import SLACK, gather, inner
+from tsmnet.dsp.kernels.simd import absolute, load, maximum, minimum, repeat, sqrt, store
 from tsmnet.dsp.kernels.tracing import Vector, traced
 from tsmnet.dsp.spectra.fft import Planes, analyse, planes_shape
 from tsmnet.dsp.spectra.stft import hann
@@ -68,7 +53,10 @@ FLOOR_POWER, POWER = map(row_of, ("floor_power", "power"))
 class Target:
     """At one framing, for all the passes that have it."""
 
-    def __init__(self, rendered: Rendered, framing: Framing, *, is_causal: bool) -> None:
+    def __init__(
+        self, rendered: Rendered, framing: Framing, *, is_causal: bool, has_pass: bool = True
+    ) -> None:
+        """Without a pass of its own, it serves only as a description for those of others."""
         self.layout = layout(framing, rendered.sample_rate)
         self._rendered = rendered
         self._every = self.layout.hop // rendered.step
@@ -78,7 +66,7 @@ class Target:
         half = min(framing.window // 2, CAUSAL_MARKS) if is_causal else framing.window // 2
         self._half = half // MARK_STEP
         self._floored = 0
-        self.is_unread = False  # by any pass, but for its description
+        self._has_pass = has_pass
         shape = planes_shape(len(rendered.source.held[0]), self.layout.size)
         self.spectra = Track(*shape, is_zeroed=False)
         self.magnitudes = Track(shape[-1], is_zeroed=False)
@@ -144,7 +132,7 @@ class Target:
             self._work,
         )
         self.spectra.stop = self.magnitudes.stop = stop
-        if self.is_unread:
+        if not self._has_pass:
             self.release_bins(stop)
 
 
