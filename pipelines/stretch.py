@@ -56,6 +56,10 @@ class Sound:
     repeat: int | None
     beats: str | None
 
+    @property
+    def has_beat_file(self) -> bool:
+        return (self.beats or TRACKED).lower() != TRACKED
+
     @cached_property
     def base(self) -> StretchSpec:
         """All but the timing, which a manifest's rows may bring."""
@@ -194,8 +198,7 @@ def _refuse_for(kind: str, command: Command) -> None:
         raise UsageError("--gapless takes a folder of tracks")
     if command.options.stems and kind == "manifest":
         raise UsageError("--stems takes a folder of stems, or a file with a track for each")
-    has_beat_file = command.sound.beats and command.sound.beats.lower() != TRACKED
-    if has_beat_file and kind != "file" and not command.options.stems:
+    if command.sound.has_beat_file and kind != "file" and not command.options.stems:
         raise UsageError("a file of beats is for one recording or its --stems; try --beats auto")
     if command.save_time_map is not None and not (kind == "file" and len(specs) == 1):
         raise UsageError("--save-time-map takes one file at one speed")
@@ -235,7 +238,7 @@ def _items(command: Command, origin: StoragePath, kind: str) -> "list[CatalogIte
         check_stem_sidecars(sound.specs, options, Wording.COMMAND)
         items = in_pieces(items)
         pieces = {item.place.tracks[0].source if item.place else item.source for item in items}
-        if len(pieces) > 1 and sound.beats and sound.beats.lower() != TRACKED:
+        if len(pieces) > 1 and sound.has_beat_file:
             raise UsageError(f"a file of beats is for one piece, and {command.source} has several")
     if options.sidecars:
         add_sidecars(items, origin, destination)

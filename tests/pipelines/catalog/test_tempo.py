@@ -40,6 +40,17 @@ def ledger(*columns):
     return {row["output"]: tuple(row[column] for column in columns) for row in rows}
 
 
+def test_an_apple_loop_tells_its_tempo_by_its_beats(tsmnet):
+    for name, beats in (("loop.aiff", 8), ("hit.aiff", 0)):
+        append_chunks(loop(name, 8, 96), [(b"basc", struct.pack(">IIH", 1, beats, 0).ljust(84))])
+    tsmnet("stretch", "loops", "out", "--bpm", 120)
+    assert ledger("tempo_from", "source_bpm") == {
+        "loop.aiff": ("Apple Loops chunk", 96),
+        "hit.aiff": ("one-shot", None),
+    }
+    assert soundfile.info("out/loop.aiff").frames == 4 * RATE
+
+
 def test_a_folder_comes_out_at_one_tempo_to_the_sample(tsmnet):
     loop("tagged.flac", 8, 150, tag=150)
     loop("pad_90bpm.wav", 4, 90)

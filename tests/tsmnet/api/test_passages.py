@@ -1,6 +1,7 @@
 """`start`, `end` and `repeat`: the sound, and all that follows it."""
 
 import struct
+from pathlib import Path
 
 import av
 import mutagen
@@ -82,6 +83,23 @@ def test_a_passage_is_what_a_whole_decode_has_there(long_noise, monkeypatch, nam
     lags = range(-48, 49) if name == "a.mka" else [0]
     errors = (part[200:-500] - whole[444_200 + lag : 479_500 + lag] for lag in lags)
     assert min(decibels(error, part) for error in errors) < -20
+
+
+def test_a_passage_in_the_second_link_of_a_chained_ogg_is_found(tmp_path):
+    links = [
+        ffmpeg(
+            "-i",
+            write(tmp_path / f"{pitch}.wav", tone(6, RATE, pitch), RATE),
+            tmp_path / f"{pitch}.ogg",
+        )
+        for pitch in (300, 500)
+    ]
+    (chain := tmp_path / "chain.ogg").write_bytes(b"".join(Path(one).read_bytes() for one in links))
+    whole = np.concatenate([*Input(chain, "chain").blocks(StretchSpec())], 1)
+    for start in (4, 9):  # a seek to 4 s could land in either link
+        spec = StretchSpec(passage=Passage(start, start + 1))
+        part = np.concatenate([*Input(chain, "chain").blocks(spec)], 1)
+        np.testing.assert_array_equal(part, whole[:, start * RATE : (start + 1) * RATE])
 
 
 def test_an_end_past_the_audio_is_said_and_a_start_there_is_refused(tmp_path):
