@@ -3,9 +3,9 @@
 import itertools
 import posixpath
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache
+from typing import BinaryIO
 
 import pyarrow.compute as pc
 
@@ -62,15 +62,16 @@ def neighbourhoods(
 
 def find_joins(among: Neighbourhood) -> Joins:
     """Reads each start, and an end only where the next track starts in the middle of a sound."""
-    tags = {source: track_tags(source) for source in among.sources}
-    albums = defaultdict[str, list[str]](list)
+    tags, heads, albums = {}, {}, defaultdict[str, list[str]](list)
     for source in among.sources:
+        opened = path_at(source).glancing()
+        tags[source], heads[source] = track_tags(opened), _head(opened, source)
         albums[tags[source].album].append(source)
     # A folder may hold several albums, or one whose tags are lost here and there.
     is_one = len(albums.keys() - {""}) <= 1
     pairs = {}
     for sources in [list(among.sources)] if is_one else albums.values():
-        found = dict(_heard(in_order(sources, tags)))
+        found = dict(_heard(in_order(sources, tags), heads))
         sure = {source for pair, evidence in found.items() if evidence > SURE for source in pair}
         for (one, other), evidence in found.items():
             is_expected = {one, other} & sure or tags[one].is_followed_by(tags[other])
@@ -79,11 +80,12 @@ def find_joins(among: Neighbourhood) -> Joins:
     return Joins(among, pairs)
 
 
-def _heard(sources: Sequence[str]) -> Iterator[tuple[tuple[str, str], float]]:
-    head = cache(_head)
+def _heard(
+    sources: Sequence[str], heads: Mapping[str, Edge | None]
+) -> Iterator[tuple[tuple[str, str], float]]:
     for one, other in itertools.pairwise(sources):
-        start = head(other)
-        is_possible = start and start.is_sounding and (own := head(one)) and own.may_lead_to(start)
+        start, own = heads[other], heads[one]
+        is_possible = start and start.is_sounding and own and own.may_lead_to(start)
         if start and is_possible and (end := _tail(one)):
             yield (one, other), join_evidence(end, start)
 
@@ -111,10 +113,10 @@ def _name(source: str) -> str:
     return storable(posixpath.basename(source))
 
 
-def _head(source: str) -> Edge | None:
+def _head(opened: Callable[[], BinaryIO], source: str) -> Edge | None:
     """None if it cannot be read, which its own stretch will report."""
     try:
-        return read_head(path_at(source).open, source)
+        return read_head(opened, source)
     except (AudioError, RefusedError):
         return None
 

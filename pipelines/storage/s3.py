@@ -9,7 +9,7 @@ import re
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from pathlib import Path
 from typing import Any, BinaryIO, Self, TypeVar
 
@@ -42,6 +42,7 @@ ROLE_PAUSES = (0.5, 1, 2, 4)  # seconds; a role's look-up can fail when many wor
 RENEWAL_PAUSES = (0, 1, 3)  # whatever renews a file of credentials may be a moment late
 SIGNED = re.compile(r"(?i)[?&](x-amz-\w+|signature|[\w-]*(key|token|secret|password)\w*)=")
 READ_AHEAD = 8 << 20
+GLANCE, KEPT_GLANCES = 1 << 18, 64
 DELETE_BATCH = 1000  # the most that S3 takes in a request
 
 
@@ -135,10 +136,27 @@ class S3Path(StoragePath):
             return b""
 
     def open(self) -> BinaryIO:
+        return io.BufferedReader(_RangeReader(self.read, self._size()), READ_AHEAD)
+
+    def glancing(self) -> Callable[[], BinaryIO]:
+        """Parsers seek to and fro, and `open` would fetch most of a song anew each time."""
+        size = cache(self._size)
+
+        @lru_cache(KEPT_GLANCES)
+        def piece(first: int) -> bytes:
+            return self.read(first, first + GLANCE)
+
+        def read(start: int, stop: int) -> bytes:
+            first = start - start % GLANCE
+            return piece(first)[start - first : stop - first] if start < stop else b""
+
+        return lambda: io.BufferedReader(_RangeReader(read, size()))
+
+    def _size(self) -> int:
         entry = self.stat()
         if entry is None:
             raise FileNotFoundError(2, "no such file", self.url)
-        return io.BufferedReader(_RangeReader(self, entry.size), READ_AHEAD)
+        return entry.size
 
     @contextmanager
     def local_copy(self) -> Iterator[Path]:
@@ -246,8 +264,8 @@ def _entry(name: str, size: int, etag: str) -> Entry:
 class _RangeReader(io.RawIOBase):
     """Each read is a request of its own, so a stream that lasts hours survives an outage."""
 
-    def __init__(self, file: StoragePath, size: int) -> None:
-        self._file = file
+    def __init__(self, read: Callable[[int, int], bytes], size: int) -> None:
+        self._read = read
         self._size = size
         self._position = 0
 
@@ -263,7 +281,7 @@ class _RangeReader(io.RawIOBase):
 
     def readinto(self, buffer: Any) -> int:
         stop = max(self._position, min(self._position + len(buffer), self._size))
-        content = self._file.read(self._position, stop)
+        content = self._read(self._position, stop)
         buffer[: len(content)] = content
         self._position += len(content)
         return len(content)

@@ -1,7 +1,7 @@
 """A file or a folder, wherever it is stored. Local paths and S3's both have this interface."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -89,6 +89,10 @@ class StoragePath(ABC):
     @abstractmethod
     def open(self) -> BinaryIO:
         """A seekable stream for reading."""
+
+    def glancing(self) -> Callable[[], BinaryIO]:
+        """`open` for a look at its headers and tags, as often as that takes."""
+        return self.open
 
     @abstractmethod
     def local_copy(self) -> AbstractContextManager[Path]:

@@ -275,7 +275,7 @@ class _Finder:
     def _add_sounds(self) -> None:
         data_set, moments, bases = self.data_set, self._moments(), self._bases
         for url, line in self.sounds.items():
-            name = data_set.options.output_name(data_set.name(url), path_at(url).open)
+            name = data_set.options.output_name(data_set.name(url), path_at(url).glancing())
             own = tuple(sorted(moments[url])) if url in moments else ()
             labels = Labelling("sound", fingerprint(own), moments=own) if own else None
             stamps = self.stamps.get(url, (0, None, 0))

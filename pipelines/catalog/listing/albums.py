@@ -3,15 +3,14 @@
 import posixpath
 import re
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import mutagen
 from natsort import natsort_keygen, ns
 
 from pipelines.catalog.items import AlbumPlace, CatalogItem
-from pipelines.storage import path_at
 from pipelines.storage.tables import storable
 from pipelines.work.ledger import fingerprint
 from tsmnet.audio.names import AUDIO_SUFFIXES, is_named_as_audio, suffix
@@ -133,9 +132,9 @@ def _placed(tracks: list[CatalogItem]) -> list[CatalogItem]:
     return placed
 
 
-def track_tags(source: str) -> TrackTags:
+def track_tags(opened: Callable[[], BinaryIO]) -> TrackTags:
     try:
-        with path_at(source).open() as file:
+        with opened() as file:
             tags = dict(mutagen.File(file).tags.items())
             found = [next((tags[k] for k in keys if k in tags), None) for keys in KEYS]
     except OutageError:

@@ -153,7 +153,7 @@ def _listed_tempo(cell: str) -> SourceTempo:
 
 
 def _opened(source: str) -> BinaryIO:
-    return path_at(source).open()
+    return path_at(source).glancing()()
 
 
 def located(path: str, folder: str) -> str:

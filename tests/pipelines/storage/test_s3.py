@@ -3,14 +3,16 @@
 import json
 import uuid
 from functools import cache
+from pathlib import Path
 
 import boto3
+import numpy as np
 import pytest
 
 from infra import services
 from pipelines.storage import StorageError, s3, storage_path
 from pipelines.work import lease as leases
-from tests.support.audio import encoded, tone
+from tests.support.audio import encoded, ffmpeg, noise, tone, write
 from tests.support.proxy import FaultyS3
 from tests.support.roles import FlakyRole
 from tsmnet.paths.base import OutageError, RefusedError
@@ -209,6 +211,40 @@ def test_a_job_whose_credentials_expire_stops_and_resumes(tsmnet, proxy, bucket,
     assert "expired" in error and "the same command continues" in error
     proxy.refusal = lambda *_: None
     assert "2 up to date, 0 failed" in tsmnet(*words).out
+
+
+def test_a_catalog_fetches_a_song_once_and_its_ends_twice(
+    proxy, bucket, tsmnet, monkeypatch, tmp_path
+):
+    monkeypatch.setattr(s3, "GLANCE", 1 << 16)
+    sound = write(tmp_path / "a.wav", np.pad(noise(20, 44100, 2), ((0, 0), (44100, 0))), 44100)
+    song = Path(ffmpeg("-i", sound, "-b:a", "320k", tmp_path / "a.mp3")).read_bytes()
+    for name in "ab":
+        (bucket / f"in/{name}.mp3").write(song)
+    asked, fetched, read = [], [], s3.S3Path.read
+
+    def counted(path, *span):
+        content = read(path, *span)
+        fetched.extend([len(content)] * (path.name == "b.mp3"))
+        return content
+
+    monkeypatch.setattr(s3.S3Path, "read", counted)
+    proxy.refusal = lambda method, path: asked.extend([method] * path.endswith("/b.mp3"))
+    tsmnet("stretch", bucket / "in", bucket / "out", "--speed", 4, "--model", "wsola")
+    assert asked == ["HEAD", "GET", "GET", "GET", "PUT", "HEAD"]
+    assert len(song) < sum(fetched) <= len(song) + 2 * s3.GLANCE < 1.2 * len(song)
+
+
+def test_a_glance_reads_what_is_there(anywhere, monkeypatch):
+    monkeypatch.setattr(s3, "GLANCE", 100)
+    (anywhere / "a").write(content := bytes(range(250)))
+    opened = (anywhere / "a").glancing()
+    for start, count in ((0, 250), (99, 2), (200, 99), (250, 1), (300, 1), (30, -1)):
+        with opened() as file:
+            file.seek(start)
+            assert file.read(count) == content[start:][: count if count > 0 else None]
+    with pytest.raises(FileNotFoundError):
+        (anywhere / "absent").glancing()()
 
 
 @pytest.mark.parametrize(("size", "requests"), [(0, 1), (99, 1), (100, 2), (250, 3)])
