@@ -125,7 +125,7 @@ def batch(_: Path) -> None:
         return stretcher.batch(clips, 0.9, sample_rate)
 
     for count, seconds, sample_rate, channels in (
-        (64, 1, 16000, 1),
+        (32, 3, 16000, 1),
         (16, 10, 16000, 1),
         (8, 10, 44100, 2),
     ):

@@ -36,6 +36,7 @@ from tsmnet.stretch.streaming import bandwidth_warning, stretch_array, stretch_b
 from tsmnet.utils.threads import map_on_cores
 
 Speed = float | TimeMap
+THREADED_SAMPLES = 24_000  # in a clip; on shorter ones, threads would only wait for Python's lock
 USUAL_CHANNELS = 8  # at most; a first block with so few samples and many more rows is transposed
 
 
@@ -141,7 +142,7 @@ class Stretcher:
         duration: float | Sequence[float] | None = None,
         speed_range: tuple[float, float] | None = None,
     ) -> list[Samples]:
-        """Stretches several clips, on all cores.
+        """Stretches several clips, on all cores unless the clips are very short.
 
         Args:
             clips: Clips of any lengths, or one array of (batch, channels, samples) or
@@ -173,6 +174,8 @@ class Stretcher:
         if linked and given:
             return list(map(like_audio, given, self._linked(audio, specs, accepted)))
         work = list(zip(given, audio, specs, strict=True))
+        if sum(one.size / spec.speed for _, one, spec in work) < THREADED_SAMPLES * len(work):
+            return [self._stretch(*each, accepted) for each in work]
         return map_on_cores(lambda each: self._stretch(*each, accepted), work)
 
     def _accept(self, sample_rate: int | None) -> int:

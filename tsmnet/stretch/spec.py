@@ -119,7 +119,8 @@ class StretchSpec:
     def time_map(self, sample_rate: int, samples: int) -> LinearMap:
         """For a source of this length, which matters unless `is_constant`."""
         time_map = self._map(sample_rate, samples)
-        self._check(time_map)
+        if self.seconds is not None or not self.is_constant:
+            self._check(time_map)
         if self.anchors and time_map.source[-1] > samples * 1.01 + sample_rate / 10:
             raise UsageError(
                 f"the {'beats go' if self.bpm else 'time map goes'} on to"

@@ -34,7 +34,8 @@ class StreamBuffer:
         if max(start, 0) < self._start:
             raise IndexError(f"sample {start} was released; the buffer starts at {self._start}")
         self.reach(stop)
-        audio = np.zeros((self.channels, stop - start), np.float32)
+        is_inside = start >= 0 and stop <= self._stop
+        audio = (np.empty if is_inside else np.zeros)((self.channels, stop - start), np.float32)
         position = self._start
         for block in self._held:
             low, high = max(start, position), min(stop, position + block.shape[1])

@@ -58,7 +58,7 @@ class Track:
         array, start = self._held
         if stop - start > array.shape[self.axis]:
             first = max(start, min(self._needed, self.stop))
-            kept = self.between(first, self._filled)
+            kept = self.between(first, self._filled) if self._filled > first else None
             shape = list(array.shape)
             shape[self.axis] = stop - first
             if array.size:  # it goes on growing
@@ -67,7 +67,8 @@ class Track:
                 spare *= spare >= stop - self._filled  # or it would not take another such step
                 shape[self.axis] = max(stop - first + spare, LEAST_BYTES // entry_bytes)
             array = aligned(shape, array.dtype, is_zeroed=self._is_zeroed)
-            array[*self._before, : kept.shape[self.axis]] = kept
+            if kept is not None:
+                array[*self._before, : kept.shape[self.axis]] = kept
             self._held = array, first
         if stop > self._filled:
             self._filled = stop

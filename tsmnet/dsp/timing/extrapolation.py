@@ -69,9 +69,9 @@ def predict(audio: Audio, samples: int, *, is_capped: bool = False) -> Audio:
     whole[:, :length] = known
     _ring_on(whole, length, _burg(known + dither, order), errors)
     future = whole[:, length : length + samples]
-    if is_capped:
-        future = future * (peak / np.maximum(np.abs(future).max(0), peak))
-    else:
+    if is_capped and (sizes := np.abs(future)).max() > peak:
+        future = future * (peak / np.maximum(sizes.max(0), peak))
+    elif not is_capped:
         future = future.clip(-2 * peak, 2 * peak)
     return (future * _fade(samples)).astype(np.float32)
 
@@ -91,7 +91,7 @@ def _burg(audio: Precise, order: int) -> Precise:
     needed = audio.shape[1] + order
     unit = 1 << max(1, needed.bit_length() - 3)  # so that the size has only small factors
     spectra = np.fft.rfft(audio, (needed // unit + 1) * unit)
-    correlation = np.fft.irfft((spectra.real**2 + spectra.imag**2).sum(0))
+    correlation = np.fft.irfft((spectra * spectra.conj()).sum(0))
     ends = np.concatenate([audio[:, order::-1], audio[:, -order - 1 :]])
     work = np.zeros((4, order + 1))
     _reflect(correlation, np.ascontiguousarray(ends), work)

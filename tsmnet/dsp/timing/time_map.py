@@ -83,7 +83,7 @@ class LinearMap(SampleMap):
 
     @property
     def is_identity(self) -> bool:
-        return bool(np.array_equal(self.output, self.source))
+        return bool(self.output[-1] == self.source[-1] and np.array_equal(self.output, self.source))
 
     def to_source(self, positions: ArrayLike) -> NDArray[np.float64]:
         line = _line(self.output, positions)
@@ -107,6 +107,8 @@ class LinearMap(SampleMap):
 
     def scaled(self, output: float, source: float) -> "LinearMap":
         """The same map with each side counted in other samples."""
+        if output == source == 1:
+            return self
         bound = self.speed_bound and self.speed_bound * (source / output)
         return LinearMap(self.output * output, self.source * source, bound)
 

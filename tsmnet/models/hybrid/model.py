@@ -4,6 +4,7 @@ import threading
 from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack
 from typing import Protocol
 
 from tsmnet.arrays import Audio
@@ -154,12 +155,13 @@ def _turns(renderer: TimelineRenderer, chain: Chain, helpers: int) -> Iterator[N
                 finally:
                     lock.release()
 
-    pending = deque[Future[None]]()
-    with ThreadPoolExecutor(max(1, helpers), "hybrid") as pool:
+    pending, pool = deque[Future[None]](), None
+    with ExitStack() as stack:
         for is_end in renderer.turns():
             if is_end or not helpers:
                 turn()
             else:
+                pool = pool or stack.enter_context(ThreadPoolExecutor(helpers, "hybrid"))
                 if (behind := sum(not future.done() for future in pending)) >= helpers:
                     lend_a_hand(1 + len(chain.targets) if behind > helpers else 1)
                 pending.append(pool.submit(turn))

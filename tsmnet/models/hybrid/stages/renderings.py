@@ -256,8 +256,8 @@ class TimelineRenderer:
     def __init__(self, path: SignalPath, timeline: Timeline) -> None:
         self._timeline = timeline
         self._margin = timeline.margin(scaled(MARGIN, timeline.sample_rate))
-        self._source = AudioTrack(timeline.channels, start=self._place(0) - self._margin)
-        start = self._place(timeline.lead)
+        first, start = timeline.source_at(np.array([0, timeline.lead])).tolist()
+        self._source = AudioTrack(timeline.channels, start=first - self._margin)
         self._renderings = Renderings(path, self._source, timeline, timeline.sample_rate, start)
         self.rendered = self._renderings.rendered
         self.finish_short = self._renderings.finish_short  # is due after each turn
