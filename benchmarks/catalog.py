@@ -98,7 +98,7 @@ def utterances(folder: Path) -> None:
 
     with warm_cluster(), ThreadPool(CORES) as pool:
         alone, together, theirs = best_times(
-            1, partial(ours, 1), partial(ours, CORES), lambda: pool.map(sox, source.iterdir(), 1)
+            2, partial(ours, 1), partial(ours, CORES), lambda: pool.map(sox, source.iterdir(), 1)
         )
     each = 1000 * CORES * together / UTTERANCES
     print(

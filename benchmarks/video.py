@@ -53,7 +53,9 @@ def memory(folder: Path) -> None:
     ffmpeg(*sources, "-pix_fmt", "yuv420p", "-vsync", "vfr", "-t", 60, minute)
     for minutes in (5, 180):
         ffmpeg("-y", "-stream_loop", minutes - 1, "-i", minute, "-c", "copy", film)
-        _, peak, _ = measured("stretch", film, folder / "fast.mp4", "--speed", SPEED, "--video")
+        _, peak, _ = measured(
+            "stretch", film, folder / f"{minutes}.mp4", "--speed", SPEED, "--video"
+        )
         print(f"{minutes} minutes: {peak:.0f} MB")
 
 

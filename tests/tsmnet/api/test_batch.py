@@ -12,7 +12,7 @@ stretch = Stretcher()
 @pytest.mark.parametrize("threads", ["1", "3"])
 def test_each_result_is_that_of_a_call(monkeypatch, threads):
     monkeypatch.setenv("OMP_NUM_THREADS", threads)
-    clips = [noise(0.3)[0], tone(0.2, channels=2).astype("f8"), as_tensor(noise(0.1))]
+    clips = [noise(4)[0], tone(0.2, channels=2).astype("f8"), as_tensor(noise(0.1))]
     speeds, pitches = [0.9, TimeMap.ramp(1, 2), 1], np.array([0, -1, 0])
     results = stretch.batch(iter(clips), speeds, 16000, pitch=pitches)
     for clip, speed, pitch, result in zip(clips, speeds, pitches, results, strict=True):
