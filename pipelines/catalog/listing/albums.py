@@ -11,6 +11,7 @@ import mutagen
 from natsort import natsort_keygen, ns
 
 from pipelines.catalog.items import AlbumPlace, CatalogItem
+from pipelines.storage import path_at
 from pipelines.storage.tables import storable
 from pipelines.work.ledger import fingerprint
 from tsmnet.audio.names import AUDIO_SUFFIXES, is_named_as_audio, suffix
@@ -49,7 +50,8 @@ def in_albums(items: list[CatalogItem]) -> list[CatalogItem]:
         (albums[posixpath.dirname(item.output)] if is_track else others).append(item)
     sources = [*dict.fromkeys(track.source for tracks in albums.values() for track in tracks)]
     with ThreadPoolExecutor(PARALLEL_READS) as threads:
-        tags = dict(zip(sources, threads.map(track_tags, sources), strict=True))
+        found = threads.map(lambda source: track_tags(path_at(source).glancing()), sources)
+        tags = dict(zip(sources, found, strict=True))
     for tracks in albums.values():
         by_source = {track.source: track for track in tracks}
         others += _placed([by_source[source] for source in in_order([*by_source], tags)])
