@@ -35,13 +35,13 @@ from tsmnet.dsp.kernels.lanes import LANES, aligned, zeros
 from tsmnet.dsp.kernels.rows import SLACK, sum_of
 from tsmnet.dsp.kernels.simd import (
     absolute,
-    backward,
     if_below,
     is_below,
     lane_numbers,
     load,
     maximum,
     minimum,
+    mirrored,
     prefetch,
     repeat,
     sqrt,
@@ -243,8 +243,8 @@ def _stand_out(here: Floats, bins: int, levels: Floats) -> None:
     for b in range(0, width, LANES):
         store(levels, EDGE + b, TO_DB * log(squared(load_pair(here, b, width)) + 1e-30))
     for b in range(0, EDGE, LANES):
-        store(levels, EDGE - LANES - b, backward(load(levels, EDGE + 1 + b)))
-        store(levels, EDGE + bins + b, backward(load(levels, EDGE + bins - 1 - LANES - b)))
+        store(levels, EDGE - LANES - b, mirrored(load(levels, EDGE + 1 + b)))
+        store(levels, EDGE + bins + b, mirrored(load(levels, EDGE + bins - 1 - LANES - b)))
     for b in range(0, width + 2 * EDGE, LANES):
         store(levels, second + b, sum_of(levels, b, 1, AROUND))
     for b in range(0, width, LANES):

@@ -160,7 +160,7 @@ def picked(values: Vector, lanes: Vector) -> Vector:
 
 
 @traced
-def backward(vector: Vector) -> Vector:
+def mirrored(vector: Vector) -> Vector:
     return shuffled(vector, vector, reversed(range(LANES)))
 
 

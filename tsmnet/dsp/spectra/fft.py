@@ -15,12 +15,12 @@ from tsmnet.dsp.kernels.compiled import compiled, inlined
 from tsmnet.dsp.kernels.functions import Complex, load_pair, product, store_pair
 from tsmnet.dsp.kernels.lanes import LANES, aligned, padded, zeros
 from tsmnet.dsp.kernels.simd import (
-    backward,
     if_below,
     lane_numbers,
     load,
     load_index,
     load_one,
+    mirrored,
     prefetch,
     repeat,
     store,
@@ -228,7 +228,7 @@ def _untangle(natural: Floats, points: int, roots: Floats, spectra: Planes, firs
         low, high = _untangled(point, load_pair(natural, points - k + 1, apart), roots, k)
         mirror = points - k + 1 - LANES
         if mirror >= 0:
-            store_pair(spectra, first + mirror, width, (backward(high[0]), 0 - backward(high[1])))
+            store_pair(spectra, first + mirror, width, (mirrored(high[0]), 0 - mirrored(high[1])))
         store_pair(spectra, first + k, width, low)
 
 
@@ -285,5 +285,5 @@ def _untangled(point: Complex, mirror: Complex, roots: Floats, k: int) -> tuple[
 
     Then the conjugates of the bins that lie as far from the end.
     """
-    even, odd = butterfly(point, (backward(mirror[0]), 0 - backward(mirror[1])))
+    even, odd = butterfly(point, (mirrored(mirror[0]), 0 - mirrored(mirror[1])))
     return crossed(even, product(odd, load_pair(roots, k, roots.shape[1])))
