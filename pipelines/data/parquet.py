@@ -38,6 +38,27 @@ def batches(
         yield from stored.iter_batches(ROWS_AT_A_TIME, columns=columns, use_threads=False)
 
 
+def rows(batch: pa.RecordBatch) -> list[dict[str, Any]]:
+    """Without pandas, Python has no type for nanoseconds, and sees whole microseconds."""
+    with suppress(ValueError):
+        return list(batch.to_pylist())
+    schema = pa.schema(map(_in_microseconds, batch.schema))
+    return list(batch.cast(schema, safe=False).to_pylist())
+
+
+def _in_microseconds(field: pa.Field) -> pa.Field:
+    kind = field.type
+    if pa.types.is_struct(kind):
+        return field.with_type(pa.struct(map(_in_microseconds, kind)))
+    if pa.types.is_list(kind) or pa.types.is_large_list(kind):
+        return field.with_type(pa.large_list(_in_microseconds(kind.value_field)))
+    if getattr(kind, "unit", None) != "ns":
+        return field
+    if pa.types.is_timestamp(kind):
+        return field.with_type(pa.timestamp("us", kind.tz))
+    return field.with_type(pa.duration("us") if pa.types.is_duration(kind) else pa.time64("us"))
+
+
 @contextmanager
 def _explained(file: StoragePath) -> Iterator[None]:
     try:

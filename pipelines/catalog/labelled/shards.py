@@ -88,7 +88,7 @@ def scan_shard(file: StoragePath, scan: FieldScan, most_bytes: int, *, is_corpus
             sounds = parquet.audio_columns(stored.schema_arrow)
             others = [name for name in stored.schema_arrow.names if name not in sounds]
             for batch in parquet.batches(file, stored, others) if sounds and others else ():
-                for row in batch.to_pylist():
+                for row in parquet.rows(batch):
                     scan.add(row, file.name, has_types=True)
                 if (most_bytes := most_bytes - 16 * batch.nbytes) < 0:
                     break
@@ -211,7 +211,7 @@ class ShardStretcher:
     ) -> Iterator[pa.RecordBatch]:
         first, scan = 0, self._scan()
         for batch in batches:
-            old = batch.to_pylist()
+            old = parquet.rows(batch)
             for row in old:
                 labels = {key: value for key, value in row.items() if key not in sounds}
                 scan.add(labels, self.labelling.name, has_types=True)

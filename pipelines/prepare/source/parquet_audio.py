@@ -31,7 +31,7 @@ def list_parquet(file: StoragePath) -> Iterator[Input]:
     with parquet.opened(file) as stored:
         columns = parquet.audio_columns(stored.schema_arrow)
         batches = parquet.batches(file, stored) if columns else ()
-        for number, row in enumerate(row for batch in batches for row in batch.to_pylist()):
+        for number, row in enumerate(row for batch in batches for row in parquet.rows(batch)):
             for column in columns:
                 parquet.each_sound(column, f"{column}-{number:06d}", row.pop(column), take)
             labels = json.dumps(row, default=_as_label).encode()

@@ -192,12 +192,14 @@ def test_parquets_other_ways_to_hold_audio_and_columns_that_python_cannot(tsmnet
             "stems": [[clicks(1), clicks(2)]],
             "picture": [b"\x89PNG"],
             "seen": pa.array([123_456_789], pa.timestamp("ns")),
+            "waits": pa.array([[{"for": 1001}]], pa.list_(pa.struct({"for": pa.duration("ns")}))),
         }
     )
     pq.write_table(table, "a.parquet")
     tsmnet("stretch", "a.parquet", "out", "--labels", "--speed", 0.5, "--pace", "speech")
     new = pq.read_table("out/a.parquet")
-    assert new.select(["picture", "seen"]) == table.select(["picture", "seen"])
+    kept = ["picture", "seen", "waits"]
+    assert new.select(kept) == pq.read_table("a.parquet").select(kept)
     raw = np.array(new["raw"][0]["array"].as_py())
     loud = np.flatnonzero(np.abs(np.diff(raw)) > 0.5) / RATE
     for stem in new["stems"][0].as_py():
