@@ -15,7 +15,8 @@ VARIABLES = {
     "WINEPREFIX": str(WINDOWS / "prefix"),
     "WINEDEBUG": "-all",
     # Wine 8 lacks parts of the C runtime and of WMI: take Microsoft's runtime, and do without WMI.
-    "WINEDLLOVERRIDES": "mscoree,mshtml=;ucrtbase=n,b;wbemprox=",
+    # After its debugger has run, a program that crashed would seem to have succeeded.
+    "WINEDLLOVERRIDES": "mscoree,mshtml=;ucrtbase=n,b;wbemprox=;winedbg.exe=",
     "LC_ALL": "C.UTF-8",  # by which Wine reads this machine's file names
 }
 

@@ -69,7 +69,11 @@ def test_an_edit_of_the_same_size_is_named_on_any_storage(tsmnet, words, anywher
 
 def test_copies_are_read_once_and_untouched_files_never(tsmnet, words, tmp_path, reads):
     tsmnet(*words)
-    for folder, copy in (("in", shutil.copy2), ("out", shutil.copyfile)):
+
+    def with_its_times(source, target):  # Wine lacks the call that `shutil.copy2` makes
+        shutil.copystat(source, shutil.copyfile(source, target))
+
+    for folder, copy in (("in", with_its_times), ("out", shutil.copyfile)):
         (tmp_path / folder).rename(tmp_path / f"old-{folder}")
         shutil.copytree(tmp_path / f"old-{folder}", tmp_path / folder, copy_function=copy)
     for is_read in (True, False):
