@@ -19,6 +19,7 @@ from pipelines.runtime.resources import GPU_LABEL
 from tests.support.archives import zipped
 from tests.support.audio import tone, write
 from tests.support.pages import PAGES
+from tsmnet.dsp.kernels.lanes import IMPLIED
 
 ROOT = Path(__file__).parents[2]
 COMPOSE = yaml.safe_load((ROOT / "infra/compose.yaml").read_text())
@@ -207,3 +208,9 @@ def test_the_docs_use_only_our_commands_and_link_to_files_that_exist(page):
     ):
         assert parse(typer.main.get_command(app), shlex.split(line)), line
     assert all((page.parent / link).exists() for link in re.findall(r"\]\((?!http)([^)#]+)", text))
+
+
+def test_the_loops_know_the_vectors_of_the_images_processor():
+    text = (Path(__file__).parents[2] / "infra/Dockerfile").read_text()
+    (processor,) = set(re.findall(r"^ARG PROCESSOR=(.+)", text, re.MULTILINE))
+    assert "+avx2" in IMPLIED[processor]  # or they would pick their lanes one by one

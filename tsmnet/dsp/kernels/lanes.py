@@ -13,8 +13,8 @@ from numpy.typing import DTypeLike
 from tsmnet.dsp.kernels.compiled import CHECKED_LANES
 
 CACHE_LINE = 64
-# By the names that our images may be built for.
-IMPLIED = {"haswell": ["+avx2"], "x86-64-v4": ["+avx2", "+avx512f"]}
+# By the names that our images and benchmarks are built for.
+IMPLIED = {"haswell": ["+avx2"], "x86-64-v3": ["+avx2"], "x86-64-v4": ["+avx2", "+avx512f"]}
 
 
 def _features() -> set[str]:
